@@ -1,0 +1,1 @@
+"""Solve likelihood equations by maximum entropy."""

@@ -1,0 +1,1 @@
+"""From a likelihood, supports and constraints to a Pyomo ConcreteModel."""

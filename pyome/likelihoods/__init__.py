@@ -1,0 +1,1 @@
+"""Log-likelihoods, scores and information. Knows no solver."""

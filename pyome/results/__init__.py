@@ -1,0 +1,1 @@
+"""The fit: certificate, inference, summary, explanation and plots."""

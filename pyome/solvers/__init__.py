@@ -1,0 +1,1 @@
+"""From a ConcreteModel to callbacks, and one adapter for each solver."""
