@@ -1,0 +1,147 @@
+"""A design from a response and a matrix, or from a sample alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats
+from pyome.data.columns import NUMERIC_KINDS, as_array, as_vector, read_column, read_numbers
+from pyome.data.design import Design, Recipe, check_distinct
+from pyome.data.extras import missing_extras, read_extras
+from pyome.data.limits import check_size
+from pyome.data.matrices import refuse_flawed, scan
+from pyome.data.response import code_response
+from pyome.data.rows import Rows
+from pyome.data.table import Table, as_frame
+from pyome.errors import DataError
+
+_FACTOR_ADVICE = " To use it as a factor, fit with a formula."
+_LABELS_ADVICE = " If its values are labels, make it a pandas Categorical."
+
+
+def design_from_arrays(
+    y: Any, X: Any, *, binary: bool, weights: Any = None, offset: Any = None, trials: Any = None
+) -> Design:
+    """No intercept is added. A contiguous float64 X without missing cells is not copied."""
+    vector, cells = _response_vector(y, binary), _as_cells(X)
+    if not cells.shape[1]:
+        raise DataError("X has no columns.")
+    rows = Rows.of(len(vector), vector, cells, weights, offset, trials)
+    rows.check_match(cells, len(cells), "X")
+    named = isinstance(cells, pd.DataFrame) and not _is_unnamed(X)
+    names = tuple(map(str, cells.columns) if named else [f"x{j}" for j in range(cells.shape[1])])
+    check_distinct(names)
+    extras = {"weights": weights, "offset": offset, "trials": trials}
+    return _assemble(vector, _Matrix(cells, names, rows), _Columns(names, named), binary, extras)
+
+
+def sample(y: Any, *, binary: bool = False, trials: Any = None) -> Design:
+    """The design of one sample: a single column of ones."""
+    vector = _response_vector([y] if pd.api.types.is_number(y) else y, binary)
+    ones = _Ones.matrix(Rows.of(len(vector), vector, trials))
+    return _assemble(vector, ones, _Ones(), binary, {"trials": trials})
+
+
+class _Matrix:
+    """The columns of an array or a DataFrame, as floats."""
+
+    def __init__(
+        self, cells: Any, names: tuple[str, ...], rows: Rows, table: Table | None = None
+    ) -> None:
+        self.names, self.rows, self.table = names, rows, table
+        self._values = _as_floats(cells, names, rows)
+        self.missing, self._flawed = scan(self._values)
+
+    def matrix(self, rows: Rows) -> Floats:
+        X = rows.take(self._values)
+        refuse_flawed(X, rows.take(self._flawed), self.names, rows)
+        return X
+
+
+@dataclass(frozen=True)
+class _Columns:
+    names: tuple[str, ...]
+    named: bool  # by the user, so that a new table must have these names
+
+    def read(self, data: Any) -> _Matrix:
+        cells, width = _as_cells(data), len(self.names)
+        table = Table(cells) if isinstance(cells, pd.DataFrame) else None
+        if isinstance(data, pd.Series) and width > 1:
+            return self.read(data.to_frame().T)
+        if table is None and width > 1 and np.ndim(data) == 1:
+            cells = cells.T
+        elif table is not None and not _is_unnamed(data) and (self.named or self.names[0] in table):
+            cells = cells.iloc[:, [table.position(name) for name in self.names]]
+        if cells.shape[1] != width:
+            raise DataError(f"The model has {width} columns, but the new data {cells.shape[1]}.")
+        return _Matrix(cells, self.names, Rows.of(len(cells), cells), table)
+
+
+class _Ones:
+    @staticmethod
+    def matrix(rows: Rows) -> _Matrix:
+        return _Matrix(np.ones((len(rows), 1)), ("Intercept",), rows)
+
+    def read(self, data: Any) -> _Matrix:
+        cells = _as_cells(data)
+        return self.matrix(Rows.of(len(cells), cells))
+
+
+def _assemble(
+    vector: Any, X: _Matrix, recipe: Recipe, binary: bool, given: dict[str, Any]
+) -> Design:
+    name = "y" if getattr(vector, "name", None) is None else str(vector.name)
+    what = f"the response {name!r}"
+    response = read_column(vector, what, X.rows, _LABELS_ADVICE if binary else "")
+    extras = read_extras(X.rows, None, **given)
+    rows = X.rows.complete({what: response.missing, "X": X.missing, **missing_extras(extras)})
+    check_size(len(rows), len(X.names))
+    y, event = code_response(rows.take(response.values), name, rows, binary=binary)
+    checked: dict[str, Any] = {extra.role: extra.checked(rows) for extra in extras}
+    return Design(y, X.matrix(rows), X.names, name, event, rows, recipe, **checked)
+
+
+def _response_vector(y: Any, binary: bool) -> Any:
+    if isinstance(y, str):
+        raise DataError(f"The response is the text {y!r}. For a formula, use GLM.from_formula.")
+    if binary and getattr(y, "shape", ())[1:] == (2,):
+        raise DataError(
+            "The response has two columns. Give the successes as the response, and successes"
+            " plus failures as trials."
+        )
+    return as_vector(y, "the response")
+
+
+def _is_unnamed(X: Any) -> bool:
+    return isinstance(X, pd.Series) and X.name is None
+
+
+def _as_cells(X: Any) -> Any:
+    """A DataFrame or a two-dimensional array."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
+        return as_frame(X)
+    array = as_array(X, "X")
+    if array.ndim not in (1, 2):
+        raise DataError(f"X must have rows and columns, but it has shape {array.shape}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _as_floats(cells: Any, names: tuple[str, ...], rows: Rows) -> Floats:
+    is_frame = isinstance(cells, pd.DataFrame)
+    dtypes = set(cells.dtypes) if is_frame else [cells.dtype]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in NUMERIC_KINDS for dtype in dtypes):
+        with np.errstate(over="ignore"):
+            X = cells.to_numpy(np.float64) if is_frame else cells.astype(np.float64, copy=False)
+        return X if X.flags.forc else np.ascontiguousarray(X)
+    X = np.empty(cells.shape, order="F")
+    for j, name in enumerate(names):
+        vector = cells.iloc[:, j] if is_frame else cells[:, j]
+        X[:, j] = read_numbers(vector, f"column {name!r}", rows, _FACTOR_ADVICE)
+    return X

@@ -1,0 +1,136 @@
+"""The checked numbers that a likelihood is built from."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats, Mask
+from pyome.data.columns import as_vector, read_labels, read_numbers
+from pyome.data.extras import per_row, read_extras
+from pyome.data.rows import Rows
+from pyome.data.table import Table
+from pyome.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A categorical main effect. Level l adds effects[l] @ θ to the linear predictor."""
+
+    levels: tuple[str, ...]
+    effects: Floats
+    in_interaction: bool
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Rows to predict. `index` and `complete` cover all of them, X and offset the complete ones."""
+
+    X: Floats
+    offset: Floats | None
+    index: pd.Index
+    complete: Mask
+
+
+class Predictors(Protocol):
+    """New data that have been read, but not yet turned into a matrix."""
+
+    rows: Rows
+    table: Table | None
+    missing: Mask
+
+    def matrix(self, rows: Rows) -> Floats: ...
+
+
+class Recipe(Protocol):
+    """How a design's columns were made, so that they can be made again from new data."""
+
+    def read(self, data: Any) -> Predictors: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The complete rows of the data, as finite floats. X may be the user's own array."""
+
+    y: Floats
+    X: Floats
+    names: tuple[str, ...]
+    response: str
+    event: str | None
+    rows: Rows
+    recipe: Recipe
+    weights: Floats | None = None
+    offset: Floats | None = None
+    trials: Floats | None = None
+    formula: str | None = None
+    factors: dict[str, Factor] = field(default_factory=dict)
+    table: Table | None = None
+    offset_column: str | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        return self.rows.index
+
+    @property
+    def dropped(self) -> int:
+        return self.rows.dropped
+
+    def row(self, i: int) -> str:
+        """What a message calls kept row i, such as "row 12"."""
+        return self.rows.name(i)
+
+    def aligned(self, values_or_column_name: Any, what: str) -> np.ndarray:
+        """The kept rows' labels, from a column's name or a label for each of the original rows."""
+        given_rows = replace(self.rows, kept=None)
+        vector = per_row(values_or_column_name, what, given_rows, self.table)
+        if isinstance(values_or_column_name, str):
+            what = f"{what} (column {values_or_column_name!r})"
+        labels = read_labels(vector, what, given_rows)
+        missing = self.rows.take(labels.missing)
+        if missing.any():
+            raise DataError(
+                f"In {self.rows.first(missing)}, {what} has no value. Fill it in, or leave the"
+                " row out of the data."
+            )
+        kept = self.rows.take(vector.array if isinstance(vector, pd.Series) else vector)
+        return np.array(kept if kept.dtype.kind in "biuf" else self.rows.take(labels.values))
+
+    def with_response(self, y: Any) -> "Design":
+        """The same rows with another response, which has a number for each kept row."""
+        what = "the new response"
+        vector = as_vector(y, what)
+        if len(vector) != len(self.y) or isinstance(vector, pd.Series):
+            Rows(self.index, self.rows.labelled).check_match(vector, len(vector), what)
+        values = np.array(read_numbers(vector, what, self.rows))
+        self.rows.check_finite(values, what)
+        return replace(self, y=values, event=None)
+
+    def new_rows(self, data: Any, offset: Any = None) -> NewRows:
+        """The design's columns for new data, with the levels and transforms of the fit."""
+        new = self.recipe.read(data)
+        extras = read_extras(new.rows, new.table, offset=self._new_offset(offset, new.table))
+        missing = new.missing | np.isnan(extras[0].values) if extras else new.missing
+        rows = new.rows.without(missing)
+        X = new.matrix(rows) if len(rows) else np.empty((0, len(self.names)))
+        return NewRows(X, extras[0].checked(rows) if extras else None, rows.labels, ~missing)
+
+    def _new_offset(self, given: Any, table: Table | None) -> Any:
+        if self.offset is None and given is not None:
+            raise DataError("The model was fitted without an offset, so new data cannot have one.")
+        if self.offset is None or given is not None:
+            return given
+        if self.offset_column is not None and table is not None and self.offset_column in table:
+            return self.offset_column
+        column = f"a column {self.offset_column!r} or " if self.offset_column else ""
+        raise DataError(
+            f"The model was fitted with an offset, so new data need one too: give {column}the"
+            " argument offset."
+        )
+
+
+def check_distinct(names: tuple[str, ...]) -> None:
+    if len(set(names)) < len(names):
+        name, count = Counter(names).most_common(1)[0]
+        raise DataError(f"The model has {count} columns named {name!r}. Rename them.")

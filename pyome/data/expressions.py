@@ -1,0 +1,188 @@
+"""The Python inside a formula, such as log(x), tied to the table's columns."""
+
+import ast
+import keyword
+import re
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pyome.data.functions import FUNCTIONS, is_stateful
+from pyome.data.limits import MAX_PARAMETERS
+from pyome.data.table import Table
+from pyome.errors import DataError, did_you_mean
+
+# "value": numbers or labels, as the cells suggest. "labels": labels, whatever the cells hold.
+# "key": like "value", but it goes into a factor's levels, so integers stay integers.
+Use = Literal["value", "labels", "key"]
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
+_FACTOR_MAKERS = ("C", "factor")
+_BASES = ("poly", "bs", "cc", "cr", "cs")
+_R_ADVICE = {
+    "offset": "Give the offset as the argument offset, not in the formula.",
+    "cbind": "Make the successes the response, and give successes plus failures as trials.",
+    "ifelse": "Use np.where(condition, a, b).",
+    "relevel": "Choose a reference level with C(column, Treatment('level')).",
+    "ns": "For a natural cubic spline use cr(x, df=4, constraints='center').",
+    "c": "Write a list as [1, 2, 3].",
+}
+
+
+@dataclass(frozen=True)
+class Input:
+    column: str  # as the table spells it
+    use: Use
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, or an expression of columns, that terms are products of."""
+
+    name: str  # as formulaic spells it
+    inputs: tuple[Input, ...]
+    code: str | None = None  # Python that reads `_inputs`; None for a bare column
+
+
+def column_variable(name: str, table: Table) -> Variable:
+    return Variable(name, (Input(table.names[table.position(name)], "value"),))
+
+
+def expression_variable(text: str, table: Table) -> Variable:
+    quoted: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        quoted.append(match[2])
+        return f" _quoted_{len(quoted) - 1}_ "
+
+    try:
+        tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise DataError(
+            f"Cannot read {text!r} in the formula. Inside a function, write Python, and put"
+            " backticks around a column name that has spaces or signs or is a Python keyword."
+        ) from error
+    binder = _Binder(quoted, table)
+    name = binder.spell(tree)
+    code = ast.unparse(binder.visit(tree))
+    if not binder.inputs:
+        raise DataError(f"{name} in the formula uses no column of the data.")
+    return Variable(name, tuple(binder.inputs), code)
+
+
+def quote(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+class _Binder(ast.NodeTransformer):
+    """Rewrites columns as `_inputs[k]`, and gives each stateful call a state of its own."""
+
+    def __init__(self, quoted: list[str], table: Table) -> None:
+        self.inputs: list[Input] = []
+        self._quoted, self._table = quoted, table
+        self._use: Use = "value"
+        self._states = 0
+
+    def spell(self, node: ast.AST) -> str:
+        return _PLACEHOLDER.sub(lambda m: quote(self._quoted[int(m[1])]), ast.unparse(node))
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id in FUNCTIONS and node.id not in self._table:
+            return node
+        if node.id in ("TRUE", "FALSE") and node.id not in self._table:
+            return ast.Constant(node.id == "TRUE")
+        return self._input(self._column(node) or node.id, self._use)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if column := self._column(node):
+            return self._input(column, self._use)
+        root = ast.unparse(node).partition(".")[0]
+        if root in ("np", "contr"):
+            return node
+        if root.isidentifier() and root not in self._table and not _PLACEHOLDER.match(root):
+            self._table.position(ast.unparse(node))
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if column := self._column(node):
+            return self._input(column, self._use)
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        function = node.func.id
+        _check_call(function, node, self.spell(node))
+        spelt = [self.spell(argument) for argument in node.args]
+        outer = self._use
+        if function in _FACTOR_MAKERS:
+            self._use = "key"
+        node.args = [
+            self._operand(argument, as_labels=function in _FACTOR_MAKERS and k == 0)
+            for k, argument in enumerate(node.args)
+        ]
+        self._use = outer
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        if is_stateful(function) and node.args:
+            node.args[0] = _call("_finite", node.args[0], ast.Constant(spelt[0]))
+            node.keywords.append(ast.keyword("_state", _call("_state", ast.Constant(self._states))))
+            self._states += 1
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise DataError("Inside a function ^ is not a power. Write **, as in I(x**2).")
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            # NumPy's True + True is True, where a formula's author means 2.
+            node.left = _call("_countable", node.left)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [node.left, *node.comparators]
+        with_text = any(isinstance(getattr(side, "value", None), str) for side in sides)
+        spelt = [ast.Constant(self.spell(side)) for side in sides]
+        # A comparison would quietly turn a NaN into False.
+        node.left, *node.comparators = (
+            _call("_finite", self._operand(side, as_labels=with_text), text)
+            for side, text in zip(sides, spelt, strict=True)
+        )
+        return node
+
+    def _operand(self, node: ast.expr, *, as_labels: bool) -> Any:
+        column = self._column(node) if as_labels else None
+        return self._input(column, "labels") if column else self.visit(node)
+
+    def _column(self, node: ast.expr) -> str | None:
+        """The column that a node names: x, `x y`, Sepal.Length or Q("x y")."""
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+                return str(name)
+            case ast.Name(id=name) if hidden := _PLACEHOLDER.fullmatch(name):
+                return self._quoted[int(hidden[1])]
+            case ast.Name() | ast.Attribute() if ast.unparse(node) in self._table:
+                return ast.unparse(node)
+        return None
+
+    def _input(self, name: str, use: Use) -> ast.expr:
+        wanted = Input(self._table.names[self._table.position(name)], use)
+        if wanted not in self.inputs:
+            self.inputs.append(wanted)
+        return ast.Subscript(ast.Name("_inputs"), ast.Constant(self.inputs.index(wanted)))
+
+
+def _call(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function), list(arguments), [])
+
+
+def _check_call(function: str, node: ast.Call, spelt: str) -> None:
+    if function not in FUNCTIONS:
+        advice = f" {_R_ADVICE[function]}" if function in _R_ADVICE else ""
+        raise DataError(
+            f"A formula has no function {function!r}, as in {spelt}."
+            f"{advice or did_you_mean(function, FUNCTIONS)}"
+        )
+    sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
+    for size in sizes if function in _BASES else []:
+        value = getattr(size, "value", None)
+        if isinstance(value, int) and value > MAX_PARAMETERS:
+            raise DataError(f"{spelt} has more than the limit of {MAX_PARAMETERS:,} parameters.")

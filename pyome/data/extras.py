@@ -1,0 +1,69 @@
+"""Weights, offsets and trials: the numbers that come with each row."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats, Mask
+from pyome.data.columns import as_vector, read_numbers
+from pyome.data.rows import Rows
+from pyome.data.table import Table
+from pyome.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Extra:
+    role: str  # "weights", "offset" or "trials"
+    what: str  # its name in a message
+    values: Floats  # for every row given
+
+    def checked(self, rows: Rows) -> Floats:
+        """A new array of the kept rows' values."""
+        values = np.array(rows.take(self.values))
+        rows.check_finite(values, self.what)
+        if self.role == "offset":
+            return values
+        rows.refuse(values < 0, values, self.what, f"The {self.role} cannot be negative.")
+        if not values.any():
+            raise DataError(f"Every value of {self.what} is zero, so there is nothing to fit.")
+        if self.role == "weights":
+            return values
+        whole = np.rint(values)
+        # Counts that were computed, such as 0.1 * 30, are off by rounding alone.
+        fractional = np.abs(values - whole) > 1e-12 * whole
+        rows.refuse(fractional, values, self.what, "The trials must be whole numbers.")
+        return whole
+
+
+def read_extras(rows: Rows, table: Table | None, **given: Any) -> list[Extra]:
+    """Those that were given, each as a column's name, a value for each row, or one for all."""
+    return [_read(role, value, rows, table) for role, value in given.items() if value is not None]
+
+
+def missing_extras(extras: list[Extra]) -> dict[str, Mask]:
+    return {extra.what: np.isnan(extra.values) for extra in extras}
+
+
+def per_row(given: Any, what: str, rows: Rows, table: Table | None) -> Any:
+    """The vector that an argument holds or names, checked against the rows given."""
+    if not isinstance(given, str):
+        vector = as_vector(given, what)
+        rows.check_match(vector, len(vector), what)
+        return vector
+    if table is None:
+        raise DataError(
+            f"There is no table in which to look up {given!r} for {what}. Give the values"
+            " themselves, or use a formula."
+        )
+    return table[given]
+
+
+def _read(role: str, given: Any, rows: Rows, table: Table | None) -> Extra:
+    what = f"the {role} column {given!r}" if isinstance(given, str) else f"the {role} argument"
+    single = pd.api.types.is_scalar(given) or getattr(given, "ndim", None) == 0
+    if single and not isinstance(given, str):
+        value = read_numbers(np.reshape(given, 1), what, rows)[0]
+        return Extra(role, what, np.full(len(rows), value))
+    return Extra(role, what, read_numbers(per_row(given, what, rows, table), what, rows))

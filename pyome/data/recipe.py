@@ -1,0 +1,143 @@
+"""What a formula learns from the fitted data, and applies again to new data."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats
+from pyome.data.columns import Column, read_column, read_labels, read_numbers, recode
+from pyome.data.encoding import encode
+from pyome.data.expressions import Input, Variable, quote
+from pyome.data.rows import Rows
+from pyome.data.syntax import Formula
+from pyome.data.table import Table
+from pyome.data.variables import Categorical, State, Value, evaluate, is_rowwise
+from pyome.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaRecipe:
+    formula: Formula
+    dtypes: dict[Input, Any]  # of the columns as they were read
+    states: dict[str, State]
+    levels: dict[str, pd.CategoricalDtype]
+    unrepeatable: tuple[str, ...]  # variables in which one row depends on the others
+
+    def read(self, data: Any) -> "_NewData":
+        if self.unrepeatable:
+            raise DataError(
+                f"Cannot predict from new data: the value of {self.unrepeatable[0]} in one row"
+                " depends on the other rows. Use center() or scale(), which remember the fitted"
+                " data, or compute it as a column before the fit."
+            )
+        return _NewData(self, Table(data))
+
+
+class _NewData:
+    def __init__(self, recipe: FormulaRecipe, table: Table) -> None:
+        self._recipe = recipe
+        self.table: Table | None = table
+        self.rows = table.rows
+        self._columns = {key: _read_like(key, dtype, table) for key, dtype in recipe.dtypes.items()}
+        self.missing = np.zeros(len(self.rows), dtype=bool)
+        for column in self._columns.values():
+            self.missing |= column.missing
+
+    def matrix(self, rows: Rows) -> Floats:
+        formula = self._recipe.formula
+        values = {name: self._value(v, rows) for name, v in formula.variables.items()}
+        return encode(formula.terms, values, rows)[0]
+
+    def _value(self, variable: Variable, rows: Rows) -> Value:
+        recipe = self._recipe
+        inputs = _inputs(variable, self._columns, rows)
+        for k, key in enumerate(variable.inputs):
+            if isinstance(inputs[k], pd.Categorical):
+                inputs[k] = recode(inputs[k], recipe.dtypes[key], _what(key), rows)
+        # Transforms write to their state, and other threads may be predicting too.
+        value = evaluate(variable, inputs, deepcopy(recipe.states[variable.name]), rows)
+        if not isinstance(value, Categorical):
+            return value
+        what = variable.name if variable.code else _what(variable.inputs[0])
+        return replace(value, labels=recode(value.labels, recipe.levels[variable.name], what, rows))
+
+
+def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, Column]:
+    """Every column that the formula uses, in all the rows given."""
+    columns = {}
+    for variable in (formula.response, *formula.variables.values()):
+        for key in variable.inputs:
+            if key in columns:
+                continue
+            vector = table[key.column]
+            if key.use == "labels":
+                columns[key] = read_labels(vector, _what(key), table.rows)
+                continue
+            advice = f" To use it as a factor, write C({quote(key.column)}) in the formula."
+            may_be_labels = binary or variable is not formula.response
+            columns[key] = read_column(vector, _what(key), table.rows, advice * may_be_labels)
+    return columns
+
+
+def response_values(formula: Formula, columns: dict[Input, Column], rows: Rows) -> Any:
+    value = evaluate(formula.response, _inputs(formula.response, columns, rows), {}, rows)
+    if isinstance(value, Categorical):
+        return value.labels
+    if len(value.columns) != 1:
+        raise DataError(
+            f"The response {formula.response.name} has {len(value.columns)} columns, and a model"
+            " has one. For successes out of a total, give the total as trials."
+        )
+    return value.columns[0]
+
+
+def learn(
+    formula: Formula, columns: dict[Input, Column], rows: Rows
+) -> tuple[FormulaRecipe, dict[str, Value]]:
+    """The recipe, and the values of the terms' variables in the kept rows."""
+    values: dict[str, Value] = {}
+    states: dict[str, State] = {name: {} for name in formula.variables}
+    levels, unrepeatable = {}, []
+    for name, variable in formula.variables.items():
+        inputs = _inputs(variable, columns, rows)
+        value = evaluate(variable, inputs, states[name], rows)
+        if isinstance(value, Categorical):
+            value = value.with_used_levels()
+            levels[name] = value.labels.dtype
+        if not is_rowwise(variable, inputs, deepcopy(states[name]), value):
+            unrepeatable.append(name)
+        values[name] = value
+    used = [key for variable in formula.variables.values() for key in variable.inputs]
+    dtypes = {key: columns[key].values.dtype for key in used}
+    return FormulaRecipe(formula, dtypes, states, levels, tuple(unrepeatable)), values
+
+
+def _what(key: Input) -> str:
+    return f"column {key.column!r}"
+
+
+def _inputs(variable: Variable, columns: dict[Input, Column], rows: Rows) -> list[Any]:
+    inputs = []
+    for key in variable.inputs:
+        values = rows.take(columns[key].values)
+        if values.dtype.kind in "iu":
+            # Integer arithmetic overflows without a word.
+            values = values.astype(np.int64 if key.use == "key" else np.float64)
+        elif values.dtype.kind == "f":
+            rows.check_finite(values, _what(key))
+        inputs.append(values)
+    return inputs
+
+
+def _read_like(key: Input, dtype: Any, table: Table) -> Column:
+    """A new column, read as the fitted one was, whatever its own cells suggest."""
+    vector = table[key.column]
+    if isinstance(dtype, pd.CategoricalDtype):
+        return read_labels(vector, _what(key), table.rows)
+    values = read_numbers(vector, _what(key), table.rows)
+    missing = np.isnan(values)
+    is_truth = dtype == np.bool_ and np.isin(values[~missing], (0, 1)).all()
+    return Column(values == 1 if is_truth else values, missing)

@@ -1,0 +1,221 @@
+"""A formula's text, read into a response and terms.
+
+Formulaic expands the operators. It sees each variable as a placeholder, since it confuses some
+names with each other, or with the intercept.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Operator, OrderedSet, Term, Token
+
+from pyome.data.expressions import Variable, column_variable, expression_variable, quote
+from pyome.data.limits import MAX_PARAMETERS
+from pyome.data.table import Table
+from pyome.errors import DataError
+
+# Terms can be taken away again with "-", so the parameter limit itself is checked later.
+_MAX_TERMS = 2 * MAX_PARAMETERS
+_PLACEHOLDER = re.compile(r"_v(\d+)_")
+_VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
+
+Product = tuple[str, ...]  # the names of a term's variables; () is the intercept
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Variable
+    variables: dict[str, Variable]  # of the terms, by name
+    terms: tuple[Product, ...]
+
+
+def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
+    """`reserved` names the columns, other than the response's, that "." leaves out."""
+    if not isinstance(formula, str):
+        raise DataError(f"A formula is text such as 'y ~ x', not {type(formula).__name__}.")
+    names = _Placeholders(table)
+    try:
+        left, right = _sides(formula)
+        response = _response(left, table)
+        taken = [*reserved, *(given.column for given in response.inputs)]
+        terms = names.expand(" ".join(names.hide(token, taken) for token in right))
+    except FormulaicError as error:
+        reason = names.reveal(str(error).partition("\n")[0])
+        raise DataError(f"Cannot read the formula {formula!r}. {reason}") from error
+    except DataError as error:
+        raise DataError(f"{names.reveal(str(error))}{_backtick_advice(formula, table)}") from None
+    if not terms:
+        raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
+    used = {name: names.variables[name] for term in terms for name in term}
+    if response.name in used:
+        raise DataError(f"The response {response.name!r} is on both sides of the formula.")
+    return Formula(response, used, terms)
+
+
+def _sides(formula: str) -> tuple[list[Token], list[Token]]:
+    sides: list[list[Token]] = [[]]
+    for token in tokenize(unicodedata.normalize("NFC", formula)):
+        if token.kind is not Token.Kind.OPERATOR:
+            sides[-1].append(token)
+            continue
+        if "|" in token.token:
+            raise DataError(
+                "A formula cannot contain |: there are no random effects or multi-part models."
+                " For a fixed effect of each group, add C(group)."
+            )
+        # Neighbouring operators come as one token, like "~-" in "y ~ -1 + x".
+        for piece in filter(None, re.split("(~)", token.token)):
+            if piece == "~":
+                sides.append([])
+            else:
+                sides[-1].append(Token(piece, kind="operator"))
+    if len(sides) != 2 or not all(sides):
+        raise DataError(
+            f"The formula {formula!r} needs a response, one ~ and the predictors, as in"
+            " 'y ~ x + z', or 'y ~ 1' for an intercept alone."
+        )
+    return sides[0], sides[1]
+
+
+def _response(tokens: list[Token], table: Table) -> Variable:
+    tokens = [token for token in tokens if token.kind is not Token.Kind.CONTEXT]
+    if len(tokens) != 1 or tokens[0].kind not in _VARIABLE_KINDS:
+        raise DataError(
+            "The left side of a formula must be one response. Put arithmetic inside I(), as in"
+            " I(a - b). For successes out of a total, give the total as trials."
+        )
+    return _variable(tokens[0], table)
+
+
+def _variable(token: Token, table: Table) -> Variable:
+    read = column_variable if token.kind is Token.Kind.NAME else expression_variable
+    return read(token.token, table)
+
+
+def _backtick_advice(formula: str, table: Table) -> str:
+    for name in table.names:
+        needs_them = not re.fullmatch(r"[\w.]*", name)
+        if needs_them and name.strip() and name in formula and quote(name) not in formula:
+            return f" Write the column {name!r} in backticks: {quote(name)}."
+    return ""
+
+
+class _Placeholders:
+    def __init__(self, table: Table) -> None:
+        self.variables: dict[str, Variable] = {}
+        self._table = table
+        self._numbers: dict[Any, int] = {}
+        self._names: list[str] = []
+
+    def hide(self, token: Token, taken: list[str]) -> str:
+        if token.kind in _VARIABLE_KINDS:
+            return self._placeholder(_variable(token, self._table))
+        if token.token == ".":
+            return f"({' + '.join(map(self._placeholder, self._other_columns(taken)))})"
+        return f"%{token.token}%" if token.token.isalpha() else token.token
+
+    def reveal(self, text: str) -> str:
+        known = dict(enumerate(self._names))
+        return _PLACEHOLDER.sub(lambda match: known.get(int(match[1]), match[0]), text)
+
+    def expand(self, text: str) -> tuple[Product, ...]:
+        """The terms of a right side, in formulaic's order: by degree, then as written."""
+        try:
+            terms = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text).root
+        except (AttributeError, IndexError, KeyError, TypeError, StopIteration) as error:
+            raise FormulaicError("Check its operators and brackets.") from error
+        products = (self._product(term) for term in terms)
+        return tuple(sorted(dict.fromkeys(products), key=len))
+
+    def _product(self, term: Term) -> Product:
+        parts = [factor.expr for factor in term.factors if factor.expr != "1"]
+        if not all(map(_PLACEHOLDER.fullmatch, parts)):
+            raise DataError(f"Put arithmetic with a number, as in {term}, inside I().")
+        return tuple(map(self.reveal, parts))
+
+    def _placeholder(self, variable: Variable) -> str:
+        key = (variable.inputs, variable.code and variable.name)
+        if key not in self._numbers:
+            if variable.name in self.variables:
+                raise DataError(f"{variable.name} is both a column and an expression. Rename it.")
+            self._numbers[key] = len(self._names)
+            self._names.append(variable.name)
+            self.variables[variable.name] = variable
+            _check_count(len(self._names))
+        return f"_v{self._numbers[key]}_"
+
+    def _other_columns(self, taken: list[str]) -> list[Variable]:
+        skipped = {self._table.position(name) for name in taken}
+        others = [name for k, name in enumerate(self._table.names) if k not in skipped]
+        if not others:
+            raise DataError("The . in the formula stands for the other columns, but there is none.")
+        return [column_variable(name, self._table) for name in others]
+
+
+class _Operators(DefaultOperatorResolver):
+    """Formulaic's operators, but products stop at the limit, and x**2 does not pass for x."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        ours: dict[str, Callable[..., Any]] = {
+            ":": _interact,
+            "*": lambda left, right: left | right | _interact(left, right),
+            "**": _power,
+            "^": _power,
+        }
+        return [
+            Operator(
+                op.symbol,
+                arity=2,
+                precedence=op.precedence,
+                associativity=op.associativity,
+                to_terms=ours[op.symbol],
+            )
+            if op.symbol in ours
+            else op
+            for op in super().operators
+        ]
+
+
+def _interact(left: OrderedSet, right: OrderedSet) -> OrderedSet:
+    if len(left) == 1 and list(left) == list(right):
+        _refuse_power(left, "2")
+    products: dict[Term, None] = {}
+    for first in left:
+        products.update(dict.fromkeys(first * second for second in right))
+        _check_count(len(products))
+    return OrderedSet(products)
+
+
+def _power(base: OrderedSet, exponent: OrderedSet) -> OrderedSet:
+    degree = "+".join(map(str, exponent))
+    if len(base) == 1:
+        _refuse_power(base, degree)
+    if not degree.isdecimal() or int(degree) < 1:
+        raise DataError("The power in (a + b)**2 must be a positive whole number.")
+    terms = base
+    for _ in range(min(int(degree), len(base)) - 1):
+        terms = _interact(terms, base)
+    return terms
+
+
+def _refuse_power(base: OrderedSet, degree: str) -> None:
+    term = next(iter(base))
+    raise DataError(
+        f"In a formula, a power of {term} or its product with itself means only {term}."
+        f" For the arithmetic, write I({term}**{degree})."
+    )
+
+
+def _check_count(terms: int) -> None:
+    if terms > _MAX_TERMS:
+        raise DataError(
+            f"The formula has more than {_MAX_TERMS:,} terms, and the limit is"
+            f" {MAX_PARAMETERS:,} parameters."
+        )

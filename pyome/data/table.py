@@ -1,0 +1,69 @@
+"""The user's table, and its columns by name."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome.data.columns import as_vector, listing
+from pyome.data.rows import Rows
+from pyome.errors import DataError, did_you_mean
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        self._frame = as_frame(data)
+        self.rows = Rows(self._frame.index)
+        self.names = [str(name) for name in self._frame.columns]
+        self._by_key: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            self._by_key.setdefault(_key(name), []).append(position)
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self._by_key
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self._frame.iloc[:, self.position(name)]
+
+    def position(self, name: str) -> int:
+        """Where the column is. Padding and Unicode form matter only between look-alikes."""
+        if name not in self:
+            hint = did_you_mean(name, self.names) or f" The columns are: {listing(self.names)}."
+            raise DataError(f"The data have no column {name!r}.{hint}")
+        alike = self._by_key[_key(name)]
+        found = [k for k in alike if self.names[k] == name] or alike
+        if len(found) > 1:
+            raise DataError(f"The data have {len(found)} columns named {name!r}. Rename them.")
+        return found[0]
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        return _frame_from_columns(data)
+    raise DataError(
+        f"The data must be a pandas DataFrame or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def _frame_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """Unlike pandas, this never pads columns whose indexes differ."""
+    vectors = {
+        name: as_vector(given, f"column {name!r}")
+        for name, given in data.items()
+        if not pd.api.types.is_scalar(given)
+    }
+    rows = Rows.of(len(next(iter(vectors.values()), [None])), *vectors.values())
+    for name, vector in vectors.items():
+        rows.check_match(vector, len(vector), f"column {name!r}")
+    return pd.DataFrame({**data, **vectors}, index=rows.labels)
+
+
+def _key(name: str) -> str:
+    # Python itself reads the names inside a formula's functions in the form NFKC.
+    return unicodedata.normalize("NFKC", name).strip()
