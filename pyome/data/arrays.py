@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
-from pyome.data.columns import NUMERIC_KINDS, as_array, as_vector, read_column, read_numbers
+from pyome.data.columns import (
+    NUMERIC_KINDS,
+    as_array,
+    as_floats,
+    as_vector,
+    read_column,
+    read_numbers,
+)
 from pyome.data.design import Design, Recipe, check_distinct
 from pyome.data.extras import missing_extras, read_extras
 from pyome.data.limits import check_size
@@ -52,7 +59,7 @@ class _Matrix:
         self, cells: Any, names: tuple[str, ...], rows: Rows, table: Table | None = None
     ) -> None:
         self.names, self.rows, self.table = names, rows, table
-        self._values = _as_floats(cells, names, rows)
+        self._values = _read_cells(cells, names, rows)
         self.missing, self._flawed = scan(self._values)
 
     def matrix(self, rows: Rows) -> Floats:
@@ -76,7 +83,9 @@ class _Columns:
         elif table is not None and not _is_unnamed(data) and (self.named or self.names[0] in table):
             cells = cells.iloc[:, [table.position(name) for name in self.names]]
         if cells.shape[1] != width:
-            raise DataError(f"The model has {width} columns, but the new data {cells.shape[1]}.")
+            raise DataError(
+                f"The model has {width} columns, but the new data have {cells.shape[1]}."
+            )
         return _Matrix(cells, self.names, Rows.of(len(cells), cells), table)
 
 
@@ -133,12 +142,11 @@ def _as_cells(X: Any) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _as_floats(cells: Any, names: tuple[str, ...], rows: Rows) -> Floats:
+def _read_cells(cells: Any, names: tuple[str, ...], rows: Rows) -> Floats:
     is_frame = isinstance(cells, pd.DataFrame)
     dtypes = set(cells.dtypes) if is_frame else [cells.dtype]
     if all(isinstance(dtype, np.dtype) and dtype.kind in NUMERIC_KINDS for dtype in dtypes):
-        with np.errstate(over="ignore"):
-            X = cells.to_numpy(np.float64) if is_frame else cells.astype(np.float64, copy=False)
+        X = as_floats(cells)
         return X if X.flags.forc else np.ascontiguousarray(X)
     X = np.empty(cells.shape, order="F")
     for j, name in enumerate(names):

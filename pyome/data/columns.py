@@ -61,6 +61,17 @@ def as_vector(given: Any, what: str) -> Any:
     return array
 
 
+def as_floats(numbers: Any) -> Floats:
+    """An array or pandas object of NumPy numbers as float64, not copied if it already is."""
+    if type(numbers) is np.ndarray and numbers.dtype == np.float64:
+        return numbers
+    with np.errstate(over="ignore"):
+        if isinstance(numbers, pd.DataFrame):
+            # np.asarray would take booleans beside floats through an array of objects.
+            return numbers.to_numpy(dtype=np.float64)
+        return np.asarray(numbers, dtype=np.float64)
+
+
 def read_column(vector: Any, what: str, rows: Rows, advice: str = "") -> Column:
     """Numbers if the cells are numbers, however they are held, and labels if they are words.
 
@@ -132,8 +143,7 @@ def _typed_numbers(vector: Any) -> Column:
     if isinstance(vector.dtype, np.dtype):
         if kind != "f":
             return Column(np.asarray(vector), np.zeros(len(vector), dtype=bool))
-        with np.errstate(over="ignore"):
-            values = np.asarray(vector, dtype=np.float64)
+        values = as_floats(vector)
     else:
         values = vector.to_numpy(dtype=np.float64, na_value=np.nan)
     missing = np.isnan(values)

@@ -57,11 +57,14 @@ def encode(
     materializer = PandasMaterializer(pd.DataFrame(index=range(len(rows))), context=context)
     try:
         with np.errstate(all="ignore"):
-            matrix: Any = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
+            # The "numpy" output interleaves the columns, which takes longer than making them.
+            matrix: Any = materializer.get_model_matrix(
+                formula, output="pandas", na_action="ignore"
+            )
     except Exception as error:
         coded = [n for n, v in values.items() if getattr(v, "contrasts", None) is not None]
         raise DataError(f"Cannot make columns of {', '.join(coded or values)}: {error}") from error
-    X = np.asarray(matrix.__wrapped__, dtype=np.float64)
+    X = matrix.to_numpy(dtype=np.float64)
     names = tuple(map(str, matrix.model_spec.column_names))
     check_distinct(names)
     refuse_flawed(X, scan(X)[1], names, rows)

@@ -19,6 +19,7 @@ _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
 _FACTOR_MAKERS = ("C", "factor")
 _BASES = ("poly", "bs", "cc", "cr", "cs")
+_ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 _R_ADVICE = {
     "offset": "Give the offset as the argument offset, not in the formula.",
     "cbind": "Make the successes the response, and give successes plus failures as trials.",
@@ -57,6 +58,8 @@ def expression_variable(text: str, table: Table) -> Variable:
         quoted.append(match[2])
         return f" _quoted_{len(quoted) - 1}_ "
 
+    if text.startswith("as.factor("):
+        raise DataError(f"For {text}, write C{text.removeprefix('as.factor')}.")
     try:
         tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
@@ -86,7 +89,7 @@ class _Binder(ast.NodeTransformer):
         self._states = 0
 
     def spell(self, node: ast.AST) -> str:
-        return _PLACEHOLDER.sub(lambda m: quote(self._quoted[int(m[1])]), ast.unparse(node))
+        return _PLACEHOLDER.sub(lambda m: f"`{self._quoted[int(m[1])]}`", ast.unparse(node))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id in FUNCTIONS and node.id not in self._table:
@@ -98,6 +101,11 @@ class _Binder(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if column := self._column(node):
             return self._input(column, self._use)
+        if node.attr in _ABOUT_MISSING_VALUES:
+            raise DataError(
+                f"{node.attr} has no effect in a formula, since rows with missing values are"
+                " dropped first. Compute the column before the fit."
+            )
         root = ast.unparse(node).partition(".")[0]
         if root in ("np", "contr"):
             return node

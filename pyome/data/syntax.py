@@ -43,6 +43,7 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
     try:
         left, right = _sides(formula)
         response = _response(left, table)
+        _check_numbers(right)
         taken = [*reserved, *(given.column for given in response.inputs)]
         terms = names.expand(" ".join(names.hide(token, taken) for token in right))
     except FormulaicError as error:
@@ -81,6 +82,16 @@ def _sides(formula: str) -> tuple[list[Token], list[Token]]:
             " 'y ~ x + z', or 'y ~ 1' for an intercept alone."
         )
     return sides[0], sides[1]
+
+
+def _check_numbers(tokens: list[Token]) -> None:
+    for before, token in zip([Token(), *tokens], tokens, strict=False):
+        is_power = before.token in ("**", "^")
+        if token.kind is Token.Kind.VALUE and token.token not in ("0", "1", ".") and not is_power:
+            raise DataError(
+                f"{token.token} cannot be part of a term. Put arithmetic inside I(), as in"
+                " I(x / 100), and backticks around a column name that is not one word."
+            )
 
 
 def _response(tokens: list[Token], table: Table) -> Variable:
@@ -134,13 +145,10 @@ class _Placeholders:
         return tuple(sorted(dict.fromkeys(products), key=len))
 
     def _product(self, term: Term) -> Product:
-        parts = [factor.expr for factor in term.factors if factor.expr != "1"]
-        if not all(map(_PLACEHOLDER.fullmatch, parts)):
-            raise DataError(f"Put arithmetic with a number, as in {term}, inside I().")
-        return tuple(map(self.reveal, parts))
+        return tuple(self.reveal(factor.expr) for factor in term.factors if factor.expr != "1")
 
     def _placeholder(self, variable: Variable) -> str:
-        key = (variable.inputs, variable.code and variable.name)
+        key = (variable.inputs, variable.code)
         if key not in self._numbers:
             if variable.name in self.variables:
                 raise DataError(f"{variable.name} is both a column and an expression. Rename it.")

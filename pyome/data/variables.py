@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
 from pyome._arrays import Floats
-from pyome.data.cells import locate
+from pyome.data.cells import locate, to_number
 from pyome.data.columns import (
     NUMERIC_KINDS,
     as_vector,
@@ -150,6 +150,9 @@ def _labels(data: Any, levels: Any, name: str, rows: Rows) -> pd.Categorical:
     column = read_labels(vector, name, rows)
     if column.missing.any():
         raise DataError(f"In {rows.first(column.missing)}, {name} is undefined.")
+    numbers = [to_number(str(level)) for level in column.values.categories.tolist()]
+    if None not in numbers and np.isinf(np.array(numbers)).any():
+        rows.check_finite(np.array(numbers)[column.values.codes], name)
     if levels is None:
         return column.values
     return recode(column.values, pd.CategoricalDtype(list(levels)), name, rows)
