@@ -10,8 +10,10 @@ from pyome.formulation.linear import LinearConstraints
 
 # The search for a still smaller conflict is bounded by counts, so that its answer is repeatable.
 _MOST_TRIALS = 300
+_ROWS_PER_TRIAL = 500
 _MOST_NODES = 200
 _MOST_REFINEMENTS = 40
+_CANCELS = 1e-12
 _FAR = 1e9
 _INFEASIBLE = 2
 
@@ -29,7 +31,9 @@ def smallest_conflict(constraints: LinearConstraints) -> Indices:
         rows = np.arange(len(constraints))
     if not _is_circuit(constraints.take(rows)):
         rows = _irreducible(constraints, rows)
-    if len(rows) <= 1 or _dependencies(constraints) == 1:
+    if not _proven(constraints.take(rows)):
+        return rows[:0]
+    if len(rows) == 1 or _dependencies(constraints) == 1:
         return rows
     return _Shrinker(constraints).fewer_than(rows)
 
@@ -94,6 +98,26 @@ def _is_circuit(constraints: LinearConstraints) -> bool:
     return bool(np.abs(np.linalg.svd(constraints.matrix)[0][:, -1]).min() > 1e-8)
 
 
+def _proven(constraints: LinearConstraints) -> bool:
+    """Check an irreducible conflict apart from the solver: Aᵀy = 0 and bᵀy < 0 beyond rounding.
+
+    Nearly dependent rows can look contradictory to a solver that drops tiny coefficients.
+    """
+    constraints = balanced(constraints)
+    matrix, constant = constraints.matrix, constraints.constant
+    weights = np.linalg.svd(matrix)[0][:, -1]
+    # A second pass, on rows weighted by the first, gets the small weights right as well.
+    weighted = weights[:, None] * matrix
+    sizes = np.abs(weighted).sum(axis=0)
+    weights = weights * np.linalg.svd(weighted / np.where(sizes > 0, sizes, 1))[0][:, -1]
+    weights *= -np.sign(weights @ constant)
+    return bool(
+        (weights[~constraints.equality] > 0).all()
+        and (np.abs(weights @ matrix) <= _CANCELS * (np.abs(weights) @ np.abs(matrix))).all()
+        and -weights @ constant > np.abs(weights) @ allowance(constraints, 0 * sizes) / 2
+    )
+
+
 def _irreducible(constraints: LinearConstraints, rows: Indices) -> Indices:
     """Drop every block of rows that the conflict can do without, halving those it cannot."""
     blocks = [rows]
@@ -125,7 +149,7 @@ class _Shrinker:
             theta, feasible = self._try(chosen, np.zeros(self.constraints.matrix.shape[1]))
             if not feasible:
                 rows = np.flatnonzero(chosen)
-                return rows if _contradict(self.constraints.take(rows)) else known
+                return rows if _proven(self.constraints.take(rows)) else known
             sets.append(self._left_out(chosen, theta))
             result = _hitting_set(sets)
             if not result.success:
@@ -134,7 +158,7 @@ class _Shrinker:
         return known
 
     def _try(self, rows: Mask, theta: Floats) -> tuple[Floats, bool]:
-        self.trials += 1
+        self.trials += 1 + len(self.constraints) // _ROWS_PER_TRIAL
         return _approach(self.constraints.take(np.flatnonzero(rows)), theta)
 
     def _left_out(self, chosen: Mask, theta: Floats) -> Mask:

@@ -1,11 +1,11 @@
 import unicodedata
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyome.data.design import Factor
 from pyome.errors import ConstraintError
 from pyome.formulation.constraint_text import MAX_LENGTH, MAX_ROWS, parse_constraints
 from pyome.formulation.constraint_tokens import MAX_NESTING
@@ -30,7 +30,7 @@ AWKWARD = [
 
 
 def factor(effects, levels=("low", "mid", ">=65"), in_interaction=False):
-    return SimpleNamespace(
+    return Factor(
         levels=levels, effects=np.array(effects, float), in_interaction=in_interaction
     )
 

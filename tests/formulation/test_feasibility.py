@@ -97,6 +97,18 @@ def test_random_systems_in_any_units_match_enumeration(seed):
     assert {conflict(rows), conflict(scaled)} <= set(fewest_by_enumeration(rows))
 
 
+@pytest.mark.parametrize("seed", range(100, 120))
+def test_badly_scaled_rows_through_a_known_point_do_not_conflict(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(12, 5)) * (rng.random((12, 5)) < 0.5)
+    matrix *= 10 ** rng.uniform(-3, 3, (12, 5))
+    theta = rng.normal(size=5) * 10 ** rng.uniform(-6, 6, 5)
+    tight = rng.random(12) < 0.7
+    constant = ~tight * 10 ** rng.uniform(-6, 6, 12) - matrix @ theta
+    equality = tight & (rng.random(12) < 0.5)
+    assert conflict(LinearConstraints(matrix, constant, equality, tuple("abcdefghijkl"))) == ()
+
+
 def test_the_usual_cases_load_no_optimizer():
     script = """
 import sys, numpy as np
