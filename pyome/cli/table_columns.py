@@ -1,0 +1,195 @@
+"""Turn columns of cells into numbers or labels, with the rest of the table as evidence."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Mask
+from pyome.cli import cells
+from pyome.cli.cells import ALWAYS_MISSING, EITHER, GAP, OFTEN_MISSING, PLAIN, TRUTH_WORDS, WORD
+from pyome.cli.table_options import TableOptions
+from pyome.errors import DataError
+
+LARGEST_EXACT = 2**53
+
+_CODE = re.compile(r"[A-Z]{2,5}")
+_FEW_LEVELS = 10
+
+
+class Column:
+    """A column's distinct cells and their kinds. A cell is text, or a number that the file typed.
+
+    `marks` and `gaps` are the decimal marks and the spellings of a missing value that it proves.
+    """
+
+    def __init__(self, values: Any, options: TableOptions) -> None:
+        codes, distinct = pd.factorize(pd.Series(values, dtype=getattr(values, "dtype", object)))
+        self.cells = [cells.clean(c) if isinstance(c, str) else c for c in distinct.tolist()] + [""]
+        self.codes = np.where(codes < 0, len(distinct), codes)
+        self.kinds = np.array([_kind(cell, options) for cell in self.cells])
+        self.gaps: set[str] = set()
+        if np.isin(self.kinds, (WORD, GAP)).all():
+            self.marks: set[str] = set()
+            return
+        if self._spellings_of_gaps() == self.words():
+            self.gaps = self.words()
+            self.set_missing(self.gaps)
+        self.marks = set() if self.words() else {m for m in ".," if m in self.kinds}
+
+    def words(self) -> set[str]:
+        return {self.cells[k] for k in np.flatnonzero(self.kinds == WORD)}
+
+    def is_mostly_numbers(self) -> bool:
+        rows = np.bincount(self.codes, minlength=len(self.cells))
+        return bool(2 * rows[self.kinds == WORD].sum() <= rows[self.kinds != GAP].sum())
+
+    def set_missing(self, words: set[str]) -> None:
+        for k in np.flatnonzero(self.kinds == WORD):
+            if self.cells[k] in words:
+                self.kinds[k] = GAP
+
+    def first(self, among: Mask, index: pd.Index) -> str:
+        """The first of some distinct cells, and its place."""
+        row = int(np.argmax(among[self.codes]))
+        return f"{self.cells[self.codes[row]]!r} in {index.name} {index[row]}"
+
+    def _spellings_of_gaps(self) -> set[str]:
+        # Beside 1, 2 and 3, "None" is as likely to be an answer as a gap.
+        like_answers = len(self.cells) <= _FEW_LEVELS and not np.isin((".", ","), self.kinds).any()
+        others = ("missing",) if like_answers else ("missing", "none")
+        return {w for w in self.words() if w.lower() in OFTEN_MISSING or w.lower() in others}
+
+
+class Typed:
+    """A column that needs no interpretation, and what its text proved."""
+
+    def __init__(self, values: pd.Series, sample: Column | None = None) -> None:
+        self.values = values.array
+        self.marks = sample.marks if sample else set()
+        self.gaps = sample.gaps if sample else set()
+
+
+def _kind(cell: Any, options: TableOptions) -> str:
+    if not isinstance(cell, str):
+        return PLAIN
+    return GAP if cell in ALWAYS_MISSING or cell in options.missing else cells.kind_of(cell)
+
+
+class ColumnReader:
+    """`point_is_usual` says that the format itself makes 1.234 a decimal."""
+
+    def __init__(
+        self,
+        columns: Sequence[Column | Typed],
+        index: pd.Index,
+        options: TableOptions,
+        point_is_usual: bool,
+    ) -> None:
+        self.index, self.options, self.point_is_usual = index, options, point_is_usual
+        self.marks = set().union(*(column.marks for column in columns))
+        self.gaps = set().union(*(column.gaps for column in columns))
+
+    def values(self, name: str, column: Column | Typed) -> Any:
+        if isinstance(column, Typed):
+            return self._without_codes(column.values)
+        if column.words():
+            return self._labels(name, column)
+        texts = [k for k in np.flatnonzero(column.kinds != GAP) if isinstance(column.cells[k], str)]
+        units = {cells.split_unit(column.cells[k])[1]: column.cells[k] for k in texts}
+        if len(units.keys() - {""}) > 1 or ("%" in units and "" in units):
+            mixed = " and ".join(map(repr, units.values()))
+            raise DataError(f"Column {name!r} mixes units: {mixed}. Write them all one way.")
+        mark = self._decimal_mark(name, column)
+        numbers = np.where(column.kinds == GAP, np.nan, np.array(column.cells, dtype=object))
+        numbers[texts] = [_number(cells.in_python_form(column.cells[k], mark)) for k in texts]
+        values = pd.Series(numbers[column.codes]).infer_objects()
+        whole = np.isin(column.kinds, (PLAIN, GAP)).all()
+        if values.dtype.kind not in "iu" and whole and any(map(_is_long_code, column.cells)):
+            return self._labels(name, column)
+        return self._without_codes(values.array)
+
+    def _without_codes(self, values: Any) -> Any:
+        """With --missing -999, the cell -999.0 is missing too."""
+        series = pd.Series(values, copy=False)
+        codes: list[Any] = list(self.options.missing) if series.dtype.kind == "O" else []
+        for word in self.options.missing:
+            if (kind := cells.kind_of(word)) in (PLAIN, ".", ","):
+                codes.append(float(cells.in_python_form(word, "," if kind == "," else ".")))
+        return series.mask(series.isin(codes)).array if codes else values
+
+    def _decimal_mark(self, name: str, column: Column) -> str:
+        def first(kind: str) -> str:
+            return column.first(column.kinds == kind, self.index)
+
+        own = {mark for mark in ".," if mark in column.kinds}
+        if len(own) == 2:
+            raise DataError(
+                f"Column {name!r} mixes decimal marks: {first('.')} and {first(',')}."
+                " Write them all one way."
+            )
+        if given := self.options.decimal:
+            if own - {given}:
+                raise DataError(
+                    f"Column {name!r} has {first(own.pop())}, which --decimal '{given}' rules out."
+                )
+            return given
+        if own or EITHER not in column.kinds:
+            return own.pop() if own else "."
+        doubtful = [column.cells[k] for k in np.flatnonzero(column.kinds == EITHER)]
+        ordinary = self.point_is_usual and not any("," in cell for cell in doubtful)
+        if ordinary and self.marks != {","}:
+            return "."
+        if len(self.marks) == 1 and not ordinary:
+            return next(iter(self.marks))
+        readings = [_number(cells.in_python_form(doubtful[0], mark)) for mark in ".,"]
+        raise DataError(
+            f"Column {name!r} has {first(EITHER)}, and the file does not show what that means."
+            f" Give --decimal '.' to read it as {readings[0]}, or --decimal ',' for {readings[1]}."
+        )
+
+    def _labels(self, name: str, column: Column) -> Any:
+        if "" not in self.options.missing:
+            column.set_missing(self._gaps_among_words(name, column))
+        labels = np.array([str(cell) for cell in column.cells], dtype=object)
+        if {word.lower() for word in column.words()} <= TRUTH_WORDS:
+            labels[:] = [label.lower() for label in labels]
+        if "," in column.kinds and "." not in column.kinds and column.is_mostly_numbers():
+            # A later message about this column then shows the stray word, not a decimal comma.
+            for k in np.flatnonzero(~np.isin(column.kinds, (WORD, GAP))):
+                if isinstance(column.cells[k], str):
+                    labels[k] = cells.in_python_form(labels[k], ",")
+        labels[column.kinds == GAP] = np.nan
+        return pd.Series(labels).array.take(column.codes)
+
+    def _gaps_among_words(self, name: str, column: Column) -> set[str]:
+        words = column.words()
+        # Na is sodium and Nan a name; beside a plus, a minus is a test result.
+        doubtful = {w for w in words if w.lower() in OFTEN_MISSING and w not in ("Na", "Nan")}
+        doubtful -= {"-", "--", "---", "–", "−"} if "+" in words else set()
+        levels = words - doubtful
+        if {level.lower() for level in levels} <= TRUTH_WORDS or column.is_mostly_numbers():
+            return doubtful
+        for word in sorted(doubtful):
+            among_codes = word == "NA" and levels and all(map(_CODE.fullmatch, levels))
+            usual = word == "NA" or (word in self.gaps and word[0] not in "-–—−")
+            if among_codes or not usual:
+                place = column.first(np.array([cell == word for cell in column.cells]), self.index)
+                raise DataError(
+                    f"Column {name!r} has {place}, which could be a category or a missing value."
+                    f" Give --missing={word!r} to leave such rows out, or --missing '' to keep it."
+                )
+        return doubtful
+
+
+def _is_long_code(cell: Any) -> bool:
+    """As floats, two such identifiers could become one."""
+    return (
+        isinstance(cell, str) and cell.lstrip("+-").isdigit() and abs(float(cell)) > LARGEST_EXACT
+    )
+
+
+def _number(text: str) -> int | float:
+    return int(text) if len(text) <= 19 and text.lstrip("+-").isdigit() else float(text)

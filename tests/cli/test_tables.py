@@ -1,0 +1,215 @@
+import io
+import subprocess
+import sys
+from argparse import ArgumentParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import DATA, load
+
+from pyome.cli import delimited
+from pyome.cli.tables import add_table_flags, read_from_flags, read_table
+from pyome.errors import ArgumentError, DataError
+
+CLEAN = "größe,n,city\n1.5,1200,Köln\n-0.25,3,Zürich\n"
+EXPECTED = {"größe": [1.5, -0.25], "n": [1200, 3], "city": ["Köln", "Zürich"]}
+
+
+@pytest.fixture(scope="module")
+def write(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table"
+
+    def write(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(path)
+
+    return write
+
+
+def cells(frame):
+    return {name: [None if pd.isna(cell) else cell for cell in frame[name]] for name in frame}
+
+
+def from_flags(path, formula, *flags):
+    parser = ArgumentParser()
+    add_table_flags(parser)
+    parser.add_argument("--weights")
+    return read_from_flags(parser.parse_args([path, *flags]), formula)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in DATA.glob("*.csv")))
+def test_clean_files_read_as_in_pandas(name):
+    frame = read_table(str(DATA / f"{name}.csv"))
+    pd.testing.assert_frame_equal(frame.reset_index(drop=True), load(name), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.replace(",", separator) for separator in ("\t", ";", "|", " ", " , ")),
+        *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", ",\n", "\n\n,,\n")),
+        *(title + CLEAN for title in ("Survey\n", "A, b, c\n\n", "Year,2024,\n", "sep=,\n")),
+        CLEAN + "\nSource: a survey\n",
+        CLEAN.replace("ö", "o\u0308").replace("1.5", "\u00a0１．５"),
+        "Survey, 2024, final\ngröße;n;city\n1,5;1.200;Köln\n−0,25;3;Zürich\n",
+        'größe,n,city\n1.5,"$1,200",Köln\n-.25,$3, "Zürich" \n',
+        "größe;n;city\n150%;1\u202f200;Köln\n-25 %;3;Zürich",
+        ",größe,n,city\n0,1.5,1'200,Köln\n1,-0.25,3,Zürich\n",
+        '"größe" "n" "city"\n"1" 1.5 1200 "Köln"\n"2" -0.25 3 "Zürich"\n',
+    ],
+)
+def test_spellings_of_one_table(write, content):
+    assert cells(read_table(write(content))) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("y,x\n1,1.234\n", {}, [1.234]),
+        ("x\n1.234\n", {}, [1.234]),
+        ("x\n1,5\n2\n", {}, [1.5, 2]),
+        (",x\n0,5\n1,6\n", {}, [5, 6]),
+        ("y;x\n0.5;1.234\n", {}, [1.234]),
+        ("y;x\n1;1.234\n", {"decimal": ","}, [1234]),
+        ("y;x\n1;1.234.567,5\n1;1,234\n", {}, [1234567.5, 1.234]),
+        ("y,x\n1,2\n1,NA\n1,n/a\n1,.\n1,-\n1,\n1,NULL\n", {}, [2] + [None] * 6),
+        ("y,x\n1,2.5\n1,None\n1,-999.0\n", {"missing": ["-999"]}, [2.5, None, None]),
+        ("y,x\n1,None\n1,1\n1,2\n", {}, ["None", "1", "2"]),
+        ("y,x\n1,None\n1,mild\n1,NA\n1,\n", {}, ["None", "mild", None, None]),
+        ("y,x\n1,+\n1,-\n", {}, ["+", "-"]),
+        ("y,x\nn/a,low\n1,n/a\n", {}, ["low", None]),
+        ("y,x\nNA,EU\n1,NA\n", {"missing": [""]}, ["EU", "NA"]),
+        ("y,x\n1,EU\n1,NA\n", {"missing": ["NA"]}, ["EU", None]),
+        ("y,x\n1,YES\n1, no\n1,Yes\n1,N/A\n", {}, ["yes", "no", "yes", None]),
+        ("y;x\n1;1,5\n1;oops\n1;2,5\n1;-\n", {}, ["1.5", "oops", "2.5", None]),
+        ("y,x\n1,9007199254740995\n1,\n", {}, ["9007199254740995", None]),
+        ("y,x\n\na,b\nc,\n", {}, ["b", None]),
+        ("a,b\ny,x\n1,2\n", {"header_line": 2}, [2]),
+        ("y:x\n1:2\n", {"separator": ":"}, [2]),
+        ("y,x\n1,Москва\n".encode("cp1251"), {"encoding": "cp1251"}, ["Москва"]),
+        ("y,x\n1,Genève\n".encode("cp1252"), {"encoding": "cp1252"}, ["Genève"]),
+    ],
+)
+def test_values(write, content, options, expected):
+    assert cells(read_table(write(content), **options))["x"] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("y;x\n1;5\n1;1.234\n", r"'1.234' in line 3.*--decimal '\.'.*1\.234.*1234"),
+        ('y,x\n1,"1,234"\n', "'1,234' in line 2.*--decimal"),
+        ("y;x\n1;1.5\n1;2,5\n", "mixes decimal marks.*line 2.*line 3"),
+        ("y,x\n1,5%\n1,6\n", "mixes units"),
+        ("y,x\nNA,EU\n1,NA\n", "'NA' in line 3.*--missing"),
+        ("y,x\n-,drug\n1,-\n", "'-' in line 3.*--missing"),
+        ("y,x\n1,Genève\n".encode("cp1252"), "--encoding cp1252 reads 'Genève'.*cp1250"),
+        (CLEAN.encode() + b"1,2,\xe9\n", "Line 4 is not utf-8"),
+        ("x,y,x\n1,2,3\n", "Columns 1 and 3 are all named 'x'"),
+        ("y,x\n1,2\n1,2,5\n3,4\n", "Line 3 has 3 cells.*--sep"),
+        ("y,x,z\n1,2,3\n1,2\n", "Line 3 has 2 cells"),
+        ('y,x\n1,"a\n2,b\n3,c\n', "Line 2 opens a quote"),
+        ('y,x,z\n1,2,"\n2,3,"\n3,4,c\n', "Line 2 opens a quote"),
+        ("g,x\na,1\nb,2\nTotal,3\n", r"line 4\) holds the total"),
+        ("1,2\n3,4\n", "no column names"),
+        ("y,x\n", "no rows"),
+        (" \n", "empty"),
+        (b"\x1f\x8b\x08", "compressed"),
+        (b"\xd0\xcf\x11\xe0", r"\.xls"),
+        ("<!DOCTYPE html>\n<p>Sign in</p>", "HTML"),
+    ],
+)
+def test_doubtful_files_are_refused(write, content, message):
+    with pytest.raises(DataError, match=message):
+        read_table(write(content))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"separator": "ab"}, {"decimal": ";"}, {"header_line": 0}, {"sheet": 1}, {"encoding": "x"}],
+)
+def test_bad_flags(write, options):
+    with pytest.raises(ArgumentError, match="--"):
+        read_table(write(CLEAN), **options)
+
+
+def test_misspelt_file_or_column(write):
+    with pytest.raises(DataError, match=r"Did you mean .*finney\.csv"):
+        read_table(str(DATA / "finny.csv"))
+    with pytest.raises(DataError, match="Did you mean 'city'"):
+        read_table(write(CLEAN), columns=["cty"])
+
+
+def test_standard_input_is_indexed_by_line(monkeypatch):
+    text = b'Title\n\ny,x\n1,"two\nlines"\n\n2,b\n'
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text)))
+    index = read_table("-").index
+    assert (index.name, index.tolist()) == ("line", [4, 7])
+
+
+def test_only_needed_columns_can_stop_a_fit(write):
+    path = write("y;body mass;w;d;d;town\n1;2;1.234;0;0;Genève\n".encode("cp1252"))
+    assert cells(from_flags(path, "y ~ log(`body mass`)"))["body mass"] == [2]
+    for formula, flags in ("y ~ w", []), ("y ~ .", []), ("y ~ 1", ["--weights", "w"]):
+        with pytest.raises(DataError, match="--decimal"):
+            from_flags(path, formula, *flags)
+    assert cells(from_flags(path, "y ~ w", "--decimal", ","))["w"] == [1234]
+
+
+@pytest.mark.parametrize(("name", "page"), [("année", "cp1252"), ("počet", "cp1250")])
+def test_the_formula_settles_the_code_page(write, name, page):
+    path = write(f"y,{name}\n1,2\n".encode(page))
+    assert cells(from_flags(path, f"y ~ {name}")) == {"y": [1], name: [2]}
+
+
+def outcome(path):
+    try:
+        frame = read_table(path)
+    except DataError as error:
+        return str(error)
+    return cells(frame), frame.index.tolist()
+
+
+@pytest.mark.parametrize("marks", [",.", ";,", "\t."])
+@pytest.mark.parametrize(
+    "late",
+    [
+        *("1|2^5|a", "", "||", " | | ", "NA|n/a|NA", "1|2|", "1|2", "1|2|a|b", "oops|True| b "),
+        *("1.234|3|a", '1|"1,234.5"|a', '1|2|"a\nb"', '1|2|"a', "inf|1e-320|a", "9" * 30 + "|1|a"),
+    ],
+)
+def test_long_files_read_as_short_ones_do(write, monkeypatch, marks, late):
+    rows = [f"{k}|{k}^25|g{k % 3}" for k in range(1100)]
+    text = "\n".join(["Title", "n|x|g", *rows, late, *rows[:2]])
+    path = write(text.translate(str.maketrans("|^", marks)))
+    quick = outcome(path)
+    monkeypatch.setattr(delimited, "_read_by_pandas", lambda *arguments: None)
+    assert quick == outcome(path)
+
+
+def test_a_long_clean_file_is_left_to_pandas_and_read_exactly(write, monkeypatch):
+    monkeypatch.delattr(delimited, "_read_all")
+    x = np.random.default_rng(0).normal(size=2000) * np.logspace(-20, 5, 2000)
+    frame = read_table(write(pd.DataFrame({"x": x, "g": "a "}).to_csv()), columns=["x"])
+    assert set(frame["g"]) == {"a"}
+    assert np.array_equal(frame["x"], x) and frame.index[-1] == 2001
+
+
+@settings(max_examples=300)
+@given(st.binary() | st.text('ab1.,;\t"\n -%eNA$é').map(str.encode))
+def test_any_bytes_give_a_table_or_a_data_error(write, content):
+    result = outcome(write(content))
+    assert result.startswith("Cannot read") if isinstance(result, str) else min(result[1]) > 1
+
+
+def test_adding_the_flags_imports_nothing_heavy():
+    script = (
+        "import argparse, sys; from pyome.cli.tables import add_table_flags;"
+        "add_table_flags(argparse.ArgumentParser());"
+        "assert not {'pandas', 'numpy'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
