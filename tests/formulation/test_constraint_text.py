@@ -30,9 +30,7 @@ AWKWARD = [
 
 
 def factor(effects, levels=("low", "mid", ">=65"), in_interaction=False):
-    return Factor(
-        levels=levels, effects=np.array(effects, float), in_interaction=in_interaction
-    )
+    return Factor(levels=levels, effects=np.array(effects, float), in_interaction=in_interaction)
 
 
 FACTORS = {"g": factor([np.zeros(9), np.eye(9)[4], np.eye(9)[5]])}
