@@ -1,8 +1,11 @@
 """Type names for arrays."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+#: Always float64. NumPy's own annotations lose that width in most operations.
+Floats = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]

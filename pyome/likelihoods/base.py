@@ -1,0 +1,168 @@
+"""What every likelihood offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.data.design import Design
+from pyome.errors import ArgumentError
+from pyome.likelihoods.basis import IDENTITY, Basis, Rows
+from pyome.likelihoods.maths import Maths
+from pyome.likelihoods.separation import Separation
+
+
+class Evaluation(NamedTuple):
+    """ℓ, its gradient U and the observed information −∇U, in working coordinates."""
+
+    value: float
+    score: Floats
+    information: Floats
+
+    @classmethod
+    def undefined(cls, size: int) -> "Evaluation":
+        return cls(-np.inf, np.full(size, np.nan), np.full((size, size), np.nan))
+
+    def divided_by(self, dispersion: float) -> "Evaluation":
+        if dispersion == 1:
+            return self
+        return Evaluation(*(part / dispersion for part in self))  # type: ignore[arg-type]
+
+
+class Likelihood(ABC):
+    """A log-likelihood ℓ(θ) and its derivatives.
+
+    A `point` is θ in working coordinates (see `Basis`). Where there is a dispersion φ, values and
+    derivatives are those at φ = 1, and callers divide by φ. ℓ may omit a constant; `llf` does not.
+    """
+
+    title: str
+    names: tuple[str, ...]
+    nobs: int
+    design: Design | None = None
+    basis: Basis = IDENTITY
+    has_dispersion = False
+    #: False where ℓ may have several maxima, so that every start must be followed up.
+    single_peaked = True
+    #: False where the score is the gradient of no function.
+    has_objective = True
+    #: False where the score's second derivatives would add noticeably to the time of a fit.
+    cheap_curvature = False
+    _latest: tuple[bytes, Evaluation] | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A clone of a Pyomo model shares the data.
+        return self
+
+    def evaluate(self, point: Floats) -> Evaluation:
+        """One pass over the data, shared by all who ask about the same point in a row."""
+        key, latest = point.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            with np.errstate(all="ignore"):
+                found = self._evaluate(point)
+                if not np.isfinite(found.value + found.information.sum()):
+                    found = Evaluation.undefined(len(point))
+            self._latest = latest = (key, found)
+        return latest[1]
+
+    @abstractmethod
+    def _evaluate(self, point: Floats) -> Evaluation: ...
+
+    @abstractmethod
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        """ℓ(θ) in the user's coordinates, written with the functions of `f`."""
+
+    @abstractmethod
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        """U(θ) in the user's coordinates, written with the functions of `f`."""
+
+    @abstractmethod
+    def starts(self) -> list[Floats]:
+        """Cheap guesses at the maximum."""
+
+    @abstractmethod
+    def default_supports(self) -> tuple[Floats, Floats]:
+        """The low and high ends of the automatic supports."""
+
+    @abstractmethod
+    def row_scores(self, point: Floats) -> Floats:
+        """Each observation's share of the score, a row each."""
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The open interval on which each parameter is defined."""
+        return np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf)
+
+    def formula_size(self) -> int:
+        """About how many terms the algebraic form has."""
+        return len(self.names)
+
+    def llf(self, point: Floats) -> float:
+        return self.evaluate(point).value
+
+    def deviance(self, point: Floats) -> float:
+        """Twice the log-likelihood lost against the saturated model, where there is one."""
+        return np.nan
+
+    def dispersion(self, point: Floats) -> float:
+        """The φ for which U/φ is the gradient of `llf`."""
+        return 1.0
+
+    def expected_information(self, point: Floats) -> Floats:
+        return self.evaluate(point).information
+
+    def curvature(self, point: Floats, direction: Floats) -> Floats:
+        """Σ_j direction_j·∇²U_j, here by a central difference of the information.
+
+        Only the speed of convergence depends on it. Third derivatives of ℓ are symmetric, so
+        the sum is the derivative of ∇U along `direction`.
+        """
+        length = np.sqrt(abs(direction @ self.evaluate(point).information @ direction))
+        if not length > 0:
+            return np.zeros((len(point), len(point)))
+        step = 1e-5 / length
+        with np.errstate(all="ignore"):
+            behind, ahead = (self._evaluate(point + s * direction) for s in (-step, step))
+        change = np.nan_to_num((behind.information - ahead.information) / (2 * step))
+        return (change + change.T) / 2
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        """`evaluate`, or a version with a cheaper matrix that will do for finding a start."""
+        return self.evaluate(point)
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        """A function whose gradient at `point` is the score, for a line search."""
+        return lambda trial: self.model_of_ascent(trial).value
+
+    def subsample(self) -> "Likelihood | None":
+        """The same model on some of the rows, where that saves time."""
+        return None
+
+    def relaxations(self) -> list["Likelihood"]:
+        """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
+        return []
+
+    def proves_maximum(self, point: Floats, step: Floats) -> bool:
+        """Whether the Newton step from this point shows that a maximum exists, off any edge."""
+        return True
+
+    def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
+        """Whether ℓ rises without end within the constraints `rows`. `hint` is far uphill."""
+        return Separation()
+
+    def check_interior(self, point: Floats) -> None:
+        """Raise a DataError if this near-maximum is on the edge of the domain."""
+        return None
+
+    def with_response(self, response: Any) -> "Likelihood":
+        raise ArgumentError("Only a GLM can take another response. Build a new model.")
+
+    def notes(self) -> list[str]:
+        """What a reader of the summary must know about the data."""
+        design, notes = self.design, []
+        if design is not None and design.event is not None:
+            notes.append(f"The event is {design.response} = {design.event}.")
+        if design is not None and design.dropped:
+            notes.append(f"Rows dropped for missing values: {design.dropped}.")
+        return notes

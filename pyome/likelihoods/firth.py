@@ -1,0 +1,154 @@
+"""Firth's (1993) bias-reducing score for binomial and Poisson regressions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.errors import ArgumentError
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.columns import blocks, cross_product
+from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.maths import Maths
+
+
+class _Hat(NamedTuple):
+    """The hat matrix QQᵀ at one point, its diagonal, and the score that it gives."""
+
+    eta: Floats
+    Q: Floats
+    leverage: Floats
+    bend: Floats
+    rough: Evaluation
+
+
+class FirthScore(Likelihood):
+    """U*(θ) = U(θ) + ½·Σ_i h_i·(μ″/μ′)_i·x_i, where h is the diagonal of the hat matrix.
+
+    With the canonical link, U* is the gradient of ℓ + ½·log det I. With another link it is the
+    gradient of nothing, and that sum only ranks starting points.
+    """
+
+    def __init__(self, glm: Likelihood) -> None:
+        if not isinstance(glm, GLMLikelihood) or glm.has_dispersion:
+            raise ArgumentError('method="firth" is for binomial and Poisson GLMs.')
+        self.glm, self.title, self.names, self.nobs = glm, glm.title, glm.names, glm.nobs
+        self.design, self.basis, self.has_objective = glm.design, glm.basis, glm.family.canonical
+        self._hat: tuple[bytes, _Hat | None] = (b"", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hat": (b"", None)}
+
+    def _hat_at(self, point: Floats) -> _Hat | None:
+        key, latest = point.tobytes(), self._hat
+        if latest[0] != key:
+            with np.errstate(all="ignore"):
+                self._hat = latest = (key, self._find_hat(point))
+        return latest[1]
+
+    def _find_hat(self, point: Floats) -> _Hat | None:
+        glm, plain = self.glm, self.glm.evaluate(point)
+        if not np.isfinite(plain.value):
+            return None
+        try:
+            factor = np.linalg.cholesky(glm.expected_information(point))
+        except np.linalg.LinAlgError:
+            return None
+        eta = glm.per_row(point, lambda block: block.eta)
+        weights = glm.family.expected(eta) * (1.0 if glm.weights is None else glm.weights)
+        Q = glm.X @ np.linalg.inv(factor).T
+        Q *= np.sqrt(weights)[:, None]
+        leverage = np.einsum("ij,ij->i", Q, Q)
+        bend = np.where(leverage > 0, glm.family.link.bend(eta)[0], 0.0)
+        rough = Evaluation(
+            plain.value + float(np.log(factor.diagonal()).sum()),
+            plain.score + (leverage * bend / 2) @ glm.X,
+            plain.information,
+        )
+        return _Hat(eta, Q, leverage, bend, rough)
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        """With c = μ″/μ′, a = w′/w and H = QQᵀ: ∂h_i/∂η_l = a_l·(δ_il·h_i − H_il²)."""
+        hat, X, family = self._hat_at(point), self.glm.X, self.glm.family
+        if hat is None:
+            return Evaluation.undefined(len(point))
+        counts = hat.leverage > 0
+        growth = hat.bend
+        if not family.canonical:
+            growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
+        own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
+        left = X * hat.bend[:, None]
+        right = left if family.canonical else X * growth[:, None]
+        change = cross_product(X, own) - _through_squared_hat(hat.Q, left, right)
+        return hat.rough._replace(information=hat.rough.information - change / 2)
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        """Holds the leverages fixed, which adds h/2 successes and failures to a logistic row."""
+        hat = self._hat_at(point)
+        if hat is None:
+            return Evaluation.undefined(len(point))
+        with np.errstate(all="ignore"):
+            added = -hat.leverage * self.glm.family.link.bend(hat.eta)[1] / 2
+        extra = cross_product(self.glm.X, np.where(added > 0, added, 0.0))
+        return hat.rough._replace(information=hat.rough.information + extra)
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        """With leverages held fixed, U* is the gradient of ℓ + ½·Σ h_i·log|μ′_i|."""
+        hat, glm = self._hat_at(point), self.glm
+        if self.has_objective or hat is None:
+            return super().merit(point)
+
+        def value(trial: Floats) -> float:
+            if self._hat_at(trial) is None:
+                return -np.inf
+            slopes = glm.per_row(trial, lambda b: abs(glm.family.link.slope(b.eta)) + 0 * b.eta)
+            return glm.evaluate(trial).value + float(hat.leverage @ np.log(slopes + 1e-300)) / 2
+
+        return value
+
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        raise ArgumentError(
+            "Firth's score needs a matrix inverse, which the algebraic form cannot express."
+            ' Use form="kernel", with a solver that runs in process.'
+        )
+
+    score_formula = value_formula
+
+    def starts(self) -> list[Floats]:
+        return self.glm.starts()
+
+    def relaxations(self) -> list[Likelihood]:
+        return self.glm.relaxations()[:2]
+
+    def default_supports(self) -> tuple[Floats, Floats]:
+        return self.glm.default_supports()
+
+    def row_scores(self, point: Floats) -> Floats:
+        hat = self._hat_at(point)
+        assert hat is not None
+        return self.glm.row_scores(point) + self.glm.X * (hat.leverage * hat.bend / 2)[:, None]
+
+    def expected_information(self, point: Floats) -> Floats:
+        return self.glm.expected_information(point)
+
+    def check_interior(self, point: Floats) -> None:
+        self.glm.check_interior(point)
+
+
+def _through_squared_hat(Q: Floats, left: Floats, right: Floats) -> Floats:
+    """leftᵀ·(H∘H)·right for H = QQᵀ, by whichever of two orders of work is cheaper."""
+    count, size = Q.shape
+    total = np.zeros((size, size))
+    if count < size * size / 4 or count < 64:
+        for rows in blocks(count, 512):
+            total += left[rows].T @ (np.square(Q[rows] @ Q.T) @ right)
+        return total
+    # H_il² = Σ_ab q_ia·q_ib·q_la·q_lb, and each pair a < b occurs twice.
+    columns = np.ascontiguousarray(Q.T)
+    for a in range(size):
+        products = columns[a:] * columns[a]
+        ours = products @ left
+        theirs = ours if right is left else products @ right
+        total += 2 * ours.T @ theirs - np.outer(ours[0], theirs[0])
+    return total

@@ -1,0 +1,185 @@
+"""Whether a likelihood rises for ever along some direction, decided by linear programs.
+
+Row i is separated if some direction d has s_i·x_iᵀd > 0, while no row has s_i·x_iᵀd < 0, rows with
+s_i = 0 have x_iᵀd = 0, and the constraints allow d (Albert and Anderson 1984).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from pyome._arrays import Floats, Mask
+from pyome.errors import SolverError
+from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.columns import blocks, upper_factor
+
+if TYPE_CHECKING:
+    from pyome.likelihoods.glm import GLMLikelihood
+
+#: Margins are cosines between whitened rows and a direction, so they have no unit.
+ZERO_MARGIN = 1e-9
+CLEAR_MARGIN = 1e-7
+ARROWS = {1: "+inf", -1: "-inf", 0: "either way"}
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Whether the maximum-likelihood estimate is infinite, and in which coefficients.
+
+    `directions` gives +1 or −1 for a coefficient that can only run that way, and 0 for one that
+    the data leave free to run either way.
+    """
+
+    kind: Literal["none", "quasi-complete", "complete"] = "none"
+    diverging: tuple[str, ...] = ()
+    directions: Mapping[str, int] = field(default_factory=dict)
+    cause: str = ""
+
+    def __bool__(self) -> bool:
+        return self.kind != "none"
+
+    def __str__(self) -> str:
+        if not self:
+            return "No separation."
+        names = [
+            f"{name} ({ARROWS[self.directions[name]]})" if name in self.directions else name
+            for name in self.diverging
+        ]
+        return (
+            f"{self.kind.capitalize()} separation: {self.cause}."
+            f" There is no finite maximum-likelihood estimate of {', '.join(names)}."
+        )
+
+
+def find_separation(
+    glm: "GLMLikelihood", signs: Floats, rows: Rows, hint: Floats | None, directions: bool
+) -> Separation:
+    X, cone = glm.X, rows.matrix[~rows.equality]
+    # In whitened coordinates the verdict cannot depend on the columns' units.
+    whiten = np.linalg.inv(np.linalg.cholesky(X.T @ X)).T
+    pinned = np.vstack([_triangle(X, signs == 0), rows.matrix[rows.equality]])
+    space = whiten @ _null_space(pinned @ whiten)
+    if not space.size:
+        return Separation()
+    walls = _Walls(X, signs, space, cone)
+    overlap = signs != 0
+    if hint is not None:
+        overlap &= ~walls.cleared_by(np.linalg.lstsq(space, hint)[0])
+    while overlap.any() and (cleared := walls.clear_some(overlap)).any():
+        overlap &= ~cleared
+    separated = int(np.count_nonzero(signs)) - int(overlap.sum())
+    if not separated:
+        return Separation()
+
+    # The directions span all that the overlapping rows leave undetermined.
+    free = _null_space(_triangle(X, overlap) @ space)
+    reach = glm.basis.to_user(space @ free)
+    reach /= np.linalg.norm(glm.basis.to_user(whiten), axis=1, keepdims=True)
+    moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
+    found: dict[str, int] = {}
+    if directions or len(cone):
+        ways = _Walls(X, signs * ~overlap, space @ free, cone).signs_reached(reach[moving])
+        found = {glm.names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
+    return Separation(
+        "complete" if separated == len(signs) else "quasi-complete",
+        tuple(found) or tuple(glm.names[j] for j in moving),
+        found,
+        _cause(glm, signs, separated),
+    )
+
+
+def _cause(glm: "GLMLikelihood", signs: Floats, separated: int) -> str:
+    design = glm.design
+    if abs(signs.sum()) == len(signs):
+        state = "0" if signs[0] < 0 else "1" if design.trials is None else "equal to the trials"
+        if design.event is not None:
+            state = design.event if signs[0] > 0 else f"other than {design.event}"
+        return f"{design.response} is {state} in every row"
+    return f"the predictors give {design.response} exactly in {separated} of {len(signs)} rows"
+
+
+def _triangle(X: Floats, chosen: Mask) -> Floats:
+    """A small matrix with the null space of the chosen rows."""
+    triangle = np.zeros((0, X.shape[1]))
+    for rows in blocks(len(X)) if chosen.any() else ():
+        triangle = upper_factor(np.vstack([triangle, X[rows][chosen[rows]]]))
+    return triangle
+
+
+def _null_space(matrix: Floats) -> Floats:
+    if not len(matrix):
+        return np.eye(matrix.shape[1])
+    _, sizes, axes = np.linalg.svd(matrix)
+    return axes[np.count_nonzero(sizes > ZERO_MARGIN) :].T
+
+
+class _Walls:
+    """The cone of directions u with s_i·x_iᵀ·space·u ≥ 0 that the constraints allow.
+
+    Each linear program holds only the rows that an earlier answer violated, so its size does not
+    grow with the data.
+    """
+
+    def __init__(self, X: Floats, signs: Floats, space: Floats, cone: Floats) -> None:
+        self.X, self.space = X, space
+        lengths = np.concatenate([np.linalg.norm(X[r] @ space, axis=1) for r in blocks(len(X))])
+        self.scale = np.divide(
+            signs, lengths, out=np.zeros(len(X)), where=lengths > ZERO_MARGIN**1.5
+        )
+        limits = cone @ space
+        lengths = np.linalg.norm(limits, axis=1)
+        used = lengths > ZERO_MARGIN * (abs(cone) @ np.linalg.norm(space, axis=1))
+        self.limits = limits[used] / lengths[used, None]
+        self.batch = max(100, 10 * space.shape[1])
+        self.held = np.zeros(len(X), bool)
+        self.held[:: max(len(X) // (2 * self.batch), 1)] = True
+
+    def margins(self, direction: Floats) -> Floats:
+        return self.scale * (self.X @ (self.space @ direction))
+
+    def cleared_by(self, direction: Floats) -> Mask:
+        """The rows that a guessed direction separates: none, unless it lies in the cone."""
+        direction = direction / (abs(direction).max() or 1.0)
+        margins = self.margins(direction)
+        inside = margins.min() >= 0 and (self.limits @ direction >= 0).all()
+        return (margins > CLEAR_MARGIN) & inside
+
+    def clear_some(self, among: Mask) -> Mask:
+        """Rows cleared earlier need no wall: their direction can be added at any length."""
+        total = (self.scale * among) @ self.X @ self.space
+        return among & (self.margins(self._furthest(total, among)) > CLEAR_MARGIN)
+
+    def signs_reached(self, gradients: Floats) -> list[set[int]]:
+        """For each row of `gradients`, the signs that it takes on the cone."""
+        gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
+        ways: list[set[int]] = [set() for _ in gradients]
+        for j, sign in ((j, sign) for j in range(len(gradients)) for sign in (1, -1)):
+            if sign not in ways[j]:
+                values = gradients @ self._furthest(sign * gradients[j], self.scale != 0)
+                for i in np.flatnonzero(abs(values) > CLEAR_MARGIN):
+                    ways[i].add(int(np.sign(values[i])))
+        return ways
+
+    def _furthest(self, objective: Floats, among: Mask) -> Floats:
+        """The direction in the cone and the unit box that goes furthest along `objective`."""
+        from scipy.optimize import linprog
+
+        while True:
+            held = self.held & among
+            walls = np.vstack([self.X[held] @ self.space * self.scale[held, None], self.limits])
+            found = linprog(
+                -objective / max(abs(objective).max(), 1.0),
+                A_ub=-walls,
+                b_ub=np.zeros(len(walls)),
+                bounds=(-1, 1),
+                options={"primal_feasibility_tolerance": ZERO_MARGIN / 10, "presolve": False},
+            )
+            if not found.success:
+                raise SolverError(f"The linear program for separation failed: {found.message}")
+            margins = self.margins(found.x)
+            broken = np.flatnonzero(among & ~held & (margins < -ZERO_MARGIN))
+            if not broken.size:
+                return found.x
+            self.held[broken[np.argsort(margins[broken])[: self.batch]]] = True
