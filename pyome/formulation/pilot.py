@@ -1,0 +1,125 @@
+"""A rough fit that tells a solve where to start, how to scale, and whether a maximum exists."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.errors import SolverError
+from pyome.formulation.ascent import Hill, Newton, PenalizedHill, ascend
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.basis import Rows
+
+#: The solver takes over once the Newton step is shorter than this many standard errors.
+ROUGH = 0.5
+#: The same where the step must also tell which constraints bind.
+CLOSE = 0.05
+#: For the rare decisions that need the maximum itself, such as that it is outside a support.
+TIGHT = 1e-7
+#: How many more steps may be spent on proving that a maximum exists, to spare a linear program.
+PROOF_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Pilot:
+    newton: Newton
+    #: Whether the steps alone showed that a maximum exists.
+    proven: bool
+
+
+def climb(
+    hill: Hill,
+    start: Floats,
+    rows: Rows,
+    tolerance: float,
+    proof: Callable[[Floats, Floats], bool] | None = None,
+) -> Pilot | None:
+    """Step until within `tolerance` of the top, and `proof` holds. None if no step is possible."""
+    newton, spare = None, PROOF_STEPS
+    for newton in ascend(hill, start, rows):
+        if newton.size <= tolerance:
+            if proof is None or (newton.curved and proof(newton.point, newton.step)):
+                return Pilot(newton, True)
+            if not (spare := spare - 1):
+                break
+    return None if newton is None else Pilot(newton, False)
+
+
+def run_pilot(
+    likelihood: Likelihood, rows: Rows, tolerance: float, start: Floats | None = None
+) -> Pilot:
+    if not likelihood.single_peaked:
+        return _highest_peak(likelihood, rows, min(tolerance, CLOSE))
+    if start is None or not np.isfinite(likelihood.evaluate(start).value):
+        if found := _from_subsample(likelihood, rows, tolerance):
+            return found
+        start = _best(likelihood, likelihood.starts())
+    for relaxed in likelihood.relaxations():
+        if found := climb(relaxed, start, rows, 1e-5):
+            start = found.newton.point
+    return _required(climb(likelihood, start, rows, tolerance, likelihood.proves_maximum))
+
+
+def _from_subsample(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot | None:
+    """If some of the rows are not separated, then all the rows together are not."""
+    fewer = likelihood.subsample()
+    if fewer is None:
+        return None
+    part = run_pilot(fewer, rows, ROUGH)
+    if not part.proven:
+        return None
+    found = climb(likelihood, part.newton.target, rows, tolerance)
+    return found if found and found.proven else None
+
+
+def _highest_peak(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot:
+    # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
+    proof, (low, high) = likelihood.proves_maximum, likelihood.ranges()
+    with np.errstate(invalid="ignore"):
+        rows = rows.joined(
+            Rows.box(low + 1e-12 * abs(low) + 1e-100, high - 1e-12 * abs(high) - 1e-100)
+        )
+    return _highest([climb(likelihood, s, rows, tolerance, proof) for s in likelihood.starts()])
+
+
+def run_penalized_pilot(hill: PenalizedHill, rows: Rows, tolerance: float) -> Pilot:
+    likelihood, supports = hill.likelihood, hill.supports
+    basis, margin = likelihood.basis, 0.01 * (supports.high - supports.low)
+    guesses = [
+        basis.to_working(np.clip(theta, supports.low + margin, supports.high - margin))
+        for theta in [supports.mean(supports.prior), *map(basis.to_user, likelihood.starts())]
+    ]
+    rows = rows.joined(hill.box())
+    if not likelihood.single_peaked:
+        return _highest([climb(hill, guess, rows, min(tolerance, CLOSE)) for guess in guesses])
+    start = _best(likelihood, guesses)
+    if not np.isfinite(likelihood.evaluate(start).value):
+        start = _best(likelihood, likelihood.starts())
+    for easier in filter(None, [likelihood.subsample(), *likelihood.relaxations()]):
+        relaxed = PenalizedHill(easier, supports, hill.penalty, hill.phi)
+        if found := climb(relaxed, start, rows, 1e-5 if likelihood.relaxations() else ROUGH):
+            start = _best(likelihood, [start, found.newton.point])
+    return _required(climb(hill, start, rows, tolerance))
+
+
+def _highest(peaks: list[Pilot | None]) -> Pilot:
+    def height(peak: Pilot) -> tuple[bool, float]:
+        return peak.newton.size <= ROUGH, peak.newton.value
+
+    return _required(max(filter(None, peaks), key=height, default=None))
+
+
+def _best(likelihood: Likelihood, guesses: list[Floats]) -> Floats:
+    if len(guesses) == 1:
+        return guesses[0]
+    return max(guesses, key=lambda guess: likelihood.evaluate(guess).value)
+
+
+def _required(found: Pilot | None) -> Pilot:
+    if found is None:
+        raise SolverError(
+            "No starting point was found at which the likelihood is finite. Look for extreme values"
+            " in the data or the offset, and check that the supports allow a valid mean."
+        )
+    return found

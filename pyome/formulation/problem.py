@@ -1,0 +1,209 @@
+"""The ConcreteModel of an ME-score problem, and the changes that a solve makes to it.
+
+    maximize    entropy:        H(p) = −Σ p·log p, or −Σ p·log(p/w) with a prior
+    subject to  normalization:  Σ_k p_jk = 1
+                expectation:    Σ_k z_jk·p_jk − θ_j = 0
+                score:          U_j(θ)/φ + pull_j = 0
+                stated:         the constraints given as text
+
+pull is Σ ν_i·∇g_i over the binding constraints, and 0 until a solve has found them. The penalized
+problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, SumExpression
+
+from pyome._arrays import Floats, Mask
+from pyome.errors import ArgumentError
+from pyome.formulation.algebra import PyomoMaths, check_algebraic_size
+from pyome.formulation.kernel import Kernel
+from pyome.formulation.specification import Specification
+from pyome.formulation.supports import Supports
+
+
+def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: float = 0.0) -> Any:
+    used = np.flatnonzero(coefficients)
+    pairs = zip(coefficients[used].tolist(), (variables[j] for j in used.tolist()), strict=True)
+    terms = [MonomialTermExpression(pair) for pair in pairs]
+    return LinearExpression([*terms, float(constant)] if constant else terms)
+
+
+class Problem:
+    """Builds a ConcreteModel and stays attached to it, to tell its own parts from a user's."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.supports = spec, spec.supports
+        if spec.form == "algebraic":
+            check_algebraic_size(spec.likelihood)
+        m = self.model = pyo.ConcreteModel(name="ME-score problem")
+        m._pyome = self
+        self._declare_variables()
+        self._declare_objective()
+        self._declare_constraints()
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        #: What a solve deactivated in turning to the penalized problem, to give back later.
+        self._suspended: list[Any] = []
+        if spec.method == "penalized":
+            self.penalize(spec.penalty)
+            self._suspended = []
+
+    @staticmethod
+    def of(model: Any) -> "Problem":
+        problem = getattr(model, "_pyome", None)
+        if not isinstance(problem, Problem):
+            raise ArgumentError(
+                "pyome.solve takes the ConcreteModel that a model's compile() returns,"
+                f" not this {type(model).__name__}."
+            )
+        return problem
+
+    def _declare_variables(self) -> None:
+        m, names = self.model, self.supports.names
+        counts = self.supports.used.sum(axis=1).tolist()
+        pairs = [(name, k) for name, count in zip(names, counts, strict=True) for k in range(count)]
+        m.parameters = pyo.Set(initialize=names, dimen=1)
+        m.support_points = pyo.Set(initialize=pairs, dimen=2)
+        m.p = pyo.Var(m.support_points, domain=pyo.NonNegativeReals)
+        m.theta = pyo.Var(m.parameters)
+        self.theta, self.p = list(m.theta.values()), list(m.p.values())
+        ends = np.cumsum(counts).tolist()
+        self.p_rows = [self.p[end - count : end] for end, count in zip(ends, counts, strict=True)]
+        if self.spec.likelihood.has_dispersion:
+            m.dispersion = pyo.Param(initialize=1.0, mutable=True, within=pyo.PositiveReals)
+
+    def _declare_objective(self) -> None:
+        terms = [p * pyo.log(p) for p in self.p]
+        if self.supports.weighted:
+            terms.append(linear_expression(-self.supports.log_prior[self.supports.used], self.p))
+        self.model.entropy = pyo.Objective(expr=-SumExpression(terms), sense=pyo.maximize)
+        self._entropy_as_built = self.model.entropy.expr
+
+    def _declare_constraints(self) -> None:
+        m, spec, size = self.model, self.spec, len(self.theta)
+        if spec.form == "kernel":
+            m.U = Kernel(spec.equations)
+            scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
+        else:
+            scores = spec.equations.score_formula(self.theta, PyomoMaths(m))
+        m.pull = pyo.Expression(m.parameters, initialize=0.0)
+        self.pull = list(m.pull.values())
+        self.normalization = self._indexed(
+            "normalization", [LinearExpression(list(row)) == 1 for row in self.p_rows]
+        )
+        self.expectation = self._indexed("expectation", [self._mean(j) for j in range(size)])
+        pulled = zip(scores, self.pull, strict=True)
+        self.score = self._indexed("score", [self._in_nats(u) + pull == 0 for u, pull in pulled])
+        stated, self.stated = spec.constraints, []
+        if len(stated):
+            m.stated = pyo.Constraint(range(len(stated)))
+            for i, equality in enumerate(stated.equality):
+                g = linear_expression(stated.matrix[i], self.theta, stated.constant[i])
+                m.stated[i] = g == 0 if equality else g >= 0
+            self.stated = list(m.stated.values())
+        self._as_built = {
+            part: [row.expr for row in getattr(self, part)]
+            for part in ("normalization", "expectation", "score", "stated")
+        }
+
+    def _indexed(self, name: str, relations: list[Any]) -> list[Any]:
+        component = pyo.Constraint(self.model.parameters)
+        self.model.add_component(name, component)
+        return [component.add(*row) for row in zip(self.supports.names, relations, strict=True)]
+
+    def _mean(self, j: int) -> Any:
+        row = self.p_rows[j]
+        coefficients = np.append(self.supports.points[j, : len(row)], -1.0)
+        return linear_expression(coefficients, [*row, self.theta[j]]) == 0
+
+    def _in_nats(self, term: Any) -> Any:
+        return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term
+
+    def intact(self, part: str) -> Mask:
+        """Which rows of `normalization`, `expectation`, `score` or `stated` are as built."""
+        rows = zip(getattr(self, part), self._as_built[part], strict=True)
+        return np.array([_in_force(row) and row.expr is built for row, built in rows], bool)
+
+    @property
+    def penalty(self) -> float:
+        """τ, or 0 unless the penalized objective is the active one."""
+        objective = self.model.component("penalized")
+        return self.model.tau.value if objective is not None and objective.active else 0.0
+
+    def penalize(self, penalty: float) -> None:
+        m = self.model
+        parts = [*m.component_data_objects(pyo.Objective, active=True), *self.score]
+        self._suspended = [part for part in parts if part.active]
+        for part in self._suspended:
+            part.deactivate()
+        if m.component("penalized") is None:
+            if self.spec.form == "kernel":
+                value = m.U.of(self.theta)
+            else:
+                value = self.spec.equations.value_formula(self.theta, PyomoMaths(m))
+            m.tau = pyo.Param(initialize=penalty, mutable=True, within=pyo.PositiveReals)
+            objective = m.entropy + self._in_nats(value) / m.tau
+            m.penalized = pyo.Objective(expr=objective, sense=pyo.maximize)
+        m.tau.set_value(penalty)
+        m.penalized.activate()
+
+    def unpenalize(self) -> None:
+        if self._suspended:
+            self.model.penalized.deactivate()
+        while self._suspended:
+            self._suspended.pop().activate()
+
+    def edited(self) -> bool:
+        """Whether the user has changed what pyome built, other than by adding to it."""
+        own = self.model.penalized if self.penalty else self.model.entropy
+        parts = ["normalization", "expectation"] + ([] if self.penalty else ["score"])
+        return (
+            not own.active
+            or self.model.entropy.expr is not self._entropy_as_built
+            or not all(self.intact(part).all() for part in parts)
+            or any(p.fixed or p.bounds != (0, None) for p in self.p)
+        )
+
+    def set_supports(self, supports: Supports) -> None:
+        old, self.supports = self.supports, supports
+        if supports is not old:
+            moved = (supports.points != old.points).any(axis=1) & self.intact("expectation")
+            for j in np.flatnonzero(moved):
+                self.expectation[j].set_value(self._mean(int(j)))
+                self._as_built["expectation"][j] = self.expectation[j].expr
+
+    def set_dispersion(self, dispersion: float) -> None:
+        if self.spec.likelihood.has_dispersion:
+            self.model.dispersion.set_value(dispersion)
+
+    def set_response(self, response: Any) -> None:
+        if self.spec.form != "kernel":
+            raise ArgumentError('Only form="kernel" can take another response.')
+        self.spec = self.spec.with_response(response)
+        self.model.U.likelihood = self.spec.equations
+
+    def set_values(self, theta: Floats, p: Floats) -> None:
+        values = np.concatenate([theta, p[self.supports.used]]).tolist()
+        for variable, value in zip(self.theta + self.p, values, strict=True):
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+
+    def set_uniform(self) -> Floats:
+        """Make all points of each support equally likely, and give the θ that follows."""
+        p = self.supports.used / self.supports.used.sum(axis=1, keepdims=True)
+        theta = self.supports.mean(p)
+        self.set_values(theta, p)
+        return theta
+
+    def probabilities(self) -> Floats:
+        p = np.zeros(self.supports.points.shape)
+        p[self.supports.used] = [variable.value for variable in self.p]
+        return p
+
+
+def _in_force(row: Any) -> bool:
+    """Active, and not deleted from its model."""
+    return row.active and row.parent_block() is not None
