@@ -1,1 +1,71 @@
-"""Solve likelihood equations by maximum entropy."""
+"""Solve likelihood equations by maximum entropy, with Pyomo and IPOPT.
+
+The names in `__all__` are the public interface. Each loads on first use, so importing is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pyome._version import __version__
+from pyome.errors import (
+    ArgumentError,
+    ConstraintError,
+    DataError,
+    InfeasibleError,
+    MissingExtraError,
+    PyomeError,
+    SeparationError,
+    SeparationWarning,
+    SolverError,
+    SupportError,
+)
+
+if TYPE_CHECKING:
+    from pyome.custom import Custom
+    from pyome.models import GLM, Binomial, Gamma, Normal, Poisson
+    from pyome.results.fit import Fit
+    from pyome.solving import solve
+
+__all__ = [
+    "GLM",
+    "ArgumentError",
+    "Binomial",
+    "ConstraintError",
+    "Custom",
+    "DataError",
+    "Fit",
+    "Gamma",
+    "InfeasibleError",
+    "MissingExtraError",
+    "Normal",
+    "Poisson",
+    "PyomeError",
+    "SeparationError",
+    "SeparationWarning",
+    "SolverError",
+    "SupportError",
+    "__version__",
+    "solve",
+]
+
+_HOMES = {
+    "Binomial": "models",
+    "Custom": "custom",
+    "Fit": "results.fit",
+    "GLM": "models",
+    "Gamma": "models",
+    "Normal": "models",
+    "Poisson": "models",
+    "solve": "solving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pyome' has no attribute {name!r}")
+    globals()[name] = found = getattr(import_module(f"pyome.{_HOMES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,141 @@
+"""A whole solve of a ConcreteModel, judged by the certificate. A failure is a result here."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.binding import next_plan
+from pyome.collecting import collect, store_duals
+from pyome.errors import SolverError, check_choice
+from pyome.formulation.active_set import clear_active_set
+from pyome.formulation.problem import Problem
+from pyome.formulation.restrictions import Restrictions
+from pyome.launching import launch
+from pyome.likelihoods.separation import Separation
+from pyome.nonlinear_start import meet_nonlinear_constraints
+from pyome.planning import Plan, Planner, check_constraints, separation_error, working_rows
+from pyome.results.certificate import Certificate, blames_active_set, certify
+from pyome.results.estimate import Estimate
+from pyome.solvers.program import Status
+from pyome.solvers.run import SolverChoice, SolverReport
+
+STARTS = ("auto", "uniform")
+LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+#: How often the set of binding constraints may be corrected. Once is nearly always enough.
+CORRECTIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    estimate: Estimate
+    certificate: Certificate
+    report: SolverReport
+
+    @property
+    def succeeded(self) -> bool:
+        return self.certificate.passed and self.report.status not in (*LIMITS, Status.INFEASIBLE)
+
+    def check(self, start: str = "auto") -> None:
+        """Raise a SolverError unless this is a certified solution."""
+        if self.succeeded:
+            return
+        report, faults = self.report, "; ".join(self.certificate.failures)
+        if report.status in LIMITS:
+            advice = "Raise the limit in options."
+        elif self.estimate.edited:
+            advice = (
+                "Check that the changes to the model can hold: while the score rows are active,"
+                " they fix theta, so a constraint on p can only reshape p around it."
+            )
+        elif start == "uniform":
+            advice = 'Try start="auto", or narrower supports.'
+        elif report.name != "ipopt":
+            advice = 'Try solver="ipopt".'
+        else:
+            advice = 'The likelihood may have no maximum: method="penalized" always has one.'
+        raise SolverError(
+            f"{report.name} gave no certified solution. It stopped with the status"
+            f" {report.status} ({report.message.rstrip('.')})."
+            + (f" At its last point, {faults}." if faults else "")
+            + f" {advice}"
+        )
+
+
+def attempt(
+    problem: Problem,
+    choice: SolverChoice,
+    start: str = "auto",
+    hint: Floats | None = None,
+) -> Attempt:
+    """`hint` is a working point near the estimate, from which the pilot may set out."""
+    check_choice("start", start, STARTS)
+    problem.model.dual.clear()
+    clear_active_set(problem)
+    with Restrictions(problem).lifted() as restrictions:
+        uniform = start == "uniform"
+        result = _plan_and_solve(restrictions, choice, uniform, uniform, hint)
+        if not (result.succeeded or uniform or result.report.status in LIMITS):
+            result = _plan_and_solve(restrictions, choice, uniform, True, hint)
+    return result
+
+
+def _plan_and_solve(
+    restrictions: Restrictions,
+    choice: SolverChoice,
+    uniform: bool,
+    tight: bool,
+    hint: Floats | None,
+) -> Attempt:
+    problem, spec = restrictions.problem, restrictions.problem.spec
+    clear_active_set(problem)
+    problem.unpenalize()
+    check_constraints(spec.likelihood, restrictions.linear)
+    planner = Planner(problem, restrictions, tight)
+    plan = planner.plan(hint)
+    if not plan.separation:
+        return _solve(restrictions, plan, choice, uniform)
+
+    penalized = None
+    if not restrictions.is_linear.all():
+        # The linear program cannot see a nonlinear constraint that cuts off the divergence.
+        penalized = planner.penalized(spec.penalty, plan.separation)
+        bounded = replace(plan, newton=penalized.newton, separation=Separation())
+        try:
+            if (result := _solve(restrictions, bounded, choice, uniform)).succeeded:
+                return result
+        except SolverError:
+            pass
+    if spec.method == "exact":
+        raise separation_error(plan.separation, spec.likelihood)
+    problem.penalize(spec.penalty)
+    penalized = penalized or planner.penalized(spec.penalty, plan.separation)
+    return _solve(restrictions, penalized, choice, uniform)
+
+
+def _solve(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform: bool) -> Attempt:
+    """Solve on the expected active set, and again if signs or slacks show that it was wrong."""
+    treated = np.ones(len(restrictions), bool)
+    treated[plan.as_written] = False
+    # A feasible point of the pilot is one that the estimate must not be lower than.
+    floor, rows = -np.inf, working_rows(restrictions.problem.spec.likelihood, restrictions.linear)
+    if not restrictions.is_linear[treated].all():
+        plan = meet_nonlinear_constraints(restrictions, plan, choice)
+    elif plan.scored.all() and not (rows.violation(plan.newton.point) > 1e-12).any():
+        floor = plan.newton.value
+    tried = []
+    for _ in range(CORRECTIONS):
+        run = launch(restrictions, plan, choice, uniform)
+        estimate = collect(restrictions, plan, run)
+        certificate = certify(estimate, run.solution.residuals, floor)
+        result = Attempt(estimate, certificate, run.solution.report)
+        if result.succeeded:
+            store_duals(restrictions, estimate, run)
+        if result.succeeded or not treated.any() or not blames_active_set(certificate):
+            break
+        tried.append(plan.binding)
+        better = next_plan(restrictions, plan, estimate.point, estimate.eta)
+        if better is None or better.binding in tried:
+            break
+        plan = better
+    return result

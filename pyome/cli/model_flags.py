@@ -1,0 +1,101 @@
+"""Flags that commands share: which model to build, and how to formulate and solve it."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from pyome.cli.tables import add_table_flags, read_from_flags
+from pyome.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from pyome.models import GLM
+
+
+def add_model_flags(parser: ArgumentParser) -> None:
+    add_table_flags(parser)
+    parser.add_argument("formula", help='such as "y ~ log(x) + group". It runs as Python code')
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--family",
+        default="binomial",
+        help="binomial (the default), gaussian, poisson, gamma or inverse_gaussian",
+    )
+    add("--link", help="identity, log, logit, probit, cloglog, inverse, inverse_squared or sqrt")
+    add("--weights", metavar="COLUMN", help="prior weights")
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
+    add(
+        "--constraint",
+        action="append",
+        metavar="TEXT",
+        help='such as "a >= b" or "increasing(dose)" (repeatable)',
+    )
+    add = parser.add_argument_group("the entropy problem").add_argument
+    add("--method", default="auto", choices=["auto", "exact", "penalized", "firth"])
+    add("--penalty", type=float, default=1.0, metavar="TAU", help="of a penalized fit (default 1)")
+    add("--support", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for every parameter")
+    add("--points", type=int, default=7, metavar="K", help="points in each support (default 7)")
+    add("--prior", type=float, nargs="+", metavar="W", help="a weight for each of the K points")
+
+
+def add_solver_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the solver").add_argument
+    add("--solver", default="ipopt", metavar="NAME", help="one that `pyome solvers` lists")
+    add(
+        "--option",
+        action="append",
+        default=[],
+        type=_option,
+        metavar="NAME=VALUE",
+        help="passed to the solver (repeatable)",
+    )
+    add("--start", default="auto", choices=["auto", "uniform"])
+
+
+def build_model(arguments: Namespace) -> "GLM":
+    from pyome.models import GLM
+
+    data, trials = read_from_flags(arguments, arguments.formula), arguments.trials
+    if trials is not None and trials not in data and trials.isdecimal():
+        trials = int(trials)
+    return GLM.from_formula(
+        arguments.formula,
+        data,
+        family=arguments.family,
+        link=arguments.link,
+        weights=arguments.weights,
+        offset=arguments.offset,
+        trials=trials,
+    )
+
+
+def formulation_arguments(arguments: Namespace) -> dict[str, Any]:
+    """Keywords for `fit`, `compile` and `compare_solvers`."""
+    from pyome.formulation.supports import MAX_POINTS
+
+    support, points, prior = arguments.support, arguments.points, arguments.prior
+    if support and not -math.inf < support[0] < support[1] < math.inf:
+        raise ArgumentError("--support takes a finite low end, and then a higher one.")
+    if not 2 <= points <= MAX_POINTS:
+        raise ArgumentError(f"--points must be from 2 to {MAX_POINTS}.")
+    if prior and (len(prior) != points or not all(0 < weight < math.inf for weight in prior)):
+        raise ArgumentError(f"--prior takes a positive weight for each of the {points} points.")
+    names = ("support", "points", "prior", "method", "penalty")
+    return {name: getattr(arguments, name) for name in names} | {
+        "constraints": arguments.constraint
+    }
+
+
+def solver_arguments(arguments: Namespace) -> dict[str, Any]:
+    return {"solver": arguments.solver, "options": dict(arguments.option), "start": arguments.start}
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"write it as NAME=VALUE, not {text!r}")
+    for number in (int, float):
+        with suppress(ValueError):
+            return name, number(value)
+    return name, {"True": True, "False": False}.get(value, value)

@@ -1,0 +1,56 @@
+"""`pyome.Custom`: a model from the user's own log-density."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome.data.arrays import design_from_arrays
+from pyome.data.design import Design
+from pyome.errors import DataError, did_you_mean, import_extra
+from pyome.formulation import pilot
+from pyome.likelihoods.basis import Rows
+from pyome.models import Model
+
+
+class Custom(Model):
+    """A model of independent rows, each with the log-density that you write in SymPy.
+
+    Args:
+        log_density: one observation's log-density, smooth in the parameters.
+        parameters: each symbol or name, with its open range (low, high). None is no end.
+        data: a DataFrame or dict with a column for each other symbol, or a list for just one.
+    """
+
+    def __init__(self, log_density: Any, parameters: Mapping[Any, Any], data: Any) -> None:
+        import_extra("sympy", "custom", "pyome.Custom")
+        from pyome.likelihoods.custom import CustomLikelihood
+        from pyome.likelihoods.symbolic import Density, data_names, read_ranges
+
+        ranges = read_ranges(parameters)
+        design = _read_data(data, data_names(log_density, list(ranges)))
+        least = dict(zip(design.names, design.X.min(axis=0), strict=True))
+        likelihood = CustomLikelihood(Density(log_density, ranges, least), design)
+        rough = pilot.run_pilot(likelihood, Rows.none(len(ranges)), pilot.CLOSE).newton
+        likelihood.scale = rough.point, np.linalg.norm(rough.axes, axis=1)
+        super().__init__(likelihood)
+
+
+def _read_data(data: Any, names: list[str]) -> Design:
+    if not isinstance(data, Mapping | pd.DataFrame):
+        if len(names) > 1:
+            raise DataError(
+                f"data must be a DataFrame or dict with the columns {', '.join(names)}."
+            )
+        data = {names[0]: data}
+    columns = {getattr(key, "name", str(key)): values for key, values in data.items()}
+    for name in names:
+        if name not in columns:
+            raise DataError(
+                f"The symbol {name} is neither a parameter nor a column of the data."
+                + did_you_mean(name, columns)
+            )
+    return design_from_arrays(
+        columns[names[0]], {name: columns[name] for name in names}, binary=False
+    )

@@ -1,0 +1,111 @@
+"""One solver run from a plan: set the start, impose the binding constraints, scale, and solve."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.errors import PyomeError
+from pyome.formulation.active_set import Imposed, imposed
+from pyome.formulation.ascent import rounding_unit
+from pyome.formulation.restrictions import Restrictions
+from pyome.likelihoods.columns import upper_factor
+from pyome.planning import Plan, Planner, check_constraints
+from pyome.solvers.run import Solution, SolverChoice, run_solver
+from pyome.solvers.scaling import Scaling
+
+
+class Launch(NamedTuple):
+    solution: Solution
+    imposed: Imposed
+
+
+def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform: bool) -> Launch:
+    start = load_start(restrictions, plan, uniform)
+    with imposed(restrictions, plan.binding, plan.as_written) as parts:
+        scaling = _scaling(restrictions, plan, parts, start, uniform)
+        return Launch(run_solver(restrictions.problem.model, scaling, choice), parts)
+
+
+def prepare(restrictions: Restrictions) -> None:
+    """Give a new model the supports and values that a solve would start from.
+
+    Where there is no solution yet, the start is uniform: the user may still edit the model, and
+    a solve reports whatever fault remains.
+    """
+    problem = restrictions.problem
+    check_constraints(problem.spec.likelihood, restrictions.linear)
+    problem.set_uniform()
+    with suppress(PyomeError):
+        plan = Planner(problem, restrictions, tight=False).plan()
+        if not plan.separation:
+            load_start(restrictions, plan, uniform=False)
+
+
+def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
+    """Put the plan's supports and start into the model, and give the start as a working point."""
+    problem, supports, newton = restrictions.problem, plan.supports, plan.newton
+    likelihood, basis = problem.spec.equations, problem.spec.equations.basis
+    problem.set_supports(supports)
+    problem.set_dispersion(plan.dispersion)
+    if uniform:
+        return basis.to_working(problem.set_uniform())
+    # The pilot's own point costs no pass over the data, but its target meets the constraints.
+    start = newton.point
+    if len(newton.binding) and np.isfinite(likelihood.evaluate(newton.target).value):
+        start = newton.target
+    problem.set_values(basis.to_user(start), supports.tilt(basis.to_user(start)).p)
+    return start
+
+
+def _scaling(
+    restrictions: Restrictions, plan: Plan, parts: Imposed, start: Floats, uniform: bool
+) -> Scaling:
+    """In u, the information is about the identity, and each row moves by about 1 per unit of u."""
+    problem, supports = restrictions.problem, plan.supports
+    likelihood, basis = problem.spec.equations, problem.spec.equations.basis
+    origin, axes = plan.newton.target if uniform else start, plan.newton.axes
+    if problem.penalty:
+        axes = axes * np.sqrt(problem.penalty)
+    unit = rounding_unit(origin, axes)
+    axes = axes / unit if problem.penalty else axes * unit
+    directions = basis.to_user(axes)
+
+    scored = np.flatnonzero(problem.intact("score"))
+    mixing = directions.T / unit**2
+    if len(scored) < len(origin):
+        kept = np.linalg.inv(directions).T[scored]
+        mixing = np.linalg.inv(upper_factor(kept.T)).T / unit**2
+
+    centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
+    intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
+    shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
+    factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
+
+    sizes = []
+    if parts.rows:
+        theta = basis.to_user(plan.newton.target)
+        gradients = np.nan_to_num(restrictions.tangent(theta).matrix)
+        errors = np.linalg.norm(gradients @ directions, axis=1)
+        errors[errors == 0] = 1.0
+        # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
+        rows = np.maximum(np.minimum(errors, 1), 1e-5 * (abs(gradients) @ abs(theta) + errors))
+        factors |= {id(row): 1 / rows[i] for i, row in parts.rows.items()}
+        sizes = [(nu, unit**2 / errors[i]) for i, nu in parts.nu.items()]
+
+    plain = not (uniform or plan.as_written or restrictions.others or problem.edited())
+    return Scaling(
+        problem.theta,
+        likelihood,
+        origin,
+        axes,
+        start,
+        [problem.score[j] for j in scored],
+        mixing,
+        shifts,
+        factors,
+        sizes,
+        warm=plain,
+        curvature=likelihood.cheap_curvature or not plain,
+    )

@@ -1,0 +1,180 @@
+"""Before a solve: choose the method, settle the supports, and find a start."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyome._arrays import Floats, Mask
+from pyome.errors import InfeasibleError, SeparationError, SupportError
+from pyome.formulation import pilot
+from pyome.formulation.ascent import Newton, PenalizedHill
+from pyome.formulation.feasibility import check_feasible
+from pyome.formulation.linear import LinearConstraints
+from pyome.formulation.problem import Problem
+from pyome.formulation.projection import project
+from pyome.formulation.restrictions import Restrictions
+from pyome.formulation.supports import Supports
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.separation import Separation
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    method: str
+    #: The pilot's last step: a start near the estimate, and the scale there.
+    newton: Newton
+    supports: Supports
+    dispersion: float
+    #: The restrictions that are expected to bind, by position.
+    binding: list[int]
+    #: The parameters that the likelihood determines: all, unless a score row was changed.
+    scored: Mask
+    #: The restrictions on other parameters, which go to the solver as written.
+    as_written: list[int]
+    separation: Separation = field(default_factory=Separation)
+
+
+def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> Rows:
+    matrix = likelihood.basis.gradients_to_working(constraints.matrix)
+    return Rows(matrix, constraints.constant, constraints.equality)
+
+
+def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> Rows:
+    """Equalities that keep some parameters at their values in θ."""
+    matrix = likelihood.basis.gradients_to_working(np.eye(len(held))[held])
+    return Rows(matrix, -theta[held], np.ones(len(matrix), bool))
+
+
+def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
+    if len(constraints):
+        check_feasible(constraints + _box(likelihood.names, *likelihood.ranges(), "its range"))
+
+
+def find_separation(likelihood: Likelihood, rows: Rows, directions: bool = True) -> Separation:
+    found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
+    if found.proven:
+        return Separation()
+    return likelihood.separation(rows, found.newton.target, directions)
+
+
+class Planner:
+    def __init__(self, problem: Problem, restrictions: Restrictions, tight: bool) -> None:
+        self.problem, self.restrictions, self.spec = problem, restrictions, problem.spec
+        self.likelihood, self.equations = self.spec.likelihood, self.spec.equations
+        self.scored = problem.intact("score") | bool(problem.penalty)
+        self.as_written = [
+            i for i, row in enumerate(restrictions.rows) if not self.scored[row.involves].all()
+        ]
+        self.rows = working_rows(self.likelihood, restrictions.linear)
+        self.tolerance = pilot.TIGHT if tight else pilot.CLOSE if len(restrictions) else pilot.ROUGH
+
+    def plan(self, hint: Floats | None = None) -> Plan:
+        """For separated data this is an exact plan that carries the separation."""
+        if self.problem.penalty:
+            return self.penalized(self.problem.penalty)
+        rows = self.rows if self.scored.all() else self.rows.joined(self._unscored_rows())
+        found = pilot.run_pilot(self.equations, rows, self.tolerance, hint)
+        newton = found.newton
+        if not found.proven and self.scored.all():
+            if separation := self.equations.separation(rows, newton.target, directions=False):
+                return self._plan("exact", newton, self.spec.supports, separation)
+            newton = self._refined(newton, rows)
+            self.equations.check_interior(newton.point)
+        to_user, ranges = self.likelihood.basis.to_user, self.likelihood.ranges()
+        supports = self.spec.supports.covering(to_user(newton.target), ranges)
+        if self._pins_theta() and self._near_a_given_end(newton, supports):
+            newton = self._refined(newton, rows)
+            supports = self.spec.supports.covering(to_user(newton.target), ranges)
+            if newton.size < pilot.CLOSE:
+                supports.check_contains(to_user(newton.target))
+        method = "firth" if self.spec.method == "firth" else "exact"
+        return self._plan(method, newton, supports)
+
+    def penalized(self, penalty: float, separation: Separation | None = None) -> Plan:
+        supports, phi = self.spec.supports, 1.0
+        if len(self.rows.constant):
+            self._check_reachable(supports)
+        if self.likelihood.has_dispersion:
+            free = pilot.run_pilot(self.likelihood, Rows.none(len(self.scored)), pilot.TIGHT)
+            phi = self.likelihood.dispersion(free.newton.point)
+        hill = PenalizedHill(self.equations, supports, penalty, phi)
+        newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
+        if self.likelihood.relaxations():
+            self.likelihood.check_interior(newton.point)
+        return replace(self._plan("penalized", newton, supports, separation), dispersion=phi)
+
+    def _plan(
+        self, method: str, newton: Newton, supports: Supports, separation: Separation | None = None
+    ) -> Plan:
+        linear = np.flatnonzero(self.restrictions.is_linear)
+        binding = linear[newton.binding[newton.binding < len(linear)]].tolist()
+        binding = [i for i in binding if i not in self.as_written]
+        return Plan(
+            method,
+            newton,
+            supports,
+            newton.dispersion,
+            binding,
+            self.scored,
+            self.as_written,
+            separation or Separation(),
+        )
+
+    def _pins_theta(self) -> bool:
+        """Whether the pilot has seen all that determines θ."""
+        return bool(self.scored.all() and self.restrictions.is_linear.all())
+
+    def _near_a_given_end(self, newton: Newton, supports: Supports) -> bool:
+        if supports.automatic.all():
+            return False
+        to_user, (low, high) = self.likelihood.basis.to_user, supports.inner_box()
+        target = to_user(newton.target)
+        doubt = 3 * newton.size * np.linalg.norm(to_user(newton.axes), axis=1)
+        near = (target - doubt <= low) | (target + doubt >= high)
+        return bool((near & ~supports.automatic).any())
+
+    def _refined(self, newton: Newton, rows: Rows) -> Newton:
+        found = pilot.climb(self.equations, newton.point, rows, pilot.TIGHT)
+        return newton if found is None else found.newton
+
+    def _unscored_rows(self) -> Rows:
+        """With its score row deactivated, a parameter goes near the mean of its prior."""
+        supports, linear = self.spec.supports, self.restrictions.linear
+        idle = np.array([not row.active for row in self.problem.score])
+        width = supports.high - supports.low
+        centre = supports.mean(supports.prior)
+        near = project(0 * centre, linear.matrix * width, linear.slack(centre), linear.equality)
+        return holding(
+            self.likelihood, idle, centre if near is None else centre + width * near.point
+        )
+
+    def _check_reachable(self, supports: Supports) -> None:
+        box = _box(supports.names, *supports.inner_box(), "its support")
+        try:
+            check_feasible(self.restrictions.linear + box)
+        except InfeasibleError as error:
+            raise SupportError(
+                f"These cannot hold together: {'; '.join(error.conflict)}. A penalized estimate"
+                " lies strictly inside its supports and depends on them, so give wider ones."
+            ) from None
+
+
+def separation_error(separation: Separation, likelihood: Likelihood) -> SeparationError:
+    return SeparationError(f'{separation} Use method="penalized", or {alternatives(likelihood)}.')
+
+
+def alternatives(likelihood: Likelihood) -> str:
+    firth = 'method="firth", or ' if isinstance(likelihood, GLMLikelihood) else ""
+    return f"{firth}a constraint that bounds what diverges"
+
+
+def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
+    axes, ends = np.eye(len(names)), np.concatenate([-low, high])
+    labels = [f"{name} > {end:.6g} ({reason})" for name, end in zip(names, low, strict=True)]
+    labels += [f"{name} < {end:.6g} ({reason})" for name, end in zip(names, high, strict=True)]
+    box = LinearConstraints(
+        np.vstack([axes, -axes]), ends, np.zeros(len(ends), bool), tuple(labels)
+    )
+    return box.take(np.flatnonzero(np.isfinite(ends)))

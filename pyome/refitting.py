@@ -1,0 +1,66 @@
+"""Maxima of a fit's likelihood under other constraints, for profiles and likelihood-ratio tests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyomo.core as pyo
+
+from pyome._arrays import Floats
+from pyome.attempts import attempt
+from pyome.errors import SeparationError
+from pyome.formulation import pilot
+from pyome.formulation.linear import LinearConstraints
+from pyome.formulation.problem import Problem
+from pyome.formulation.specification import Specification
+from pyome.planning import working_rows
+from pyome.results.estimate import Estimate, Peak
+from pyome.solvers.run import SolverChoice
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """Solves with the fit's own solver. Supports are automatic, since the maxima ignore them."""
+
+    estimate: Estimate
+    choice: SolverChoice
+
+    def _problem(self, constraints: LinearConstraints) -> Problem:
+        method = "firth" if self.estimate.method == "firth" else "exact"
+        likelihood = self.estimate.spec.likelihood
+        return Problem(Specification(likelihood, constraints, method=method, form=self.choice.form))
+
+    def peak(self, constraints: LinearConstraints) -> Peak:
+        return self._peak(self._problem(constraints), constraints, None)
+
+    def profile(self, constraints: LinearConstraints, j: int) -> Callable[[float], Peak]:
+        """The peak as a function of the value at which θ_j is held. It compiles once."""
+        problem, hint = self._problem(constraints), self.estimate.point
+        m, row = problem.model, np.eye(len(problem.theta))[[j]]
+        m.level = pyo.Param(initialize=0.0, mutable=True)
+        m.held = pyo.Constraint(expr=problem.theta[j] == m.level)
+        holding = LinearConstraints(row, np.zeros(1), np.ones(1, bool), ("held",))
+
+        def at(level: float) -> Peak:
+            nonlocal hint
+            m.level.set_value(level)
+            held = constraints + replace(holding, constant=np.array([-level]))
+            peak = self._peak(problem, held, hint)
+            hint = peak.point if peak.attained else hint
+            return peak
+
+        return at
+
+    def _peak(self, problem: Problem, constraints: LinearConstraints, hint: Floats | None) -> Peak:
+        equations = problem.spec.equations
+        try:
+            result = attempt(problem, self.choice, hint=hint)
+        except SeparationError:
+            # No solver can reach a supremum at infinity, but its value is the limit of any ascent.
+            rows = working_rows(equations, constraints)
+            near = pilot.run_pilot(equations, rows, pilot.TIGHT, hint).newton
+            return Peak(near.point, near.value, near.multipliers, attained=False)
+        result.check()
+        found = result.estimate
+        slopes = found.constraints.multipliers * found.dispersion
+        return Peak(found.point, equations.evaluate(found.point).value, slopes, attained=True)

@@ -1,0 +1,56 @@
+"""`pyome.solve`: from a ConcreteModel to a fit, or to an error that says why there is none."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from pyome.attempts import attempt
+from pyome.errors import SeparationWarning
+from pyome.formulation.problem import Problem
+from pyome.planning import alternatives
+from pyome.refitting import Refitter
+from pyome.results.covariance import CovarianceChoice
+from pyome.results.fit import Fit
+from pyome.solvers.run import SolverChoice
+
+
+def solve(
+    model: Any,
+    solver: str = "ipopt",
+    *,
+    options: Mapping[str, Any] | None = None,
+    start: str = "auto",
+    cov_type: str = "nonrobust",
+    cov_kwds: Mapping[str, Any] | None = None,
+    response: Any = None,
+) -> Fit:
+    """Solve a compiled model as it now stands, and load its values and `model.dual`.
+
+    `response` puts another response into a GLM first, so that one compiled design serves a whole
+    simulation or bootstrap. The other arguments are those of `fit`.
+    """
+    problem = Problem.of(model)
+    choice = SolverChoice(solver, {} if options is None else options)
+    covariance = CovarianceChoice.read(cov_type, cov_kwds, problem.spec.likelihood)
+    if response is not None:
+        problem.set_response(response)
+    result = attempt(problem, choice, start)
+    result.check(start)
+    estimate = result.estimate
+    if estimate.separation:
+        warnings.warn(
+            f'{estimate.separation} This fit is method="penalized" with'
+            f" penalty={estimate.penalty:g}, which depends on the supports."
+            f" Alternatives: {alternatives(problem.spec.likelihood)}.",
+            SeparationWarning,
+            stacklevel=_first_caller_outside(),
+        )
+    return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))
+
+
+def _first_caller_outside() -> int:
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pyome."):
+        level, frame = level + 1, frame.f_back
+    return level
