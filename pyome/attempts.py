@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._threads import one_blas_thread
 from pyome.binding import next_plan
 from pyome.collecting import collect, store_duals
 from pyome.errors import SolverError, check_choice
@@ -62,6 +63,7 @@ class Attempt:
         )
 
 
+@one_blas_thread
 def attempt(
     problem: Problem,
     choice: SolverChoice,

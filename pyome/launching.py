@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._threads import one_blas_thread
 from pyome.errors import PyomeError
 from pyome.formulation.active_set import Imposed, imposed
 from pyome.formulation.ascent import rounding_unit
@@ -28,6 +29,7 @@ def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform
         return Launch(run_solver(restrictions.problem.model, scaling, choice), parts)
 
 
+@one_blas_thread
 def prepare(restrictions: Restrictions) -> None:
     """Give a new model the supports and values that a solve would start from.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._threads import one_blas_thread
 from pyome.errors import InfeasibleError, SeparationError, SupportError
 from pyome.formulation import pilot
 from pyome.formulation.ascent import Newton, PenalizedHill
@@ -52,6 +53,7 @@ def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) ->
         check_feasible(constraints + _box(likelihood.names, *likelihood.ranges(), "its range"))
 
 
+@one_blas_thread
 def find_separation(likelihood: Likelihood, rows: Rows, directions: bool = True) -> Separation:
     found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
     if found.proven:

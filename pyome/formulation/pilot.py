@@ -69,6 +69,9 @@ def _from_subsample(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pil
     part = run_pilot(fewer, rows, ROUGH)
     if not part.proven:
         return None
+    if tolerance == ROUGH:
+        # With many rows, ℓ is nearly quadratic over many standard errors.
+        tolerance = 0.03 * np.sqrt(likelihood.nobs)
     found = climb(likelihood, part.newton.target, rows, tolerance)
     return found if found and found.proven else None
 

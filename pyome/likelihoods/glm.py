@@ -162,7 +162,8 @@ class GLMLikelihood(Likelihood):
         if stride is None or self.bounded:
             return None
         parts = {name: getattr(self, name) for name in ("X", "y", "weights", "offset")}
-        return self._altered(**{k: v[::stride].copy() for k, v in parts.items() if v is not None})
+        parts = {name: part[::stride].copy() for name, part in parts.items() if part is not None}
+        return self._altered(nobs=len(parts["y"]), **parts)
 
     def relaxations(self) -> list[Likelihood]:
         """Moving y off the edge of its range adds a logarithmic barrier to ℓ."""

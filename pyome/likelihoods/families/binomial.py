@@ -66,11 +66,11 @@ class Binomial(Family):
             return super().terms(y, eta)
         # The logit is most of all large fits. This needs one exp and one log for all three terms.
         odds = np.exp(-abs(eta))
-        likelier = 1 / (1 + odds)
-        rarer = odds * likelier
-        gap = y - (eta > 0)
-        value = gap * eta - np.log1p(odds) - _saturated(y)
-        return value, gap + np.where(eta > 0, rarer, -rarer), rarer * likelier
+        total = 1 + odds
+        rarer = odds / total
+        gap = y - ~np.signbit(eta)
+        value = gap * eta - np.log(total) - _saturated(y)
+        return value, gap + np.copysign(rarer, eta), rarer / total
 
     def variance(self, mu: Floats) -> Floats:
         return mu * (1 - mu)

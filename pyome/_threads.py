@@ -1,0 +1,42 @@
+"""Keeps BLAS to one thread during a fit.
+
+The blocks that pyome multiplies are too small to share out, and BLAS threads spin while they wait.
+On a busy machine that made a fit more than ten times slower.
+"""
+
+import threading
+from contextlib import ContextDecorator
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _blas() -> Any:
+    # SciPy has a BLAS of its own, which must be loaded to be found.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneThread(ContextDecorator):
+    """The limit is the process's, so it is lifted when the last of several fits ends."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneThread()
