@@ -1,4 +1,4 @@
-"""Maxima of a fit's likelihood under other constraints, for profiles and likelihood-ratio tests."""
+"""A fit's likelihood solved again, for profiles, likelihood-ratio tests and sensitivity plots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from pyome.formulation import pilot
 from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.problem import Problem
 from pyome.formulation.specification import Specification
+from pyome.formulation.supports import Supports
 from pyome.planning import working_rows
 from pyome.results.estimate import Estimate, Peak
 from pyome.solvers.run import SolverChoice
@@ -20,10 +21,30 @@ from pyome.solvers.run import SolverChoice
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Solves with the fit's own solver. Supports are automatic, since the maxima ignore them."""
+    """Solves with the fit's own solver. A peak has automatic supports, since it ignores them."""
 
     estimate: Estimate
     choice: SolverChoice
+
+    def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats:
+        """θ under the fit's constraints, which must be linear."""
+
+        def by_name(table: Floats) -> dict[str, Floats]:
+            return {name: table[j, supports.used[j]] for j, name in enumerate(supports.names)}
+
+        spec = Specification(
+            self.estimate.spec.likelihood,
+            self.estimate.constraints.tangent,
+            by_name(supports.points),
+            points=2,  # A pair is then the whole support, not the ends of one.
+            prior=by_name(supports.prior) if supports.weighted else None,
+            method=method,
+            penalty=penalty,
+            form=self.choice.form,
+        )
+        result = attempt(Problem(spec), self.choice)
+        result.check()
+        return result.estimate.theta
 
     def _problem(self, constraints: LinearConstraints) -> Problem:
         method = "firth" if self.estimate.method == "firth" else "exact"

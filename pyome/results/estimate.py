@@ -138,7 +138,9 @@ class Peak(NamedTuple):
 
 
 class Refits(Protocol):
-    """Solves a fit's likelihood again, under other constraints."""
+    """Solves a fit's likelihood again, under other constraints or supports."""
+
+    def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats: ...
 
     def peak(self, constraints: LinearConstraints) -> Peak: ...
 

@@ -1,8 +1,9 @@
 """The result of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from pyome.results.report import Report
 from pyome.results.serialization import to_json
 from pyome.results.summary import summarize
 from pyome.solvers.run import SolverReport
+
+if TYPE_CHECKING:
+    from pyome.results.explain.document import Explanation
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +233,36 @@ class Fit:
     def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:
         """A page that prints as text, and shows as tables in a notebook."""
         return summarize(self, alpha, interval)
+
+    def explain(self, names: Sequence[str] | None = None) -> "Explanation":
+        """The formulation, step by step. `names` picks the parameters that its tables show."""
+        from pyome.results.explain.steps import explain
+
+        return explain(self, names)
+
+    def plot(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
+        """p̂ over each support, against the prior. Returns the matplotlib figure."""
+        from pyome.results.plots.probabilities import plot_probabilities
+
+        return plot_probabilities(self._estimate, names, figure)
+
+    def plot_simplex(self, name: str | None = None, *, ax: Any = None) -> Any:
+        """Entropy contours and the score constraint, for three support points. Returns the axes."""
+        from pyome.results.plots.simplex import plot_simplex
+
+        return plot_simplex(self._estimate, name, ax)
+
+    def plot_likelihood(self, *, ax: Any = None) -> Any:
+        """Likelihood contours and the feasible region, for two parameters. Returns the axes."""
+        from pyome.results.plots.likelihood import plot_likelihood
+
+        return plot_likelihood(self._estimate, ax)
+
+    def plot_sensitivity(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
+        """The estimates of refits with other K, support widths and τ. Returns the figure."""
+        from pyome.results.plots.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self._estimate, self._refits, names, figure)
 
     def to_json(self) -> str:
         return to_json(self)

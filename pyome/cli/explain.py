@@ -1,0 +1,41 @@
+"""`pyome explain`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from pyome.cli import model_flags
+from pyome.errors import ArgumentError
+
+
+def add_parser(subparsers: Any) -> ArgumentParser:
+    parser: ArgumentParser = subparsers.add_parser(
+        "explain",
+        help="walk through a fit, from the likelihood to the multipliers",
+        description="Fit a regression to a file, and explain each step with the fit's numbers.",
+    )
+    model_flags.add_model_flags(parser)
+    model_flags.add_solver_flags(parser)
+    group = parser.add_argument_group("the explanation")
+    group.add_argument(
+        "--show", action="append", metavar="NAME", help="a parameter for the tables (repeatable)"
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--html", type=Path, metavar="FILE", help="write one offline page, with plots")
+    add("--latex", action="store_true", help="print a LaTeX document")
+    return parser
+
+
+def run(arguments: Namespace) -> None:
+    page = arguments.html
+    if page and page.exists() and Path(arguments.file).exists() and page.samefile(arguments.file):
+        raise ArgumentError(f"--html would overwrite the data in {page}. Name another file.")
+    fit = model_flags.build_model(arguments).fit(
+        **model_flags.formulation_arguments(arguments), **model_flags.solver_arguments(arguments)
+    )
+    explanation = fit.explain(arguments.show)
+    if page:
+        page.write_text(explanation.html(), encoding="utf-8")
+        print(f"Wrote {page}")
+    else:
+        print(explanation.latex() if arguments.latex else explanation)
