@@ -1,0 +1,1 @@
+"""A fit explained step by step, as text, HTML and LaTeX."""

@@ -1,0 +1,69 @@
+"""p and the multipliers from θ alone, by their closed forms. No dual of the solver's enters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pyome._arrays import Floats
+from pyome.formulation.projection import independent_rows
+from pyome.results.estimate import Estimate
+
+
+class ClosedForms(NamedTuple):
+    p: Floats
+    eta: Floats
+    normalization: Floats
+    #: λ. nan for a parameter with no score row.
+    score: Floats
+    #: ν. nan for a constraint that does not enter the score equation.
+    constraints: Floats
+
+
+def user_score(estimate: Estimate, point: Floats) -> Floats:
+    """U/φ at a working point, in the user's units."""
+    equations = estimate.spec.equations
+    return equations.basis.gradients_to_user(equations.evaluate(point).score) / estimate.dispersion
+
+
+def closed_forms(estimate: Estimate, point: Floats) -> ClosedForms:
+    """p ∝ w·exp(ηz) with mean θ, and λ0 = log Σ w·exp(ηz) − 1, where w is 1 with no prior."""
+    supports = estimate.supports
+    eta, nu = _balance(estimate, point)
+    exponents = supports.log_prior + eta[:, None] * supports.points
+    if not supports.weighted:
+        exponents += np.log(supports.used.sum(axis=1, keepdims=True))
+    score = eta * np.nan if estimate.penalty else _score_multipliers(estimate, point, eta)
+    return ClosedForms(softmax(exponents, axis=1), eta, logsumexp(exponents, axis=1) - 1, score, nu)
+
+
+def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
+    """The η that gives p the mean θ, and the ν for which U + Σ ν·∇g = τη."""
+    supports, state, basis = estimate.supports, estimate.constraints, estimate.spec.equations.basis
+    theta, width = basis.to_user(point), supports.high - supports.low
+    eta = supports.tilt(theta).eta
+    # At the very end of a support, rounding leaves θ no digits to tell η by. The equation does.
+    pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - 1e-8) & bool(estimate.penalty)
+    loose = np.eye(len(theta))[pressed | ~estimate.scored]
+    axes = basis.to_user(estimate.whitened[0])
+    rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ axes
+    lengths = np.linalg.norm(rows, axis=1).clip(min=1e-300)
+    excess = (estimate.penalty * eta - user_score(estimate, point)) @ axes
+    forces = np.linalg.lstsq(rows.T / lengths, excess)[0] / lengths
+    nu, count = np.where(state.as_written, np.nan, 0.0), state.imposed.sum()
+    nu[state.imposed] = forces[:count]
+    if estimate.penalty:
+        eta[pressed] -= forces[count:] / estimate.penalty
+    return eta, nu
+
+
+def _score_multipliers(estimate: Estimate, point: Floats, eta: Floats) -> Floats:
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where M = I − Σ ν·∇²g and Z spans what the binding rows allow."""
+    equations, state, axes = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
+    basis, matrix = equations.basis, equations.evaluate(point).information / estimate.dispersion
+    if state.curvature is not None:
+        matrix = matrix - basis.hessian_to_working(state.curvature)
+    blocked = np.vstack([estimate.gradients[state.imposed], estimate.held])
+    free = axes @ independent_rows(blocked @ axes)[1]
+    along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
+    return np.where(estimate.scored, -basis.to_user(free @ along), np.nan)

@@ -1,0 +1,78 @@
+"""A fit's problem solved again in θ alone, by Newton's method: no entropy program, no solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.errors import DataError, SolverError, SupportError
+from pyome.formulation import pilot
+from pyome.formulation.ascent import Hill, PenalizedHill, rounding_unit
+from pyome.likelihoods.basis import Rows
+from pyome.results.estimate import Estimate
+
+
+class Maximum(NamedTuple):
+    """A working point, or None and a sentence that says why."""
+
+    point: Floats | None
+    reason: str = ""
+
+
+NOT_REACHED = Maximum(None, "Newton's method did not converge.")
+
+
+def free_errors(estimate: Estimate) -> Floats:
+    """Each parameter's standard error if no constraint bound: a scale that is never 0."""
+    return np.linalg.norm(estimate.spec.equations.basis.to_user(estimate.whitened[0]), axis=1)
+
+
+def constraint_rows(estimate: Estimate) -> Rows:
+    """The constraints that enter the score equation, a nonlinear one as its tangent."""
+    state = estimate.constraints
+    kept = ~state.as_written & (state.is_linear | state.imposed)
+    return Rows(
+        estimate.gradients[kept], state.tangent.constant[kept], state.tangent.equality[kept]
+    )
+
+
+def maximum_likelihood(estimate: Estimate, rows: Rows | None = None) -> Maximum:
+    """The maximum of the plain likelihood, within `rows` if there are any."""
+    likelihood, rows = estimate.spec.likelihood, rows or Rows.none(len(estimate.theta))
+    try:
+        found = pilot.run_pilot(likelihood, rows, pilot.TIGHT)
+        if not found.proven:
+            if separation := likelihood.separation(rows, found.newton.target, directions=False):
+                return Maximum(None, str(separation))
+            likelihood.check_interior(found.newton.point)
+    except (DataError, SupportError):
+        return Maximum(None, "The likelihood is largest on the edge of its domain.")
+    except SolverError:
+        return NOT_REACHED
+    return _reached(found) if found.newton.curved or len(rows.constant) else NOT_REACHED
+
+
+def same_problem(estimate: Estimate) -> Maximum:
+    """The θ that the fit's own method defines. Parameters with no score row keep their values."""
+    equations, held = estimate.spec.equations, estimate.theta[~estimate.scored]
+    rows = constraint_rows(estimate).joined(Rows(estimate.held, -held, np.ones(len(held), bool)))
+    hill: Hill = equations
+    if estimate.penalty:
+        hill = PenalizedHill(equations, estimate.supports, estimate.penalty, estimate.dispersion)
+    if not (equations.single_peaked or estimate.constraints.is_linear.all()):
+        # A tangent lets in other peaks, which the constraint itself shuts out.
+        return _reached(pilot.climb(hill, estimate.point, rows, pilot.TIGHT))
+    try:
+        if isinstance(hill, PenalizedHill):
+            return _reached(pilot.run_penalized_pilot(hill, rows, pilot.TIGHT))
+        return _reached(pilot.run_pilot(equations, rows, pilot.TIGHT))
+    except SolverError:
+        return NOT_REACHED
+
+
+def _reached(found: pilot.Pilot | None) -> Maximum:
+    if found is None:
+        return NOT_REACHED
+    newton = found.newton
+    near = newton.size < 1e-5 * rounding_unit(newton.point, newton.axes)
+    return Maximum(newton.target) if near else NOT_REACHED

@@ -1,0 +1,1 @@
+"""Plots of a fit. matplotlib is imported only when one is drawn."""
