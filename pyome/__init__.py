@@ -24,7 +24,11 @@ if TYPE_CHECKING:
     from pyome.custom import Custom
     from pyome.models import GLM, Binomial, Gamma, Normal, Poisson
     from pyome.results.fit import Fit
+    from pyome.solvers.program import Program, SolverResult, Status
+    from pyome.solvers.registry import register_solver
     from pyome.solving import solve
+    from pyome.studies.comparison import compare_solvers
+    from pyome.studies.nl_file import write_nl
 
 __all__ = [
     "GLM",
@@ -39,13 +43,19 @@ __all__ = [
     "MissingExtraError",
     "Normal",
     "Poisson",
+    "Program",
     "PyomeError",
     "SeparationError",
     "SeparationWarning",
     "SolverError",
+    "SolverResult",
+    "Status",
     "SupportError",
     "__version__",
+    "compare_solvers",
+    "register_solver",
     "solve",
+    "write_nl",
 ]
 
 _HOMES = {
@@ -57,6 +67,12 @@ _HOMES = {
     "Normal": "models",
     "Poisson": "models",
     "solve": "solving",
+    "Program": "solvers.program",
+    "SolverResult": "solvers.program",
+    "Status": "solvers.program",
+    "compare_solvers": "studies.comparison",
+    "register_solver": "solvers.registry",
+    "write_nl": "studies.nl_file",
 }
 
 

@@ -1,10 +1,17 @@
 """IPOPT, through cyipopt."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
+from pyome._arrays import Floats
 from pyome.errors import ArgumentError
+from pyome.solvers.callbacks import CALLBACKS, Guard
+from pyome.solvers.options import set_option
 from pyome.solvers.program import Program, SolverResult, Status
 
 # MUMPS, IPOPT's linear solver, keeps global state.
@@ -34,6 +41,12 @@ WARM: dict[str, Any] = {
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 0.0,
 }
+LBFGS: dict[str, Any] = {
+    "hessian_approximation": "limited-memory",
+    "limited_memory_max_history": 30,
+    "max_iter": 1000,
+}
+INVALID_OPTION = -12
 STATUSES = {
     0: Status.OPTIMAL,
     1: Status.ACCEPTABLE,
@@ -46,60 +59,77 @@ STATUSES = {
 }
 
 
-class _Callbacks:
-    """cyipopt's view of a program. The first exception stops the solve, and is kept."""
+class Callbacks:
+    """A program as cyipopt wants it. The guard's first exception stops the solve."""
 
-    def __init__(self, program: Program) -> None:
-        self.iterations = 0
-        self.error: BaseException | None = None
-        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
-            setattr(self, name, self._guarded(getattr(program, name)))
+    def __init__(self, program: Program, guard: Guard) -> None:
+        self.iterations, self._guard, self._record = 0, guard, program.record
+        for name in CALLBACKS:
+            setattr(self, name, guard.wrap(getattr(program, name)))
         self.jacobianstructure = lambda: program.jacobian_structure
         self.hessianstructure = lambda: program.hessian_structure
+        if program.record is not None:
+            self._iterate = program.start
 
-    def _guarded(self, callback: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            if self.error is None:
-                try:
-                    return callback(*arguments)
-                except BaseException as error:
-                    self.error = error
-            from cyipopt import CyIpoptEvaluationError
+            # The Jacobian is asked for at accepted points only. Before 3.14, IPOPT has no other
+            # way to reveal them.
+            def jacobian(x: Floats) -> Floats:
+                self._iterate = x.copy()
+                return program.jacobian(x)
 
-            raise CyIpoptEvaluationError
+            self.jacobian = guard.wrap(jacobian)
 
-        return call
+    def intermediate(self, alg_mod: int, iter_count: int, *progress: Any, **named: Any) -> bool:
+        if self._record is not None and iter_count > self.iterations:
+            self._record(self._iterate)
+        self.iterations = iter_count
+        return self._guard.error is None
 
-    def intermediate(self, mode: int, iteration: int, *progress: Any) -> bool:
-        self.iterations = iteration
-        return self.error is None
+
+def new_problem(library: Any, program: Program, callbacks: Callbacks) -> Any:
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    return library.Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
+
+
+@cache
+def _option_tester() -> Any:
+    """A problem on which to try options. IPOPT prints its refusals until it has solved once."""
+    import cyipopt
+
+    flat = SimpleNamespace(objective=lambda x: 0.0, gradient=np.zeros_like)
+    problem = cyipopt.Problem(1, 0, flat)
+    for name in ("sb", "print_level", "option_file_name"):
+        problem.add_option(name, DEFAULTS[name])
+    problem.solve(np.zeros(1))
+    return problem
 
 
 def solve_ipopt(program: Program, options: Mapping[str, Any]) -> SolverResult:
+    return _solve(program, DEFAULTS, options)
+
+
+def solve_lbfgs(program: Program, options: Mapping[str, Any]) -> SolverResult:
+    return _solve(program, DEFAULTS | LBFGS, options)
+
+
+def _solve(program: Program, defaults: dict[str, Any], options: Mapping[str, Any]) -> SolverResult:
     import cyipopt
 
-    callbacks = _Callbacks(program)
+    guard = Guard(cyipopt.CyIpoptEvaluationError)
+    callbacks, settings = Callbacks(program, guard), defaults | (WARM if program.warm else {})
     with _LOCK:
-        problem = cyipopt.Problem(
-            len(program.start),
-            len(program.row_lower),
-            callbacks,
-            program.lower,
-            program.upper,
-            program.row_lower,
-            program.row_upper,
-        )
+        for name, value in options.items():
+            settings[name] = set_option("IPOPT", _option_tester().add_option, name, value)
+        problem = new_problem(cyipopt, program, callbacks)
         try:
-            for name, value in (DEFAULTS | (WARM if program.warm else {}) | dict(options)).items():
-                try:
-                    problem.add_option(name, value)
-                except TypeError as error:
-                    raise ArgumentError(f"IPOPT does not accept {name}={value!r}.") from error
+            for name, value in settings.items():
+                problem.add_option(name, value)
             x, info = problem.solve(program.start)
         finally:
             problem.close()
-    if callbacks.error is not None:
-        raise callbacks.error
+    guard.check()
+    if info["status"] == INVALID_OPTION:
+        raise ArgumentError(f"This build of IPOPT cannot run with the options {dict(options)}.")
     status = STATUSES.get(info["status"], Status.FAILED)
     return SolverResult(
         x, status, info["mult_g"], callbacks.iterations, info["status_msg"].decode()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome.solvers.dense import dense_jacobian
 from pyome.solvers.program import Program
 
 #: For recovering multipliers: nearer to a bound than this, a variable or row is on it.
@@ -46,8 +47,7 @@ def residuals(program: Program, x: Floats, y: Floats, entropic: Indices) -> Resi
 
 def recover_multipliers(program: Program, x: Floats, entropic: Indices) -> Floats:
     """The least-squares y of ∇f + Jᵀy = 0, over the binding rows and the free variables."""
-    jacobian = np.zeros((len(program.row_lower), len(x)))
-    jacobian[program.jacobian_structure] = program.jacobian(x)
+    jacobian = dense_jacobian(program, x)
     values, gradient = program.constraints(x), program.gradient(x)
     y = np.zeros(len(values))
     if not np.isfinite(jacobian.sum() + gradient.sum() + values.sum()):

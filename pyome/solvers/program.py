@@ -44,7 +44,7 @@ class Program:
     hessian_structure: tuple[Indices, Indices]
     #: True where `start` is near the solution, so a barrier method should not move away from it.
     warm: bool = False
-    #: If set, an adapter calls it with each iterate that its solver reveals.
+    #: If set, an adapter calls it with the point that each iteration reaches.
     record: Callable[[Floats], None] | None = None
 
 

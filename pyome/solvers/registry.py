@@ -1,12 +1,136 @@
-"""The solvers, by name."""
+"""The solvers, by name. A solver's library loads when the solver is first chosen."""
 
-from pyome.errors import check_choice
-from pyome.solvers.ipopt import solve_ipopt
+import re
+from functools import cache
+from importlib import import_module
+from typing import NamedTuple
+
+from pyome.errors import ArgumentError, SolverError, check_choice
+from pyome.solvers import external
+from pyome.solvers.auglag import solve_auglag
+from pyome.solvers.ipopt import solve_ipopt, solve_lbfgs
+from pyome.solvers.pounce import solve_pounce
 from pyome.solvers.program import Adapter
+from pyome.solvers.scipy_methods import solve_slsqp, solve_trust_constr
+from pyome.solvers.uno import solve_uno
 
-_ADAPTERS: dict[str, Adapter] = {"ipopt": solve_ipopt}
+PYOMO = "pyomo:"
+CORE, EXTRA = "pip install .", 'pip install ".[solvers]"'
+
+
+class Entry(NamedTuple):
+    adapter: Adapter
+    method: str
+    #: The module that the adapter imports, and the command that installs it.
+    library: str | None = None
+    install: str = CORE
+
+
+_BUILT_IN = {
+    "ipopt": Entry(solve_ipopt, "interior point", "cyipopt"),
+    "ipopt-lbfgs": Entry(solve_lbfgs, "interior point, quasi-Newton", "cyipopt"),
+    "slsqp": Entry(solve_slsqp, "SQP, quasi-Newton", "scipy.optimize"),
+    "trust-constr": Entry(solve_trust_constr, "trust-region interior point", "scipy.optimize"),
+    "pounce": Entry(solve_pounce, "interior point", "pounce", EXTRA),
+    "uno": Entry(solve_uno, "interior point (or SQP)", "unopy", EXTRA),
+    "auglag": Entry(solve_auglag, "augmented Lagrangian", "nlopt", EXTRA),
+}
+_SOLVERS = dict(_BUILT_IN)
+#: The Pyomo solvers that are looked for unasked. Any other can be named.
+_LOOKED_FOR = (PYOMO + "pounce", PYOMO + "ipopt")
+
+
+def register_solver(name: str, adapter: Adapter) -> None:
+    """Make `solver=name` call `adapter(program, options)`, which returns a `SolverResult`.
+
+    Registering a name again replaces its adapter. The built-in names cannot be replaced.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
+        raise ArgumentError(f"A solver's name holds letters, digits and _ . + -, unlike {name!r}.")
+    if name in _BUILT_IN:
+        raise ArgumentError(f"{name} is a built-in solver. Choose another name.")
+    if not callable(adapter):
+        raise ArgumentError(f"The adapter must be a function of (program, options): {adapter!r}.")
+    _SOLVERS[name] = Entry(adapter, "registered")
 
 
 def get_adapter(name: str) -> Adapter:
-    check_choice("solver", name, _ADAPTERS)
-    return _ADAPTERS[name]
+    return _SOLVERS[name].adapter
+
+
+def require(name: str) -> None:
+    """Load this solver, or say why it cannot run."""
+    if isinstance(name, str) and name.startswith(PYOMO):
+        _require_external(name.removeprefix(PYOMO))
+        return
+    check_choice("solver", name, [*_SOLVERS, PYOMO + "NAME"])
+    entry = _SOLVERS[name]
+    try:
+        if entry.library is not None:
+            import_module(entry.library)
+    except ImportError as error:
+        raise SolverError(
+            f"The solver {name} needs {entry.library}, which could not be imported ({error})."
+            f" In your clone of pyome, run: {entry.install}"
+        ) from error
+
+
+@cache
+def _require_external(name: str) -> None:
+    if not name:
+        raise ArgumentError(f'Put a solver\'s name after the colon, as in "{PYOMO}pounce".')
+    if external.find(name) is None:
+        advice = "Put its executable on the PATH, or import its Pyomo plugin first."
+        if name == "pounce":
+            advice = f"In your clone of pyome, run: {EXTRA}"
+        raise SolverError(f"Pyomo cannot run a solver named {name!r}. {advice}")
+
+
+def is_installed(name: str) -> bool:
+    try:
+        require(name)
+    except SolverError:
+        return False
+    return True
+
+
+def installed() -> list[str]:
+    return [name for name in (*_SOLVERS, *_LOOKED_FOR) if is_installed(name)]
+
+
+class Listing(NamedTuple):
+    name: str
+    method: str
+    #: None if it is not installed.
+    version: str | None
+    install: str
+
+
+def catalogue() -> list[Listing]:
+    """The solvers that are installed, and those that one command would install."""
+    rows = [(name, entry.method, entry.install) for name, entry in _SOLVERS.items()]
+    rows += [
+        (name, "an executable, through Pyomo", EXTRA)
+        for name in _LOOKED_FOR
+        if name == PYOMO + "pounce" or is_installed(name)
+    ]
+    return [
+        Listing(name, method, _version(name) if is_installed(name) else None, install)
+        for name, method, install in rows
+    ]
+
+
+def _version(name: str) -> str:
+    if name.startswith(PYOMO):
+        return _dotted(external.find(name.removeprefix(PYOMO)).version())
+    if (library := _SOLVERS[name].library) is None:
+        return ""
+    module = import_module(library.partition(".")[0])
+    if library == "unopy":
+        return f"Uno {module.current_uno_version()}"
+    own = f"{module.__name__} {module.__version__}"
+    return f"IPOPT {_dotted(module.IPOPT_VERSION)}, {own}" if library == "cyipopt" else own
+
+
+def _dotted(numbers: tuple[int, ...] | None) -> str:
+    return ".".join(map(str, (numbers or ())[:3]))

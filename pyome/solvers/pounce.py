@@ -1,0 +1,49 @@
+"""POUNCE, a port of IPOPT to Rust. It has cyipopt's interface, statuses and signs."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pyome.solvers.callbacks import Guard
+from pyome.solvers.ipopt import STATUSES, Callbacks, new_problem
+from pyome.solvers.options import refusal, set_option
+from pyome.solvers.program import Program, SolverResult, Status
+
+DEFAULTS: dict[str, Any] = {
+    "sb": "yes",
+    "print_level": 0,
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-9,
+    "compl_inf_tol": 1e-14,
+    "acceptable_tol": 1e-7,
+    "acceptable_iter": 3,
+    # Or it logs to standard error each time that it declines to stop early.
+    "acceptable_progress_kappa": 0.0,
+    "max_iter": 500,
+}
+WARM: dict[str, Any] = {"mu_init": 1e-9, "bound_push": 1e-15}
+
+
+def solve_pounce(program: Program, options: Mapping[str, Any]) -> SolverResult:
+    import pounce
+
+    guard = Guard()
+    problem = new_problem(pounce, program, Callbacks(program, guard))
+    settings = DEFAULTS | (WARM if program.warm else {}) | dict(options)
+    for name, value in settings.items():
+        settings[name] = set_option("POUNCE", problem.add_option, name, value)
+    with guard.holding_interrupts():
+        try:
+            x, info = problem.solve(program.start)
+        except RuntimeError as error:
+            # It looks at the options only now, before its first evaluation.
+            refused = re.match(r"option (.*?)=.*OPTION_INVALID", str(error))
+            if refused is None or (name := refused[1]) not in settings:
+                raise
+            if "not an integer option" not in str(error):
+                raise refusal("POUNCE", name, settings[name]) from error
+            return solve_pounce(program, settings | {name: float(settings[name])})
+    status = STATUSES.get(info["status"], Status.FAILED)
+    return SolverResult(x, status, info["mult_g"], info["iter_count"], info["status_msg"])

@@ -1,0 +1,210 @@
+"""One model given to several solvers, with a row of measurements for each."""
+
+import inspect
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from statistics import median
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+
+from pyome.attempts import STARTS, Attempt, attempt
+from pyome.errors import ArgumentError, PyomeError, SolverError, check_choice
+from pyome.formulation.problem import Problem
+from pyome.models import Model
+from pyome.solvers.registry import installed
+from pyome.solvers.run import Journal, SolverChoice
+from pyome.studies import comparison_plots
+from pyome.studies.reference import Reference
+
+COLUMNS = {
+    "status": "str",
+    "certified": "bool",
+    "iterations": "Int64",
+    "evaluations": "Int64",
+    "seconds": "float",
+    "compile_seconds": "float",
+    "score": "float",
+    "entropy": "float",
+    "estimate_error": "float",
+    "multiplier_error": "float",
+    "recovered": "boolean",
+    "note": "str",
+}
+#: The statuses of a solver that raised or returned nonsense, and of one that cannot take the model.
+ERROR, UNSUPPORTED = "error", "unsupported"
+
+
+def compare_solvers(
+    model: Any,
+    solvers: str | Sequence[str] | None = None,
+    *,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    repeats: int = 5,
+    time_limit: float | None = 30.0,
+    start: str = "uniform",
+    record: bool = False,
+    plot: str | os.PathLike[str] | None = None,
+    **fit_arguments: Any,
+) -> pd.DataFrame:
+    """Solve one model with each solver. A failure is a row too. solvers.md explains the columns.
+
+    Args:
+        model: a pyome model, or the ConcreteModel that one compiled, which is left as it is.
+        solvers: their names. By default, all that are installed.
+        options: each solver's options, by the solver's name.
+        repeats: how many solves the median time is taken over. A failure is not repeated.
+        time_limit: seconds for one call of a solver. Repeats end once they have used as much.
+        start: "uniform" or "auto", for all solvers alike.
+        record: put the residuals after each iteration, from an untimed solve, in `attrs["history"]`.
+        plot: a file in which to draw those residuals.
+        fit_arguments: support, points, prior, constraints, method, penalty and form, as in `fit`.
+    """
+    choices = read_choices(solvers, options, time_limit)
+    check_choice("start", start, STARTS)
+    if not isinstance(repeats, int | np.integer) or repeats < 1:
+        raise ArgumentError(f"repeats must be a whole number from 1, not {repeats!r}.")
+    if plot is not None:
+        comparison_plots.check_destination(plot)
+    contest = _Contest(model, fit_arguments, start)
+    rows = [contest.row(choice, repeats) for choice in choices]
+    names = pd.Index([choice.name for choice in choices], name="solver")
+    table = pd.DataFrame(rows, names, list(COLUMNS)).astype(COLUMNS)
+    if record or plot is not None:
+        ran = [c for c in choices if table.status[c.name] not in (ERROR, UNSUPPORTED)]
+        table.attrs["history"] = [step for choice in ran for step in contest.history(choice)]
+    if plot is not None:
+        comparison_plots.convergence(table).savefig(plot)
+    return table
+
+
+def read_choices(solvers: Any, options: Any, time_limit: float | None) -> list[SolverChoice]:
+    names = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
+    if not isinstance(names, Sequence) or not names:
+        raise ArgumentError(f"solvers must be a list of one or more names, not {solvers!r}.")
+    options = {} if options is None else options
+    if not isinstance(options, Mapping) or any(name not in names for name in options):
+        raise ArgumentError(
+            "Solvers differ in their options, so give them by solver, as in"
+            f' {{"ipopt": {{"max_iter": 50}}}}, not as {options!r}. Compared are: {names}.'
+        )
+    choices = [SolverChoice(name, options.get(name, {}), time_limit) for name in names]
+    return list({choice.name: choice for choice in choices}.values())
+
+
+class _Contest:
+    """What the solvers share: the compiled model in each form, the start, and the reference."""
+
+    def __init__(self, model: Any, arguments: dict[str, Any], start: str) -> None:
+        self.start, self.model, self.arguments = start, model, arguments
+        self._problems: dict[str, tuple[Problem, float]] = {}
+        self._references: dict[str, Reference | None] = {}
+        if isinstance(model, Model):
+            for name in arguments:
+                check_choice("argument", name, inspect.signature(model.compile).parameters)
+            self.form = arguments.pop("form", None)
+            # A fault in the arguments is the caller's, and no solver's.
+            self._problem(self.form or "kernel")
+        elif not isinstance(getattr(model, "_pyome", None), Problem):
+            raise ArgumentError(
+                "compare_solvers takes a pyome model or the ConcreteModel that one compiled,"
+                f" not this {type(model).__name__}."
+            )
+        elif arguments:
+            raise ArgumentError(f"This model is compiled. Give {', '.join(arguments)} to compile.")
+        else:
+            problem = Problem.of(model.clone())
+            self.form = problem.spec.form
+            self._problems[self.form] = problem, np.nan
+
+    def _problem(self, form: str) -> tuple[Problem, float]:
+        if form not in self._problems:
+            began = time.perf_counter()
+            compiled = self.model.compile(form, **self.arguments)
+            self._problems[form] = Problem.of(compiled), time.perf_counter() - began
+        return self._problems[form]
+
+    def _solve(self, choice: SolverChoice, journal: Journal) -> Attempt:
+        problem = self._problem(self.form or choice.form)[0]
+        with _values_restored(problem.model):
+            return attempt(problem, replace(choice, journal=journal), self.start)
+
+    def row(self, choice: SolverChoice, repeats: int) -> dict[str, Any]:
+        try:
+            problem, compile_seconds = self._problem(self.form or choice.form)
+            choice.check_form(problem.spec.form)
+        except (ArgumentError, SolverError) as error:
+            return {"status": UNSUPPORTED, "certified": False, "note": str(error)}
+        try:
+            result, journal, seconds = self._repeated(choice, repeats)
+        except Exception as error:
+            if isinstance(error, PyomeError) and not isinstance(error, SolverError):
+                raise
+            note = str(error) if isinstance(error, SolverError) else repr(error)
+            return {"status": ERROR, "certified": False, "note": note}
+        report, estimate = result.report, result.estimate
+        faults = "; ".join(result.certificate.failures) or report.message
+        with np.errstate(all="ignore"):
+            entropy = estimate.supports.entropy(estimate.p)
+            return {
+                "status": report.status.value,
+                "certified": result.succeeded,
+                "iterations": _total([call.iterations for call in journal.reports]),
+                "evaluations": _total([call.evaluations for call in journal.reports]),
+                "seconds": seconds,
+                "compile_seconds": compile_seconds,
+                "score": result.certificate.score,
+                "entropy": entropy if np.isfinite(estimate.p).all() else np.nan,
+                "recovered": report.recovered,
+                "note": "" if result.succeeded else faults,
+            } | self._errors(result)
+
+    def _repeated(self, choice: SolverChoice, repeats: int) -> tuple[Attempt, Journal, float]:
+        times: list[float] = []
+        for _ in range(repeats):
+            journal = Journal()
+            result = self._solve(choice, journal)
+            times.append(sum(report.seconds for report in journal.reports))
+            if not result.succeeded or sum(times) > (choice.time_limit or np.inf):
+                break
+        return result, journal, median(times)
+
+    def _errors(self, result: Attempt) -> dict[str, float]:
+        estimate = result.estimate
+        if estimate.method not in self._references:
+            self._references[estimate.method] = Reference.of(estimate)
+        if (reference := self._references[estimate.method]) is None:
+            return {}
+        return {
+            "estimate_error": reference.estimate_error(estimate),
+            "multiplier_error": reference.multiplier_error(estimate),
+        }
+
+    def history(self, choice: SolverChoice) -> list[dict[str, Any]]:
+        journal = Journal(recording=True)
+        with suppress(SolverError):
+            self._solve(choice, journal)
+        return [
+            {"solver": choice.name, "iteration": i, **step._asdict()}
+            for i, step in enumerate(journal.path)
+        ]
+
+
+@contextmanager
+def _values_restored(model: Any) -> Iterator[None]:
+    """A user's own variables would otherwise start where the solver before left them."""
+    values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+    try:
+        yield
+    finally:
+        for variable, value in values:
+            variable.set_value(value, skip_validation=True)
+
+
+def _total(counts: list[int | None]) -> int | None:
+    return None if None in counts else sum(count or 0 for count in counts)

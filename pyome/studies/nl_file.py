@@ -1,0 +1,50 @@
+"""Writes a compiled model in AMPL's .nl format, for solvers elsewhere."""
+
+import os
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from pyome.attempts import attempt
+from pyome.errors import ArgumentError, check_choice
+from pyome.formulation.problem import Problem
+from pyome.formulation.restrictions import Restrictions
+from pyome.results.report import printable
+from pyome.solvers.run import SolverChoice
+
+
+def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -> None:
+    """Write NAME.nl, and beside it the names of its variables and rows in NAME.col and NAME.row.
+
+    `model` comes from `compile(form="algebraic")`, and is left as it is. The file holds the
+    problem that a solver gets from `pyome.solve`: the binding constraints are equalities with
+    their multipliers in the score, and under separation the objective is the penalized one.
+    IPOPT solves a copy first to find these. `start` is "uniform" or that "solution".
+    """
+    check_choice("start", start, ("uniform", "solution"))
+    if Problem.of(model).spec.form != "algebraic":
+        raise ArgumentError('An .nl file holds plain expressions. Use compile(form="algebraic").')
+    path = Path(path)
+    if path.suffix != ".nl":
+        raise ArgumentError(f"The file's name must end in .nl, unlike {path.name!r}.")
+    problem = Problem.of(model.clone())
+    result = attempt(problem, SolverChoice())
+    if start == "solution" or len(result.estimate.constraints.multipliers):
+        result.check()
+    text, active_set = StringIO(), problem.model.component("active_set")
+    with Restrictions(problem).lifted() as restrictions:
+        for row in restrictions.rows:
+            if row.source is not None and row.source.parent_block() is not active_set:
+                row.source.deactivate()
+        if start == "uniform":
+            problem.set_uniform()
+            for nu in getattr(active_set, "nu", {}).values():
+                nu.set_value(0.0)
+        written = NLWriter().write(problem.model, text, linear_presolve=False, scale_model=False)
+    path.write_text(text.getvalue(), "utf-8", newline="\n")
+    rows = [*written.constraints, *written.objectives]
+    for suffix, parts in ((".col", written.variables), (".row", rows)):
+        names = "".join(printable(part.name) + "\n" for part in parts)
+        path.with_suffix(suffix).write_text(names, "utf-8", newline="\n")

@@ -1,0 +1,93 @@
+"""The true solution of a problem, from Newton's method and closed forms. No NLP solver helps."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pyome._arrays import Floats
+from pyome.formulation import pilot
+from pyome.formulation.ascent import Newton, PenalizedHill
+from pyome.formulation.projection import independent_rows
+from pyome.formulation.supports import Supports
+from pyome.planning import working_rows
+from pyome.results.estimate import Estimate
+
+#: Newton's method stops at a step this many standard errors long, and takes that step too.
+TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    theta: Floats
+    errors: Floats
+    #: λ, λ0, η and Σ ν·∇g, as the rows of a matrix. The sum is unique even where ν is not.
+    multipliers: Floats
+    #: What makes each multiplier a pure number: λ is in units of θ, and η and ν·∇g in its inverse.
+    units: Floats
+
+    @classmethod
+    def of(cls, statement: Estimate) -> Self | None:
+        """Reads only the problem from `statement`. None where no closed form applies.
+
+        λ = −Z(ZᵀIᵀZ)⁻¹Zᵀη, where Z spans the directions that the binding constraints allow, and
+        λ0 = log Σ w·exp(η·z) − 1.
+        """
+        if statement.edited or not statement.constraints.is_linear.all():
+            return None
+        newton = _maximum(statement)
+        if not newton.size < pilot.TIGHT:
+            return None
+        equations, supports = statement.spec.equations, statement.supports
+        basis, stated = equations.basis, statement.constraints.tangent.matrix
+        theta, errors = (
+            basis.to_user(newton.target),
+            np.linalg.norm(basis.to_user(newton.axes), axis=1),
+        )
+        eta = _exponent(supports, theta)
+        weights = supports.prior if supports.weighted else supports.used
+        normalization = logsumexp(eta[:, None] * supports.points, axis=1, b=weights) - 1
+        score = np.full(len(theta), np.nan)
+        if not statement.penalty:
+            blocked = basis.gradients_to_working(
+                stated[newton.binding[newton.binding < len(stated)]]
+            )
+            free = newton.axes @ independent_rows(blocked @ newton.axes)[1]
+            local = equations.evaluate(newton.target).divided_by(
+                equations.dispersion(newton.target)
+            )
+            step = np.linalg.solve(
+                free.T @ local.information.T @ free, basis.gradients_to_working(eta) @ free
+            )
+            score = -basis.to_user(free @ step)
+        pull = newton.multipliers[: len(stated)] @ stated
+        units = [errors, np.ones(len(theta)), 2 / (supports.high - supports.low), 1 / errors]
+        return cls(theta, errors, np.array([score, normalization, eta, pull]), np.array(units))
+
+    def estimate_error(self, found: Estimate) -> float:
+        """The largest error of an estimate, in its standard errors."""
+        return float((abs(found.theta - self.theta) / self.errors).max())
+
+    def multiplier_error(self, found: Estimate) -> float:
+        """The largest error of a multiplier: relative, or in `units` if it is smaller than that."""
+        pull = found.constraints.multipliers @ found.constraints.tangent.matrix
+        misses = abs(np.array([*found.duals, pull]) - self.multipliers)
+        shares = misses / np.maximum(abs(self.multipliers), self.units)
+        return float(shares[~np.isnan(self.multipliers)].max())
+
+
+def _maximum(statement: Estimate) -> Newton:
+    equations = statement.spec.equations
+    rows = working_rows(equations, statement.constraints.tangent)
+    if not statement.penalty:
+        return pilot.run_pilot(equations, rows, TOLERANCE).newton
+    hill = PenalizedHill(equations, statement.supports, statement.penalty, statement.dispersion)
+    return pilot.run_penalized_pilot(hill, rows, TOLERANCE).newton
+
+
+def _exponent(supports: Supports, theta: Floats) -> Floats:
+    """The η for which p ∝ w·exp(η·z) has the mean θ, to rounding error."""
+    eta, gaps = supports.tilt(theta).eta, supports.points - theta[:, None]
+    p = softmax(supports.log_prior + eta[:, None] * gaps, axis=1)
+    return eta - (p * gaps).sum(axis=1) / supports.variance(p)
