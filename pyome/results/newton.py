@@ -7,7 +7,8 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import DataError, SolverError, SupportError
 from pyome.formulation import pilot
-from pyome.formulation.ascent import Hill, PenalizedHill, rounding_unit
+from pyome.formulation.ascent import Hill, Newton, PenalizedHill, rounding_unit
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import Rows
 from pyome.results.estimate import Estimate
 
@@ -49,7 +50,20 @@ def maximum_likelihood(estimate: Estimate, rows: Rows | None = None) -> Maximum:
         return Maximum(None, "The likelihood is largest on the edge of its domain.")
     except SolverError:
         return NOT_REACHED
-    return _reached(found) if found.newton.curved or len(rows.constant) else NOT_REACHED
+    if not (likelihood.single_peaked or _is_peak(likelihood, found.newton)):
+        return Maximum(None, "No peak of the likelihood was found.")
+    return _reached(found)
+
+
+def _is_peak(likelihood: Likelihood, newton: Newton) -> bool:
+    """Whether ℓ bends as its derivatives say. Far out on a plateau, a score can round to 0."""
+
+    def bends(axis: Floats, t: float) -> bool:
+        ahead, behind = (likelihood.evaluate(newton.point + s * axis).value for s in (t, -t))
+        return bool(abs(abs(ahead + behind - 2 * newton.value) / t**2 - 1) < 0.25)
+
+    curved = newton.curved or len(newton.binding) > 0
+    return curved and all(any(bends(axis, t) for t in (0.1, 1e-3)) for axis in newton.axes.T)
 
 
 def same_problem(estimate: Estimate) -> Maximum:

@@ -197,6 +197,17 @@ def test_a_constraint_on_p_shows_as_a_difference():
     assert f"the formula's is {abs(gap).max():.1g}." in words(fit)
 
 
+def test_a_plateau_is_not_shown_as_the_mle():
+    y, a = sympy.symbols("y a")
+    density = y * a - sympy.log(1 + sympy.exp(a))
+    separated, mixed = (
+        pyome.Custom(density, {a: None}, data).fit(method="penalized", support=(-9, 9))
+        for data in ([1, 1, 1], [1, 1, 0])
+    )
+    assert "No peak of the likelihood was found" in words(separated)
+    assert f"{np.log(2):.7f}" in words(mixed)
+
+
 def as_sympy(formula):
     text = formula_text(formula).translate(str.maketrans({"−": "-", "²": "**2", "³": "**3"}))
     text = re.sub(r"log (μ_i)", r"log(\1)", text).replace("_i", "").replace("^", "**")

@@ -71,10 +71,10 @@ def _what_newton_solves(case: Case) -> str:
         )
     if not case.estimate.scored.all():
         words += " A parameter whose score row was changed is held at its estimate."
-    if not case.likelihood.single_peaked:
+    if not (case.likelihood.single_peaked or case.penalized):
         words += (
-            " This score may have several roots, and entropy alone would favour the one nearest"
-            " the centre of the supports. pyome starts from the highest peak of the likelihood that"
-            " it finds, and refuses a solution that is lower or is no maximum."
-        ) * (not case.penalized)
+            " This score may have several roots, and entropy alone would choose one whatever its"
+            " likelihood. So pyome starts from the highest peak that it finds, and refuses a"
+            " solution that is lower or is no maximum."
+        )
     return words

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyome._threads import one_blas_thread
 from pyome.results.explain import likelihood, solution
 from pyome.results.explain.blocks import Block, Formulas, Prose, Section
 from pyome.results.explain.case import Case, listed
@@ -21,9 +20,13 @@ if TYPE_CHECKING:
     from pyome.results.fit import Fit
 
 
-@one_blas_thread
 def explain(fit: "Fit", names: Iterable[str] | None) -> Explanation:
-    case = Case(fit, names)
+    with fit._estimate.spec.likelihood.one_thread():
+        return _explanation(Case(fit, names))
+
+
+def _explanation(case: Case) -> Explanation:
+    fit = case.fit
     written = likelihood.write(case.likelihood, case.estimate.dispersion, case.shown)
     notes = [Prose("%s", note) for note in case.likelihood.notes()]
     steps: dict[str, Iterable[Block]] = {
@@ -124,7 +127,7 @@ def _reparameterization(case: Case) -> Iterator[Block]:
         )
         + rf" The table gives $\theta$ and ${case.U}$ there. "
         + (
-            "The further that score is from 0, the harder the data pull."
+            "The score there shows which way the data pull."
             if np.isfinite(score).all()
             else "A dash means that the likelihood is not defined at that point."
         )
