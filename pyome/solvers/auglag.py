@@ -16,7 +16,7 @@ from pyome.solvers.program import Program, SolverResult, Status
 INNER = ("LD_LBFGS", "LD_VAR2", "LD_TNEWTON_PRECOND_RESTART", "LD_CCSAQ", "LD_MMA")
 DEFAULTS: dict[str, Any] = {
     "inner": "LD_LBFGS",
-    "inner_ftol_rel": 1e-18,
+    "inner_ftol_rel": 1e-16,
     "inner_maxeval": 2000,
     "constraint_tol": 1e-9,
     "maxeval": 20_000,
@@ -60,9 +60,11 @@ def solve_auglag(program: Program, options: Mapping[str, Any]) -> SolverResult:
     settings = DEFAULTS | dict(options)
     check_choice("inner method", settings["inner"], INNER)
     objective = _Objective(program, settings["constraint_tol"])
-    optimizer = _optimizer(nlopt, program, objective, settings)
     status, message = Status.FAILED, "The inner method failed."
-    for _ in range(int(settings["restarts"]) + 1):
+    for restart in range(int(settings["restarts"]) + 1):
+        # A line search fails when the gain that it seeks is below rounding error, so ask for less.
+        tolerance = settings["inner_ftol_rel"] * 10 ** min(restart, 3)
+        optimizer = _optimizer(nlopt, program, objective, settings | {"inner_ftol_rel": tolerance})
         # To NLopt, 0 would mean no limit.
         optimizer.set_maxeval(max(int(settings["maxeval"]) - objective.evaluations, 1))
         objective.moved = False

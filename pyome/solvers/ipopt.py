@@ -43,7 +43,7 @@ WARM: dict[str, Any] = {
 }
 LBFGS: dict[str, Any] = {
     "hessian_approximation": "limited-memory",
-    "limited_memory_max_history": 30,
+    "limited_memory_max_history": 10,
     "max_iter": 1000,
 }
 INVALID_OPTION = -12

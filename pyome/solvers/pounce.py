@@ -1,8 +1,10 @@
 """POUNCE, a port of IPOPT to Rust. It has cyipopt's interface, statuses and signs."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from pyome.solvers.callbacks import Guard
 from pyome.solvers.ipopt import STATUSES, Callbacks, new_problem
@@ -26,11 +28,35 @@ DEFAULTS: dict[str, Any] = {
 WARM: dict[str, Any] = {"mu_init": 1e-9, "bound_push": 1e-15}
 
 
+def _quiet_callbacks(program: Program, guard: Guard) -> Callbacks:
+    """POUNCE prints each exception that it sees, so a failed callback gives it nan instead."""
+
+    def quiet(callback: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            try:
+                return callback(*arguments)
+            except ArithmeticError:
+                return np.full(shape, np.nan)
+
+        return call
+
+    callbacks = Callbacks(program, guard)
+    for name, shape in {
+        "objective": (),
+        "gradient": program.start.shape,
+        "constraints": program.row_lower.shape,
+        "jacobian": program.jacobian_structure[0].shape,
+        "hessian": program.hessian_structure[0].shape,
+    }.items():
+        setattr(callbacks, name, quiet(getattr(callbacks, name), shape))
+    return callbacks
+
+
 def solve_pounce(program: Program, options: Mapping[str, Any]) -> SolverResult:
     import pounce
 
-    guard = Guard()
-    problem = new_problem(pounce, program, Callbacks(program, guard))
+    guard = Guard(ArithmeticError)
+    problem = new_problem(pounce, program, _quiet_callbacks(program, guard))
     settings = DEFAULTS | (WARM if program.warm else {}) | dict(options)
     for name, value in settings.items():
         settings[name] = set_option("POUNCE", problem.add_option, name, value)

@@ -22,7 +22,7 @@ _LOCK = threading.RLock()
 SLSQP_MAX_VARIABLES = 3000
 #: `xtol` is pyome's: a full step this short ends the solve. Near the solution, the change in the
 #: objective that `ftol` watches is rounding error.
-SLSQP: dict[str, Any] = {"xtol": 1e-10, "ftol": 1e-18, "maxiter": 1000, "disp": False, "iprint": 1}
+SLSQP: dict[str, Any] = {"xtol": 1e-8, "ftol": 1e-15, "maxiter": 1000, "disp": False, "iprint": 1}
 SLSQP_STATUSES = {0: Status.OPTIMAL, 9: Status.ITERATION_LIMIT}
 
 TRUST: dict[str, Any] = {
@@ -30,13 +30,20 @@ TRUST: dict[str, Any] = {
     "xtol": 1e-13,
     "barrier_tol": 1e-12,
     "maxiter": 1000,
-    "initial_tr_radius": 1.0,
+    "initial_tr_radius": 10.0,
     "initial_constr_penalty": 1.0,
     # gtol is tested whatever the barrier is, so it starts too low to move p. Entropy is one itself.
     "initial_barrier_parameter": 1e-12,
-    "initial_barrier_tolerance": 1e-12,
+    "initial_barrier_tolerance": 1e-8,
     "verbose": 0,
     "disp": False,
+}
+#: For inequalities other than p ≥ 0, which do need a barrier.
+TRUST_BARRIER = {
+    "initial_barrier_parameter": 0.1,
+    "initial_barrier_tolerance": 0.1,
+    "initial_tr_radius": 1.0,
+    "gtol": 1e-12,
 }
 #: Up to this many variables, dense matrices are the faster.
 TRUST_MAX_DENSE = 100
@@ -90,7 +97,7 @@ def solve_slsqp(program: Program, options: Mapping[str, Any]) -> SolverResult:
 
 
 def solve_trust_constr(program: Program, options: Mapping[str, Any]) -> SolverResult:
-    """Its multipliers are those of f + yᵀc."""
+    """Its multipliers are those of f + yᵀc, and it counts the start as an iteration."""
     from scipy.optimize import NonlinearConstraint
     from scipy.sparse import csr_array
 
@@ -122,24 +129,34 @@ def solve_trust_constr(program: Program, options: Mapping[str, Any]) -> SolverRe
         lambda x: matrix(program.jacobian(x), program.jacobian_structure, count),
         lambda x, y: hessian(x, y, 0.0),
     )
+    barrier = _has_inequalities(program)
     found = _minimize(
         program,
         "trust-constr",
+        # Kept inside its bounds, it stalls where the start violates an inequality.
+        keep_feasible=not barrier,
         hess=lambda x: hessian(x, np.zeros(count), 1.0),
         constraints=constraint,
-        options=TRUST | dict(options),
+        options=TRUST | (TRUST_BARRIER if barrier else {}) | dict(options),
         callback=record,
     )
     status = TRUST_STATUSES.get(found.status, Status.FAILED)
-    return SolverResult(found.x, status, found.v[0], found.nit, found.message)
+    return SolverResult(found.x, status, found.v[0], found.nit - 1, found.message)
 
 
-def _minimize(program: Program, method: str, **arguments: Any) -> Any:
+def _has_inequalities(program: Program) -> bool:
+    bounded = np.isfinite(program.upper) | (np.isfinite(program.lower) & (program.lower != 0))
+    return bool(bounded.any() or (program.row_lower != program.row_upper).any())
+
+
+def _minimize(program: Program, method: str, keep_feasible: bool = True, **arguments: Any) -> Any:
     from scipy.optimize import Bounds, minimize
 
-    bounds = Bounds(program.lower, program.upper, keep_feasible=True)
+    bounds = Bounds(program.lower, program.upper, keep_feasible)
     start = np.clip(program.start, program.lower, program.upper)
-    with _LOCK, one_blas_thread(len(start), len(start)), warnings.catch_warnings():
+    # These methods call routines that start threads even for tiny matrices, and then wait on them.
+    one_thread = one_blas_thread(rows=10**6, columns=len(start))
+    with _LOCK, one_thread, warnings.catch_warnings():
         # SciPy warns of singular matrices and clipped steps on its way. The certificate judges.
         warnings.filterwarnings("ignore", module=r"scipy\.|pyome\.solvers\.scipy_methods")
         return minimize(

@@ -61,7 +61,7 @@ def compare_solvers(
         repeats: how many solves the median time is taken over. A failure is not repeated.
         time_limit: seconds for one call of a solver. Repeats end once they have used as much.
         start: "uniform" or "auto", for all solvers alike.
-        record: put the residuals after each iteration, from an untimed solve, in `attrs["history"]`.
+        record: put each iteration's residuals, from an untimed solve, in `attrs["history"]`.
         plot: a file in which to draw those residuals.
         fit_arguments: support, points, prior, constraints, method, penalty and form, as in `fit`.
     """

@@ -16,6 +16,8 @@ COLOURS = ("#000000", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#5
 DASHES = ("-", "--", "-.")
 #: A logarithmic axis cannot show a residual of 0.
 FLOOR = 1e-17
+#: Beyond this many iterations, their axis turns logarithmic.
+LINEAR_ITERATIONS = 100
 
 
 def _figure() -> Any:
@@ -60,7 +62,8 @@ def convergence(table: pd.DataFrame) -> Any:
             (lines[label],) = axes.plot(steps.iteration, residuals, **style)
             axes.plot(steps.iteration[-1:], residuals[-1:], marker="o", markersize=4, **style)
     for column, axes in panels.items():
-        axes.set_xscale("symlog", linthresh=10, linscale=1.5)
+        if history.iteration.max() > LINEAR_ITERATIONS:
+            axes.set_xscale("symlog", linthresh=10, linscale=1.5)
         axes.xaxis.set_major_formatter("{x:.0f}")
         axes.set(xlim=(0, None), yscale="log", xlabel="iteration", ylabel=f"{column} residual")
     return _finish(figure, lines)

@@ -1,0 +1,169 @@
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from samples import load, reference
+
+import pyome
+from pyome.attempts import attempt
+from pyome.formulation.problem import Problem
+from pyome.solvers import external, registry
+from pyome.solvers.run import SolverChoice
+from pyome.studies.reference import Reference
+
+CASES = {case["name"]: case for case in reference("cases")}
+PAPER = reference("paper")["finney"]
+needs_pounce = pytest.mark.skipif(
+    not registry.is_installed("pyomo:pounce"), reason="needs the solvers extra"
+)
+
+
+def model_of(name):
+    case = CASES[name]
+    data = load(case["data"].removesuffix(".csv"))
+    return pyome.GLM.from_formula(case["formula"], data, **case["model"])
+
+
+def estimate_of(name):
+    compiled = model_of(name).compile(**CASES[name]["fit"])
+    return attempt(Problem.of(compiled), SolverChoice()).estimate
+
+
+def expected(name):
+    return list(CASES[name]["expect"]["params"].values())
+
+
+def test_the_reference_owes_nothing_to_the_solver():
+    found = estimate_of("finney")
+    spoiled = replace(found, theta=found.theta + 1, point=found.point + 1, p=found.p * 0 + 1 / 7)
+    truth = Reference.of(replace(spoiled, duals=None))
+    np.testing.assert_allclose(truth.theta, PAPER["params"], atol=1e-10)
+    np.testing.assert_allclose(truth.multipliers[0], PAPER["score_multipliers"], atol=1e-10)
+    np.testing.assert_allclose(truth.multipliers[1], PAPER["normalization_multipliers"], atol=1e-10)
+    smallest = min(CASES["finney"]["expect"]["bse"].values())
+    assert truth.estimate_error(spoiled) == pytest.approx(1 / smallest, rel=1e-5)
+    doubled = found.duals._replace(normalization=2 * found.duals.normalization)
+    assert truth.multiplier_error(replace(found, duals=doubled)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "name", ["finney-margin", "finney-probit", "finney-prior", "endometrial-firth"]
+)
+def test_the_reference_agrees_with_r_and_with_ipopts_duals(name):
+    found = estimate_of(name)
+    truth = Reference.of(found)
+    np.testing.assert_allclose(truth.theta, expected(name), atol=1e-5)
+    assert max(truth.estimate_error(found), truth.multiplier_error(found)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"method": "penalized"}, {"constraints": "Girth <= 0.1"}]
+)
+def test_the_reference_allows_for_a_dispersion(arguments):
+    model = pyome.GLM.from_formula("Volume ~ Girth", load("trees"), family="gamma", link="log")
+    row = pyome.compare_solvers(model, "ipopt", repeats=1, start="auto", **arguments).iloc[0]
+    assert max(row.estimate_error, row.multiplier_error) < 1e-7
+
+
+def test_every_installed_solver_has_a_row(tmp_path):
+    pytest.importorskip("matplotlib")
+    plot = tmp_path / "convergence.svg"
+    table = pyome.compare_solvers(model_of("finney"), repeats=1, support=(-10, 10), plot=plot)
+    assert list(table.index) == registry.installed()
+    assert table.certified.all()
+    np.testing.assert_allclose(table.entropy, PAPER["entropy"], atol=1e-7)
+    assert (table[["score", "estimate_error", "multiplier_error"]] < 1e-5).all(axis=None)
+    assert (table[["iterations", "evaluations"]] > 3).all(axis=None)
+    assert all(name in plot.read_text() for name in table.index)
+
+
+def test_a_compiled_model_is_left_as_it_is():
+    m = model_of("finney").compile()
+    m.level = pyo.Var(initialize=3.0)
+    m.tie = pyo.Constraint(expr=m.level**3 == m.p["Intercept", 0])
+    table = pyome.compare_solvers(m, ["slsqp", "ipopt"], repeats=2)
+    assert table.certified.all()
+    assert table.estimate_error.isna().all()
+    assert (m.level.value, len(m.dual)) == (3.0, 0)
+    assert table.iterations["ipopt"] == pyome.compare_solvers(m, "ipopt").iterations["ipopt"]
+
+
+def test_options_go_to_their_solver():
+    options = {"ipopt": {"max_iter": 2}}
+    table = pyome.compare_solvers(model_of("finney"), ["ipopt", "slsqp"], options=options)
+    assert table.status.tolist() == ["iteration_limit", "optimal"]
+    assert table.iterations["ipopt"] == 2
+    assert table.estimate_error["ipopt"] > 0.1
+
+
+@needs_pounce
+@pytest.mark.parametrize("arguments", [{"method": "firth"}, {"form": "kernel"}])
+def test_what_a_solver_cannot_take_is_a_row(arguments):
+    table = pyome.compare_solvers(model_of("finney"), ["pyomo:pounce", "ipopt"], **arguments)
+    assert table.status.tolist() == ["unsupported", "optimal"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"repeats": 0},
+        {"time_limit": -1},
+        {"solvers": []},
+        {"start": "warm"},
+        {"suport": (0, 1)},
+        {"method": "best"},
+        {"options": {"max_iter": 3}},
+        {"options": {"ipopt": {"no_such_option": 3}}},
+    ],
+)
+def test_the_callers_faults_are_errors(arguments):
+    with pytest.raises(pyome.ArgumentError):
+        pyome.compare_solvers(model_of("finney"), **arguments)
+
+
+def test_the_problems_faults_are_errors():
+    with pytest.raises(pyome.SupportError):
+        pyome.compare_solvers(model_of("finney"), "ipopt", support=(-1, 1))
+
+
+def solved_elsewhere(path):
+    """θ, by running the pounce executable on the file and reading its .sol."""
+    command = [external.find("pounce").executable(), path.name, "-AMPL", "bound_relax_factor=0"]
+    subprocess.run(command, cwd=path.parent, check=True, capture_output=True)
+    names = path.with_suffix(".col").read_text().splitlines()
+    lines = path.with_suffix(".sol").read_text().partition("objno")[0].split()
+    values = dict(zip(names, map(float, lines[-len(names) :]), strict=True))
+    return {name[6:-1].strip("'"): x for name, x in values.items() if name.startswith("theta[")}
+
+
+@needs_pounce
+@pytest.mark.parametrize("start", ["uniform", "solution"])
+@pytest.mark.parametrize(
+    "name", ["finney", "finney-slack", "finney-margin", "endometrial-penalized"]
+)
+def test_an_nl_file_solves_to_the_estimate(tmp_path, name, start):
+    m = model_of(name).compile("algebraic", **CASES[name]["fit"])
+    pyome.write_nl(m, tmp_path / "model.nl", start)
+    assert m.component("active_set") is None
+    found = solved_elsewhere(tmp_path / "model.nl")
+    assert found == pytest.approx(CASES[name]["expect"]["params"], abs=1e-5)
+
+
+@needs_pounce
+def test_an_nl_file_of_a_solved_model_with_a_bound(tmp_path):
+    m = model_of("endometrial-capped").compile("algebraic")
+    m.theta["NV"].setub(3)
+    pyome.solve(m)
+    pyome.write_nl(m, tmp_path / "model.nl")
+    found = solved_elsewhere(tmp_path / "model.nl")
+    assert found == pytest.approx(CASES["endometrial-capped"]["expect"]["params"], abs=1e-5)
+
+
+def test_what_cannot_be_an_nl_file(tmp_path):
+    with pytest.raises(pyome.ArgumentError, match="algebraic"):
+        pyome.write_nl(model_of("finney").compile(), tmp_path / "model.nl")
+    with pytest.raises(pyome.ArgumentError, match=r"end in \.nl"):
+        pyome.write_nl(model_of("finney").compile("algebraic"), tmp_path / "model.col")
+    assert not list(tmp_path.iterdir())
