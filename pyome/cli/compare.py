@@ -162,18 +162,19 @@ def _suite_report(results: "DataFrame") -> str:
     from pyome.results.report import Table
     from pyome.studies.suite import summarize
 
+    failed = results[~results.certified].groupby(["group", "problem", "status"], sort=False)
     failures = [
-        [f"{group}: {problem}", ", ".join(f"{i[-1]} ({s})" for i, s in rows.status.items())]
-        for (group, problem), rows in results[~results.certified].groupby(level=[0, 1], sort=False)
+        [f"{group}: {problem}", status, ", ".join(rows.index.get_level_values("solver"))]
+        for (group, problem, status), rows in failed
     ]
     parts = [
         _text(summarize(results), 1),
         f"Counts are of the {len(results.index.droplevel('solver').unique())} problems. refuted:"
         " the solver claimed success, and the certificate denied it.\nCosts are medians, and errors"
-        " are maxima, over the problems that the solver has certified.",
+        " are maxima, over the certified solves.",
     ]
     if failures:
-        parts.append(Table(["problem", "not certified (the solver's status)"], failures, 2).text())
+        parts.append(Table(["not certified", "status", "solvers"], failures, 3).text())
     return "\n\n".join(parts)
 
 

@@ -78,13 +78,13 @@ def solve_external(
     """The result in the bridge's scale, and the count of evaluations if the log gives it."""
     from pyomo.environ import SolverFactory
 
-    settings = DEFAULTS.get(name, {}) | dict(options)
+    # Not every interface knows these two arguments.
+    wishes = {"options": DEFAULTS.get(name, {}) | dict(options), "timelimit": time_limit}
+    given = {key: wish for key, wish in wishes.items() if wish}
     with _quietly(), _minimizing(model, bridge.reading.sense):
         solver = SolverFactory(name)
         try:
-            found = solver.solve(
-                model, options=settings, timelimit=time_limit, load_solutions=False
-            )
+            found = solver.solve(model, load_solutions=False, **given)
             stop, duals = found.solver.termination_condition, _load(model, found, bridge)
         except subprocess.TimeoutExpired:
             raise TimeLimitReached from None
@@ -128,9 +128,9 @@ def _load(model: Any, found: Any, bridge: Bridge) -> Floats | None:
     # Pyomo refuses to load the point of a failed solve, which the certificate is to judge.
     found.solver.status = "ok"
     model.solutions.load_from(found)
-    if not len(model.dual):
-        return None
-    return np.array([model.dual.get(row, 0.0) for row in bridge.reading.constraints])
+    # A presolve may have removed some rows, and with them their duals.
+    duals = [model.dual.get(row) for row in bridge.reading.constraints]
+    return None if None in duals else np.array(duals)
 
 
 def _scaled(bridge: Bridge, plain: Floats) -> Floats:

@@ -31,8 +31,8 @@ def set_option(solver: str, setter: Callable[[str, Any], Any], name: str, value:
 def check_numbers(
     solver: str, options: Mapping[str, Any], numeric: Iterable[str], others: Iterable[str] = ()
 ) -> None:
-    """For a library that would ignore an unknown option. `numeric` ones take a number ≥ 0."""
+    """For a library that would ignore an unknown option. `numeric` ones take a finite x ≥ 0."""
     for name, value in options.items():
         check_choice(f"{solver} option", name, sorted([*numeric, *others]))
-        if name in numeric and not (isinstance(value, Real) and float(value) >= 0):
+        if name in numeric and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
             raise refusal(solver, name, value)

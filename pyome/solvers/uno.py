@@ -7,15 +7,23 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome.errors import check_choice
+from pyome.errors import ArgumentError, check_choice
 from pyome.solvers.callbacks import Guard
-from pyome.solvers.options import set_option
+from pyome.solvers.options import refusal, set_option
 from pyome.solvers.program import Program, SolverResult, Status
 
 # Uno's logger, BQPD and MUMPS keep global state.
 _LOCK = threading.RLock()
 
-PRESETS = ("filtersqp", "funnelsqp", "filterslp", "ipopt")
+#: The options that take a word. Uno crashes the process on a part that it cannot build, so only
+#: these are passed on.
+WORDS = {
+    "preset": ("ipopt", "filtersqp", "funnelsqp", "filterslp"),
+    "hessian_model": ("exact", "LBFGS", "LSR1", "identity"),
+    "linear_solver": ("MUMPS", "SSIDS"),
+    "QP_solver": ("BQPD", "HiGHS"),
+    "logger": ("SILENT", "DISCRETE", "WARNING", "INFO", "DEBUG"),
+}
 DEFAULTS: dict[str, Any] = {
     # The SQP presets use BQPD, which can loop for ever where no time limit or Ctrl-C reaches it.
     "preset": "ipopt",
@@ -37,7 +45,7 @@ def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
     import unopy
 
     settings, guard = DEFAULTS | dict(options), Guard(ArithmeticError)
-    check_choice("Uno preset", settings["preset"], PRESETS)
+    _check_options(options)
     with _LOCK:
         solver = unopy.UnoSolver()
         solver.set_preset(settings.pop("preset"))
@@ -59,6 +67,18 @@ def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
         result.number_iterations,
         stop.replace("_", " ").lower(),
     )
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if name in WORDS:
+            check_choice(f"Uno {name}", value, WORDS[name])
+        elif isinstance(value, str):
+            raise ArgumentError(
+                f"Uno cannot be given {name}={value!r}. Words go with: {', '.join(WORDS)}."
+            )
+        elif name == "quasi_newton_memory_size" and value == 0:
+            raise refusal("Uno", name, value)
 
 
 def _model(unopy: Any, program: Program) -> Any:

@@ -16,6 +16,7 @@ from pyome.results.estimate import Estimate
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
 TOLERANCE = 1e-10
+AT_END = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,13 @@ class Reference:
             basis.to_user(newton.target),
             np.linalg.norm(basis.to_user(newton.axes), axis=1),
         )
-        eta = _exponent(supports, theta)
+        eta, pull = _exponent(supports, theta), newton.multipliers[: len(stated)] @ stated
+        if statement.penalty:
+            # At the end of a support, θ no longer shows η, but U + Σ ν·∇g = τη still does.
+            slope = basis.gradients_to_user(equations.evaluate(newton.target).score)
+            room = np.minimum(theta - supports.low, supports.high - theta)
+            at_end = room < AT_END * (supports.high - supports.low)
+            eta = np.where(at_end, (slope / statement.dispersion + pull) / statement.penalty, eta)
         weights = supports.prior if supports.weighted else supports.used
         normalization = logsumexp(eta[:, None] * supports.points, axis=1, b=weights) - 1
         score = np.full(len(theta), np.nan)
@@ -61,7 +68,6 @@ class Reference:
                 free.T @ local.information.T @ free, basis.gradients_to_working(eta) @ free
             )
             score = -basis.to_user(free @ step)
-        pull = newton.multipliers[: len(stated)] @ stated
         units = [errors, np.ones(len(theta)), 2 / (supports.high - supports.low), 1 / errors]
         return cls(theta, errors, np.array([score, normalization, eta, pull]), np.array(units))
 

@@ -67,7 +67,7 @@ def _recipes() -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
         yield "size", f"{rows} x {columns}", {"rows": rows, "columns": columns}, {}
     for power in (1, 2, 3, 4, 5, 6):
         yield "conditioning", f"1e{power}", {"condition": 10.0**power}, {}
-    for signal in (2, 4, 8, 16, 100, 1000):
+    for signal in (2, 4, 6, 9, 14, 1000):
         yield "separation", f"signal {signal}", {"rows": 100, "signal": signal}, {}
     for family, low, high in [
         ("binomial", -1.5, 1.5),

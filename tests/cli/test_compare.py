@@ -35,7 +35,7 @@ def test_suite(capsys, tmp_path):
     out = capsys.readouterr().out
     assert out.splitlines()[2].split()[:4] == ["ipopt", "6", "6", "0"]
     assert out.splitlines()[3].split()[:5] == ["slsqp", "0", "0", "0", "-"]
-    assert out.count("slsqp (iteration_limit)") == 6
+    assert out.count("iteration_limit  slsqp") == 6
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -113,6 +113,7 @@ def test_constrained(solver):
     free = np.array([[1.0, 0], [0, 1], [0, 1]])
     step = np.linalg.solve(free.T @ information(theta) @ free, exponents(fit) @ free)
     close(fit.multipliers.score, -free @ step, 1e-5)
+    assert fit.multipliers.recovered == (solver == "auglag")
 
 
 @pytest.mark.parametrize("constraints", [[], ["log(Rate) >= log(Volume)"]])
@@ -280,6 +281,17 @@ def test_pyomo_solver_refuses_a_kernel():
         pyome.solve(finney().compile(), installed("pyomo:pounce"))
 
 
+def test_duals_that_a_presolve_lost_are_recovered():
+    installed("pyomo:pounce")
+    fit = finney().fit(
+        constraints="log(Rate) >= log(Volume)",
+        solver=installed("pyomo:pounce_v2"),
+        options={"tol": 1e-10, "bound_relax_factor": 0.0},
+    )
+    assert fit.multipliers.recovered
+    close(score(fit.params.to_numpy()), fit.multipliers.constraints.iloc[0] * np.array([0, 1, -1]))
+
+
 def test_pyomo_solver_refuses_firth():
     with pytest.raises(pyome.PyomeError, match="Firth"):
         finney().fit(method="firth", solver=installed("pyomo:pounce"))
@@ -296,6 +308,12 @@ def test_pyomo_solver_leaves_the_model_as_ipopt_does():
     assert states[1][0] == states[0][0]
     assert states[1][1] == pytest.approx(states[0][1], abs=1e-7)
     assert m.stray.value is None
+
+
+@pytest.mark.parametrize("name", ["linear_solver", "hessian_model", "globalization_mechanism"])
+def test_uno_is_spared_the_words_that_crash_it(name):
+    with pytest.raises(pyome.ArgumentError, match=name):
+        finney().fit(solver=installed("uno"), options={name: "MA57"})
 
 
 def test_slsqp_refuses_what_it_cannot_hold():

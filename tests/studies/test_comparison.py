@@ -67,6 +67,13 @@ def test_the_reference_allows_for_a_dispersion(arguments):
     assert max(row.estimate_error, row.multiplier_error) < 1e-7
 
 
+def test_the_reference_at_the_end_of_a_support():
+    counts, tau = [7, 9, 11], 1e-3
+    compiled = pyome.Poisson(counts).compile(support=(1, 2), method="penalized", penalty=tau)
+    truth = Reference.of(attempt(Problem.of(compiled), SolverChoice()).estimate)
+    assert truth.multipliers[2, 0] == pytest.approx((sum(counts) / 2 - len(counts)) / tau)
+
+
 def test_every_installed_solver_has_a_row(tmp_path):
     pytest.importorskip("matplotlib")
     plot = tmp_path / "convergence.svg"

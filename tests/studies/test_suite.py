@@ -32,7 +32,7 @@ def test_problems_are_seeded_and_as_labelled():
     first, second = (case.build().fit(**case.arguments) for _ in range(2))
     np.testing.assert_array_equal(first.params, second.params)
     assert first.constraints.binds.all()
-    assert CASES["separation: signal 100"].build().separation().kind == "none"
+    assert CASES["separation: signal 14"].build().separation().kind == "none"
     assert CASES["separation: signal 1000"].build().separation().kind == "complete"
     assert CASES["method: Firth, separated"].build().separation().kind == "complete"
 
