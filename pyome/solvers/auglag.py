@@ -8,6 +8,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import check_choice
+from pyome.solvers.callbacks import Guard
 from pyome.solvers.dense import Side, sides
 from pyome.solvers.optimality import violation
 from pyome.solvers.options import check_numbers
@@ -53,12 +54,18 @@ class _Objective:
 
 
 def solve_auglag(program: Program, options: Mapping[str, Any]) -> SolverResult:
-    """It stops at the first minimum of the augmented Lagrangian that is feasible."""
-    import nlopt
-
     check_numbers("auglag", options, DEFAULTS.keys() - {"inner"}, ["inner"])
     settings = DEFAULTS | dict(options)
     check_choice("inner method", settings["inner"], INNER)
+    guard = Guard()
+    with guard.holding_interrupts():
+        return _solve(guard.around(program), settings)
+
+
+def _solve(program: Program, settings: dict[str, Any]) -> SolverResult:
+    """It stops at the first minimum of the augmented Lagrangian that is feasible."""
+    import nlopt
+
     objective = _Objective(program, settings["constraint_tol"])
     status, message = Status.FAILED, "The inner method failed."
     for restart in range(int(settings["restarts"]) + 1):

@@ -117,7 +117,8 @@ def _solve(program: Program, defaults: dict[str, Any], options: Mapping[str, Any
 
     guard = Guard(cyipopt.CyIpoptEvaluationError)
     callbacks, settings = Callbacks(program, guard), defaults | (WARM if program.warm else {})
-    with _LOCK:
+    # Ctrl-C in a structure callback would leave IPOPT with unset indices, and crash the process.
+    with _LOCK, guard.holding_interrupts():
         for name, value in options.items():
             settings[name] = set_option("IPOPT", _option_tester().add_option, name, value)
         problem = new_problem(cyipopt, program, callbacks)
@@ -127,7 +128,6 @@ def _solve(program: Program, defaults: dict[str, Any], options: Mapping[str, Any
             x, info = problem.solve(program.start)
         finally:
             problem.close()
-    guard.check()
     if info["status"] == INVALID_OPTION:
         raise ArgumentError(f"This build of IPOPT cannot run with the options {dict(options)}.")
     status = STATUSES.get(info["status"], Status.FAILED)

@@ -1,5 +1,6 @@
 """Uno, through unopy. Told to, it uses the signs of f + yᵀc."""
 
+import signal
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -51,13 +52,15 @@ def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
         solver.set_preset(settings.pop("preset"))
         for name, value in settings.items():
             set_option("Uno", solver.set_option, name, value)
-        solver.set_termination_callback(lambda *state: guard.error is not None)
+        solver.set_termination_callback(lambda *state: _must_stop(guard))
         if (record := program.record) is not None:
             size = len(program.start)
             solver.set_notify_acceptable_iterate_callback(lambda x, *rest: record(x[:size]))
         model = _model(unopy, guard.around(program))
         with guard.holding_interrupts():
             result = solver.optimize(model)
+            if result.optimization_status.name == "USER_INTERRUPTION":
+                signal.raise_signal(signal.SIGINT)
     stop = result.optimization_status.name
     stop = result.solution_status.name if stop == "SUCCESS" else stop
     return SolverResult(
@@ -67,6 +70,14 @@ def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
         result.number_iterations,
         stop.replace("_", " ").lower(),
     )
+
+
+def _must_stop(guard: Guard) -> bool:
+    """Uno takes over Ctrl-C, and would forget one in its last iteration, so take it back."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
+    return guard.error is not None
 
 
 def _check_options(options: Mapping[str, Any]) -> None:

@@ -14,7 +14,7 @@ from samples import load, reference
 from scipy.special import expit
 
 import pyome
-from pyome.solvers import registry
+from pyome.solvers import ipopt, registry
 from pyome.solvers.bridge import Bridge
 
 IN_PROCESS = ["ipopt", "ipopt-lbfgs", "slsqp", "trust-constr", "pounce", "uno", "auglag"]
@@ -228,7 +228,21 @@ def test_an_exception_in_a_callback_arrives_unchanged(in_process, monkeypatch, k
     assert len(calls) == 3
 
 
-def test_ctrl_c_between_callbacks(in_process, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A test run in the background inherits a SIGINT that is ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+
+
+def test_a_real_sigint(in_process, monkeypatch, ctrl_c):
+    on_third_call(monkeypatch, "objective", lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        finney().fit(solver=in_process, start="uniform")
+
+
+def test_ctrl_c_between_callbacks(in_process, monkeypatch, ctrl_c):
     """Python delivers a signal that came during compiled code on entering the next callback."""
     build = Bridge.program
 
@@ -241,13 +255,28 @@ def test_ctrl_c_between_callbacks(in_process, monkeypatch):
         return replace(built, objective=lambda x: next(values, float)(built.objective(x)))
 
     monkeypatch.setattr(Bridge, "program", program)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            finney().fit(solver=in_process, start="uniform")
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        finney().fit(solver=in_process, start="uniform")
+
+
+@pytest.mark.parametrize("structure", ["jacobian_structure", "hessian_structure"])
+@pytest.mark.parametrize("call", [1, 2])
+def test_ctrl_c_while_ipopt_reads_a_structure(monkeypatch, structure, call, ctrl_c):
+    build, calls = ipopt.Callbacks.__init__, []
+
+    def init(self, program, guard):
+        def interrupted():
+            calls.append(structure)
+            if len(calls) == call:
+                signal.raise_signal(signal.SIGINT)
+            return getattr(program, structure)
+
+        build(self, program, guard)
+        setattr(self, structure.replace("_", ""), interrupted)
+
+    monkeypatch.setattr(ipopt.Callbacks, "__init__", init)
+    with pytest.raises(KeyboardInterrupt):
+        finney().fit()
 
 
 def test_threads(solver):
