@@ -5,7 +5,7 @@ On a busy machine that made a fit more than ten times slower.
 """
 
 import threading
-from contextlib import ContextDecorator
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,7 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread(ContextDecorator):
+class _OneThread:
     """The limit is the process's, so it is lifted when the last of several fits ends."""
 
     def __init__(self) -> None:
@@ -39,4 +39,9 @@ class _OneThread(ContextDecorator):
                 self._limit.restore_original_limits()
 
 
-one_blas_thread = _OneThread()
+_ONE_THREAD = _OneThread()
+
+
+def one_blas_thread(rows: int, columns: int) -> AbstractContextManager[None]:
+    # BLAS starts no threads for so little work.
+    return nullcontext() if (rows + columns) * columns**2 < 100_000 else _ONE_THREAD

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome._threads import one_blas_thread
 from pyome.binding import next_plan
 from pyome.collecting import collect, store_duals
 from pyome.errors import SolverError, check_choice
@@ -41,29 +40,30 @@ class Attempt:
         """Raise a SolverError unless this is a certified solution."""
         if self.succeeded:
             return
-        report, faults = self.report, "; ".join(self.certificate.failures)
+        report, faults = self.report, "; ".join(self.certificate.failures[:2])
         if report.status in LIMITS:
             advice = "Raise the limit in options."
         elif self.estimate.edited:
             advice = (
                 "Check that the changes to the model can hold: while the score rows are active,"
-                " they fix theta, so a constraint on p can only reshape p around it."
+                " they fix theta, and only a constraint on theta alone can move it."
             )
         elif start == "uniform":
             advice = 'Try start="auto", or narrower supports.'
         elif report.name != "ipopt":
             advice = 'Try solver="ipopt".'
         else:
-            advice = 'The likelihood may have no maximum: method="penalized" always has one.'
+            advice = (
+                "The likelihood may have no single maximum, or constraints may force fitted values"
+                ' far from the data. method="penalized" always has a finite solution.'
+            )
         raise SolverError(
-            f"{report.name} gave no certified solution. It stopped with the status"
-            f" {report.status} ({report.message.rstrip('.')})."
-            + (f" At its last point, {faults}." if faults else "")
-            + f" {advice}"
+            f"{report.name} gave no certified solution"
+            + (f": at its last point, {faults}." if faults else ".")
+            + f" {advice} (Its own status: {report.status}. {report.message})"
         )
 
 
-@one_blas_thread
 def attempt(
     problem: Problem,
     choice: SolverChoice,
@@ -73,13 +73,24 @@ def attempt(
     """`hint` is a working point near the estimate, from which the pilot may set out."""
     check_choice("start", start, STARTS)
     problem.model.dual.clear()
-    clear_active_set(problem)
-    with Restrictions(problem).lifted() as restrictions:
+    _reset(problem)
+    # A solver may wander to where terms overflow. The certificate rejects what is not finite.
+    with (
+        np.errstate(all="ignore"),
+        problem.spec.likelihood.one_thread(),
+        Restrictions(problem).lifted() as restrictions,
+    ):
         uniform = start == "uniform"
         result = _plan_and_solve(restrictions, choice, uniform, uniform, hint)
         if not (result.succeeded or uniform or result.report.status in LIMITS):
             result = _plan_and_solve(restrictions, choice, uniform, True, hint)
     return result
+
+
+def _reset(problem: Problem) -> None:
+    """Undo what the last solve did to the model."""
+    clear_active_set(problem)
+    problem.unpenalize()
 
 
 def _plan_and_solve(
@@ -90,8 +101,7 @@ def _plan_and_solve(
     hint: Floats | None,
 ) -> Attempt:
     problem, spec = restrictions.problem, restrictions.problem.spec
-    clear_active_set(problem)
-    problem.unpenalize()
+    _reset(problem)
     check_constraints(spec.likelihood, restrictions.linear)
     planner = Planner(problem, restrictions, tight)
     plan = planner.plan(hint)

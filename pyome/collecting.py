@@ -57,7 +57,7 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         others=tuple(_other(row, found.get(id(row), 0.0)) for row in restrictions.others),
         scored=plan.scored,
         normalized=problem.intact("normalization"),
-        edited=bool(restrictions.others) or problem.edited(),
+        edited=restrictions.edited,
         separation=plan.separation,
     )
 
@@ -75,6 +75,8 @@ def _constraint_state(
             scale = plan.supports.high[only[0]] - plan.supports.low[only[0]]
             if abs(theta[only[0]] - bound) < 1e-14 * scale:
                 theta[only[0]] = restrictions.theta[only[0]].value = bound
+    if imposed.any():
+        theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
     curvature = None if restrictions.is_linear.all() else restrictions.curvature(nu * ~as_written)
     return ConstraintState(tangent, restrictions.is_linear, nu, imposed, as_written, curvature)
 

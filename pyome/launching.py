@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome._threads import one_blas_thread
 from pyome.errors import PyomeError
+from pyome.formulation import pilot
 from pyome.formulation.active_set import Imposed, imposed
 from pyome.formulation.ascent import rounding_unit
 from pyome.formulation.restrictions import Restrictions
@@ -15,6 +15,12 @@ from pyome.likelihoods.columns import upper_factor
 from pyome.planning import Plan, Planner, check_constraints
 from pyome.solvers.run import Solution, SolverChoice, run_solver
 from pyome.solvers.scaling import Scaling
+
+
+#: p is set to match the start's θ about as closely as that θ matches the estimate.
+START_ACCURACY = 1e-5
+#: A unit of the solver's u moves θ by at most this many half-widths of its support.
+WIDEST = 10.0
 
 
 class Launch(NamedTuple):
@@ -29,7 +35,6 @@ def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform
         return Launch(run_solver(restrictions.problem.model, scaling, choice), parts)
 
 
-@one_blas_thread
 def prepare(restrictions: Restrictions) -> None:
     """Give a new model the supports and values that a solve would start from.
 
@@ -39,7 +44,7 @@ def prepare(restrictions: Restrictions) -> None:
     problem = restrictions.problem
     check_constraints(problem.spec.likelihood, restrictions.linear)
     problem.set_uniform()
-    with suppress(PyomeError):
+    with suppress(PyomeError), problem.spec.likelihood.one_thread():
         plan = Planner(problem, restrictions, tight=False).plan()
         if not plan.separation:
             load_start(restrictions, plan, uniform=False)
@@ -53,11 +58,13 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
     problem.set_dispersion(plan.dispersion)
     if uniform:
         return basis.to_working(problem.set_uniform())
-    # The pilot's own point costs no pass over the data, but its target meets the constraints.
+    # With many rows, the pilot's own point saves a pass over the data. Its target is nearer, and
+    # meets the constraints.
     start = newton.point
-    if len(newton.binding) and np.isfinite(likelihood.evaluate(newton.target).value):
+    cheap = len(newton.binding) or newton.size <= pilot.ROUGH
+    if cheap and np.isfinite(likelihood.evaluate(newton.target).value):
         start = newton.target
-    problem.set_values(basis.to_user(start), supports.tilt(basis.to_user(start)).p)
+    problem.set_values(basis.to_user(start), supports.tilt(basis.to_user(start), START_ACCURACY).p)
     return start
 
 
@@ -74,13 +81,18 @@ def _scaling(
     axes = axes / unit if problem.penalty else axes * unit
     directions = basis.to_user(axes)
 
-    scored = np.flatnonzero(problem.intact("score"))
-    mixing = directions.T / unit**2
-    if len(scored) < len(origin):
-        kept = np.linalg.inv(directions).T[scored]
-        mixing = np.linalg.inv(upper_factor(kept.T)).T / unit**2
-
     centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
+    mixing = directions.T / unit**2
+    if abs(directions / half[:, None]).max() > WIDEST:
+        # Where ℓ is almost flat, a tolerance in standard errors would accept any θ.
+        _, spans, turn = np.linalg.svd(directions / half[:, None])
+        shrink = np.maximum(spans / WIDEST, 1)
+        axes, mixing = axes @ turn.T / shrink, shrink[:, None] * turn @ mixing
+        directions = basis.to_user(axes)
+    scored = np.flatnonzero(problem.intact("score"))
+    if len(scored) < len(origin):
+        mixing = np.linalg.inv(upper_factor(np.linalg.inv(mixing)[scored].T)).T
+
     intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
     shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
     factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
@@ -94,9 +106,10 @@ def _scaling(
         # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
         rows = np.maximum(np.minimum(errors, 1), 1e-5 * (abs(gradients) @ abs(theta) + errors))
         factors |= {id(row): 1 / rows[i] for i, row in parts.rows.items()}
-        sizes = [(nu, unit**2 / errors[i]) for i, nu in parts.nu.items()]
+        pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
+        sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]
 
-    plain = not (uniform or plan.as_written or restrictions.others or problem.edited())
+    warm = not (uniform or plan.as_written or restrictions.edited)
     return Scaling(
         problem.theta,
         likelihood,
@@ -108,6 +121,5 @@ def _scaling(
         shifts,
         factors,
         sizes,
-        warm=plain,
-        curvature=likelihood.cheap_curvature or not plain,
+        warm,
     )

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyome._arrays import Floats, Mask
-from pyome._threads import one_blas_thread
-from pyome.errors import InfeasibleError, SeparationError, SupportError
+from pyome.errors import InfeasibleError, SeparationError, SolverError, SupportError
 from pyome.formulation import pilot
-from pyome.formulation.ascent import Newton, PenalizedHill
+from pyome.formulation.ascent import MAX_STEPS, Newton, PenalizedHill
 from pyome.formulation.feasibility import check_feasible
 from pyome.formulation.linear import LinearConstraints
-from pyome.formulation.problem import Problem
+from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
@@ -50,15 +49,15 @@ def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> Rows:
 
 def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
     if len(constraints):
-        check_feasible(constraints + _box(likelihood.names, *likelihood.ranges(), "its range"))
+        check_feasible(constraints + _box(likelihood.names, *likelihood.inner_ranges(), "its range"))
 
 
-@one_blas_thread
-def find_separation(likelihood: Likelihood, rows: Rows, directions: bool = True) -> Separation:
-    found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
-    if found.proven:
-        return Separation()
-    return likelihood.separation(rows, found.newton.target, directions)
+def find_separation(likelihood: Likelihood, rows: Rows) -> Separation:
+    with likelihood.one_thread():
+        found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
+        if found.proven:
+            return Separation()
+        return likelihood.separation(rows, found.newton.target, directions=True)
 
 
 class Planner:
@@ -83,7 +82,6 @@ class Planner:
             if separation := self.equations.separation(rows, newton.target, directions=False):
                 return self._plan("exact", newton, self.spec.supports, separation)
             newton = self._refined(newton, rows)
-            self.equations.check_interior(newton.point)
         to_user, ranges = self.likelihood.basis.to_user, self.likelihood.ranges()
         supports = self.spec.supports.covering(to_user(newton.target), ranges)
         if self._pins_theta() and self._near_a_given_end(newton, supports):
@@ -103,7 +101,8 @@ class Planner:
             phi = self.likelihood.dispersion(free.newton.point)
         hill = PenalizedHill(self.equations, supports, penalty, phi)
         newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
-        if self.likelihood.relaxations():
+        if not self.likelihood.allows(newton.point + 2 * newton.step):
+            newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT).newton
             self.likelihood.check_interior(newton.point)
         return replace(self._plan("penalized", newton, supports, separation), dispersion=phi)
 
@@ -138,13 +137,25 @@ class Planner:
         return bool((near & ~supports.automatic).any())
 
     def _refined(self, newton: Newton, rows: Rows) -> Newton:
-        found = pilot.climb(self.equations, newton.point, rows, pilot.TIGHT)
-        return newton if found is None else found.newton
+        # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
+        proof = self.equations.proves_maximum if len(rows.constant) else None
+        found = pilot.climb(self.equations, newton.point, rows, pilot.TIGHT, proof, MAX_STEPS)
+        if found is None:
+            return newton
+        if not (found.proven and self.equations.proves_maximum(found.newton.point, found.newton.step)):
+            self.equations.check_interior(found.newton.point)
+        unbounded = Rows.none(len(self.scored))
+        if proof and not found.proven and (cause := self.equations.separation(unbounded, None, False)):
+            raise SolverError(
+                f"{cause} The constraints do bound it, but so far out that the likelihood is flat to"
+                ' within rounding error. Use a nearer bound, or method="penalized".'
+            )
+        return found.newton
 
     def _unscored_rows(self) -> Rows:
         """With its score row deactivated, a parameter goes near the mean of its prior."""
         supports, linear = self.spec.supports, self.restrictions.linear
-        idle = np.array([not row.active for row in self.problem.score])
+        idle = np.array([not in_force(row) for row in self.problem.score])
         width = supports.high - supports.low
         centre = supports.mean(supports.prior)
         near = project(0 * centre, linear.matrix * width, linear.slack(centre), linear.equality)
@@ -164,18 +175,18 @@ class Planner:
 
 
 def separation_error(separation: Separation, likelihood: Likelihood) -> SeparationError:
-    return SeparationError(f'{separation} Use method="penalized", or {alternatives(likelihood)}.')
+    return SeparationError(f'{separation} Use method="penalized", {alternatives(likelihood)}.')
 
 
 def alternatives(likelihood: Likelihood) -> str:
-    firth = 'method="firth", or ' if isinstance(likelihood, GLMLikelihood) else ""
-    return f"{firth}a constraint that bounds what diverges"
+    firth = 'method="firth", ' if isinstance(likelihood, GLMLikelihood) else ""
+    return f"{firth}or a constraint that bounds what diverges"
 
 
 def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
     axes, ends = np.eye(len(names)), np.concatenate([-low, high])
-    labels = [f"{name} > {end:.6g} ({reason})" for name, end in zip(names, low, strict=True)]
-    labels += [f"{name} < {end:.6g} ({reason})" for name, end in zip(names, high, strict=True)]
+    labels = [f"{name} > {round(end, 25) + 0.0:.6g} ({reason})" for name, end in zip(names, low, strict=True)]
+    labels += [f"{name} < {round(end, 25) + 0.0:.6g} ({reason})" for name, end in zip(names, high, strict=True)]
     box = LinearConstraints(
         np.vstack([axes, -axes]), ends, np.zeros(len(ends), bool), tuple(labels)
     )

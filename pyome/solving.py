@@ -42,7 +42,7 @@ def solve(
         warnings.warn(
             f'{estimate.separation} This fit is method="penalized" with'
             f" penalty={estimate.penalty:g}, which depends on the supports."
-            f" Alternatives: {alternatives(problem.spec.likelihood)}.",
+            f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
             SeparationWarning,
             stacklevel=_first_caller_outside(),
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.expr.numeric_expr import SumExpression
+from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Likelihood
@@ -75,10 +75,19 @@ class PyomoMaths(Maths):
 
     def dot(self, weights: Any, terms: Sequence[Any]) -> Any:
         pairs = zip(map(float, weights), terms, strict=True)
-        return SumExpression([weight * term for weight, term in pairs if weight])
+        return SumExpression([_times(weight, term) for weight, term in pairs if weight])
 
     def named(self, name: str, terms: Sequence[Any]) -> Sequence[Any]:
         if self.block.component(name) is None:
             named = pyo.Expression(range(len(terms)), initialize=dict(enumerate(terms)))
             self.block.add_component(name, named)
         return list(self.block.component(name).values())
+
+
+def _times(weight: float, term: Any) -> Any:
+    """Keeps a factor of 1 before a shared term, so that the bridge evaluates it once for all rows.
+
+    Rows that round it differently would disagree, and an ill-conditioned design magnifies that.
+    """
+    shared = weight == 1 and getattr(term, "is_named_expression_type", bool)()
+    return ProductExpression((weight, term)) if shared else weight * term

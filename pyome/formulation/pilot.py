@@ -12,7 +12,7 @@ from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import Rows
 
 #: The solver takes over once the Newton step is shorter than this many standard errors.
-ROUGH = 0.5
+ROUGH = 0.25
 #: The same where the step must also tell which constraints bind.
 CLOSE = 0.05
 #: For the rare decisions that need the maximum itself, such as that it is outside a support.
@@ -34,9 +34,10 @@ def climb(
     rows: Rows,
     tolerance: float,
     proof: Callable[[Floats, Floats], bool] | None = None,
+    spare: int = PROOF_STEPS,
 ) -> Pilot | None:
     """Step until within `tolerance` of the top, and `proof` holds. None if no step is possible."""
-    newton, spare = None, PROOF_STEPS
+    newton = None
     for newton in ascend(hill, start, rows):
         if newton.size <= tolerance:
             if proof is None or (newton.curved and proof(newton.point, newton.step)):
@@ -52,24 +53,24 @@ def run_pilot(
     if not likelihood.single_peaked:
         return _highest_peak(likelihood, rows, min(tolerance, CLOSE))
     if start is None or not np.isfinite(likelihood.evaluate(start).value):
-        if found := _from_subsample(likelihood, rows, tolerance):
+        if found := _from_stand_in(likelihood, rows, tolerance):
             return found
         start = _best(likelihood, likelihood.starts())
     for relaxed in likelihood.relaxations():
-        if found := climb(relaxed, start, rows, 1e-5):
+        found = climb(relaxed, start, rows, 1e-5)
+        if found and np.isfinite(likelihood.evaluate(found.newton.point).value):
             start = found.newton.point
     return _required(climb(likelihood, start, rows, tolerance, likelihood.proves_maximum))
 
 
-def _from_subsample(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot | None:
-    """If some of the rows are not separated, then all the rows together are not."""
-    fewer = likelihood.subsample()
-    if fewer is None:
+def _from_stand_in(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot | None:
+    cheaper = likelihood.stand_in()
+    if cheaper is None:
         return None
-    part = run_pilot(fewer, rows, ROUGH)
+    part = run_pilot(cheaper, rows, ROUGH)
     if not part.proven:
         return None
-    if tolerance == ROUGH:
+    if tolerance == ROUGH and cheaper.nobs < likelihood.nobs:
         # With many rows, ℓ is nearly quadratic over many standard errors.
         tolerance = 0.03 * np.sqrt(likelihood.nobs)
     found = climb(likelihood, part.newton.target, rows, tolerance)
@@ -78,11 +79,7 @@ def _from_subsample(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pil
 
 def _highest_peak(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot:
     # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
-    proof, (low, high) = likelihood.proves_maximum, likelihood.ranges()
-    with np.errstate(invalid="ignore"):
-        rows = rows.joined(
-            Rows.box(low + 1e-12 * abs(low) + 1e-100, high - 1e-12 * abs(high) - 1e-100)
-        )
+    rows, proof = rows.joined(Rows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
     return _highest([climb(likelihood, s, rows, tolerance, proof) for s in likelihood.starts()])
 
 
@@ -99,7 +96,7 @@ def run_penalized_pilot(hill: PenalizedHill, rows: Rows, tolerance: float) -> Pi
     start = _best(likelihood, guesses)
     if not np.isfinite(likelihood.evaluate(start).value):
         start = _best(likelihood, likelihood.starts())
-    for easier in filter(None, [likelihood.subsample(), *likelihood.relaxations()]):
+    for easier in filter(None, [likelihood.stand_in(), *likelihood.relaxations()]):
         relaxed = PenalizedHill(easier, supports, hill.penalty, hill.phi)
         if found := climb(relaxed, start, rows, 1e-5 if likelihood.relaxations() else ROUGH):
             start = _best(likelihood, [start, found.newton.point])

@@ -125,7 +125,7 @@ class Problem:
     def intact(self, part: str) -> Mask:
         """Which rows of `normalization`, `expectation`, `score` or `stated` are as built."""
         rows = zip(getattr(self, part), self._as_built[part], strict=True)
-        return np.array([_in_force(row) and row.expr is built for row, built in rows], bool)
+        return np.array([in_force(row) and row.expr is built for row, built in rows], bool)
 
     @property
     def penalty(self) -> float:
@@ -164,7 +164,7 @@ class Problem:
             not own.active
             or self.model.entropy.expr is not self._entropy_as_built
             or not all(self.intact(part).all() for part in parts)
-            or any(p.fixed or p.bounds != (0, None) for p in self.p)
+            or any(p.fixed for p in self.p)
         )
 
     def set_supports(self, supports: Supports) -> None:
@@ -204,6 +204,6 @@ class Problem:
         return p
 
 
-def _in_force(row: Any) -> bool:
+def in_force(row: Any) -> bool:
     """Active, and not deleted from its model."""
-    return row.active and row.parent_block() is not None
+    return row.active and row.parent_component() is not None and row.parent_block() is not None

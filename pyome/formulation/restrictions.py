@@ -1,14 +1,14 @@
 """Every constraint on θ that a ConcreteModel holds, however the user put it there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr import EqualityExpression, identify_variables
+from pyomo.core.expr import EqualityExpression, ExpressionReplacementVisitor, UnaryFunctionExpression, identify_variables
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
 from pyomo.repn import generate_standard_repn
 
@@ -35,6 +35,24 @@ class Restriction:
         return self.g == 0 if equality else self.g >= 0
 
 
+class _WithoutHyperbolics(ExpressionReplacementVisitor):
+    """Pyomo cannot differentiate these, so they are written with exp and log."""
+
+    FORMULAS: ClassVar[dict[str, Callable[[Any], Any]]] = {
+        "sinh": lambda x: (pyo.exp(x) - pyo.exp(-x)) / 2,
+        "cosh": lambda x: (pyo.exp(x) + pyo.exp(-x)) / 2,
+        "tanh": lambda x: 1 - 2 / (1 + pyo.exp(2 * x)),
+        "asinh": lambda x: pyo.log(x + pyo.sqrt(x**2 + 1)),
+        "acosh": lambda x: pyo.log(x + pyo.sqrt(x**2 - 1)),
+        "atanh": lambda x: pyo.log((1 + x) / (1 - x)) / 2,
+    }
+
+    def exitNode(self, node: Any, data: Any) -> Any:
+        new = super().exitNode(node, data)
+        formula = isinstance(new, UnaryFunctionExpression) and self.FORMULAS.get(new.getname())
+        return formula(new.arg(0)) if formula else new
+
+
 class Restrictions:
     """The constraints on θ in written order, and the other constraints that a user has added."""
 
@@ -43,6 +61,8 @@ class Restrictions:
         self._position = {id(variable): j for j, variable in enumerate(self.theta)}
         self.rows: list[Restriction] = []
         self.others: list[Any] = []
+        #: Whether the model holds any change but constraints on θ.
+        self.edited = False
         self._fixed = [variable for variable in self.theta if variable.fixed]
         self._limited = [v for v in self.theta if v.fixed or v.has_lb() or v.has_ub()]
         self._bounds = [(v.lower, v.upper) for v in self._limited]
@@ -61,6 +81,7 @@ class Restrictions:
             self._read_constraints()
             for variable, (low, high) in zip(self._limited, limits, strict=True):
                 self._add_sides(None, variable, low, high, variable.index())
+            self.edited = bool(self.others) or self.problem.edited()
             yield self
         finally:
             for variable, bounds, domain in zip(self._limited, self._bounds, domains, strict=True):
@@ -135,6 +156,8 @@ class Restrictions:
 
     @cached_property
     def linear(self) -> LinearConstraints:
+        if self.is_linear.all():
+            return self._table
         return self._table.take(np.flatnonzero(self.is_linear))
 
     @cached_property
@@ -146,7 +169,7 @@ class Restrictions:
         if not pyo.is_potentially_variable(expression):
             return [0.0] * len(row.involves)
         try:
-            found = reverse_sd(expression)
+            found = reverse_sd(_WithoutHyperbolics().walk_expression(expression))
         except (DifferentiationException, TypeError) as error:
             raise ConstraintError(
                 f"The constraint {row.label} must be a smooth function of theta that Pyomo can"

@@ -71,7 +71,7 @@ class Supports:
         gap = EDGE * (self.high - self.low) + 4 * np.spacing(abs(self.points).max(axis=1))
         return self.low + gap, self.high - gap
 
-    def tilt(self, theta: Floats) -> Tilt:
+    def tilt(self, theta: Floats, accuracy: float = 1e-9) -> Tilt:
         """The p of most entropy with mean θ. Newton's method on logit(mean), nearly linear in η."""
         width = self.high - self.low
         above = (self.points - self.low[:, None]) / width[:, None]
@@ -90,7 +90,7 @@ class Supports:
                 up, down = (p * above).sum(axis=1), (p * below).sum(axis=1)
                 variance = (p * (above - up[:, None]) ** 2).sum(axis=1)
                 miss = target - np.log(up / down)
-                if abs(miss).max() < 1e-9:
+                if abs(miss).max() < accuracy:
                     break
                 least, most = np.where(miss > 0, slope, least), np.where(miss < 0, slope, most)
                 newton = slope + miss * up * down / variance

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.likelihoods.basis import IDENTITY, Basis, Rows
@@ -48,13 +50,14 @@ class Likelihood(ABC):
     single_peaked = True
     #: False where the score is the gradient of no function.
     has_objective = True
-    #: False where the score's second derivatives would add noticeably to the time of a fit.
-    cheap_curvature = False
     _latest: tuple[bytes, Evaluation] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # A clone of a Pyomo model shares the data.
         return self
+
+    def one_thread(self) -> AbstractContextManager[None]:
+        return one_blas_thread(self.nobs, len(self.names))
 
     def evaluate(self, point: Floats) -> Evaluation:
         """One pass over the data, shared by all who ask about the same point in a row."""
@@ -93,6 +96,12 @@ class Likelihood(ABC):
     def ranges(self) -> tuple[Floats, Floats]:
         """The open interval on which each parameter is defined."""
         return np.full(len(self.names), -np.inf), np.full(len(self.names), np.inf)
+
+    def inner_ranges(self) -> tuple[Floats, Floats]:
+        """The ranges as closed intervals."""
+        low, high = self.ranges()
+        gaps = 1e-10 * np.nan_to_num(np.abs([low, high]), posinf=0) + 1e-30
+        return low + gaps[0], high - gaps[1]
 
     def formula_size(self) -> int:
         """About how many terms the algebraic form has."""
@@ -135,17 +144,22 @@ class Likelihood(ABC):
         """A function whose gradient at `point` is the score, for a line search."""
         return lambda trial: self.model_of_ascent(trial).value
 
-    def subsample(self) -> "Likelihood | None":
-        """The same model on some of the rows, where that saves time."""
+    def stand_in(self) -> "Likelihood | None":
+        """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None
 
     def relaxations(self) -> list["Likelihood"]:
         """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
         return []
 
+    def allows(self, point: Floats) -> bool:
+        """Whether the point is inside the domain of ℓ."""
+        low, high = self.ranges()
+        return bool(((low < point) & (point < high)).all())
+
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
         """Whether the Newton step from this point shows that a maximum exists, off any edge."""
-        return True
+        return self.allows(point + 2 * step)
 
     def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
         """Whether ℓ rises without end within the constraints `rows`. `hint` is far uphill."""

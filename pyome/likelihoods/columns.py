@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pyome._arrays import Floats
-from pyome._threads import one_blas_thread
 from pyome.errors import DataError
 from pyome.likelihoods.basis import IDENTITY, Basis
 
@@ -51,7 +50,6 @@ class Columns:
     constant: Floats | None
 
 
-@one_blas_thread
 def examine_columns(X: Floats, weights: Floats | None, names: Sequence[str]) -> Columns:
     """Raise a DataError for dependent columns. X is copied only if it is ill-conditioned."""
     count, size = X.shape

@@ -33,9 +33,6 @@ class CustomLikelihood(Likelihood):
     def ranges(self) -> tuple[Floats, Floats]:
         return self.density.low, self.density.high
 
-    def _inside(self, theta: Floats) -> bool:
-        return bool(((self.density.low < theta) & (theta < self.density.high)).all())
-
     def _by_row(self, order: int, theta: Floats) -> list[Floats]:
         with np.errstate(all="ignore"):
             found = self.density.numeric(order)(*theta, *self.data)
@@ -52,7 +49,7 @@ class CustomLikelihood(Likelihood):
 
     def _evaluate(self, point: Floats) -> Evaluation:
         size = len(point)
-        if not self._inside(point):
+        if not self.allows(point):
             return Evaluation.undefined(size)
         sums = np.array([term.sum() for term in self._by_row(2, point)], float)
         if not np.isfinite(sums).all():
@@ -120,7 +117,7 @@ class CustomLikelihood(Likelihood):
         )
 
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
-        return self._inside(point + 2 * step) and not self._on_edge(point + step).any()
+        return self.allows(point + 2 * step) and not self._on_edge(point + step).any()
 
     def _on_edge(self, theta: Floats) -> Any:
         low, high = self.ranges()

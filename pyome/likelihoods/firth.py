@@ -36,9 +36,10 @@ class FirthScore(Likelihood):
         self.glm, self.title, self.names, self.nobs = glm, glm.title, glm.names, glm.nobs
         self.design, self.basis, self.has_objective = glm.design, glm.basis, glm.family.canonical
         self._hat: tuple[bytes, _Hat | None] = (b"", None)
+        self._kept: tuple[Floats, Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_hat": (b"", None)}
+        return vars(self) | {"_hat": (b"", None), "_kept": None}
 
     def _hat_at(self, point: Floats) -> _Hat | None:
         key, latest = point.tobytes(), self._hat
@@ -78,10 +79,16 @@ class FirthScore(Likelihood):
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
         own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
-        left = X * hat.bend[:, None]
-        right = left if family.canonical else X * growth[:, None]
-        change = cross_product(X, own) - _through_squared_hat(hat.Q, left, right)
+        change = cross_product(X, own) - self._coupling(hat, growth)
         return hat.rough._replace(information=hat.rough.information - change / 2)
+
+    def _coupling(self, hat: _Hat, growth: Floats) -> Floats:
+        """The costly part of the Jacobian. Its share of the whole is at most about max h, and it
+        changes with η, so it is kept while the product of the two is below 1e-8."""
+        kept = self._kept
+        if kept is None or not abs(hat.eta - kept[0]).max() * hat.leverage.max() < 1e-8:
+            self._kept = kept = hat.eta, _through_squared_hat(hat, self.glm.X, growth)
+        return kept[1]
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         """Holds the leverages fixed, which adds h/2 successes and failures to a logistic row."""
@@ -118,6 +125,10 @@ class FirthScore(Likelihood):
     def starts(self) -> list[Floats]:
         return self.glm.starts()
 
+    def stand_in(self) -> Likelihood | None:
+        """With many rows to each parameter, the adjustment is small."""
+        return self.glm if self.nobs >= 50 * len(self.names) and not self.glm.bounded else None
+
     def relaxations(self) -> list[Likelihood]:
         return self.glm.relaxations()[:2]
 
@@ -132,23 +143,31 @@ class FirthScore(Likelihood):
     def expected_information(self, point: Floats) -> Floats:
         return self.glm.expected_information(point)
 
+    def allows(self, point: Floats) -> bool:
+        return self.glm.allows(point)
+
     def check_interior(self, point: Floats) -> None:
         self.glm.check_interior(point)
 
 
-def _through_squared_hat(Q: Floats, left: Floats, right: Floats) -> Floats:
-    """leftᵀ·(H∘H)·right for H = QQᵀ, by whichever of two orders of work is cheaper."""
-    count, size = Q.shape
-    total = np.zeros((size, size))
-    if count < size * size / 4 or count < 64:
-        for rows in blocks(count, 512):
-            total += left[rows].T @ (np.square(Q[rows] @ Q.T) @ right)
-        return total
+def _through_squared_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
+    """Xᵀ·diag(c)·(H∘H)·diag(a)·X, by whichever of two orders of work is cheaper."""
+    Q, (count, size) = hat.Q, X.shape
+    if count < max(size * size / 4, 64):
+        left, right = X * hat.bend[:, None], X * growth[:, None]
+        parts = (left[rows].T @ (np.square(Q[rows] @ Q.T) @ right) for rows in blocks(count, 512))
+        return sum(parts, np.zeros((size, size)))
+
     # H_il² = Σ_ab q_ia·q_ib·q_la·q_lb, and each pair a < b occurs twice.
-    columns = np.ascontiguousarray(Q.T)
-    for a in range(size):
-        products = columns[a:] * columns[a]
-        ours = products @ left
-        theirs = ours if right is left else products @ right
-        total += 2 * ours.T @ theirs - np.outer(ours[0], theirs[0])
-    return total
+    sides = [hat.bend] if growth is hat.bend else [hat.bend, growth]
+    first, second = np.triu_indices(size)
+    ends = np.cumsum(np.arange(size, 0, -1)).tolist()
+    sums = np.zeros((len(sides), len(first), size))
+    for rows in blocks(count, max(64, 2**16 // len(first))):
+        columns = np.ascontiguousarray(Q[rows].T)
+        products = np.empty((len(first), columns.shape[1]))
+        for a, end in enumerate(ends):
+            np.multiply(columns[a:], columns[a], out=products[end - size + a : end])
+        for total, side in zip(sums, sides, strict=True):
+            total += products @ (X[rows] * side[rows, None])
+    return (sums[0].T * np.where(first == second, 1.0, 2.0)) @ sums[-1]

@@ -51,9 +51,10 @@ class GLMLikelihood(Likelihood):
         self.y = y[self.kept]
         self.weights = None if weights is None else weights[self.kept]
         self.offset = None if design.offset is None else design.offset[self.kept]
-        self.columns = examine_columns(design.X[self.kept], self.weights, self.names)
-        self.X, self.basis, self.nobs = self.columns.working, self.columns.basis, len(self.y)
-        self.cheap_curvature = self.X.size < 10_000
+        self.nobs = len(self.y)
+        with self.one_thread():
+            self.columns = examine_columns(design.X[self.kept], self.weights, self.names)
+        self.X, self.basis = self.columns.working, self.columns.basis
 
     def row(self, i: int) -> str:
         """What a message calls row i of those that count."""
@@ -155,7 +156,8 @@ class GLMLikelihood(Likelihood):
         design = self.design.with_response(response)
         return self._altered(design=design, y=self.family.response(design)[0][self.kept])
 
-    def subsample(self) -> "GLMLikelihood | None":
+    def stand_in(self) -> "GLMLikelihood | None":
+        """A subsample. If some of the rows are not separated, then all of them together are not."""
         # Prime strides seldom fall in step with a pattern in the rows.
         wanted = max(100 * len(self.names), 1000)
         stride = next((s for s in (17, 11, 7) if len(self.y) >= s * wanted), None)
@@ -170,6 +172,9 @@ class GLMLikelihood(Likelihood):
         if not self.bounded or np.array_equal(self.family.nudged(self.y, 0.1), self.y):
             return []
         return [self._altered(y=self.family.nudged(self.y, 10.0**-k)) for k in range(1, 10)]
+
+    def allows(self, point: Floats) -> bool:
+        return not self.bounded or all(map(self._in_range, self.blocks(point)))
 
     def check_interior(self, point: Floats) -> None:
         if not self.bounded:
@@ -193,7 +198,7 @@ class GLMLikelihood(Likelihood):
 
         If no bracket loses the sign of ℓ′_i, no direction can raise all rows (Stiemke's lemma).
         """
-        if self.bounded and not all(map(self._in_range, self.blocks(point + 2 * step))):
+        if not self.allows(point + 2 * step):
             return False
         if self.family.escapes(self.y[:1]) is None:
             return True

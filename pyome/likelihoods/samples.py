@@ -21,7 +21,6 @@ POSITIVE = (0.0, np.inf)
 
 class Sample(Likelihood):
     design: Design
-    cheap_curvature = True
     #: The range of each parameter.
     limits: Sequence[tuple[float, float]]
 
@@ -38,8 +37,7 @@ class Sample(Likelihood):
         return low, high
 
     def _evaluate(self, point: Floats) -> Evaluation:
-        low, high = self.ranges()
-        if not ((low < point) & (point < high)).all():
+        if not self.allows(point):
             return Evaluation.undefined(len(point))
         theta = list(point)
         return Evaluation(
@@ -215,12 +213,9 @@ class CountSample(Sample):
     def default_supports(self) -> tuple[Floats, Floats]:
         return np.zeros(1), np.array([max(self.y.max(), 1.0)])
 
-    def proves_maximum(self, point: Floats, step: Floats) -> bool:
-        return not self.on_edge
-
     def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
         if not self.on_edge or rows.violation(np.array([self.mean])).any():
             return Separation()
         state = "a success in every trial" if self.mean else "0 in every row"
-        cause = f"{self.design.response} is {state}, so {self.names[0]} runs to {self.mean:g}"
+        cause = f"{self.design.response} is {state}, and {self.names[0]} runs to {self.mean:g}"
         return Separation("complete", self.names, {self.names[0]: 1 if self.mean else -1}, cause)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 #: Margins are cosines between whitened rows and a direction, so they have no unit.
 ZERO_MARGIN = 1e-9
 CLEAR_MARGIN = 1e-7
-ARROWS = {1: "+inf", -1: "-inf", 0: "either way"}
+ARROWS = {1: "runs up", -1: "runs down", 0: "runs either way"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Separation:
         ]
         return (
             f"{self.kind.capitalize()} separation: {self.cause}."
-            f" There is no finite maximum-likelihood estimate of {', '.join(names)}."
+            f" No maximum-likelihood estimate exists for {', '.join(names)}."
         )
 
 

@@ -106,8 +106,9 @@ def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
     size = float(abs(step).max())
     if state.imposed.any():
         step = _within(estimate.gradients[state.imposed] @ axes, step)
-    move = estimate.spec.equations.basis.to_user(axes @ step)
-    return size / unit, float((abs(move) / (supports.high - supports.low)).max())
+    move = abs(estimate.spec.equations.basis.to_user(axes @ step))
+    move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
+    return size / unit, float((move / (supports.high - supports.low)).max())
 
 
 def _within(rows: Floats, step: Floats) -> Floats:

@@ -125,15 +125,26 @@ def cone_weights(rows: Floats, equality: Mask, draws: int, seed: int) -> tuple[F
     if size == len(walls) <= 3:
         return _exact_weights(walls @ walls.T), rank, 0
 
+    return _simulated_weights(walls @ np.linalg.svd(walls)[2][:size].T, draws, seed), rank, draws
+
+
+def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
+    """Counts the edges that a projection uses, or else the walls that it rests on.
+
+    An ordering's projection uses few edges, so that way is much faster where it applies.
+    """
     from scipy.optimize import nnls
 
-    walls = np.ascontiguousarray(np.linalg.svd(walls)[2][:size] @ walls.T)
-    counts = np.zeros(size + 1)
-    random = np.random.default_rng(seed)
-    for _ in range(draws):
-        pushes = nnls(walls, random.standard_normal(size), maxiter=30 * walls.shape[1])[0]
-        counts[size - np.count_nonzero(pushes > 1e-10)] += 1
-    return counts / draws, rank, draws
+    size, random = walls.shape[1], np.random.default_rng(seed)
+    by_edges = len(walls) == size
+    rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
+    rays /= np.linalg.norm(rays, axis=0)
+    used = [
+        np.count_nonzero(nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0] > 1e-10)
+        for _ in range(draws)
+    ]
+    shares = np.bincount(used, minlength=size + 1) / draws
+    return shares if by_edges else shares[::-1]
 
 
 def _exact_weights(covariance: Floats) -> Floats:

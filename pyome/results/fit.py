@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,6 +42,12 @@ class Multipliers:
     recovered: bool
 
 
+@lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    # Making an index of strings takes a twentieth of a small fit's time.
+    return pd.Index(names)
+
+
 class Fit:
     """A certified solution. Inference is computed when it is first asked for."""
 
@@ -66,7 +72,7 @@ class Fit:
 
     @cached_property
     def _names(self) -> pd.Index:
-        return pd.Index(self._likelihood.names)
+        return _index(self._likelihood.names).view()
 
     @cached_property
     def _covariance(self) -> Covariance:

@@ -98,6 +98,11 @@ def notes(fit: "Fit") -> list[str]:
         found.append(
             "A multiplier is the log-likelihood gained per unit its constraint is loosened."
         )
+    if estimate.others or estimate.constraints.as_written.any():
+        found.append(
+            "Constraints on p, or on a parameter with no score row, went to the solver as written:"
+            " their multipliers are in units of the objective."
+        )
     if (estimate.binds & ~equality).any():
         found.append(
             "An inequality binds, so Wald tests and intervals are not valid: standard errors are"

@@ -172,8 +172,8 @@ class Bridge:
             jacobian[:, :size] += slopes @ axes
         if self.tape is not None:
             taped = np.zeros((len(rows), self.dense + 1))
-            values, slopes = self.tape.evaluate(self.model_values(x)[: self.dense])
-            taped[self.taped_rows] = np.column_stack([values, slopes @ self.spread])
+            values, slopes = self.tape.evaluate(self.model_values(x)[: self.dense], self.spread)
+            taped[self.taped_rows] = np.column_stack([values, slopes])
             taped = self._combine(taped)
             rows += taped[:, 0]
             jacobian += taped[:, 1:]
@@ -200,19 +200,18 @@ class Bridge:
         if self.by_score is not None and self.by_value is not None:
             point = self.working_point(x)
             inner = -(weights @ self.by_value) * scaling.likelihood.evaluate(point).information
-            if scaling.curvature and (direction := weights @ self.by_score).any():
+            if not scaling.warm and (direction := weights @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
             total[:size, :size] = scaling.axes.T @ inner @ scaling.axes
         if self.tape is not None:
             with np.errstate(all="ignore"):
-                inner = self.tape.hessian(self.row_multipliers(weights)[self.taped_rows])
-                total += self.spread.T @ inner @ self.spread
+                total += self.tape.hessian(self.row_multipliers(weights)[self.taped_rows])
         return total
 
     def program(self, record: Callable[[Floats], None] | None = None) -> Program:
         size, kept = len(self.sizes), self.sparse_rows < len(self.constants) - 1
         fixed_part = self.sparse_values[kept]
-        in_kernel = self.by_value is not None and (self.scaling.curvature or self.by_value.any())
+        in_kernel = self.by_value is not None and (not self.scaling.warm or self.by_value.any())
         width = self.dense if self.tape else len(self.scaling.theta) * bool(in_kernel)
         triangle = np.nonzero(np.tri(width, dtype=bool))
         loose = self.entropic[self.entropic >= width]
@@ -231,8 +230,9 @@ class Bridge:
             return np.concatenate([dense[triangle], diagonal[loose]])
 
         lower, upper = np.array([variable.bounds for variable in self.variables], float).T
+        start = self.from_model(self.scaling.start)
         return Program(
-            start=self.from_model(self.scaling.start),
+            start=start,
             lower=np.where(np.isnan(lower), -np.inf, lower),
             upper=np.where(np.isnan(upper), np.inf, upper),
             row_lower=self.row_lower,
@@ -247,6 +247,6 @@ class Bridge:
             ),
             hessian=hessian,
             hessian_structure=(np.append(triangle[0], loose), np.append(triangle[1], loose)),
-            warm=self.scaling.warm,
+            warm=self.scaling.warm and not ((start < lower) | (start > upper)).any(),
             record=record,
         )

@@ -29,7 +29,6 @@ class Scaling:
     row_factors: dict[int, float] = field(default_factory=dict)
     #: Variables that occur in mixed rows, each with its typical size.
     sizes: list[tuple[Any, float]] = field(default_factory=list)
+    #: Whether the start is near the solution, and the constraints alone fix θ. The score's
+    #: curvature then has no effect on the steps of θ or p, and is left out of the Hessian.
     warm: bool = False
-    #: Whether the Hessian includes the score's curvature. Where the constraints alone fix θ, it
-    #: has no effect on the steps of θ or p.
-    curvature: bool = True

@@ -128,10 +128,10 @@ class Tape:
         matrix = csr_array((parts[:, 0], parts[:, 1].astype(np.intp), starts), shape=shape)
         return [np.array(fields[0]), matrix, np.array(fields[2])]
 
-    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        """The outputs and their Jacobian."""
+    def evaluate(self, x: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """The outputs, and their derivatives along the columns of `directions`."""
         values, slopes = np.zeros(self.size), np.zeros((self.size, self.width))
-        values[self.inputs], slopes[self.inputs, self.columns] = x[self.columns], 1.0
+        values[self.inputs], slopes[self.inputs] = x[self.columns], directions[self.columns]
         self._values, self._slopes, self._local = values, slopes, []
         for operation, (out, first, *rest) in self.layers:
             local: Any = None
@@ -148,7 +148,7 @@ class Tape:
         return values[self.outputs], slopes[self.outputs]
 
     def hessian(self, weights: Floats) -> Floats:
-        """Σ weights_i·∇²output_i at the point last evaluated."""
+        """Σ weights_i·∇²output_i at the point last evaluated, along the same directions."""
         values, slopes = self._values, self._slopes
         adjoint, total = np.zeros(self.size), np.zeros((self.width, self.width))
         np.add.at(adjoint, self.outputs, weights)

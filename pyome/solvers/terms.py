@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import value
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 
 
@@ -36,7 +37,17 @@ def split(expression: Any, factor: float, terms: Terms, open_names: bool = True)
     """
     kind = expression.__class__
     if kind is nodes.LinearExpression or kind is nodes.SumExpression:
+        linear = terms.linear
         for arg in expression.args:
+            # Most terms of most models are of these two kinds, so they skip the general case.
+            if arg.__class__ is VarData and not arg.fixed:
+                linear.append((factor, arg))
+                continue
+            if arg.__class__ is nodes.MonomialTermExpression:
+                number, variable = arg.args
+                if number.__class__ is float and not variable.fixed:
+                    linear.append((factor * number, variable))
+                    continue
             split(arg, factor, terms, open_names)
     elif kind is nodes.MonomialTermExpression or kind is nodes.ProductExpression:
         left, right = expression.args

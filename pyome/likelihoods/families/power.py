@@ -56,7 +56,8 @@ class PowerVariance(Family):
     def nudged(self, y: Floats, share: float) -> Floats:
         if self.link_name == "identity" and self.k == 0:
             return y
-        return np.where(y > 0, y, share * (abs(y).mean() or 1.0))
+        valid = y != 0 if self.link_name == "inverse" else y > 0
+        return np.where(valid, y, share * (abs(y).mean() or 1.0))
 
 
 class Poisson(PowerVariance):
@@ -78,6 +79,11 @@ class Poisson(PowerVariance):
     def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
         log_ratio = self.link.log_mean(eta, f) - np.log(y + (y == 0))
         return f.weigh(y, log_ratio) + (y - self.link.mean(eta, f))
+
+    def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        if self.canonical:
+            return y - self.link.mean(eta, f)
+        return f.weigh(y, self.link.growth(eta, f)) - self.link.slope(eta, f)
 
     def llf(self, design: Design, deviance: float) -> float:
         y = design.y

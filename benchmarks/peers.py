@@ -1,0 +1,81 @@
+"""The whole default call, from arrays to `fit.params`, against other packages in turn.
+
+Run all cases, or those whose name holds a word: python benchmarks/peers.py [WORD]
+"""
+
+import sys
+import warnings
+
+import cvxpy
+import numpy as np
+import statsmodels.api as sm
+from firthmodels import FirthLogisticRegression
+from glum import GeneralizedLinearRegressor
+from timing import describe_machine, duration, header, in_turns, logistic_data, row
+
+import pyome
+
+AGREEMENT = 1e-6
+ORDERED = " <= ".join(f"x{j}" for j in range(1, 20))
+
+
+def by_statsmodels(y, X):
+    return sm.GLM(y, X, family=sm.families.Binomial()).fit().params
+
+
+def by_glum(y, X, **settings):
+    peer = GeneralizedLinearRegressor(family="binomial", alpha=0, gradient_tol=1e-8, **settings)
+    peer.fit(X[:, 1:], y)
+    return np.append(peer.intercept_, peer.coef_)
+
+
+def by_glum_ordered(y, X):
+    falls = -np.diff(np.eye(X.shape[1] - 1), axis=0)
+    return by_glum(y, X, A_ineq=falls, b_ineq=np.zeros(len(falls)), solver="trust-constr")
+
+
+def by_cvxpy_ordered(y, X):
+    beta = cvxpy.Variable(X.shape[1])
+    gain = y @ X @ beta - cvxpy.sum(cvxpy.logistic(X @ beta))
+    cvxpy.Problem(cvxpy.Maximize(gain), [cvxpy.diff(beta[1:]) >= 0]).solve()
+    return beta.value
+
+
+def by_firthmodels(y, X):
+    peer = FirthLogisticRegression().fit(X[:, 1:], y)
+    return np.append(peer.intercept_, peer.coef_)
+
+
+CASES = [
+    # name, rows, columns, fit's arguments, peer, target ratio, repeats
+    ("glum", 1_000_000, 20, {}, by_glum, 1.0, 5),
+    ("statsmodels", 1_000_000, 20, {}, by_statsmodels, 0.2, 3),
+    ("statsmodels", 5_000, 200, {}, by_statsmodels, 1.5, 7),
+    ("statsmodels", 200, 6, {}, by_statsmodels, 4.0, 201),
+    ("glum, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_glum_ordered, 1.0, 5),
+    ("CVXPY, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_cvxpy_ordered, 0.02, 3),
+    ("firthmodels", 10_000, 20, {"method": "firth"}, by_firthmodels, 1.5, 21),
+]
+
+
+def measure(name, rows, columns, arguments, peer, target, repeats):
+    """Prints a row, and tells whether the estimates agree."""
+    y, X = logistic_data(rows, columns)
+    ours, theirs, ratio, mine, other = in_turns(
+        lambda: pyome.GLM(y, X).fit(**arguments).params, lambda: peer(y, X), repeats
+    )
+    gap = abs(mine.to_numpy() - other).max()
+    verdict = "met" if ratio <= target else "MISSED"
+    size = f"{rows:,} × {columns}"
+    row(size, name, duration(ours), duration(theirs), f"{ratio:.2g}", f"{target:g}, {verdict}", f"{gap:.0e}")
+    return gap <= AGREEMENT
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    describe_machine("numpy", "pyomo", "statsmodels", "glum", "cvxpy", "firthmodels")
+    header("Logistic regression", "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
+    word = "".join(sys.argv[1:])
+    agreed = [measure(*case) for case in CASES if word in f"{case[0]} {case[1]}x{case[2]}"]
+    if not all(agreed):
+        sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")
