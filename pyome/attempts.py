@@ -81,9 +81,16 @@ def attempt(
         Restrictions(problem).lifted() as restrictions,
     ):
         uniform = start == "uniform"
-        result = _plan_and_solve(restrictions, choice, uniform, uniform, hint)
-        if not (result.succeeded or uniform or result.report.status in LIMITS):
-            result = _plan_and_solve(restrictions, choice, uniform, True, hint)
+        try:
+            result = _plan_and_solve(restrictions, choice, uniform, uniform, hint)
+            users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
+            if not (result.succeeded or uniform or users_limit):
+                result = _plan_and_solve(restrictions, choice, uniform, True, hint)
+        except np.linalg.LinAlgError as error:
+            raise SolverError(
+                "The supports or constraints force fitted values so far from the data that the"
+                " information is singular to within rounding error. Loosen them."
+            ) from error
     return result
 
 

@@ -39,6 +39,8 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         else:
             nu[i] = -found[id(row)] * (problem.penalty or 1.0)
     theta = np.array([variable.value for variable in problem.theta])
+    if problem.penalty and not restrictions.edited:
+        theta = np.clip(theta, plan.supports.low, plan.supports.high)
     return Estimate(
         spec=spec,
         method=plan.method,

@@ -9,18 +9,20 @@ from pyome._arrays import Floats
 from pyome.errors import PyomeError
 from pyome.formulation import pilot
 from pyome.formulation.active_set import Imposed, imposed
-from pyome.formulation.ascent import rounding_unit
+from pyome.formulation.ascent import rounding_unit, whitening
 from pyome.formulation.restrictions import Restrictions
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.columns import upper_factor
 from pyome.planning import Plan, Planner, check_constraints
 from pyome.solvers.run import Solution, SolverChoice, run_solver
 from pyome.solvers.scaling import Scaling
 
-
 #: p is set to match the start's θ about as closely as that θ matches the estimate.
 START_ACCURACY = 1e-5
 #: A unit of the solver's u moves θ by at most this many half-widths of its support.
 WIDEST = 10.0
+#: This share of a support's width from its end, a parameter counts as pinned there.
+PINNED = 1e-3
 
 
 class Launch(NamedTuple):
@@ -44,7 +46,7 @@ def prepare(restrictions: Restrictions) -> None:
     problem = restrictions.problem
     check_constraints(problem.spec.likelihood, restrictions.linear)
     problem.set_uniform()
-    with suppress(PyomeError), problem.spec.likelihood.one_thread():
+    with suppress(PyomeError, np.linalg.LinAlgError), problem.spec.likelihood.one_thread():
         plan = Planner(problem, restrictions, tight=False).plan()
         if not plan.separation:
             load_start(restrictions, plan, uniform=False)
@@ -64,7 +66,8 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
     cheap = len(newton.binding) or newton.size <= pilot.ROUGH
     if cheap and np.isfinite(likelihood.evaluate(newton.target).value):
         start = newton.target
-    problem.set_values(basis.to_user(start), supports.tilt(basis.to_user(start), START_ACCURACY).p)
+    eta = supports.tilt(basis.to_user(start), START_ACCURACY).eta
+    problem.set_values(basis.to_user(start), supports.start(eta + plan.pressure))
     return start
 
 
@@ -75,8 +78,11 @@ def _scaling(
     problem, supports = restrictions.problem, plan.supports
     likelihood, basis = problem.spec.equations, problem.spec.equations.basis
     origin, axes = plan.newton.target if uniform else start, plan.newton.axes
+    pinned = False
     if problem.penalty:
         axes = axes * np.sqrt(problem.penalty)
+        if pinned := supports.near_an_end(basis.to_user(origin), PINNED).any():
+            axes = _unpinned_axes(plan, likelihood, origin, problem.penalty)
     unit = rounding_unit(origin, axes)
     axes = axes / unit if problem.penalty else axes * unit
     directions = basis.to_user(axes)
@@ -109,7 +115,7 @@ def _scaling(
         pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
         sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]
 
-    warm = not (uniform or plan.as_written or restrictions.edited)
+    warm = not (uniform or (pinned and plan.cautious) or plan.as_written or restrictions.edited)
     return Scaling(
         problem.theta,
         likelihood,
@@ -123,3 +129,10 @@ def _scaling(
         sizes,
         warm,
     )
+
+
+def _unpinned_axes(plan: Plan, likelihood: Likelihood, point: Floats, penalty: float) -> Floats:
+    """At the end of a support the penalized curvature is infinite, so that at its centre stands in."""
+    prior = np.diag(1 / plan.supports.variance(plan.supports.prior))
+    information = likelihood.evaluate(point).information / (plan.dispersion * penalty)
+    return whitening(information + likelihood.basis.hessian_to_working(prior))[0]

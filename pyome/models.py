@@ -101,7 +101,10 @@ class Model:
             cov_kwds: for "cluster", {"groups": a column's name or a label for each row}.
             form: "kernel" or "algebraic". By default, the one that the solver needs.
         """
-        stated, form = self._read(constraints), form or SolverChoice(solver).form
+        choice = SolverChoice(solver)
+        if method == "firth":
+            choice.check_form("kernel")
+        stated, form = self._read(constraints), form or choice.form
         problem = Problem(
             Specification(self._likelihood, stated, support, points, prior, method, penalty, form)
         )

@@ -33,7 +33,11 @@ class Plan:
     scored: Mask
     #: The restrictions on other parameters, which go to the solver as written.
     as_written: list[int]
+    #: Whether the pilot went all the way, because a quicker plan failed or is not wanted.
+    cautious: bool
     separation: Separation = field(default_factory=Separation)
+    #: What the η of a parameter has in excess, where the likelihood presses it against an end.
+    pressure: Floats | float = 0.0
 
 
 def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> Rows:
@@ -49,7 +53,9 @@ def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> Rows:
 
 def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
     if len(constraints):
-        check_feasible(constraints + _box(likelihood.names, *likelihood.inner_ranges(), "its range"))
+        check_feasible(
+            constraints + _box(likelihood.names, *likelihood.inner_ranges(), "its range")
+        )
 
 
 def find_separation(likelihood: Likelihood, rows: Rows) -> Separation:
@@ -104,7 +110,9 @@ class Planner:
         if not self.likelihood.allows(newton.point + 2 * newton.step):
             newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT).newton
             self.likelihood.check_interior(newton.point)
-        return replace(self._plan("penalized", newton, supports, separation), dispersion=phi)
+        low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
+        plan = self._plan("penalized", newton, supports, separation)
+        return replace(plan, dispersion=phi, pressure=(high - low) / penalty)
 
     def _plan(
         self, method: str, newton: Newton, supports: Supports, separation: Separation | None = None
@@ -120,6 +128,7 @@ class Planner:
             binding,
             self.scored,
             self.as_written,
+            self.tolerance == pilot.TIGHT,
             separation or Separation(),
         )
 
@@ -142,10 +151,16 @@ class Planner:
         found = pilot.climb(self.equations, newton.point, rows, pilot.TIGHT, proof, MAX_STEPS)
         if found is None:
             return newton
-        if not (found.proven and self.equations.proves_maximum(found.newton.point, found.newton.step)):
+        if not (
+            found.proven and self.equations.proves_maximum(found.newton.point, found.newton.step)
+        ):
             self.equations.check_interior(found.newton.point)
         unbounded = Rows.none(len(self.scored))
-        if proof and not found.proven and (cause := self.equations.separation(unbounded, None, False)):
+        if (
+            proof
+            and not found.proven
+            and (cause := self.equations.separation(unbounded, None, False))
+        ):
             raise SolverError(
                 f"{cause} The constraints do bound it, but so far out that the likelihood is flat to"
                 ' within rounding error. Use a nearer bound, or method="penalized".'
@@ -185,8 +200,14 @@ def alternatives(likelihood: Likelihood) -> str:
 
 def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
     axes, ends = np.eye(len(names)), np.concatenate([-low, high])
-    labels = [f"{name} > {round(end, 25) + 0.0:.6g} ({reason})" for name, end in zip(names, low, strict=True)]
-    labels += [f"{name} < {round(end, 25) + 0.0:.6g} ({reason})" for name, end in zip(names, high, strict=True)]
+    labels = [
+        f"{name} > {round(end, 25) + 0.0:.6g} ({reason})"
+        for name, end in zip(names, low, strict=True)
+    ]
+    labels += [
+        f"{name} < {round(end, 25) + 0.0:.6g} ({reason})"
+        for name, end in zip(names, high, strict=True)
+    ]
     box = LinearConstraints(
         np.vstack([axes, -axes]), ends, np.zeros(len(ends), bool), tuple(labels)
     )

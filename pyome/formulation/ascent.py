@@ -117,7 +117,6 @@ def newton_step(point: Floats, here: Evaluation, rows: Rows, phi: float = 1.0) -
 
 def ascend(hill: Hill, point: Floats, rows: Rows) -> Iterator[Newton]:
     """Yields the model at each point on the way up, until no step gains anything."""
-    first = None
     for _ in range(MAX_STEPS):
         with np.errstate(all="ignore"):
             here = hill.model_of_ascent(point)
@@ -125,57 +124,29 @@ def ascend(hill: Hill, point: Floats, rows: Rows) -> Iterator[Newton]:
         if newton is None:
             return
         yield newton
-        first = newton if first is None else first
         with np.errstate(all="ignore"):
-            reached = _line_search(hill, newton, rows, 6)
-            if reached is None or not newton.curved:
-                reached = _best_damped(hill, newton, here, rows, first)
-        if reached is None or np.array_equal(reached[1], point):
+            reached = _line_search(hill, newton, rows)
+        if reached is None or np.array_equal(reached, point):
             return
-        point = reached[1]
+        point = reached
 
 
-def _best_damped(
-    hill: Hill, newton: Newton, here: Evaluation, rows: Rows, first: Newton
-) -> tuple[float, Floats] | None:
-    """Where fitted values saturate, the information vanishes and Newton's step is absurdly long.
-
-    Adding a share of the first point's information shortens and turns it (Levenberg's method).
-    """
-    errors = np.linalg.norm(rows.matrix @ first.axes, axis=1)
-
-    def feasible(point: Floats) -> bool:
-        return bool((rows.violation(point) <= 1e-6 * errors).all())
-
-    plain = _line_search(hill, newton, rows, 60)
-    if plain is not None and not feasible(newton.point):
-        return plain
-    root = np.linalg.inv(first.axes)
-    metric, found = first.dispersion * root.T @ root, [plain]
-    for share in 10.0 ** np.arange(-8, 3, 2):
-        damped = here._replace(information=here.information + share * metric)
-        if other := newton_step(newton.point, damped, rows, newton.dispersion):
-            found.append(_line_search(hill, other, rows, 12))
-    reached = (option for option in found if option is not None)
-    return max(reached, key=lambda option: (feasible(option[1]), option[0]), default=None)
-
-
-def _line_search(hill: Hill, newton: Newton, rows: Rows, tries: int) -> tuple[float, Floats] | None:
-    """Halve the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i. Gives ℓ/φ and the point."""
+def _line_search(hill: Hill, newton: Newton, rows: Rows) -> Floats | None:
+    """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i."""
     merit = hill.merit(newton.point)
     base = merit(newton.point) / newton.dispersion
-    owed = 0.0
+    owed, rounding = 0.0, 1e-13 * (1 + abs(base))
     if len(rows.constant):
         owed = float(2 * abs(newton.multipliers) @ rows.violation(newton.point))
     share = 1.0
-    for _ in range(tries):
+    for halvings in range(24):
         trial = newton.point + share * newton.step
-        height = merit(trial) / newton.dispersion
-        # Rounding hides the gain of a full step near the top.
-        needed = 1e-4 * share * newton.size**2 - (share == 1) * 1e-13 * (1 + abs(base))
-        if height - base + share * owed >= needed:
-            return height, trial
-        share /= 2 if np.isfinite(height) else 4
+        gain = merit(trial) / newton.dispersion - base + share * owed
+        # Near the top, rounding hides the gain of a full step. A short one must show its gain.
+        if gain >= 1e-4 * share * newton.size**2 + (rounding if halvings else -rounding):
+            return trial
+        # Where fitted values saturate, a step can be too long by many powers of ten.
+        share /= 2 if halvings < 6 else 16
     return None
 
 

@@ -56,9 +56,12 @@ def run_pilot(
         if found := _from_stand_in(likelihood, rows, tolerance):
             return found
         start = _best(likelihood, likelihood.starts())
+    tolerance = min(tolerance, likelihood.reliable_within)
     for relaxed in likelihood.relaxations():
         found = climb(relaxed, start, rows, 1e-5)
-        if found and np.isfinite(likelihood.evaluate(found.newton.point).value):
+        if not (found and found.proven):
+            break
+        if np.isfinite(likelihood.evaluate(found.newton.point).value):
             start = found.newton.point
     return _required(climb(likelihood, start, rows, tolerance, likelihood.proves_maximum))
 
@@ -96,10 +99,16 @@ def run_penalized_pilot(hill: PenalizedHill, rows: Rows, tolerance: float) -> Pi
     start = _best(likelihood, guesses)
     if not np.isfinite(likelihood.evaluate(start).value):
         start = _best(likelihood, likelihood.starts())
-    for easier in filter(None, [likelihood.stand_in(), *likelihood.relaxations()]):
-        relaxed = PenalizedHill(easier, supports, hill.penalty, hill.phi)
-        if found := climb(relaxed, start, rows, 1e-5 if likelihood.relaxations() else ROUGH):
+    if cheaper := likelihood.stand_in():
+        # With fewer rows, a smaller penalty keeps the balance between the two terms.
+        penalty = hill.penalty * cheaper.nobs / likelihood.nobs
+        if found := climb(PenalizedHill(cheaper, supports, penalty, hill.phi), start, rows, ROUGH):
             start = _best(likelihood, [start, found.newton.point])
+    for relaxed in likelihood.relaxations():
+        found = climb(PenalizedHill(relaxed, supports, hill.penalty, hill.phi), start, rows, 1e-5)
+        if not (found and found.proven):
+            break
+        start = found.newton.point
     return _required(climb(hill, start, rows, tolerance))
 
 

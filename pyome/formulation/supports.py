@@ -17,6 +17,7 @@ MAX_TOTAL_POINTS = 100_000
 MARGIN = 0.05
 #: A mean this share of the width from an end is as near as p can represent with any accuracy.
 EDGE = 1e-11
+BARRIER = 1e-15
 
 
 class Tilt(NamedTuple):
@@ -71,6 +72,9 @@ class Supports:
         gap = EDGE * (self.high - self.low) + 4 * np.spacing(abs(self.points).max(axis=1))
         return self.low + gap, self.high - gap
 
+    def near_an_end(self, theta: Floats, share: float) -> Mask:
+        return np.minimum(theta - self.low, self.high - theta) < share * (self.high - self.low)
+
     def tilt(self, theta: Floats, accuracy: float = 1e-9) -> Tilt:
         """The p of most entropy with mean θ. Newton's method on logit(mean), nearly linear in η."""
         width = self.high - self.low
@@ -97,6 +101,16 @@ class Supports:
                 inside = (least <= newton) & (newton <= most)
                 slope = np.where(inside, newton, (least + most) / 2)
         return Tilt(p, slope / width, variance * width**2)
+
+    def start(self, eta: Floats) -> Floats:
+        """p ∝ w·exp(ηz), with its tiniest entries lifted to where a barrier of 1e-15 holds them.
+
+        The barrier μ turns p* into the p with p·log(p/p*) = μ, which is near μ/log(1 + μ/p*).
+        """
+        logits = self.log_prior + eta[:, None] * (self.points - self.points[:, :1])
+        logits -= logits.max(axis=1, keepdims=True)
+        logits -= np.log(np.exp(logits).sum(axis=1, keepdims=True))
+        return BARRIER / np.logaddexp(0, np.log(BARRIER) - logits)
 
     def covering(self, theta: Floats, ranges: tuple[Floats, Floats]) -> "Supports":
         """These supports, with each automatic one doubled until θ is well inside it."""

@@ -50,6 +50,8 @@ class Likelihood(ABC):
     single_peaked = True
     #: False where the score is the gradient of no function.
     has_objective = True
+    #: Within this many standard errors of a root, Newton's method can be trusted to reach it.
+    reliable_within = 1.0
     _latest: tuple[bytes, Evaluation] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

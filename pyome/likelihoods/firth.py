@@ -30,6 +30,8 @@ class FirthScore(Likelihood):
     gradient of nothing, and that sum only ranks starting points.
     """
 
+    reliable_within = 0.01
+
     def __init__(self, glm: Likelihood) -> None:
         if not isinstance(glm, GLMLikelihood) or glm.has_dispersion:
             raise ArgumentError('method="firth" is for binomial and Poisson GLMs.')

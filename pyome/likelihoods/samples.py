@@ -36,8 +36,11 @@ class Sample(Likelihood):
         low, high = np.array(self.limits).T
         return low, high
 
+    def _computable(self, point: Floats) -> bool:
+        return self.allows(point)
+
     def _evaluate(self, point: Floats) -> Evaluation:
-        if not self.allows(point):
+        if not self._computable(point):
             return Evaluation.undefined(len(point))
         theta = list(point)
         return Evaluation(
@@ -178,6 +181,10 @@ class CountSample(Sample):
         self.mean = float(self.trials @ self.y) / self.total
         self.on_edge = self.mean in self.family.mean_range
 
+    def _computable(self, point: Floats) -> bool:
+        """A penalized estimate can be nearer to the edge than rounding. ℓ is smooth across it."""
+        return self.allows(point) or (self.on_edge and abs(point[0] - self.mean) < 1e-12)
+
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
         return self.total * self.family.value(self.mean, theta[0], f)
 
@@ -188,7 +195,7 @@ class CountSample(Sample):
         return [self.total * self.family.observed(np.array([self.mean]), theta)]
 
     def expected_information(self, point: Floats) -> Floats:
-        return np.array([self.total * self.family.expected(point)])
+        return np.array([self.total * self.family.expected(np.clip(point, *self.inner_ranges()))])
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         # A scoring step lands on the mean, and the observed information of all zeros is 0.
@@ -198,10 +205,13 @@ class CountSample(Sample):
         return found._replace(information=self.expected_information(point))
 
     def row_scores(self, point: Floats) -> Floats:
+        point = np.clip(point, *self.inner_ranges())
         return (self.trials * self.family.score(self.y, point))[self.trials > 0, None]
 
     def deviance(self, point: Floats) -> float:
-        return float(-2 * self.trials @ self.family.value(self.y, point))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = self.family.value(self.y, np.clip(point, *self.ranges()))
+        return float(-2 * self.trials @ terms)
 
     def llf(self, point: Floats) -> float:
         return self.family.llf(self.design, self.deviance(point))

@@ -90,9 +90,7 @@ def notes(fit: "Fit") -> list[str]:
             "Penalized estimates depend on the supports and on tau. Standard errors come from the"
             " penalized curvature."
         )
-        supports = estimate.supports
-        place = (estimate.theta - supports.low) / (supports.high - supports.low)
-        if near := [supports.names[j] for j in np.flatnonzero(abs(place - 0.5) > 0.49)]:
+        if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
     if estimate.binds.any():
         found.append(

@@ -37,7 +37,7 @@ DEFAULTS: dict[str, Any] = {
 }
 WARM: dict[str, Any] = {
     "mu_init": 1e-15,
-    "bound_push": 1e-15,
+    "bound_push": 1e-30,
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 0.0,
 }
