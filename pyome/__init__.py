@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pyome.solving import solve
     from pyome.studies.comparison import compare_solvers
     from pyome.studies.nl_file import write_nl
+    from pyome.studies.simulation.run import simulate
 
 __all__ = [
     "GLM",
@@ -54,6 +55,7 @@ __all__ = [
     "__version__",
     "compare_solvers",
     "register_solver",
+    "simulate",
     "solve",
     "write_nl",
 ]
@@ -72,6 +74,7 @@ _HOMES = {
     "Status": "solvers.program",
     "compare_solvers": "studies.comparison",
     "register_solver": "solvers.registry",
+    "simulate": "studies.simulation.run",
     "write_nl": "studies.nl_file",
 }
 

@@ -1,0 +1,94 @@
+"""The four estimators, on a batch of responses that share a design."""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from pyome._arrays import Floats, Mask
+from pyome.errors import PyomeError, SeparationError, SolverError, SupportError
+from pyome.models import GLM
+from pyome.solvers.run import SolverChoice
+from pyome.solving import solve
+from pyome.studies.simulation.baseline import irls
+
+ESTIMATORS = ("NR", "NRF", "ME", "ME-penalized")
+SUPPORT, POINTS = (-10.0, 10.0), 7
+CONVERGED, NOT_CONVERGED, FAILED = "converged", "not converged", "failed"
+#: The limit on BLAS threads is the process's, and a Dask worker may run tasks in several threads.
+_ONE_BATCH = threading.Lock()
+
+
+class Fits(NamedTuple):
+    """Axis 0 is the response, axis 1 the estimator, and axis 2 the coefficient."""
+
+    separated: Mask
+    estimate: Floats
+    #: The method that gave the estimate, FAILED, or for NR whether it converged.
+    status: NDArray[np.str_]
+    #: Why a fit failed.
+    message: NDArray[np.str_]
+
+
+class _Outcome(NamedTuple):
+    estimate: Floats
+    status: str
+    error: PyomeError | None = None
+
+
+class _Fitter:
+    """Compiles each model once, and gives it one response after another."""
+
+    def __init__(self, X: Floats, solver: str, penalty: float) -> None:
+        self.X, self.solver, self.penalty = X, solver, penalty
+        self.models: dict[tuple[str, Any], Any] = {}
+
+    def fit(self, y: Floats, method: str, support: Any = SUPPORT) -> _Outcome:
+        if (method, support) not in self.models:
+            self.models[method, support] = GLM(y, self.X).compile(
+                support=support, points=POINTS, method=method, penalty=self.penalty
+            )
+        try:
+            fit = solve(self.models[method, support], self.solver, response=y)
+        except PyomeError as error:
+            return _Outcome(np.full(self.X.shape[1], np.nan), FAILED, error)
+        return _Outcome(fit.params.to_numpy(), method)
+
+    def fit_all(self, y: Floats) -> tuple[bool, list[_Outcome]]:
+        """Whether the data are separated, and an outcome for each of ESTIMATORS."""
+        beta, converged = irls(self.X, y)
+        baseline = _Outcome(beta, CONVERGED if converged else NOT_CONVERGED)
+        firth = self.fit(y, "firth")
+        if isinstance(firth.error, SupportError):
+            # Firth's root does not depend on the supports, so they may widen to hold it.
+            firth = self.fit(y, "firth", support=None)
+        exact, penalized = self.fit(y, "exact"), self.fit(y, "penalized")
+        separated = isinstance(exact.error, SeparationError)
+        if isinstance(exact.error, SeparationError | SupportError):
+            exact = penalized
+        elif exact.error is not None:
+            separated = bool(GLM(y, self.X).separation())
+        return separated, [baseline, firth, exact, penalized]
+
+
+def fit_responses(X: Floats, responses: Mask, solver: str, penalty: float) -> Fits:
+    """The result depends on the arguments alone, so any worker may compute it."""
+    try:
+        SolverChoice(solver)
+    except PyomeError as error:
+        # This must stop the run, and not be recorded as failed fits.
+        raise SolverError(
+            f"A worker lacks the solver. {error} One that was added by register_solver exists only"
+            " in its own process, so it needs workers=1."
+        ) from error
+    fitter = _Fitter(X, solver, penalty)
+    with _ONE_BATCH, threadpool_limits(1):
+        separated, rows = zip(*(fitter.fit_all(y.astype(float)) for y in responses), strict=True)
+    return Fits(
+        np.array(separated),
+        np.array([[outcome.estimate for outcome in row] for row in rows]),
+        np.array([[outcome.status for outcome in row] for row in rows]),
+        np.array([[str(outcome.error or "") for outcome in row] for row in rows]),
+    )

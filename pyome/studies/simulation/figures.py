@@ -1,0 +1,93 @@
+"""The paper's Figures 1 and 2."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome.errors import import_extra
+from pyome.results.plots.canvas import BLACK, BLUE, GREY, ORANGE, open_frame
+from pyome.studies.simulation.measures import coefficient_names
+from pyome.studies.simulation.study import Study
+
+COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE}
+MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^"}
+#: The axis of the bias is linear within this distance of 0, and logarithmic beyond.
+LINEAR_BIAS = 0.1
+
+
+def figure_class() -> Any:
+    return import_extra("matplotlib.figure", "simulate", "The simulation").Figure
+
+
+def errors_by_size(study: Study) -> Any:
+    """Bias, squared bias and MSE against n, with a column for each p."""
+    summary = study.summary.assign(squared=study.summary.bias**2)
+    measures = {"bias": "bias", "squared": "squared bias", "mse": "MSE"}
+    sizes, by_p = sorted(set(summary.n)), summary.groupby("p")
+    figure = figure_class()(figsize=(2.4 + 2.3 * len(by_p), 6.6), layout="constrained")
+    grid = figure.subplots(len(measures), len(by_p), sharex=True, sharey="row", squeeze=False)
+    for (p, rows), column in zip(by_p, grid.T, strict=True):
+        for measure, axes in zip(measures, column, strict=True):
+            for name, own in rows.groupby("estimator", sort=False):
+                style = {"color": COLOURS[name], "marker": MARKERS[name], "fillstyle": "none"}
+                axes.plot([sizes.index(n) for n in own.n], own[measure], label=name, **style)
+            axes.grid(axis="y", alpha=0.25)
+            open_frame(axes)
+        column[0].set_title(f"p = {p}")
+        column[-1].set(xlabel="n", xticks=range(len(sizes)), xticklabels=sizes, xmargin=0.1)
+    for (measure, words), axes in zip(measures.items(), grid[:, 0], strict=True):
+        scale = {"value": "symlog", "linthresh": LINEAR_BIAS} if measure == "bias" else {}
+        axes.set_yscale(**(scale or {"value": "log"}))
+        axes.autoscale(axis="y")
+        axes.set_ylabel(words)
+    lines = grid[0, 0].get_lines()
+    figure.legend(handles=lines, loc="outside upper center", ncols=len(lines), frameon=False)
+    return figure
+
+
+def relative_bias(study: Study) -> Any:
+    """(estimate − β)/|β| for each coefficient, at the largest n and its two largest p."""
+    cells = study.truth[study.truth.n == study.truth.n.max()].tail(2)
+    figure = figure_class()(figsize=(9.3, 3.2 * len(cells)), layout="constrained")
+    panels = figure.subplots(len(cells), squeeze=False)[:, 0]
+    for truth, axes in zip(cells.to_dict("records"), panels, strict=True):
+        n, p, estimates = truth["n"], truth["p"], study.estimates
+        # A true value of 0 has no relative bias.
+        beta = pd.Series({name: truth[name] for name in coefficient_names(p) if truth[name]})
+        rows = estimates[(estimates.n == n) & (estimates.p == p)]
+        for shift, name in ((-0.26, "NRF"), (0.0, "ME"), (0.26, "ME-penalized")):
+            own = rows.loc[rows.estimator == name, beta.index].dropna()
+            if not own.empty:
+                _boxes(axes, ((own - beta) / beta.abs()).to_numpy(float), shift, name)
+        axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        labels = [f"$\\beta_{{{name[4:]}}}$\n{value:.2f}" for name, value in beta.items()]
+        axes.set_xticks(range(len(beta)), labels)
+        axes.set_yscale("symlog", linthresh=1, linscale=2)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylabel("relative bias")
+        axes.set_title(f"n = {n}, p = {p}", loc="left")
+        if axes.patches:
+            place = {"loc": "lower right", "bbox_to_anchor": (1, 0.97)}
+            axes.legend(ncols=3, frameon=False, fontsize="small", **place)
+        open_frame(axes)
+    panels[-1].set_xlabel("coefficient and its true value (boxes: quartiles; whiskers: 5% to 95%)")
+    return figure
+
+
+def _boxes(axes: Any, relative: Any, shift: float, name: str) -> None:
+    colour = COLOURS[name]
+    parts = axes.boxplot(
+        relative,
+        positions=np.arange(relative.shape[1]) + shift,
+        widths=0.21,
+        whis=(5, 95),
+        showfliers=False,
+        showcaps=False,
+        manage_ticks=False,
+        patch_artist=True,
+        boxprops={"facecolor": (colour, 0.3), "edgecolor": colour},
+        medianprops={"color": colour},
+        whiskerprops={"color": colour},
+    )
+    parts["boxes"][0].set_label(f"{name}: {(relative > 0).mean():.0%} too high")

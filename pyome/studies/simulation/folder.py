@@ -1,0 +1,132 @@
+"""A study's folder: `manifest.json`, the data in `data.npz`, and finished fits in `chunks/`.
+
+A file appears whole or not at all, and its content follows from the manifest. So a run may be
+killed at any moment, and two runs may share a folder.
+"""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyome._version import __version__
+from pyome.errors import ArgumentError, DataError
+from pyome.studies.simulation.cells import Cell, cell_name
+from pyome.studies.simulation.estimators import Fits
+
+FORMAT, FORMAT_VERSION = "pyome simulation", 1
+UNFINISHED = ".pyome-unfinished-"
+CELL_PARTS = ("X", "beta", "responses")
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._manifest, self._data = self.path / "manifest.json", self.path / "data.npz"
+
+    def claim(self, settings: Mapping[str, Any]) -> None:
+        """Make this the folder of a study with these settings, or check that it is already."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ArgumentError(f"{self.path} is a file. Name a folder for the study.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        if all(entry.name.startswith(UNFINISHED) for entry in self.path.iterdir()):
+            self._create_manifest(settings)
+        stored = self._settings()
+        changes = [
+            f"{name} is {stored.get(name)} there and {value} here"
+            for name, value in settings.items()
+            if stored.get(name) != value
+        ]
+        if changes:
+            raise ArgumentError(
+                f"{self.path} holds a study with other settings: {'; '.join(changes)}."
+                " Repeat its settings to resume it, or name another folder."
+            )
+        (self.path / "chunks").mkdir(exist_ok=True)
+
+    def _create_manifest(self, settings: Mapping[str, Any]) -> None:
+        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "pyome": __version__}
+        text = json.dumps(head | {"settings": settings}, indent=2) + "\n"
+        with self._draft(text.encode()) as draft:
+            try:
+                # Unlike a rename, a link fails if another run got there first.
+                os.link(draft, self._manifest)
+            except OSError:
+                # Some file systems have no links.
+                if not self._manifest.exists():
+                    draft.replace(self._manifest)
+
+    def _settings(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads(self._manifest.read_bytes())
+            ours, version = manifest["format"] == FORMAT, manifest["format_version"]
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            ours = False
+        if ours and version != FORMAT_VERSION:
+            raise ArgumentError(
+                f"{self.path} holds a study in format {version!r}, and this pyome reads format"
+                f" {FORMAT_VERSION}. Upgrade pyome, or name another folder."
+            )
+        if not ours or not isinstance(manifest.get("settings"), dict):
+            raise ArgumentError(
+                f"{self.path} is not empty, and has no manifest.json of a study."
+                " Name a new or empty folder."
+            )
+        return manifest["settings"]
+
+    def keep_cells(self, cells: Sequence[Cell]) -> list[Cell]:
+        """The first run's data stand, since another NumPy may draw others from the same seed."""
+        if not self._data.exists():
+            arrays = {f"{c.name}_{part}": getattr(c, part) for c in cells for part in CELL_PARTS}
+            self._save(self._data, arrays)
+        names = [cell_name(cell.n, cell.p) for cell in cells]
+        return [Cell(*_load(self._data, [f"{n}_{part}" for part in CELL_PARTS])) for n in names]
+
+    def chunk_path(self, cell: Cell, index: int) -> Path:
+        return self.path / "chunks" / f"{cell.name}_{index:05}.npz"
+
+    def save_chunk(self, path: Path, fits: Fits) -> None:
+        self._save(path, fits._asdict())
+
+    def fits(self, cell: Cell) -> Fits:
+        """The fits of a finished cell, with a row for each replicate."""
+        paths = [self.chunk_path(cell, index) for index in range(len(cell.chunks()))]
+        fields = zip(*(_load(path, Fits._fields) for path in paths), strict=True)
+        return Fits(*(np.concatenate(parts)[cell.distinct_index] for parts in fields))
+
+    def write(self, path: Path, content: bytes) -> None:
+        with self._draft(content) as draft:
+            draft.replace(path)
+
+    def _save(self, path: Path, arrays: Mapping[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)
+        self.write(path, buffer.getvalue())
+
+    @contextmanager
+    def _draft(self, content: bytes) -> Iterator[Path]:
+        draft = self.path / f"{UNFINISHED}{uuid.uuid4().hex}"
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            yield draft
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _load(path: Path, names: Sequence[str]) -> list[Any]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return [arrays[name] for name in names]
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise DataError(f"{path} is damaged. Delete it, and run the study again.") from error

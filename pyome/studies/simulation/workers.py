@@ -1,0 +1,75 @@
+"""Computes chunks on this machine's cores or on a Dask cluster. Only the caller writes files."""
+
+import warnings
+from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+from pyome._arrays import Floats, Mask
+from pyome._version import __version__
+from pyome.errors import ArgumentError, import_extra
+from pyome.studies.simulation.estimators import Fits, fit_responses
+
+Finished = Generator[tuple[int, Fits], None, None]
+
+
+class Job(NamedTuple):
+    X: Floats
+    responses: Mask
+    solver: str
+    penalty: float
+
+
+def _compute(index: int, job: Job, version: str) -> tuple[int, Fits]:
+    if version != __version__:
+        raise ArgumentError(
+            f"A worker has pyome {__version__}, and this machine has {version}."
+            " Install the same version on both."
+        )
+    return index, fit_responses(*job)
+
+
+def on_cores(jobs: Sequence[Job], workers: int | None) -> Finished:
+    """Each job's position and fits, as they finish."""
+    joblib = import_extra("joblib", "simulate", "The simulation")
+    count = min(workers or joblib.cpu_count(), len(jobs))
+    parallel = joblib.Parallel(count, "loky", return_as="generator_unordered", batch_size=1)
+    finished = parallel(joblib.delayed(_compute)(*item, __version__) for item in enumerate(jobs))
+    try:
+        for result in finished:  # noqa: UP028, since `yield from` would close it unguarded
+            yield result
+    finally:
+        # Stopping early is no mistake here, though joblib warns of it.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            finished.close()
+
+
+def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
+    """Each job's position and fits, as they finish."""
+    distributed = import_extra("distributed", "dask", "Running on a cluster")
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ArgumentError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Give the address that"
+            " `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+        ) from error
+    try:
+        if not client.nthreads():
+            warnings.warn(f"{scheduler} has no workers yet. Waiting for one.", stacklevel=2)
+        futures = [
+            client.submit(_compute, *item, __version__, pure=False) for item in enumerate(jobs)
+        ]
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield _result(future)
+    finally:
+        client.close()
+
+
+def _result(future: Any) -> tuple[int, Fits]:
+    try:
+        return future.result()
+    except CancelledError as error:
+        raise ConnectionError(
+            "The cluster dropped the work. Finished chunks are kept: repeat the command to resume."
+        ) from error
