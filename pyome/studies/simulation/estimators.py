@@ -32,20 +32,20 @@ class Fits(NamedTuple):
     message: NDArray[np.str_]
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     estimate: Floats
     status: str
     error: PyomeError | None = None
 
 
-class _Fitter:
+class Fitter:
     """Compiles each model once, and gives it one response after another."""
 
     def __init__(self, X: Floats, solver: str, penalty: float) -> None:
         self.X, self.solver, self.penalty = X, solver, penalty
         self.models: dict[tuple[str, Any], Any] = {}
 
-    def fit(self, y: Floats, method: str, support: Any = SUPPORT) -> _Outcome:
+    def fit(self, y: Floats, method: str, support: Any = SUPPORT) -> Outcome:
         if (method, support) not in self.models:
             self.models[method, support] = GLM(y, self.X).compile(
                 support=support, points=POINTS, method=method, penalty=self.penalty
@@ -53,13 +53,13 @@ class _Fitter:
         try:
             fit = solve(self.models[method, support], self.solver, response=y)
         except PyomeError as error:
-            return _Outcome(np.full(self.X.shape[1], np.nan), FAILED, error)
-        return _Outcome(fit.params.to_numpy(), method)
+            return Outcome(np.full(self.X.shape[1], np.nan), FAILED, error)
+        return Outcome(fit.params.to_numpy(), method)
 
-    def fit_all(self, y: Floats) -> tuple[bool, list[_Outcome]]:
+    def fit_all(self, y: Floats) -> tuple[bool, list[Outcome]]:
         """Whether the data are separated, and an outcome for each of ESTIMATORS."""
         beta, converged = irls(self.X, y)
-        baseline = _Outcome(beta, CONVERGED if converged else NOT_CONVERGED)
+        baseline = Outcome(beta, CONVERGED if converged else NOT_CONVERGED)
         firth = self.fit(y, "firth")
         if isinstance(firth.error, SupportError):
             # Firth's root does not depend on the supports, so they may widen to hold it.
@@ -83,7 +83,7 @@ def fit_responses(X: Floats, responses: Mask, solver: str, penalty: float) -> Fi
             f"A worker lacks the solver. {error} One that was added by register_solver exists only"
             " in its own process, so it needs workers=1."
         ) from error
-    fitter = _Fitter(X, solver, penalty)
+    fitter = Fitter(X, solver, penalty)
     with _ONE_BATCH, threadpool_limits(1):
         separated, rows = zip(*(fitter.fit_all(y.astype(float)) for y in responses), strict=True)
     return Fits(

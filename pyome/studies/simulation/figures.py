@@ -14,6 +14,8 @@ COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE}
 MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^"}
 #: The axis of the bias is linear within this distance of 0, and logarithmic beyond.
 LINEAR_BIAS = 0.1
+#: A true value near 0 can take the relative bias beyond this, and then its axis is compressed.
+LINEAR_RELATIVE_BIAS = 5
 
 
 def figure_class() -> Any:
@@ -37,8 +39,12 @@ def errors_by_size(study: Study) -> Any:
         column[0].set_title(f"p = {p}")
         column[-1].set(xlabel="n", xticks=range(len(sizes)), xticklabels=sizes, xmargin=0.1)
     for (measure, words), axes in zip(measures.items(), grid[:, 0], strict=True):
-        scale = {"value": "symlog", "linthresh": LINEAR_BIAS} if measure == "bias" else {}
-        axes.set_yscale(**(scale or {"value": "log"}))
+        if measure == "bias":
+            axes.set_yscale("symlog", linthresh=LINEAR_BIAS)
+        else:
+            axes.set_yscale("log")
+        # Plain text is much quicker to lay out than powers of ten.
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.autoscale(axis="y")
         axes.set_ylabel(words)
     lines = grid[0, 0].get_lines()
@@ -61,10 +67,11 @@ def relative_bias(study: Study) -> Any:
             if not own.empty:
                 _boxes(axes, ((own - beta) / beta.abs()).to_numpy(float), shift, name)
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-        labels = [f"$\\beta_{{{name[4:]}}}$\n{value:.2f}" for name, value in beta.items()]
+        labels = [f"$\\beta_{{{name[4:]}}}$\n{value:.2g}" for name, value in beta.items()]
         axes.set_xticks(range(len(beta)), labels)
-        axes.set_yscale("symlog", linthresh=1, linscale=2)
-        axes.yaxis.set_major_formatter("{x:g}")
+        if np.abs(axes.get_ylim()).max() > LINEAR_RELATIVE_BIAS:
+            axes.set_yscale("symlog", linthresh=1, linscale=3)
+            axes.yaxis.set_major_formatter("{x:g}")
         axes.set_ylabel("relative bias")
         axes.set_title(f"n = {n}, p = {p}", loc="left")
         if axes.patches:
