@@ -18,7 +18,7 @@ from pyome.solvers.run import Solution, SolverChoice, run_solver
 from pyome.solvers.scaling import Scaling
 
 #: p is set to match the start's θ about as closely as that θ matches the estimate.
-START_ACCURACY = 1e-5
+START_ACCURACY = 1e-4
 #: A unit of the solver's u moves θ by at most this many half-widths of its support.
 WIDEST = 10.0
 #: This share of a support's width from its end, a parameter counts as pinned there.
@@ -81,9 +81,12 @@ def _scaling(
     pinned = False
     if problem.penalty:
         axes = axes * np.sqrt(problem.penalty)
-        if pinned := supports.near_an_end(basis.to_user(origin), PINNED).any():
+        if pinned := bool(supports.near_an_end(basis.to_user(origin), PINNED).any()):
             axes = _unpinned_axes(plan, likelihood, origin, problem.penalty)
     unit = rounding_unit(origin, axes)
+    if problem.spec.form == "algebraic" and basis.matrix is not None:
+        # Expressions work on the user's own ill-conditioned columns, and round more.
+        unit = max(unit, rounding_unit(basis.to_user(origin), basis.to_user(axes)) / 30)
     axes = axes / unit if problem.penalty else axes * unit
     directions = basis.to_user(axes)
 
@@ -132,7 +135,7 @@ def _scaling(
 
 
 def _unpinned_axes(plan: Plan, likelihood: Likelihood, point: Floats, penalty: float) -> Floats:
-    """At the end of a support the penalized curvature is infinite, so that at its centre stands in."""
+    """At a support's end the penalized curvature is infinite. That at its centre stands in."""
     prior = np.diag(1 / plan.supports.variance(plan.supports.prior))
     information = likelihood.evaluate(point).information / (plan.dispersion * penalty)
     return whitening(information + likelihood.basis.hessian_to_working(prior))[0]

@@ -162,8 +162,8 @@ class Planner:
             and (cause := self.equations.separation(unbounded, None, False))
         ):
             raise SolverError(
-                f"{cause} The constraints do bound it, but so far out that the likelihood is flat to"
-                ' within rounding error. Use a nearer bound, or method="penalized".'
+                f"{cause} The constraints do bound it, but so far out that the likelihood is flat"
+                ' to within rounding error. Use a nearer bound, or method="penalized".'
             )
         return found.newton
 

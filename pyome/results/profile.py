@@ -10,8 +10,8 @@ from pyome.formulation.linear import LinearConstraints
 from pyome.likelihoods.basis import Rows
 from pyome.results.estimate import Estimate, Peak, Refits
 
-#: A profile that is still above the cut this many first steps away has no end on that side.
-HORIZON = 1e8
+#: A profile has no end where doubling the distance would take it this share of the way there.
+FLAT = 1e-8
 
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
@@ -55,10 +55,14 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             if directions.get(name) in (side, 0):
                 ends[j, column] = side * np.inf
                 continue
-            natural = equations.ranges()[column][j]
-            ends[j, column] = _find_end(
-                root, cut, inside, side * step, limits[column], natural, name
-            )
+            walls = limits[column], equations.ranges()[column][j]
+            may_be_flat = not estimate.separation
+            try:
+                ends[j, column] = _find_end(root, cut, inside, side * step, *walls, may_be_flat)
+            except SolverError as error:
+                raise SolverError(
+                    f"The profile of {name} could not be followed: {error}"
+                ) from error
     return ends
 
 
@@ -80,7 +84,7 @@ def _find_end(
     step: float,
     limit: float,
     natural: float,
-    name: str,
+    may_be_flat: bool,
 ) -> float:
     """Newton's method on the root, kept inside a bracket. Distances are multiples of `step`."""
     furthest, edge = (limit - start) / step, (natural - start) / step
@@ -96,7 +100,7 @@ def _find_end(
             failure, outside, height, slope = error, trial, np.inf, 0.0
         if height < cut and trial == furthest:
             return limit
-        if height < cut and trial > HORIZON:
+        if height < cut and may_be_flat and trial > 5 and abs(slope * step) * trial < FLAT * cut:
             return np.sign(step) * np.inf
         inside, outside = (trial, outside) if height < cut else (inside, trial)
         newton = trial + (cut - height) / (slope * step) if slope * step > 0 else np.nan
@@ -110,10 +114,7 @@ def _find_end(
             trial = min(newton, furthest)
         else:
             trial = min((inside + outside) / 2, 10 * trial, furthest)
-    raise SolverError(
-        f"The profile of {name} could not be followed beyond {start + inside * step:.6g}."
-        + (f" {failure}" if failure else "")
-    )
+    raise SolverError(f"it breaks off at {start + inside * step:.6g}. {failure or ''}".strip())
 
 
 def _feasible_range(constraints: LinearConstraints, j: int) -> tuple[float, float]:

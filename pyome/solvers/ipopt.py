@@ -1,8 +1,9 @@
 """IPOPT, through cyipopt."""
 
 import threading
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +17,8 @@ from pyome.solvers.program import Program, SolverResult, Status
 
 # MUMPS, IPOPT's linear solver, keeps global state.
 _LOCK = threading.RLock()
+_IDLE: dict[Any, tuple[Any, "_Relay"]] = {}
+KEPT_INSTANCES, KEPT_VARIABLES = 8, 500
 
 DEFAULTS: dict[str, Any] = {
     "sb": "yes",
@@ -40,6 +43,8 @@ WARM: dict[str, Any] = {
     "bound_push": 1e-30,
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 0.0,
+    # The scaled system is well conditioned there, and needs no iterative refinement.
+    "fast_step_computation": "yes",
 }
 LBFGS: dict[str, Any] = {
     "hessian_approximation": "limited-memory",
@@ -86,7 +91,7 @@ class Callbacks:
         return self._guard.error is None
 
 
-def new_problem(library: Any, program: Program, callbacks: Callbacks) -> Any:
+def new_problem(library: Any, program: Program, callbacks: object) -> Any:
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
     return library.Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
 
@@ -102,6 +107,51 @@ def _option_tester() -> Any:
         problem.add_option(name, DEFAULTS[name])
     problem.solve(np.zeros(1))
     return problem
+
+
+class _Relay:
+    """Passes IPOPT's calls on to the callbacks of whichever solve is under way."""
+
+    def __init__(self, target: Callbacks) -> None:
+        self.target: Callbacks | None = target
+        for name in (*CALLBACKS, "jacobianstructure", "hessianstructure"):
+            setattr(self, name, partial(self._call, name))
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        return getattr(self.target, name)(*arguments)
+
+    def intermediate(self, alg_mod: int, iter_count: int, *progress: Any, **named: Any) -> bool:
+        return self._call("intermediate", alg_mod, iter_count)
+
+
+@contextmanager
+def _instance(program: Program, callbacks: Callbacks, settings: dict[str, Any]) -> Iterator[Any]:
+    """An IPOPT with these options. Making one is a tenth of a small fit, so a few are kept."""
+    import cyipopt
+
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    shape = *bounds, *program.jacobian_structure, *program.hessian_structure
+    # An option of the user's, such as an output file, may hold more than a value.
+    keep = len(program.start) <= KEPT_VARIABLES and settings == DEFAULTS | WARM
+    key = tuple(part.tobytes() for part in shape) if keep else None
+    if key in _IDLE:
+        problem, relay = _IDLE.pop(key)
+        relay.target = callbacks
+    else:
+        relay = _Relay(callbacks)
+        problem = new_problem(cyipopt, program, relay)
+        for name, value in settings.items():
+            problem.add_option(name, value)
+    try:
+        yield problem
+    finally:
+        relay.target = None
+        if keep:
+            _IDLE[key] = problem, relay
+        else:
+            problem.close()
+        if len(_IDLE) > KEPT_INSTANCES:
+            _IDLE.pop(next(iter(_IDLE)))[0].close()
 
 
 def solve_ipopt(program: Program, options: Mapping[str, Any]) -> SolverResult:
@@ -121,13 +171,8 @@ def _solve(program: Program, defaults: dict[str, Any], options: Mapping[str, Any
     with _LOCK, guard.holding_interrupts():
         for name, value in options.items():
             settings[name] = set_option("IPOPT", _option_tester().add_option, name, value)
-        problem = new_problem(cyipopt, program, callbacks)
-        try:
-            for name, value in settings.items():
-                problem.add_option(name, value)
+        with _instance(program, callbacks, settings) as problem:
             x, info = problem.solve(program.start)
-        finally:
-            problem.close()
     if info["status"] == INVALID_OPTION:
         raise ArgumentError(f"This build of IPOPT cannot run with the options {dict(options)}.")
     status = STATUSES.get(info["status"], Status.FAILED)
