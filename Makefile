@@ -1,0 +1,38 @@
+# Every target sets up what it needs in $(VENV). Only Python 3.11 or later is required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+TEST_EXTRAS = files,plot,custom,solvers,simulate,dask,test
+
+.PHONY: demo test lint wheel-check bench
+
+demo: $(VENV)/.has-core
+	$(BIN)/pyome fit models/data/finney.csv "Y ~ log(Volume) + log(Rate)" --family binomial
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+bench: $(VENV)/.has-bench
+	for script in growth startup simulation_cost levels peers; do \
+		$(BIN)/python benchmarks/$$script.py || exit; done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pyome needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: EXTRAS =
+$(VENV)/.has-test: EXTRAS = [$(TEST_EXTRAS)]
+$(VENV)/.has-lint: EXTRAS = [$(TEST_EXTRAS),lint]
+$(VENV)/.has-bench: EXTRAS = [simulate,bench]
+$(addprefix $(VENV)/.has-,core test lint bench): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
