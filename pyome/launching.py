@@ -76,41 +76,22 @@ def _scaling(
 ) -> Scaling:
     """In u, the information is about the identity, and each row moves by about 1 per unit of u."""
     problem, supports = restrictions.problem, plan.supports
-    likelihood, basis = problem.spec.equations, problem.spec.equations.basis
-    origin, axes = plan.newton.target if uniform else start, plan.newton.axes
-    pinned = False
-    if problem.penalty:
-        axes = axes * np.sqrt(problem.penalty)
-        if pinned := bool(supports.near_an_end(basis.to_user(origin), PINNED).any()):
-            axes = _unpinned_axes(plan, likelihood, origin, problem.penalty)
-    unit = rounding_unit(origin, axes)
-    if problem.spec.form == "algebraic" and basis.matrix is not None:
-        # Expressions work on the user's own ill-conditioned columns, and round more.
-        unit = max(unit, rounding_unit(basis.to_user(origin), basis.to_user(axes)) / 30)
-    axes = axes / unit if problem.penalty else axes * unit
-    directions = basis.to_user(axes)
-
-    centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
-    mixing = directions.T / unit**2
-    if abs(directions / half[:, None]).max() > WIDEST:
-        # Where ℓ is almost flat, a tolerance in standard errors would accept any θ.
-        _, spans, turn = np.linalg.svd(directions / half[:, None])
-        shrink = np.maximum(spans / WIDEST, 1)
-        axes, mixing = axes @ turn.T / shrink, shrink[:, None] * turn @ mixing
-        directions = basis.to_user(axes)
+    likelihood, origin = problem.spec.equations, plan.newton.target if uniform else start
+    axes, mixing = _axes_and_mixing(plan, likelihood, origin, problem.penalty)
     scored = np.flatnonzero(problem.intact("score"))
     if len(scored) < len(origin):
         mixing = np.linalg.inv(upper_factor(np.linalg.inv(mixing)[scored].T)).T
 
+    centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
     intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
     shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
     factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
 
     sizes = []
     if parts.rows:
-        theta = basis.to_user(plan.newton.target)
+        theta = likelihood.basis.to_user(plan.newton.target)
         gradients = np.nan_to_num(restrictions.tangent(theta).matrix)
-        errors = np.linalg.norm(gradients @ directions, axis=1)
+        errors = np.linalg.norm(gradients @ likelihood.basis.to_user(axes), axis=1)
         errors[errors == 0] = 1.0
         # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
         rows = np.maximum(np.minimum(errors, 1), 1e-5 * (abs(gradients) @ abs(theta) + errors))
@@ -118,20 +99,31 @@ def _scaling(
         pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
         sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]
 
-    warm = not (uniform or (pinned and plan.cautious) or plan.as_written or restrictions.edited)
+    mixed = [problem.score[j] for j in scored]
+    warm = not (uniform or plan.cautious or plan.as_written or restrictions.edited)
     return Scaling(
-        problem.theta,
-        likelihood,
-        origin,
-        axes,
-        start,
-        [problem.score[j] for j in scored],
-        mixing,
-        shifts,
-        factors,
-        sizes,
-        warm,
+        problem.theta, likelihood, origin, axes, start, mixed, mixing, shifts, factors, sizes, warm
     )
+
+
+def _axes_and_mixing(
+    plan: Plan, likelihood: Likelihood, origin: Floats, penalty: float
+) -> tuple[Floats, Floats]:
+    """The T of point = origin + T·u, and the R for which R·U has the Jacobian −1 in u."""
+    supports, to_user, axes = plan.supports, likelihood.basis.to_user, plan.newton.axes
+    if penalty:
+        pinned = supports.near_an_end(to_user(origin), PINNED).any()
+        axes = _unpinned_axes(plan, likelihood, origin, penalty) if pinned else axes * penalty**0.5
+    unit = rounding_unit(origin, axes)
+    axes = axes / unit if penalty else axes * unit
+    mixing = to_user(axes).T / unit**2
+    reach = to_user(axes) / ((supports.high - supports.low) / 2)[:, None]
+    if abs(reach).max() <= WIDEST:
+        return axes, mixing
+    # Where ℓ is almost flat, a tolerance in standard errors would accept any θ.
+    _, spans, turn = np.linalg.svd(reach)
+    shrink = np.maximum(spans / WIDEST, 1)
+    return axes @ turn.T / shrink, shrink[:, None] * turn @ mixing
 
 
 def _unpinned_axes(plan: Plan, likelihood: Likelihood, point: Floats, penalty: float) -> Floats:

@@ -33,7 +33,7 @@ class Plan:
     scored: Mask
     #: The restrictions on other parameters, which go to the solver as written.
     as_written: list[int]
-    #: Whether the pilot went all the way, because a quicker plan failed or is not wanted.
+    #: Whether the pilot went all the way, and the solver starts with its full barrier.
     cautious: bool
     separation: Separation = field(default_factory=Separation)
     #: What the η of a parameter has in excess, where the likelihood presses it against an end.
@@ -146,26 +146,21 @@ class Planner:
         return bool((near & ~supports.automatic).any())
 
     def _refined(self, newton: Newton, rows: Rows) -> Newton:
+        """The top itself, unless the way there shows that the score has no root."""
         # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
-        proof = self.equations.proves_maximum if len(rows.constant) else None
-        found = pilot.climb(self.equations, newton.point, rows, pilot.TIGHT, proof, MAX_STEPS)
-        if found is None:
-            return newton
-        if not (
-            found.proven and self.equations.proves_maximum(found.newton.point, found.newton.step)
-        ):
-            self.equations.check_interior(found.newton.point)
-        unbounded = Rows.none(len(self.scored))
-        if (
-            proof
-            and not found.proven
-            and (cause := self.equations.separation(unbounded, None, False))
-        ):
+        equations, bounded = self.equations, len(rows.constant) > 0
+        proof = equations.proves_maximum if bounded else None
+        found = pilot.climb(equations, newton.point, rows, pilot.TIGHT, proof, MAX_STEPS)
+        top = newton if found is None else found.newton
+        if found and found.proven and equations.proves_maximum(top.point, top.step):
+            return top
+        equations.check_interior(top.point)
+        if bounded and (cause := equations.separation(Rows.none(len(top.point)), None, False)):
             raise SolverError(
                 f"{cause} The constraints do bound it, but so far out that the likelihood is flat"
                 ' to within rounding error. Use a nearer bound, or method="penalized".'
             )
-        return found.newton
+        return top
 
     def _unscored_rows(self) -> Rows:
         """With its score row deactivated, a parameter goes near the mean of its prior."""
@@ -199,16 +194,11 @@ def alternatives(likelihood: Likelihood) -> str:
 
 
 def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
-    axes, ends = np.eye(len(names)), np.concatenate([-low, high])
+    box = Rows.box(low, high)
     labels = [
-        f"{name} > {round(end, 25) + 0.0:.6g} ({reason})"
-        for name, end in zip(names, low, strict=True)
+        f"{name} {sign} {round(end, 25) + 0.0:.6g} ({reason})"
+        for sign, ends in ((">", low), ("<", high))
+        for name, end in zip(names, ends, strict=True)
+        if np.isfinite(end)
     ]
-    labels += [
-        f"{name} < {round(end, 25) + 0.0:.6g} ({reason})"
-        for name, end in zip(names, high, strict=True)
-    ]
-    box = LinearConstraints(
-        np.vstack([axes, -axes]), ends, np.zeros(len(ends), bool), tuple(labels)
-    )
-    return box.take(np.flatnonzero(np.isfinite(ends)))
+    return LinearConstraints(*box, tuple(labels))

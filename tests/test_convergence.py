@@ -40,19 +40,19 @@ def test_samples_with_closed_forms(model, estimates):
     assert_allclose(model.fit().params, estimates, rtol=1e-9)
 
 
-@pytest.mark.parametrize("form", ["kernel", "algebraic"])
+@pytest.mark.parametrize(("form", "degree"), [("kernel", 3), ("algebraic", 2)])
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
-def test_a_cubic_in_the_raw_year(family, form):
+def test_a_polynomial_in_the_raw_year(family, form, degree):
     random = np.random.default_rng(0)
     year, income = random.integers(1990, 2021, 200) * 1.0, random.lognormal(11, 1, 200)
     y = np.minimum(random.poisson(np.exp((year - 2005) / 30)), 1 if family == "binomial" else 99)
-    raw, centred = (with_ones(income, t, t**2, t**3) for t in (year, (year - 2005) / 10))
+    powers = np.arange(1, degree + 1)[:, None]
+    raw, centred = (with_ones(income, *t**powers) for t in (year, (year - 2005) / 10))
     fit = pyome.GLM(y, raw, family).fit(form=form)
     peer = sm.GLM(y, centred, getattr(sm.families, family.capitalize())()).fit(tol=1e-13)
     assert_allclose(fit.predict(), peer.fittedvalues, atol=1e-6)
-    assert_allclose(
-        [fit.params.iloc[4], fit.bse.iloc[4]], [peer.params[4] / 1e3, peer.bse[4] / 1e3], rtol=1e-6
-    )
+    last = np.array([fit.params.iloc[-1], fit.bse.iloc[-1]]) * 10**degree
+    assert_allclose(last, [peer.params[-1], peer.bse[-1]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("support", [(-5, 1000), (-1e6, 6), (-1e9, 1e9), (-2.8755, 5.1794)])

@@ -20,11 +20,10 @@ _LOCK = threading.RLock()
 _IDLE: dict[Any, tuple[Any, "_Relay"]] = {}
 KEPT_INSTANCES, KEPT_VARIABLES = 8, 500
 
-DEFAULTS: dict[str, Any] = {
+#: These serve POUNCE too.
+SHARED: dict[str, Any] = {
     "sb": "yes",
     "print_level": 0,
-    # An ipopt.opt in the working folder must not change a fit unasked.
-    "option_file_name": "",
     # p·log p needs p > 0.
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
@@ -35,6 +34,10 @@ DEFAULTS: dict[str, Any] = {
     "acceptable_tol": 1e-7,
     "acceptable_iter": 3,
     "max_iter": 500,
+}
+DEFAULTS = SHARED | {
+    # An ipopt.opt in the working folder must not change a fit unasked.
+    "option_file_name": "",
     "mumps_mem_percent": 100,
     "mumps_pivot_order": 0,
 }

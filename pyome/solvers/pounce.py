@@ -7,24 +7,12 @@ from typing import Any
 import numpy as np
 
 from pyome.solvers.callbacks import Guard
-from pyome.solvers.ipopt import STATUSES, Callbacks, new_problem
+from pyome.solvers.ipopt import SHARED, STATUSES, Callbacks, new_problem
 from pyome.solvers.options import refusal, set_option
 from pyome.solvers.program import Program, SolverResult, Status
 
-DEFAULTS: dict[str, Any] = {
-    "sb": "yes",
-    "print_level": 0,
-    "bound_relax_factor": 0.0,
-    "nlp_scaling_method": "none",
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-9,
-    "compl_inf_tol": 1e-14,
-    "acceptable_tol": 1e-7,
-    "acceptable_iter": 3,
-    # Or it logs to standard error each time that it declines to stop early.
-    "acceptable_progress_kappa": 0.0,
-    "max_iter": 500,
-}
+# Without this, it logs to standard error each time that it declines to stop early.
+DEFAULTS = SHARED | {"acceptable_progress_kappa": 0.0}
 WARM: dict[str, Any] = {"mu_init": 1e-9, "bound_push": 1e-15}
 
 
