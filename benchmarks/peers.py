@@ -67,7 +67,15 @@ def measure(name, rows, columns, arguments, peer, target, repeats):
     gap = abs(mine.to_numpy() - other).max()
     verdict = "met" if ratio <= target else "MISSED"
     size = f"{rows:,} × {columns}"
-    row(size, name, duration(ours), duration(theirs), f"{ratio:.2g}", f"{target:g}, {verdict}", f"{gap:.0e}")
+    row(
+        size,
+        name,
+        duration(ours),
+        duration(theirs),
+        f"{ratio:.2g}",
+        f"{target:g}, {verdict}",
+        f"{gap:.0e}",
+    )
     return gap <= AGREEMENT
 
 

@@ -8,7 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr import EqualityExpression, ExpressionReplacementVisitor, UnaryFunctionExpression, identify_variables
+from pyomo.core.expr import (
+    EqualityExpression,
+    ExpressionReplacementVisitor,
+    UnaryFunctionExpression,
+    identify_variables,
+)
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
 from pyomo.repn import generate_standard_repn
 

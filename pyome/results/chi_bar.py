@@ -140,7 +140,9 @@ def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
     rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
     rays /= np.linalg.norm(rays, axis=0)
     used = [
-        np.count_nonzero(nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0] > 1e-10)
+        np.count_nonzero(
+            nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0] > 1e-10
+        )
         for _ in range(draws)
     ]
     shares = np.bincount(used, minlength=size + 1) / draws

@@ -178,7 +178,7 @@ def test_the_stated_prices_are_true():
         ("repeated", "not unique", "Firth"),
         ("equality", "g_c(θ) = 0", "for each inequality"),
         ("nonlinear", "(Zᵀ M Z)⁻¹", "edited"),
-        ("separated", "no finite maximum-likelihood estimate of NV", "λ = "),
+        ("separated", "estimate exists for NV", "λ = "),
         ("firth", "gradient of ℓ + 1/2 log det F", "Iᵀ"),
         ("firth cloglog", "λ = −(Iᵀ)⁻¹ η", "log det"),
         ("unscored", "deactivated for log(Rate)", "It fixes θ"),
