@@ -23,15 +23,18 @@ def by_statsmodels(y, X):
     return sm.GLM(y, X, family=sm.families.Binomial()).fit().params
 
 
-def by_glum(y, X, **settings):
-    peer = GeneralizedLinearRegressor(family="binomial", alpha=0, gradient_tol=1e-8, **settings)
+def by_glum(y, X, gradient_tol=1e-8, **settings):
+    peer = GeneralizedLinearRegressor(
+        family="binomial", alpha=0, gradient_tol=gradient_tol, **settings
+    )
     peer.fit(X[:, 1:], y)
     return np.append(peer.intercept_, peer.coef_)
 
 
 def by_glum_ordered(y, X):
     falls = -np.diff(np.eye(X.shape[1] - 1), axis=0)
-    return by_glum(y, X, A_ineq=falls, b_ineq=np.zeros(len(falls)), solver="trust-constr")
+    # At gradient_tol=1e-8, its barrier stops 8e-5 from the maximum.
+    return by_glum(y, X, 1e-10, A_ineq=falls, b_ineq=np.zeros(len(falls)))
 
 
 def by_cvxpy_ordered(y, X):
@@ -54,7 +57,7 @@ CASES = [
     ("statsmodels", 200, 6, {}, by_statsmodels, 4.0, 201),
     ("glum, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_glum_ordered, 1.0, 5),
     ("CVXPY, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_cvxpy_ordered, 0.02, 3),
-    ("firthmodels", 10_000, 20, {"method": "firth"}, by_firthmodels, 1.5, 21),
+    ("firthmodels", 10_000, 20, {"method": "firth"}, by_firthmodels, 1.5, 51),
 ]
 
 
@@ -67,15 +70,8 @@ def measure(name, rows, columns, arguments, peer, target, repeats):
     gap = abs(mine.to_numpy() - other).max()
     verdict = "met" if ratio <= target else "MISSED"
     size = f"{rows:,} × {columns}"
-    row(
-        size,
-        name,
-        duration(ours),
-        duration(theirs),
-        f"{ratio:.2g}",
-        f"{target:g}, {verdict}",
-        f"{gap:.0e}",
-    )
+    times = duration(ours), duration(theirs)
+    row(size, name, *times, f"{ratio:.3g}", f"{target:g}, {verdict}", f"{gap:.0e}")
     return gap <= AGREEMENT
 
 

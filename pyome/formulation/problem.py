@@ -26,9 +26,8 @@ from pyome.formulation.supports import Supports
 
 
 def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: float = 0.0) -> Any:
-    used = np.flatnonzero(coefficients)
-    pairs = zip(coefficients[used].tolist(), (variables[j] for j in used.tolist()), strict=True)
-    terms = [MonomialTermExpression(pair) for pair in pairs]
+    pairs = zip(coefficients.tolist(), variables, strict=True)
+    terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
     return LinearExpression([*terms, float(constant)] if constant else terms)
 
 

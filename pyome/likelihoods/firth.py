@@ -12,9 +12,12 @@ from pyome.likelihoods.columns import blocks, cross_product
 from pyome.likelihoods.glm import GLMLikelihood
 from pyome.likelihoods.maths import Maths
 
+#: The adjustment's share of the Jacobian is at most about the largest leverage.
+SLIGHT = 0.01
+
 
 class _Hat(NamedTuple):
-    """The hat matrix QQᵀ at one point, its diagonal, and the score that it gives."""
+    """The hat matrix QᵀQ at one point, its diagonal, and the score that it gives."""
 
     eta: Floats
     Q: Floats
@@ -60,9 +63,9 @@ class FirthScore(Likelihood):
             return None
         eta = glm.per_row(point, lambda block: block.eta)
         weights = glm.family.expected(eta) * (1.0 if glm.weights is None else glm.weights)
-        Q = glm.X @ np.linalg.inv(factor).T
-        Q *= np.sqrt(weights)[:, None]
-        leverage = np.einsum("ij,ij->i", Q, Q)
+        Q = np.linalg.inv(factor) @ glm.X.T
+        Q *= np.sqrt(weights)
+        leverage = np.einsum("ji,ji->i", Q, Q)
         bend = np.where(leverage > 0, glm.family.link.bend(eta)[0], 0.0)
         rough = Evaluation(
             plain.value + float(np.log(factor.diagonal()).sum()),
@@ -72,31 +75,29 @@ class FirthScore(Likelihood):
         return _Hat(eta, Q, leverage, bend, rough)
 
     def _evaluate(self, point: Floats) -> Evaluation:
-        """With c = μ″/μ′, a = w′/w and H = QQᵀ: ∂h_i/∂η_l = a_l·(δ_il·h_i − H_il²)."""
-        hat, X, family = self._hat_at(point), self.glm.X, self.glm.family
+        hat, kept = self._hat_at(point), self._kept
         if hat is None:
             return Evaluation.undefined(len(point))
-        counts = hat.leverage > 0
-        growth = hat.bend
+        # The costly part of the Jacobian is kept while it cannot have changed by 1e-8 of the whole.
+        if kept is None or not abs(hat.eta - kept[0]).max() * hat.leverage.max() < 1e-8:
+            self._kept = kept = hat.eta, self._adjustment_jacobian(hat)
+        return hat.rough._replace(information=hat.rough.information - kept[1])
+
+    def _adjustment_jacobian(self, hat: _Hat) -> Floats:
+        """With c = μ″/μ′, a = w′/w and H = QᵀQ: ∂h_i/∂η_l = a_l·(δ_il·h_i − H_il²)."""
+        X, family, counts, growth = self.glm.X, self.glm.family, hat.leverage > 0, hat.bend
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
         own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
-        change = cross_product(X, own) - self._coupling(hat, growth)
-        return hat.rough._replace(information=hat.rough.information - change / 2)
-
-    def _coupling(self, hat: _Hat, growth: Floats) -> Floats:
-        """The costly part of the Jacobian. Its share of the whole is at most about max h, and it
-        changes with η, so it is kept while the product of the two is below 1e-8."""
-        kept = self._kept
-        if kept is None or not abs(hat.eta - kept[0]).max() * hat.leverage.max() < 1e-8:
-            self._kept = kept = hat.eta, _through_squared_hat(hat, self.glm.X, growth)
-        return kept[1]
+        return (cross_product(X, own) - _through_squared_hat(hat, X, growth)) / 2
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         """Holds the leverages fixed, which adds h/2 successes and failures to a logistic row."""
         hat = self._hat_at(point)
         if hat is None:
             return Evaluation.undefined(len(point))
+        if hat.leverage.max() < SLIGHT:
+            return hat.rough
         with np.errstate(all="ignore"):
             added = -hat.leverage * self.glm.family.link.bend(hat.eta)[1] / 2
         extra = cross_product(self.glm.X, np.where(added > 0, added, 0.0))
@@ -157,7 +158,7 @@ def _through_squared_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
     Q, (count, size) = hat.Q, X.shape
     if count < max(size * size / 4, 64):
         left, right = X * hat.bend[:, None], X * growth[:, None]
-        parts = (left[rows].T @ (np.square(Q[rows] @ Q.T) @ right) for rows in blocks(count, 512))
+        parts = (left[rows].T @ (np.square(Q.T[rows] @ Q) @ right) for rows in blocks(count, 512))
         return sum(parts, np.zeros((size, size)))
 
     # H_il² = Σ_ab q_ia·q_ib·q_la·q_lb, and each pair a < b occurs twice.
@@ -165,11 +166,15 @@ def _through_squared_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
     first, second = np.triu_indices(size)
     ends = np.cumsum(np.arange(size, 0, -1)).tolist()
     sums = np.zeros((len(sides), len(first), size))
-    for rows in blocks(count, max(64, 2**16 // len(first))):
-        columns = np.ascontiguousarray(Q[rows].T)
-        products = np.empty((len(first), columns.shape[1]))
+    # Seven digits of a slight share of the Jacobian are enough. The score never depends on it.
+    kind = np.float32 if hat.leverage.max() < SLIGHT else np.float64
+    scale = np.sqrt(np.einsum("ij,ij->j", X, X))
+    for rows in blocks(count, max(64, 2**17 // len(first))):
+        columns = Q[:, rows].astype(kind)
+        products = np.empty((len(first), columns.shape[1]), kind)
         for a, end in enumerate(ends):
             np.multiply(columns[a:], columns[a], out=products[end - size + a : end])
         for total, side in zip(sums, sides, strict=True):
-            total += products @ (X[rows] * side[rows, None])
+            total += products @ (X[rows] / scale * side[rows, None]).astype(kind)
+    sums *= scale
     return (sums[0].T * np.where(first == second, 1.0, 2.0)) @ sums[-1]

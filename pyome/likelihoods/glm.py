@@ -160,7 +160,7 @@ class GLMLikelihood(Likelihood):
         """A subsample. If some of the rows are not separated, then all of them together are not."""
         # Prime strides seldom fall in step with a pattern in the rows.
         wanted = max(100 * len(self.names), 1000)
-        stride = next((s for s in (17, 11, 7) if len(self.y) >= s * wanted), None)
+        stride = next((s for s in (17, 11, 7, 5) if len(self.y) >= s * wanted), None)
         if stride is None or self.bounded:
             return None
         parts = {name: getattr(self, name) for name in ("X", "y", "weights", "offset")}

@@ -69,7 +69,7 @@ def test_samples(model, point, log_density):
     assert model._likelihood.llf(np.array(point)) == pytest.approx(log_density.sum(), rel=1e-12)
 
 
-@pytest.mark.parametrize("rows", [30, 500])
+@pytest.mark.parametrize("rows", [30, 500, 5000])
 @pytest.mark.parametrize(("family", "link"), [p for p in PAIRS if p[0] in ("binomial", "poisson")])
 def test_firths_jacobian(family, link, rows):
     glm, point = glm_and_point(family, link, rows)

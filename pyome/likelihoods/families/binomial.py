@@ -56,6 +56,9 @@ class Binomial(Family):
         return weigh(y, hits) - weigh(1 - y, weigh(b, (c + b) * (c + 2 * b) + dc))
 
     def expected(self, eta: Floats) -> Floats:
+        if self.canonical:
+            odds = np.exp(-abs(eta))
+            return odds / np.square(1 + odds)
         return weigh(self.link.growth(eta), self.link.hazard(eta))
 
     def expected_growth(self, eta: Floats) -> Floats:
