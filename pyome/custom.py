@@ -10,7 +10,7 @@ from pyome.data.arrays import design_from_arrays
 from pyome.data.design import Design
 from pyome.errors import DataError, did_you_mean, import_extra
 from pyome.formulation import pilot
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.models import Model
 
 
@@ -32,7 +32,7 @@ class Custom(Model):
         design = _read_data(data, data_names(log_density, list(ranges)))
         least = dict(zip(design.names, design.X.min(axis=0), strict=True))
         likelihood = CustomLikelihood(Density(log_density, ranges, least), design)
-        rough = pilot.run_pilot(likelihood, Rows.none(len(ranges)), pilot.CLOSE).newton
+        rough = pilot.run_pilot(likelihood, LinearRows.none(len(ranges)), pilot.CLOSE).newton
         likelihood.scale = rough.point, np.linalg.norm(rough.axes, axis=1)
         super().__init__(likelihood)
 

@@ -15,7 +15,7 @@ from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.glm import GLMLikelihood
 from pyome.likelihoods.separation import Separation
 
@@ -40,15 +40,15 @@ class Plan:
     pressure: Floats | float = 0.0
 
 
-def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> Rows:
+def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> LinearRows:
     matrix = likelihood.basis.gradients_to_working(constraints.matrix)
-    return Rows(matrix, constraints.constant, constraints.equality)
+    return LinearRows(matrix, constraints.constant, constraints.equality)
 
 
-def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> Rows:
+def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> LinearRows:
     """Equalities that keep some parameters at their values in θ."""
     matrix = likelihood.basis.gradients_to_working(np.eye(len(held))[held])
-    return Rows(matrix, -theta[held], np.ones(len(matrix), bool))
+    return LinearRows(matrix, -theta[held], np.ones(len(matrix), bool))
 
 
 def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
@@ -58,7 +58,7 @@ def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) ->
         )
 
 
-def find_separation(likelihood: Likelihood, rows: Rows) -> Separation:
+def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:
     with likelihood.one_thread():
         found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
         if found.proven:
@@ -103,7 +103,7 @@ class Planner:
         if len(self.rows.constant):
             self._check_reachable(supports)
         if self.likelihood.has_dispersion:
-            free = pilot.run_pilot(self.likelihood, Rows.none(len(self.scored)), pilot.TIGHT)
+            free = pilot.run_pilot(self.likelihood, LinearRows.none(len(self.scored)), pilot.TIGHT)
             phi = self.likelihood.dispersion(free.newton.point)
         hill = PenalizedHill(self.equations, supports, penalty, phi)
         newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
@@ -145,7 +145,7 @@ class Planner:
         near = (target - doubt <= low) | (target + doubt >= high)
         return bool((near & ~supports.automatic).any())
 
-    def _refined(self, newton: Newton, rows: Rows) -> Newton:
+    def _refined(self, newton: Newton, rows: LinearRows) -> Newton:
         """The top itself, unless the way there shows that the score has no root."""
         # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
         equations, bounded = self.equations, len(rows.constant) > 0
@@ -155,14 +155,16 @@ class Planner:
         if found and found.proven and equations.proves_maximum(top.point, top.step):
             return top
         equations.check_interior(top.point)
-        if bounded and (cause := equations.separation(Rows.none(len(top.point)), None, False)):
+        if bounded and (
+            cause := equations.separation(LinearRows.none(len(top.point)), None, False)
+        ):
             raise SolverError(
                 f"{cause} The constraints do bound it, but so far out that the likelihood is flat"
                 ' to within rounding error. Use a nearer bound, or method="penalized".'
             )
         return top
 
-    def _unscored_rows(self) -> Rows:
+    def _unscored_rows(self) -> LinearRows:
         """With its score row deactivated, a parameter goes near the mean of its prior."""
         supports, linear = self.spec.supports, self.restrictions.linear
         idle = np.array([not in_force(row) for row in self.problem.score])
@@ -194,7 +196,7 @@ def alternatives(likelihood: Likelihood) -> str:
 
 
 def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
-    box = Rows.box(low, high)
+    box = LinearRows.box(low, high)
     labels = [
         f"{name} {sign} {round(end, 25) + 0.0:.6g} ({reason})"
         for sign, ends in ((">", low), ("<", high))

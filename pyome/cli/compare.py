@@ -1,27 +1,10 @@
 """`pyome compare`."""
 
-import json
-import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyome.cli import model_flags
 from pyome.errors import ArgumentError, SolverError, check_choice
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-FORMAT_VERSION = 1
-#: The heading and the format of each column that is not shown as it is.
-SHOWN = {
-    "iterations": ("iter", "{:.0f}"),
-    "evaluations": ("evals", "{:.0f}"),
-    "seconds": ("ms", "{:.1f}"),
-    "score": ("score", "{:.0e}"),
-    "entropy": ("entropy", "{:.7f}"),
-    "estimate_error": ("est. err", "{:.0e}"),
-    "multiplier_error": ("mult. err", "{:.0e}"),
-}
 
 
 def add_parser(subparsers: Any) -> ArgumentParser:
@@ -90,6 +73,7 @@ def _write_nl(arguments: Namespace) -> None:
 
 
 def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
+    from pyome.cli.compare_report import as_json, one_model_report
     from pyome.studies.comparison import compare_solvers
 
     table = compare_solvers(
@@ -99,31 +83,13 @@ def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
         **settings,
         **model_flags.formulation_arguments(arguments),
     )
-    print(_json(table) if arguments.json else _one_model_report(table))
+    print(as_json(table) if arguments.json else one_model_report(table))
     if not table.certified.any():
         raise SolverError("No solver gave a certified solution.")
 
 
-def _one_model_report(table: "DataFrame") -> str:
-    from pyome.results.report import printable
-
-    times = table.compile_seconds.dropna().unique()
-    notes = [
-        "ms is the solver's median time. score and est. err are in standard errors.",
-        *(
-            ["Compiling took " + " and ".join(f"{1e3 * t:.1f} ms" for t in times) + "."][
-                : len(times)
-            ]
-        ),
-    ]
-    if recovered := list(table.index[table.recovered.fillna(False)]):
-        notes.append(f"Multipliers recovered from the KKT system: {', '.join(recovered)}.")
-    notes += [printable(f"{name}: {note}") for name, note in table.note.items() if note]
-    shown = table.drop(columns=["compile_seconds", "recovered", "note"])
-    return _text(shown, 3) + "\n\n" + "\n".join(notes)
-
-
 def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
+    from pyome.cli.compare_report import as_json, suite_report
     from pyome.studies import comparison_plots, suite
     from pyome.studies.comparison import read_choices
 
@@ -137,7 +103,7 @@ def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
     chosen = [case for case in suite.cases() if case.group in (arguments.suite or [case.group])]
     choices = read_choices(arguments.solver, settings["options"], settings["time_limit"])
     results = suite.run_suite(_with_progress(chosen), [c.name for c in choices], **settings)
-    print(_json(results) if arguments.json else _suite_report(results))
+    print(as_json(results) if arguments.json else suite_report(results))
     if arguments.plot is not None:
         costs = {"time": "seconds", "evaluations": "evaluations"}
         ratios = {label: suite.ratios(results, column) for label, column in costs.items()}
@@ -156,46 +122,3 @@ def _with_progress(cases: list[Any]) -> Any:
         for done, case in enumerate(cases):
             bar.update(task, completed=done, description=f"{case.name:<34}", refresh=True)
             yield case
-
-
-def _suite_report(results: "DataFrame") -> str:
-    from pyome.results.report import Table
-    from pyome.studies.suite import summarize
-
-    failed = results[~results.certified].groupby(["group", "problem", "status"], sort=False)
-    failures = [
-        [f"{group}: {problem}", status, ", ".join(rows.index.get_level_values("solver"))]
-        for (group, problem, status), rows in failed
-    ]
-    parts = [
-        _text(summarize(results), 1),
-        f"Counts are of the {len(results.index.droplevel('solver').unique())} problems. refuted:"
-        " the solver claimed success, and the certificate denied it.\nCosts are medians, and errors"
-        " are maxima, over the certified solves.",
-    ]
-    if failures:
-        parts.append(Table(["not certified", "status", "solvers"], failures, 3).text())
-    return "\n\n".join(parts)
-
-
-def _text(table: "DataFrame", text_columns: int) -> str:
-    from pyome.results.report import Table
-
-    columns = {"solver": list(table.index)}
-    for name, values in table.items():
-        if name in SHOWN:
-            heading, form = SHOWN[name]
-            numbers = values.astype(float) * (1e3 if name == "seconds" else 1)
-            columns[heading] = ["-" if math.isnan(x) else form.format(x) for x in numbers]
-        elif values.dtype == bool:
-            columns[name] = ["yes" if value else "NO" for value in values]
-        else:
-            columns[name] = [str(value) for value in values]
-    return Table(list(columns), list(zip(*columns.values(), strict=True)), text_columns).text()
-
-
-def _json(table: "DataFrame") -> str:
-    """A value that is missing or not finite is null."""
-    flat = table.reset_index().replace([math.inf, -math.inf], math.nan).astype(object)
-    rows = flat.where(flat.notna(), None).to_dict("records")
-    return json.dumps({"format_version": FORMAT_VERSION, "rows": rows}, indent=2, allow_nan=False)

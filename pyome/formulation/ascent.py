@@ -11,7 +11,7 @@ from pyome._arrays import Floats, Indices
 from pyome.formulation.projection import project
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.basis import Basis, Rows
+from pyome.likelihoods.basis import Basis, LinearRows
 
 MAX_STEPS = 200
 
@@ -44,8 +44,8 @@ class PenalizedHill:
         self.likelihood, self.supports, self.penalty, self.phi = likelihood, supports, penalty, phi
         self._latest: tuple[Floats, Evaluation] | None = None
 
-    def box(self) -> Rows:
-        box = Rows.box(*self.supports.inner_box())
+    def box(self) -> LinearRows:
+        box = LinearRows.box(*self.supports.inner_box())
         return box._replace(matrix=self.likelihood.basis.gradients_to_working(box.matrix))
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
@@ -98,7 +98,9 @@ def whitening(information: Floats) -> tuple[Floats, bool]:
     return axes / scale[:, None] / np.sqrt(np.maximum(abs(sizes), 1e-10)), False
 
 
-def newton_step(point: Floats, here: Evaluation, rows: Rows, phi: float = 1.0) -> Newton | None:
+def newton_step(
+    point: Floats, here: Evaluation, rows: LinearRows, phi: float = 1.0
+) -> Newton | None:
     """None where the likelihood is undefined, or no point meets the constraints."""
     if not np.isfinite(here.value):
         return None
@@ -115,7 +117,7 @@ def newton_step(point: Floats, here: Evaluation, rows: Rows, phi: float = 1.0) -
     return Newton(point, here.value, axes @ move, size, axes, phi, curved, binding, multipliers)
 
 
-def ascend(hill: Hill, point: Floats, rows: Rows) -> Iterator[Newton]:
+def ascend(hill: Hill, point: Floats, rows: LinearRows) -> Iterator[Newton]:
     """Yields the model at each point on the way up, until no step gains anything."""
     for _ in range(MAX_STEPS):
         with np.errstate(all="ignore"):
@@ -131,7 +133,7 @@ def ascend(hill: Hill, point: Floats, rows: Rows) -> Iterator[Newton]:
         point = reached
 
 
-def _line_search(hill: Hill, newton: Newton, rows: Rows) -> Floats | None:
+def _line_search(hill: Hill, newton: Newton, rows: LinearRows) -> Floats | None:
     """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i."""
     merit = hill.merit(newton.point)
     base = merit(newton.point) / newton.dispersion

@@ -9,7 +9,7 @@ from pyome._arrays import Floats
 from pyome.errors import SolverError
 from pyome.formulation.ascent import Hill, Newton, PenalizedHill, ascend
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 
 #: The solver takes over once the Newton step is shorter than this many standard errors.
 ROUGH = 0.25
@@ -31,7 +31,7 @@ class Pilot:
 def climb(
     hill: Hill,
     start: Floats,
-    rows: Rows,
+    rows: LinearRows,
     tolerance: float,
     proof: Callable[[Floats, Floats], bool] | None = None,
     spare: int = PROOF_STEPS,
@@ -48,7 +48,7 @@ def climb(
 
 
 def run_pilot(
-    likelihood: Likelihood, rows: Rows, tolerance: float, start: Floats | None = None
+    likelihood: Likelihood, rows: LinearRows, tolerance: float, start: Floats | None = None
 ) -> Pilot:
     if not likelihood.single_peaked:
         return _highest_peak(likelihood, rows, min(tolerance, CLOSE))
@@ -66,7 +66,7 @@ def run_pilot(
     return _required(climb(likelihood, start, rows, tolerance, likelihood.proves_maximum))
 
 
-def _from_stand_in(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot | None:
+def _from_stand_in(likelihood: Likelihood, rows: LinearRows, tolerance: float) -> Pilot | None:
     cheaper = likelihood.stand_in()
     if cheaper is None:
         return None
@@ -80,13 +80,13 @@ def _from_stand_in(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilo
     return found if found and found.proven else None
 
 
-def _highest_peak(likelihood: Likelihood, rows: Rows, tolerance: float) -> Pilot:
+def _highest_peak(likelihood: Likelihood, rows: LinearRows, tolerance: float) -> Pilot:
     # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
-    rows, proof = rows.joined(Rows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
+    rows, proof = rows.joined(LinearRows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
     return _highest([climb(likelihood, s, rows, tolerance, proof) for s in likelihood.starts()])
 
 
-def run_penalized_pilot(hill: PenalizedHill, rows: Rows, tolerance: float) -> Pilot:
+def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float) -> Pilot:
     likelihood, supports = hill.likelihood, hill.supports
     basis, margin = likelihood.basis, 0.01 * (supports.high - supports.low)
     guesses = [

@@ -11,7 +11,7 @@ from pyome._arrays import Floats
 from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
-from pyome.likelihoods.basis import IDENTITY, Basis, Rows
+from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.maths import Maths
 from pyome.likelihoods.separation import Separation
 
@@ -163,7 +163,7 @@ class Likelihood(ABC):
         """Whether the Newton step from this point shows that a maximum exists, off any edge."""
         return self.allows(point + 2 * step)
 
-    def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
+    def separation(self, rows: LinearRows, hint: Floats | None, directions: bool) -> Separation:
         """Whether ℓ rises without end within the constraints `rows`. `hint` is far uphill."""
         return Separation()
 

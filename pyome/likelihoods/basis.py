@@ -8,7 +8,7 @@ import numpy as np
 from pyome._arrays import Floats, Mask
 
 
-class Rows(NamedTuple):
+class LinearRows(NamedTuple):
     """matrix·point + constant ≥ 0, or = 0 where `equality`, in working coordinates."""
 
     matrix: Floats
@@ -16,18 +16,18 @@ class Rows(NamedTuple):
     equality: Mask
 
     @classmethod
-    def none(cls, size: int) -> "Rows":
+    def none(cls, size: int) -> "LinearRows":
         return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
 
     @classmethod
-    def box(cls, low: Floats, high: Floats) -> "Rows":
+    def box(cls, low: Floats, high: Floats) -> "LinearRows":
         """low ≤ point ≤ high, for the ends that are finite."""
         axes, ends = np.eye(len(low)), np.concatenate([-low, high])
         finite = np.isfinite(ends)
         return cls(np.vstack([axes, -axes])[finite], ends[finite], np.zeros(finite.sum(), bool))
 
-    def joined(self, other: "Rows") -> "Rows":
-        return Rows(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+    def joined(self, other: "LinearRows") -> "LinearRows":
+        return LinearRows(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
     def violation(self, point: Floats) -> Floats:
         slack = self.matrix @ point + self.constant

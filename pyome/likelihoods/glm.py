@@ -11,7 +11,7 @@ from pyome.data.design import Design
 from pyome.errors import DataError
 from pyome.likelihoods import glm_guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.columns import blocks, cross_product, examine_columns
 from pyome.likelihoods.families import Family
 from pyome.likelihoods.maths import NUMPY, Maths
@@ -210,7 +210,7 @@ class GLMLikelihood(Likelihood):
                     return False
         return True
 
-    def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
+    def separation(self, rows: LinearRows, hint: Floats | None, directions: bool) -> Separation:
         signs = self.family.escapes(self.y)
         if signs is None:
             return Separation()

@@ -11,7 +11,7 @@ from pyome._arrays import Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
 from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.families import get_family
 from pyome.likelihoods.maths import NUMPY, Maths
 from pyome.likelihoods.separation import Separation
@@ -223,7 +223,7 @@ class CountSample(Sample):
     def default_supports(self) -> tuple[Floats, Floats]:
         return np.zeros(1), np.array([max(self.y.max(), 1.0)])
 
-    def separation(self, rows: Rows, hint: Floats | None, directions: bool) -> Separation:
+    def separation(self, rows: LinearRows, hint: Floats | None, directions: bool) -> Separation:
         if not self.on_edge or rows.violation(np.array([self.mean])).any():
             return Separation()
         state = "a success in every trial" if self.mean else "0 in every row"

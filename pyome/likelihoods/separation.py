@@ -12,7 +12,7 @@ import numpy as np
 
 from pyome._arrays import Floats, Mask
 from pyome.errors import SolverError
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.columns import blocks, upper_factor
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Separation:
 
 
 def find_separation(
-    glm: "GLMLikelihood", signs: Floats, rows: Rows, hint: Floats | None, directions: bool
+    glm: "GLMLikelihood", signs: Floats, rows: LinearRows, hint: Floats | None, directions: bool
 ) -> Separation:
     X, cone = glm.X, rows.matrix[~rows.equality]
     # In whitened coordinates the verdict cannot depend on the columns' units.

@@ -139,12 +139,8 @@ def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
     by_edges = len(walls) == size
     rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
     rays /= np.linalg.norm(rays, axis=0)
-    used = [
-        np.count_nonzero(
-            nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0] > 1e-10
-        )
-        for _ in range(draws)
-    ]
+    points = (random.standard_normal(size) for _ in range(draws))
+    used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > 1e-10) for x in points]
     shares = np.bincount(used, minlength=size + 1) / draws
     return shares if by_edges else shares[::-1]
 

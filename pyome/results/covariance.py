@@ -123,5 +123,5 @@ class Covariance:
         """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
         to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
         moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
-        fixed = np.linalg.norm(moving, axis=1) < 1e-9 * np.linalg.norm(to_user(axes), axis=1)
+        fixed = np.linalg.norm(moving, axis=1) < 1e-9 * self.estimate.free_errors
         return np.where(fixed[:, None], 0.0, to_user(self.factor))

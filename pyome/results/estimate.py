@@ -96,6 +96,11 @@ class Estimate:
         return whitening(self.local.information)
 
     @cached_property
+    def free_errors(self) -> Floats:
+        """Each parameter's standard error if no constraint bound: a scale that is never 0."""
+        return np.linalg.norm(self.spec.equations.basis.to_user(self.whitened[0]), axis=1)
+
+    @cached_property
     def gradients(self) -> Floats:
         """The constraints' gradients in working coordinates."""
         return self.spec.equations.basis.gradients_to_working(self.constraints.tangent.matrix)

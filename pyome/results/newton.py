@@ -9,7 +9,7 @@ from pyome.errors import DataError, SolverError, SupportError
 from pyome.formulation import pilot
 from pyome.formulation.ascent import Hill, Newton, PenalizedHill, rounding_unit
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.results.estimate import Estimate
 
 
@@ -23,23 +23,18 @@ class Maximum(NamedTuple):
 NOT_REACHED = Maximum(None, "Newton's method did not converge.")
 
 
-def free_errors(estimate: Estimate) -> Floats:
-    """Each parameter's standard error if no constraint bound: a scale that is never 0."""
-    return np.linalg.norm(estimate.spec.equations.basis.to_user(estimate.whitened[0]), axis=1)
-
-
-def constraint_rows(estimate: Estimate) -> Rows:
+def constraint_rows(estimate: Estimate) -> LinearRows:
     """The constraints that enter the score equation, a nonlinear one as its tangent."""
     state = estimate.constraints
     kept = ~state.as_written & (state.is_linear | state.imposed)
-    return Rows(
+    return LinearRows(
         estimate.gradients[kept], state.tangent.constant[kept], state.tangent.equality[kept]
     )
 
 
-def maximum_likelihood(estimate: Estimate, rows: Rows | None = None) -> Maximum:
+def maximum_likelihood(estimate: Estimate, rows: LinearRows | None = None) -> Maximum:
     """The maximum of the plain likelihood, within `rows` if there are any."""
-    likelihood, rows = estimate.spec.likelihood, rows or Rows.none(len(estimate.theta))
+    likelihood, rows = estimate.spec.likelihood, rows or LinearRows.none(len(estimate.theta))
     try:
         found = pilot.run_pilot(likelihood, rows, pilot.TIGHT)
         if not found.proven:
@@ -69,7 +64,9 @@ def _is_peak(likelihood: Likelihood, newton: Newton) -> bool:
 def same_problem(estimate: Estimate) -> Maximum:
     """The θ that the fit's own method defines. Parameters with no score row keep their values."""
     equations, held = estimate.spec.equations, estimate.theta[~estimate.scored]
-    rows = constraint_rows(estimate).joined(Rows(estimate.held, -held, np.ones(len(held), bool)))
+    rows = constraint_rows(estimate).joined(
+        LinearRows(estimate.held, -held, np.ones(len(held), bool))
+    )
     hill: Hill = equations
     if estimate.penalty:
         hill = PenalizedHill(equations, estimate.supports, estimate.penalty, estimate.dispersion)

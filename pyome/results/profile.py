@@ -7,7 +7,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError, DataError, SolverError
 from pyome.formulation.linear import LinearConstraints
-from pyome.likelihoods.basis import Rows
+from pyome.likelihoods.basis import LinearRows
 from pyome.results.estimate import Estimate, Peak, Refits
 
 #: A profile has no end where doubling the distance would take it this share of the way there.
@@ -38,17 +38,16 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
     top, directions = equations.evaluate(estimate.point).value, {}
     if estimate.separation:
         peak = refits.peak(constraints)
-        rows = Rows(estimate.gradients, constraints.constant, constraints.equality)
+        rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
         top, directions = peak.value, dict(equations.separation(rows, None, True).directions)
     if not scale > 0:
         raise DataError("A profile needs a dispersion, and this fit leaves no residual variation.")
     cut = quantile * np.sqrt(scale)
-    errors = np.linalg.norm(equations.basis.to_user(estimate.whitened[0]), axis=1)
     ends = np.empty((len(estimate.theta), 2))
     for j, name in enumerate(equations.names):
         limits = _feasible_range(constraints, j)
         root = _signed_root(refits.profile(constraints, j), top)
-        inside, step = estimate.theta[j], quantile * errors[j]
+        inside, step = estimate.theta[j], quantile * estimate.free_errors[j]
         if estimate.separation and directions.get(name) != 0:
             inside = equations.basis.to_user(peak.point)[j]
         for column, side in enumerate((-1, 1)):

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from pyome._arrays import Floats
 from pyome.formulation import pilot
 from pyome.formulation.ascent import Newton, PenalizedHill
-from pyome.formulation.projection import independent_rows
 from pyome.formulation.supports import Supports
 from pyome.planning import working_rows
+from pyome.results.closed_forms import normalization_multipliers, score_multipliers
 from pyome.results.estimate import Estimate
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
@@ -30,11 +30,7 @@ class Reference:
 
     @classmethod
     def of(cls, statement: Estimate) -> Self | None:
-        """Reads only the problem from `statement`. None where no closed form applies.
-
-        λ = −Z(ZᵀIᵀZ)⁻¹Zᵀη, where Z spans the directions that the binding constraints allow, and
-        λ0 = log Σ w·exp(η·z) − 1.
-        """
+        """Reads only the problem from `statement`. None where no closed form applies."""
         if statement.edited or not statement.constraints.is_linear.all():
             return None
         newton = _maximum(statement)
@@ -42,10 +38,8 @@ class Reference:
             return None
         equations, supports = statement.spec.equations, statement.supports
         basis, stated = equations.basis, statement.constraints.tangent.matrix
-        theta, errors = (
-            basis.to_user(newton.target),
-            np.linalg.norm(basis.to_user(newton.axes), axis=1),
-        )
+        theta = basis.to_user(newton.target)
+        errors = np.linalg.norm(basis.to_user(newton.axes), axis=1)
         eta, pull = _exponent(supports, theta), newton.multipliers[: len(stated)] @ stated
         if statement.penalty:
             # At the end of a support, θ no longer shows η, but U + Σ ν·∇g = τη still does.
@@ -53,21 +47,12 @@ class Reference:
             room = np.minimum(theta - supports.low, supports.high - theta)
             at_end = room < AT_END * (supports.high - supports.low)
             eta = np.where(at_end, (slope / statement.dispersion + pull) / statement.penalty, eta)
-        weights = supports.prior if supports.weighted else supports.used
-        normalization = logsumexp(eta[:, None] * supports.points, axis=1, b=weights) - 1
-        score = np.full(len(theta), np.nan)
+        normalization, score = normalization_multipliers(supports, eta), np.full(len(theta), np.nan)
         if not statement.penalty:
-            blocked = basis.gradients_to_working(
-                stated[newton.binding[newton.binding < len(stated)]]
-            )
-            free = newton.axes @ independent_rows(blocked @ newton.axes)[1]
-            local = equations.evaluate(newton.target).divided_by(
-                equations.dispersion(newton.target)
-            )
-            step = np.linalg.solve(
-                free.T @ local.information.T @ free, basis.gradients_to_working(eta) @ free
-            )
-            score = -basis.to_user(free @ step)
+            binding = statement.gradients[newton.binding[newton.binding < len(stated)]]
+            phi = equations.dispersion(newton.target)
+            information = equations.evaluate(newton.target).information / phi
+            score = score_multipliers(basis, information, newton.axes, binding, eta)
         units = [errors, np.ones(len(theta)), 2 / (supports.high - supports.low), 1 / errors]
         return cls(theta, errors, np.array([score, normalization, eta, pull]), np.array(units))
 

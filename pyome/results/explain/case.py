@@ -8,8 +8,8 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.results import newton
 from pyome.results.choosing import positions
+from pyome.results.closed_forms import closed_forms
 from pyome.results.explain.blocks import Table
-from pyome.results.explain.closed_forms import closed_forms
 from pyome.results.report import number
 
 if TYPE_CHECKING:

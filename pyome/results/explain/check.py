@@ -18,12 +18,11 @@ def check(case: Case) -> Iterator[Block]:
     yield Prose(_what_newton_solves(case))
     yield case.table(columns, digits=7)
     if own in columns:
-        errors = newton.free_errors(estimate)
         yield Prose(
             f"The largest difference between the estimate and the column {own} is %s. In standard"
             " errors it is %s.",
             largest(estimate.theta - columns[own]),
-            largest((estimate.theta - columns[own]) / errors),
+            largest((estimate.theta - columns[own]) / estimate.free_errors),
         )
     else:
         yield Prose("%s So this check could not be made.", case.newton.reason)

@@ -6,10 +6,9 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.formulation.projection import independent_rows
+from pyome.results.closed_forms import user_score
 from pyome.results.explain.blocks import Block, Formulas, Prose, Table
 from pyome.results.explain.case import MOST_ROWS, Case, largest
-from pyome.results.explain.closed_forms import user_score
-from pyome.results.newton import free_errors
 from pyome.results.report import number
 
 MOST_DISTRIBUTIONS = 3
@@ -140,7 +139,7 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
     else:
         yield Formulas(rf"\lambda = -{matrix if len(matrix) == 1 else f'({matrix})'}^{{-1}} \eta")
     # Where a constraint fixes θ_j, λ_j is 0 but for rounding.
-    errors = free_errors(estimate)
+    errors = estimate.free_errors
     both = np.array([estimate.duals.score, case.closed.score])
     both[abs(both) < 1e-13 * errors * np.nan_to_num(abs(both) / errors).max()] = 0
     yield _paired(case, {"λ": (both[0], both[1])})

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyome.results.closed_forms import user_score
 from pyome.results.explain import likelihood, solution
 from pyome.results.explain.blocks import Block, Formulas, Prose, Section
 from pyome.results.explain.case import Case, listed
 from pyome.results.explain.check import check
-from pyome.results.explain.closed_forms import user_score
 from pyome.results.explain.document import Explanation
 from pyome.results.explain.figures import figures
 from pyome.results.explain.notation import formula_number

@@ -11,7 +11,6 @@ from pyome.errors import ArgumentError, DataError, SeparationError, SolverError,
 from pyome.formulation.supports import Supports
 from pyome.results.choosing import panels
 from pyome.results.estimate import Estimate, Refits
-from pyome.results.newton import free_errors
 from pyome.results.plots.canvas import BLUE, ORANGE, figure_or_new, label, open_frame
 
 MOST_ROWS = 6
@@ -76,7 +75,7 @@ def _dress(axes: Any, sweeps: list[Sweep], estimate: Estimate, shown: list[int])
     for row, j in zip(axes, shown, strict=True):
         row[0].set_title(label(estimate.supports.names[j]), loc="left", size="medium")
         # Without a least height, a panel would magnify rounding error into a trend.
-        margin = 0.01 * free_errors(estimate)[j]
+        margin = 0.01 * estimate.free_errors[j]
         for ax in row:
             ax.update_datalim([(1, estimate.theta[j] + side * margin) for side in (-1, 1)], False)
             ax.autoscale_view()

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import DATA, load
 
-from pyome.cli import delimited
-from pyome.cli.tables import add_table_flags, read_from_flags, read_table
+from pyome.cli.files import delimited
+from pyome.cli.files.tables import add_table_flags, read_from_flags, read_table
 from pyome.errors import ArgumentError, DataError
 
 CLEAN = "größe,n,city\n1.5,1200,Köln\n-0.25,3,Zürich\n"
@@ -137,11 +137,9 @@ def test_bad_flags(write, options):
         read_table(write(CLEAN), **options)
 
 
-def test_misspelt_file_or_column(write):
+def test_a_misspelt_file():
     with pytest.raises(DataError, match=r"Did you mean .*finney\.csv"):
         read_table(str(DATA / "finny.csv"))
-    with pytest.raises(DataError, match="Did you mean 'city'"):
-        read_table(write(CLEAN), columns=["cty"])
 
 
 def test_standard_input_is_indexed_by_line(monkeypatch):
@@ -194,7 +192,9 @@ def test_long_files_read_as_short_ones_do(write, monkeypatch, marks, late):
 def test_a_long_clean_file_is_left_to_pandas_and_read_exactly(write, monkeypatch):
     monkeypatch.delattr(delimited, "_read_all")
     x = np.random.default_rng(0).normal(size=2000) * np.logspace(-20, 5, 2000)
-    frame = read_table(write(pd.DataFrame({"x": x, "g": "a "}).to_csv()), columns=["x"])
+    frame = read_table(
+        write(pd.DataFrame({"x": x, "g": "a "}).to_csv()), uses=lambda name: name == "x"
+    )
     assert set(frame["g"]) == {"a"}
     assert np.array_equal(frame["x"], x) and frame.index[-1] == 2001
 
@@ -208,7 +208,7 @@ def test_any_bytes_give_a_table_or_a_data_error(write, content):
 
 def test_adding_the_flags_imports_nothing_heavy():
     script = (
-        "import argparse, sys; from pyome.cli.tables import add_table_flags;"
+        "import argparse, sys; from pyome.cli.files.tables import add_table_flags;"
         "add_table_flags(argparse.ArgumentParser());"
         "assert not {'pandas', 'numpy'} & set(sys.modules)"
     )

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pyome.cli.cells import ALWAYS_MISSING, OFTEN_MISSING, WORD, clean, kind_of
-from pyome.cli.table_options import TableOptions
+from pyome.cli.files.cells import ALWAYS_MISSING, OFTEN_MISSING, WORD, clean, kind_of
+from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
 
 _ROWS_SEARCHED = 200

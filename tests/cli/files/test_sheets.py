@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from samples import load
 
-from pyome.cli.tables import read_table
+from pyome.cli.files.tables import read_table
 from pyome.errors import DataError
 
 openpyxl = pytest.importorskip("openpyxl")
@@ -57,7 +57,7 @@ def test_a_formula_without_a_result_is_not_a_missing_value(path):
     workbook(data=[["x", "y"], [1, 2], [3, "=A3*2"]]).save(path)
     with pytest.raises(DataError, match="B3 of column 'y' holds a formula"):
         read_table(path)
-    assert read_table(path, columns=["x"])["x"].tolist() == [1, 3]
+    assert read_table(path, uses=lambda name: name == "x")["x"].tolist() == [1, 3]
 
 
 @pytest.mark.parametrize("save", ["to_parquet", "to_excel"])

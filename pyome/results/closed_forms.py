@@ -7,6 +7,8 @@ from scipy.special import logsumexp, softmax
 
 from pyome._arrays import Floats
 from pyome.formulation.projection import independent_rows
+from pyome.formulation.supports import Supports
+from pyome.likelihoods.basis import Basis
 from pyome.results.estimate import Estimate
 
 
@@ -27,14 +29,27 @@ def user_score(estimate: Estimate, point: Floats) -> Floats:
 
 
 def closed_forms(estimate: Estimate, point: Floats) -> ClosedForms:
-    """p ∝ w·exp(ηz) with mean θ, and λ0 = log Σ w·exp(ηz) − 1, where w is 1 with no prior."""
+    """p ∝ w·exp(ηz) with mean θ, and the multipliers that go with it."""
     supports = estimate.supports
     eta, nu = _balance(estimate, point)
-    exponents = supports.log_prior + eta[:, None] * supports.points
-    if not supports.weighted:
-        exponents += np.log(supports.used.sum(axis=1, keepdims=True))
+    p = softmax(supports.log_prior + eta[:, None] * supports.points, axis=1)
     score = eta * np.nan if estimate.penalty else _score_multipliers(estimate, point, eta)
-    return ClosedForms(softmax(exponents, axis=1), eta, logsumexp(exponents, axis=1) - 1, score, nu)
+    return ClosedForms(p, eta, normalization_multipliers(supports, eta), score, nu)
+
+
+def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:
+    """λ0 = log Σ w·exp(ηz) − 1, where w is 1 with no prior."""
+    weights = supports.prior if supports.weighted else supports.used
+    return logsumexp(eta[:, None] * supports.points, axis=1, b=weights) - 1
+
+
+def score_multipliers(
+    basis: Basis, matrix: Floats, axes: Floats, blocked: Floats, eta: Floats
+) -> Floats:
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `axes` gives the scale."""
+    free = axes @ independent_rows(blocked @ axes)[1]
+    along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
+    return -basis.to_user(free @ along)
 
 
 def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
@@ -58,12 +73,10 @@ def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
 
 
 def _score_multipliers(estimate: Estimate, point: Floats, eta: Floats) -> Floats:
-    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where M = I − Σ ν·∇²g and Z spans what the binding rows allow."""
+    """Here M = I − Σ ν·∇²g."""
     equations, state, axes = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
     basis, matrix = equations.basis, equations.evaluate(point).information / estimate.dispersion
     if state.curvature is not None:
         matrix = matrix - basis.hessian_to_working(state.curvature)
     blocked = np.vstack([estimate.gradients[state.imposed], estimate.held])
-    free = axes @ independent_rows(blocked @ axes)[1]
-    along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
-    return np.where(estimate.scored, -basis.to_user(free @ along), np.nan)
+    return np.where(estimate.scored, score_multipliers(basis, matrix, axes, blocked, eta), np.nan)

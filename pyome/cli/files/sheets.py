@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyome.cli.header import Record, find_header, is_blank, is_name, names_of, without_notes
-from pyome.cli.table_columns import Column, Typed
-from pyome.cli.table_frame import build_frame
-from pyome.cli.table_options import TableOptions
+from pyome.cli.files.columns import Column, Typed
+from pyome.cli.files.frame import build_frame
+from pyome.cli.files.header import Record, find_header, is_blank, is_name, names_of, without_notes
+from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError, did_you_mean, import_extra
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from pyome.cli.table_columns import Column, ColumnReader, Typed
-from pyome.cli.table_options import TableOptions
+from pyome.cli.files.columns import Column, ColumnReader, Typed
+from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
 
 

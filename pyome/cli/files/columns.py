@@ -8,9 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Mask
-from pyome.cli import cells
-from pyome.cli.cells import ALWAYS_MISSING, EITHER, GAP, OFTEN_MISSING, PLAIN, TRUTH_WORDS, WORD
-from pyome.cli.table_options import TableOptions
+from pyome.cli.files import cells
+from pyome.cli.files.cells import (
+    ALWAYS_MISSING,
+    EITHER,
+    GAP,
+    OFTEN_MISSING,
+    PLAIN,
+    TRUTH_WORDS,
+    WORD,
+)
+from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
 
 LARGEST_EXACT = 2**53

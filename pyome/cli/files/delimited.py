@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome.cli.cells import GAP, PLAIN
-from pyome.cli.decoding import decode, oddity, possible_encodings
-from pyome.cli.header import is_blank, needed_names, without_notes
-from pyome.cli.records import HEAD_ROWS, Layout, check_record, find_layout, split_records
-from pyome.cli.table_columns import LARGEST_EXACT, Column, Typed
-from pyome.cli.table_frame import build_frame
-from pyome.cli.table_options import TableOptions
+from pyome.cli.files.cells import GAP, PLAIN
+from pyome.cli.files.columns import LARGEST_EXACT, Column, Typed
+from pyome.cli.files.decoding import decode, oddity, possible_encodings
+from pyome.cli.files.frame import build_frame
+from pyome.cli.files.header import is_blank, needed_names, without_notes
+from pyome.cli.files.options import TableOptions
+from pyome.cli.files.records import HEAD_ROWS, Layout, check_record, find_layout, split_records
 from pyome.errors import DataError
 
 # Older versions drop the last digits of a long decimal unless told not to.

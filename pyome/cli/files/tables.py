@@ -4,11 +4,11 @@ import re
 import sys
 import unicodedata
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyome.cli.table_options import TableOptions, separator_character
+from pyome.cli.files.options import TableOptions, separator_character
 from pyome.errors import ArgumentError, DataError, did_you_mean
 
 if TYPE_CHECKING:
@@ -45,11 +45,11 @@ def add_table_flags(parser: ArgumentParser) -> None:
 def read_from_flags(namespace: Namespace, formula: str | None = None) -> "pd.DataFrame":
     """Read the file, needing only the columns that the formula or another flag mentions."""
     given = vars(namespace)
-    columns = None
+    uses = None
     if formula is not None and not _EVERY_COLUMN.search(formula):
         others = [value for key, value in given.items() if key not in ("file", *_FLAGS)]
-        columns = _mentioned_in([formula, *(value for value in others if isinstance(value, str))])
-    return read_table(namespace.file, **{flag: given[flag] for flag in _FLAGS}, columns=columns)
+        uses = _mentioned_in([formula, *(value for value in others if isinstance(value, str))])
+    return read_table(namespace.file, **{flag: given[flag] for flag in _FLAGS}, uses=uses)
 
 
 def read_table(
@@ -61,14 +61,13 @@ def read_table(
     header_line: int | None = None,
     sheet: str | int | None = None,
     missing: Iterable[str] = (),
-    columns: Collection[str] | Callable[[str], bool] | None = None,
+    uses: Callable[[str], bool] | None = None,
 ) -> "pd.DataFrame":
     """The table in a file, or in standard input if `path` is "-", indexed by line or row.
 
-    `columns` names the columns that are needed, or tells them by name. The others come back
-    too, except those that cannot be read without a guess.
+    `uses` tells by name whether a column is needed. The others come back too, except those that
+    cannot be read without a guess.
     """
-    uses = columns if columns is None or callable(columns) else set(columns).__contains__
     options = TableOptions(
         encoding,
         separator_character(separator),
@@ -80,14 +79,10 @@ def read_table(
     )
     content = _content(path)
     try:
-        frame = _read(content, options)
+        return _read(content, options)
     except DataError as error:
         where = "standard input" if path == "-" else path
         raise DataError(f"Cannot read {where}. {error}") from error
-    for name in columns if isinstance(columns, Collection) else ():
-        if name not in frame:
-            raise DataError(f"There is no column {name!r}.{did_you_mean(name, frame.columns)}")
-    return frame
 
 
 def _mentioned_in(texts: list[str]) -> Callable[[str], bool]:
@@ -114,8 +109,8 @@ def _content(path: str) -> bytes:
 
 
 def _read(content: bytes, options: TableOptions) -> "pd.DataFrame":
-    from pyome.cli.delimited import read_delimited
-    from pyome.cli.sheets import read_parquet, read_workbook
+    from pyome.cli.files.delimited import read_delimited
+    from pyome.cli.files.sheets import read_parquet, read_workbook
 
     for starts, kind in _UNREADABLE.items():
         if content.startswith(starts):
