@@ -48,7 +48,7 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
         limits = _feasible_range(constraints, j)
         root = _signed_root(refits.profile(constraints, j), top)
         inside, step = estimate.theta[j], quantile * estimate.free_errors[j]
-        if estimate.separation and directions.get(name) != 0:
+        if estimate.separation and name not in directions:
             inside = equations.basis.to_user(peak.point)[j]
         for column, side in enumerate((-1, 1)):
             if directions.get(name) in (side, 0):
@@ -57,6 +57,8 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             walls = limits[column], equations.ranges()[column][j]
             may_be_flat = not estimate.separation
             try:
+                if name in directions:
+                    inside = _way_in(root, cut, inside)
                 ends[j, column] = _find_end(root, cut, inside, side * step, *walls, may_be_flat)
             except SolverError as error:
                 raise SolverError(
@@ -74,6 +76,19 @@ def _signed_root(at: Callable[[float], Peak], top: float) -> Callable[[float], t
         return height, peak.slopes[-1] / height if height else 0.0
 
     return root
+
+
+def _way_in(root: Callable[[float], tuple[float, float]], cut: float, level: float) -> float:
+    """A diverging coefficient's value inside its interval, short of where ℓ is too flat to solve.
+
+    The square of the root is convex, so Newton's steps on it never pass their target.
+    """
+    for _ in range(100):
+        height, slope = root(level)
+        if height < cut:
+            return level
+        level += (0.8 * cut**2 - height**2) / (2 * height * slope)
+    raise SolverError(f"it is still outside the interval at {level:.6g}.")
 
 
 def _find_end(

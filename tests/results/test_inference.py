@@ -51,6 +51,25 @@ def test_an_end_that_does_not_exist_is_infinite_and_marked():
         assert 2 * drop == pytest.approx(CUT, abs=1e-5)
 
 
+@pytest.mark.parametrize(("seed", "rows", "slopes"), [(1, 20, 3), (58, 20, 2), (82, 40, 5)])
+def test_the_finite_ends_under_complete_separation(seed, rows, slopes):
+    """The likelihood is flat to within rounding error on the way to its supremum, which is 0."""
+    random = np.random.default_rng(seed)
+    columns = with_ones(*random.normal(size=(slopes, rows)))
+    y = columns @ random.normal(size=slopes + 1) > 0
+    with pytest.warns(pyome.SeparationWarning):
+        ends = pyome.GLM(y, columns).fit().conf_int(method="profile").to_numpy()
+    finite = np.argwhere(np.isfinite(ends))
+    assert len(finite) and np.isinf(ends).any(axis=1).all()
+    for j, side in finite:
+
+        def deviance(others, j=j, level=ends[j, side]):
+            return 2 * np.logaddexp(0, (1 - 2 * y) * (columns @ np.insert(others, j, level))).sum()
+
+        least = optimize.minimize(deviance, np.zeros(slopes), tol=1e-12, jac="3-point").fun
+        assert least == pytest.approx(CUT, abs=1e-5)
+
+
 def test_a_flat_tail_has_no_end():
     """The inverse Gaussian's likelihood stays high as the mean grows without bound."""
     fit = pyome.GLM([0.1, 1, 30], np.ones(3), "inverse_gaussian", "log").fit()
