@@ -8,6 +8,7 @@ of the other two are to a fit that does less.
 import warnings
 from functools import partial
 
+import numpy as np
 import statsmodels.api as sm
 from timing import describe_machine, duration, header, in_turns, row
 
@@ -37,6 +38,7 @@ def theirs(X, responses):
 def main():
     describe_machine("pyome", "statsmodels")
     header("n, p", "statsmodels", *(f"{method} (ratio)" for method in METHODS))
+    totals = np.zeros((len(METHODS), 2))
     for p in PAPER_P:
         for n in PAPER_N:
             cell = draw_cell(n, p, RESPONSES, seed=0)
@@ -45,6 +47,10 @@ def main():
             times = [in_turns(partial(ours, fitter, m, responses), peer, REPEATS) for m in METHODS]
             cells = [f"{duration(mine / RESPONSES)} ({ratio:.1f})" for mine, _, ratio, *_ in times]
             row(f"{n}, {p}", duration(times[0][1] / RESPONSES), *cells)
+            totals += [time[:2] for time in times]
+    means = totals / (RESPONSES * len(PAPER_N) * len(PAPER_P))
+    cells = [f"{duration(mine)} ({mine / peer:.1f})" for mine, peer in means]
+    row("Mean", duration(means[0, 1]), *cells)
 
 
 if __name__ == "__main__":

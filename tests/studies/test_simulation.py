@@ -1,6 +1,7 @@
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,13 @@ def test_a_small_study_and_its_files(study, out):
         assert (out / f"figure{number}.png").read_bytes().startswith(b"\x89PNG")
     drawn = figures.errors_by_size(study).axes[-1].get_lines()[1]
     assert list(drawn.get_ydata()) == list(study.summary.query("estimator == 'NRF'").mse)
+
+
+def test_a_runaway_baseline_is_labelled_and_does_not_flatten_the_others(study):
+    summary = study.summary.assign(mse=study.summary.mse.where(study.summary.index > 0, 4e26))
+    axes = figures.errors_by_size(replace(study, summary=summary)).axes[-1]
+    assert "↑ 4e+26" in [text.get_text() for text in axes.texts]
+    assert axes.get_ylim()[1] < 1e6
 
 
 def test_format_1_opens_and_resumes(stored, study, monkeypatch):

@@ -14,6 +14,8 @@ COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE}
 MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^"}
 #: The axis of the bias is linear within this distance of 0, and logarithmic beyond.
 LINEAR_BIAS = 0.1
+#: NR can run to 1e26. It is drawn up to this multiple of the others' largest, and labelled beyond.
+NR_REACH = {"bias": 30, "squared": 900, "mse": 900}
 #: A true value near 0 can take the relative bias beyond this, and then its axis is compressed.
 LINEAR_RELATIVE_BIAS = 5
 
@@ -31,13 +33,14 @@ def errors_by_size(study: Study) -> Any:
     grid = figure.subplots(len(measures), len(by_p), sharex=True, sharey="row", squeeze=False)
     for (p, rows), column in zip(by_p, grid.T, strict=True):
         for measure, axes in zip(measures, column, strict=True):
+            limit = NR_REACH[measure] * summary[summary.estimator != "NR"][measure].abs().max()
             for name, own in rows.groupby("estimator", sort=False):
-                style = {"color": COLOURS[name], "marker": MARKERS[name], "fillstyle": "none"}
-                axes.plot([sizes.index(n) for n in own.n], own[measure], label=name, **style)
+                _line(axes, [sizes.index(n) for n in own.n], own[measure], name, limit)
             axes.grid(axis="y", alpha=0.25)
+            axes.margins(0.16, 0.12)
             open_frame(axes)
         column[0].set_title(f"p = {p}")
-        column[-1].set(xlabel="n", xticks=range(len(sizes)), xticklabels=sizes, xmargin=0.1)
+        column[-1].set(xlabel="n", xticks=range(len(sizes)), xticklabels=sizes)
     for (measure, words), axes in zip(measures.items(), grid[:, 0], strict=True):
         if measure == "bias":
             axes.set_yscale("symlog", linthresh=LINEAR_BIAS)
@@ -50,6 +53,17 @@ def errors_by_size(study: Study) -> Any:
     lines = grid[0, 0].get_lines()
     figure.legend(handles=lines, loc="outside upper center", ncols=len(lines), frameon=False)
     return figure
+
+
+def _line(axes: Any, places: list[int], values: pd.Series, name: str, limit: float) -> None:
+    style = {"color": COLOURS[name], "marker": MARKERS[name], "fillstyle": "none"}
+    drawn = values.clip(-limit, limit)
+    axes.plot(places, drawn, label=name, **style)
+    for place, value, end in zip(places, values, drawn, strict=True):
+        if abs(value) > limit:
+            words = f"{'↑' if value > 0 else '↓'} {value:.2g}"
+            above = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
+            axes.annotate(words, (place, end), size="x-small", **above)
 
 
 def relative_bias(study: Study) -> Any:
