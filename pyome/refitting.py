@@ -42,7 +42,8 @@ class Refitter:
             penalty=penalty,
             form=self.choice.form,
         )
-        result = attempt(Problem(spec), self.choice)
+        with Problem(spec) as problem:
+            result = attempt(problem, self.choice)
         result.check()
         return result.estimate.theta
 
@@ -52,7 +53,8 @@ class Refitter:
         return Problem(Specification(likelihood, constraints, method=method, form=self.choice.form))
 
     def peak(self, constraints: LinearConstraints) -> Peak:
-        return self._peak(self._problem(constraints), constraints, None)
+        with self._problem(constraints) as problem:
+            return self._peak(problem, constraints, None)
 
     def profile(self, constraints: LinearConstraints, j: int) -> Callable[[float], Peak]:
         """The peak as a function of the value at which θ_j is held. It compiles once."""

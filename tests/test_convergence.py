@@ -1,5 +1,7 @@
 """Fits need no starting values and no supports."""
 
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -128,3 +130,17 @@ def test_fits_from_several_threads():
     with ThreadPoolExecutor(6) as pool:
         together = pd.concat(pool.map(fit, bounds))
     assert together.equals(pd.concat(map(fit, bounds)))
+
+
+@pytest.mark.parametrize("arguments", [{}, {"constraints": "x0 >= 1"}, {"method": "firth"}])
+def test_a_dropped_fit_frees_its_data_at_once(arguments):
+    """Otherwise a loop over large data sets would hold many of them."""
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    held = weakref.ref(X)
+    gc.disable()
+    try:
+        pyome.GLM(np.arange(50) % 2, X).fit(**arguments).summary()
+        del X
+        assert held() is None
+    finally:
+        gc.enable()

@@ -11,7 +11,7 @@ problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyomo.core as pyo
@@ -59,6 +59,16 @@ class Problem:
                 f" not this {type(model).__name__}."
             )
         return problem
+
+    def __enter__(self) -> Self:
+        """For a model that no user holds, and that is not used after the block."""
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        # A Pyomo model refers to itself, and would keep the data until a full garbage collection.
+        del self.model._pyome, self.spec
+        if (kernel := self.model.component("U")) is not None:
+            del kernel.likelihood
 
     def _declare_variables(self) -> None:
         m, names = self.model, self.supports.names
