@@ -22,7 +22,7 @@ wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 bench: $(VENV)/.has-bench
-	for script in growth startup simulation_cost levels peers; do \
+	for script in growth startup simulation_cost levels shares peers; do \
 		$(BIN)/python benchmarks/$$script.py || exit; done
 
 $(BIN)/python:

@@ -1,0 +1,71 @@
+"""Where the time of a fit goes. A part's share leaves out the parts that it calls."""
+
+import time
+from collections import Counter
+
+from timing import header, logistic_data, row
+
+import pyome
+from pyome import attempts, launching
+from pyome.formulation.problem import Problem
+from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.glm import GLMLikelihood
+from pyome.planning import Planner
+from pyome.solvers import ipopt
+from pyome.solvers.bridge import Bridge
+
+PARTS = {
+    "Checking the data": [(pyome.GLM, "__init__")],
+    "Building the ConcreteModel": [(Problem, "__init__")],
+    "Reading it back into callbacks": [(Bridge, "__init__"), (Bridge, "program")],
+    "Passes over the rows": [
+        (GLMLikelihood, "_evaluate"),
+        (FirthScore, "_find_hat"),
+        (FirthScore, "_adjustment_jacobian"),
+    ],
+    "The pilot, start and scaling": [(Planner, "plan"), (attempts, "launch")],
+    "IPOPT and its callbacks": [(ipopt, "_solve")],
+    "The certificate and the result": [
+        (launching, "run_solver"),
+        (attempts, "collect"),
+        (attempts, "certify"),
+    ],
+}
+CASES = {"200 × 6": (200, 6, "auto", 1000), "Firth, 10,000 × 20": (10_000, 20, "firth", 100)}
+spent, running = Counter(), ["The rest"]
+
+
+def timed(part, function):
+    def call(*arguments):
+        running.append(part)
+        began = time.perf_counter()
+        try:
+            return function(*arguments)
+        finally:
+            seconds = time.perf_counter() - began
+            spent[running.pop()] += seconds
+            spent[running[-1]] -= seconds
+
+    return call
+
+
+def shares(rows, columns, method, repeats):
+    y, X = logistic_data(rows, columns)
+    pyome.GLM(y, X).fit(method=method)
+    spent.clear()
+    began = time.perf_counter()
+    for _ in range(repeats):
+        _ = pyome.GLM(y, X).fit(method=method).params
+    whole = time.perf_counter() - began
+    spent["The rest"] += whole
+    return {part: f"{seconds / whole:.0%}" for part, seconds in spent.items()}
+
+
+if __name__ == "__main__":
+    for part, places in PARTS.items():
+        for owner, name in places:
+            setattr(owner, name, timed(part, getattr(owner, name)))
+    found = [shares(*case) for case in CASES.values()]
+    header("Part", *CASES)
+    for part in [*PARTS, "The rest"]:
+        row(part, *(case[part] for case in found))
