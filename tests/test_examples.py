@@ -13,6 +13,7 @@ from pyome.cli.main import build_parser
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+SHELL = re.compile(r"^```sh\n(.*?)^```|^    (pyome [^\n]*\n)", re.MULTILINE | re.DOTALL)
 #: These vary with the machine's rounding.
 VARYING = re.compile(r"iterations: \d+|score residual \S+")
 
@@ -35,7 +36,8 @@ def test_links_and_commands(page):
     text = page.read_text()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    for command in re.findall(r"^pyome (.+)$", text.replace("\\\n", ""), re.MULTILINE):
+    shell = "".join(fenced or indented for fenced, indented in SHELL.findall(text))
+    for command in re.findall(r"^pyome (.+)$", shell, re.MULTILINE):
         build_parser().parse_args(shlex.split(command.partition(" > ")[0], comments=True))
 
 
