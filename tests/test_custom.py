@@ -57,6 +57,21 @@ def test_negative_binomial_regression_with_large_counts():
     )
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_peak_of_rounding_error_does_not_beat_the_real_one(seed):
+    """As the size c grows, the terms of this density cancel, and what is left is noise."""
+    random = np.random.default_rng(seed)
+    dose = random.normal(size=100)
+    counts = random.negative_binomial(1, 1 / (1 + np.exp(dose / 2)))
+    mean = sympy.exp(a + b * x)
+    ways = sympy.loggamma(y + c) - sympy.loggamma(c) - sympy.loggamma(y + 1)
+    density = ways + y * sympy.log(mean / (mean + c)) + c * sympy.log(c / (mean + c))
+    fit = pyome.Custom(density, {a: None, b: None, c: POSITIVE}, {"y": counts, "x": dose}).fit()
+    peer = sm.NegativeBinomial(counts, with_ones(dose))
+    intercept, slope, alpha = peer.fit(peer.fit(disp=0).params, "newton", disp=0).params
+    assert_allclose(fit.params, [intercept, slope, 1 / alpha], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "arguments",
     [{"constraints": "mu <= 1"}, {"method": "penalized", "prior": [1, 2, 3, 4, 3, 2, 1]}],

@@ -83,7 +83,8 @@ def _from_stand_in(likelihood: Likelihood, rows: LinearRows, tolerance: float) -
 def _highest_peak(likelihood: Likelihood, rows: LinearRows, tolerance: float) -> Pilot:
     # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
     rows, proof = rows.joined(LinearRows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
-    return _highest([climb(likelihood, s, rows, tolerance, proof) for s in likelihood.starts()])
+    peaks = [climb(likelihood, start, rows, tolerance, proof) for start in likelihood.starts()]
+    return _highest(likelihood, peaks)
 
 
 def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float) -> Pilot:
@@ -95,7 +96,8 @@ def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float)
     ]
     rows = rows.joined(hill.box())
     if not likelihood.single_peaked:
-        return _highest([climb(hill, guess, rows, min(tolerance, CLOSE)) for guess in guesses])
+        peaks = [climb(hill, guess, rows, min(tolerance, CLOSE)) for guess in guesses]
+        return _highest(likelihood, peaks)
     start = _best(likelihood, guesses)
     if not np.isfinite(likelihood.evaluate(start).value):
         start = _best(likelihood, likelihood.starts())
@@ -112,9 +114,11 @@ def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float)
     return _required(climb(hill, start, rows, tolerance))
 
 
-def _highest(peaks: list[Pilot | None]) -> Pilot:
+def _highest(likelihood: Likelihood, peaks: list[Pilot | None]) -> Pilot:
     def height(peak: Pilot) -> tuple[bool, float]:
-        return peak.newton.size <= ROUGH, peak.newton.value
+        # Far out, terms such as log Γ(y + 1/α) − log Γ(1/α) cancel, and leave peaks of noise.
+        top = peak.newton
+        return top.size <= ROUGH, top.value - likelihood.rounding_error(top.point)
 
     return _required(max(filter(None, peaks), key=height, default=None))
 

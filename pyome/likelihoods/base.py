@@ -112,6 +112,10 @@ class Likelihood(ABC):
     def llf(self, point: Floats) -> float:
         return self.evaluate(point).value
 
+    def rounding_error(self, point: Floats) -> float:
+        """About how far rounding may have moved ℓ, where its formula is not known to be stable."""
+        return 0.0
+
     def deviance(self, point: Floats) -> float:
         """Twice the log-likelihood lost against the saturated model, where there is one."""
         return np.nan

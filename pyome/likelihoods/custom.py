@@ -11,7 +11,7 @@ from pyome.data.design import Design
 from pyome.errors import DataError, SupportError
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.maths import Maths
-from pyome.likelihoods.symbolic import Density
+from pyome.likelihoods.symbolic import Density, Output
 
 MOST_STARTS = 16
 MAGNITUDES = 10.0 ** np.arange(-8, 8.5, 0.5)
@@ -33,9 +33,9 @@ class CustomLikelihood(Likelihood):
     def ranges(self) -> tuple[Floats, Floats]:
         return self.density.low, self.density.high
 
-    def _by_row(self, order: int, theta: Floats) -> list[Floats]:
+    def _by_row(self, wanted: Output, theta: Floats) -> list[Floats]:
         with np.errstate(all="ignore"):
-            found = self.density.numeric(order)(*theta, *self.data)
+            found = self.density.numeric(wanted)(*theta, *self.data)
         terms = [np.broadcast_to(term, self.nobs) for term in found]
         return [
             np.where(term.imag, np.nan, term.real) if np.iscomplexobj(term) else term
@@ -44,22 +44,25 @@ class CustomLikelihood(Likelihood):
 
     def _height(self, theta: Floats) -> float:
         with np.errstate(all="ignore"):
-            total = self._by_row(0, theta)[0].sum()
+            total = self._by_row("value", theta)[0].sum()
         return float(total) if np.isfinite(total) else -np.inf
 
     def _evaluate(self, point: Floats) -> Evaluation:
         size = len(point)
         if not self.allows(point):
             return Evaluation.undefined(size)
-        sums = np.array([term.sum() for term in self._by_row(2, point)], float)
+        sums = np.array([term.sum() for term in self._by_row("derivatives", point)], float)
         if not np.isfinite(sums).all():
             return Evaluation.undefined(size)
         hessian = np.zeros((size, size))
         hessian[np.tril_indices(size)] = sums[1 + size :]
         return Evaluation(float(sums[0]), sums[1 : 1 + size], -hessian - np.tril(hessian, -1).T)
 
+    def rounding_error(self, point: Floats) -> float:
+        return 4e-16 * float(np.nansum(self._by_row("magnitude", point)[0]))
+
     def row_scores(self, point: Floats) -> Floats:
-        return np.column_stack(self._by_row(2, point)[1 : 1 + len(point)])
+        return np.column_stack(self._by_row("derivatives", point)[1 : 1 + len(point)])
 
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
         return self.density.summed([self.density.expression], theta, self.data, f, "shared_l")[0]
@@ -90,7 +93,7 @@ class CustomLikelihood(Likelihood):
                 for i in np.flatnonzero((heights > beside[:-2]) & (heights >= beside[2:])):
                     peaks[tuple(trials[i])] = heights[i]
         if not np.isfinite(self._height(best)):
-            row = int((~np.isfinite(self._by_row(0, best)[0])).argmax())
+            row = int((~np.isfinite(self._by_row("value", best)[0])).argmax())
             raise DataError(
                 f"The log-density is not finite in {self.design.row(row)}, and no values of the"
                 " parameters were found that make it so in all rows. Check that row and the ranges."
@@ -112,9 +115,8 @@ class CustomLikelihood(Likelihood):
         (low, high), (theta, errors) = self.ranges(), self.scale
         anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
         reach = 2 * abs(theta - anchor) + 10 * errors
-        return np.where(np.isfinite(low), low, anchor - reach), np.where(
-            np.isfinite(high), high, anchor + reach
-        )
+        low = np.where(np.isfinite(low), low, anchor - reach)
+        return low, np.where(np.isfinite(high), high, anchor + reach)
 
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
         return self.allows(point + 2 * step) and not self._on_edge(point + step).any()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import mul
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import sympy
@@ -13,6 +13,7 @@ from pyome._arrays import Floats
 from pyome.errors import ArgumentError
 from pyome.likelihoods.maths import Maths
 
+Output = Literal["value", "derivatives", "magnitude"]
 MAX_CUSTOM_PARAMETERS = 50
 KINKS = (sympy.Abs, sympy.sign, sympy.Max, sympy.Min, sympy.floor, sympy.ceiling, sympy.Heaviside)
 #: SymPy's functions of one argument, in terms of those that every `Maths` has.
@@ -83,7 +84,7 @@ class Density:
         self._check_smooth(renamed)
         self.expression = _with_stable_logarithms(renamed)
         self.score = [self.expression.diff(parameter) for parameter in self.theta]
-        self._compiled: dict[int, Callable[..., Any]] = {}
+        self._compiled: dict[str, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": {}}
@@ -99,15 +100,15 @@ class Density:
         for part in expression.atoms(sympy.core.function.AppliedUndef, sympy.Integral):
             raise ArgumentError(f"The log-density holds {part.func}, which has no formula.")
 
-    def numeric(self, order: int) -> Callable[..., Any]:
-        """A function of θ and the data. Order 0 gives ℓ, and 2 adds U and the lower half of ∇U."""
-        if order not in self._compiled:
-            outputs = [self.expression]
-            if order:
+    def numeric(self, wanted: Output) -> Callable[..., Any]:
+        """A function of θ and the data. "derivatives" gives ℓ, U and the lower half of ∇U."""
+        if wanted not in self._compiled:
+            outputs = [_magnitude(self.expression) if wanted == "magnitude" else self.expression]
+            if wanted == "derivatives":
                 second = [u.diff(t) for j, u in enumerate(self.score) for t in self.theta[: j + 1]]
                 outputs += self.score + second
-            self._compiled[order] = _lambdify(self.theta + self.data, outputs)
-        return self._compiled[order]
+            self._compiled[wanted] = _lambdify(self.theta + self.data, outputs)
+        return self._compiled[wanted]
 
     def operations(self) -> int:
         shared, outputs = sympy.cse(self.score)
@@ -166,6 +167,16 @@ class _RowWriter:
                 f'The algebraic form cannot express {node.func.__name__}. Use form="kernel".'
             )
         return lambda x: FUNCTIONS[node.func](x, f)
+
+
+def _magnitude(node: Any) -> Any:
+    """The size that the expression would have if nothing in it cancelled."""
+    if node.is_Add or node.is_Mul:
+        return node.func(*map(_magnitude, node.args))
+    if isinstance(node, sympy.Piecewise):
+        return sympy.Piecewise(*((_magnitude(part), holds) for part, holds in node.args))
+    # A logarithm near 0 still carries the rounding error of its argument.
+    return sympy.Abs(node, evaluate=False) + int(node.func is sympy.log)
 
 
 def _is_zero(term: Any) -> bool:
