@@ -56,20 +56,25 @@ class Separation:
 def find_separation(
     glm: "GLMLikelihood", signs: Floats, rows: LinearRows, hint: Floats | None, directions: bool
 ) -> Separation:
-    X, cone = glm.X, rows.matrix[~rows.equality]
-    # In whitened coordinates the verdict cannot depend on the columns' units.
+    # In whitened coordinates the verdict cannot depend on the units of columns or constraints.
+    X = glm.X
     whiten = np.linalg.inv(np.linalg.cholesky(X.T @ X)).T
-    pinned = np.vstack([_triangle(X, signs == 0), rows.matrix[rows.equality]])
+    limits = rows.matrix / _lengths(rows.matrix, whiten).clip(min=1e-300)[:, None]
+    cone = limits[~rows.equality]
+    pinned = np.vstack([_triangle(X, signs == 0), limits[rows.equality]])
     space = whiten @ _null_space(pinned @ whiten)
     if not space.size:
         return Separation()
-    walls = _Walls(X, signs, space, cone)
     overlap = signs != 0
+    if len(pinned):
+        # What is left of a row that cannot move is rounding error, and must not act as a wall.
+        overlap &= _lengths(X, space) > ZERO_MARGIN * _lengths(X, whiten)
+    walls, movable = _Walls(X, signs * overlap, space, cone), int(overlap.sum())
     if hint is not None:
         overlap &= ~walls.cleared_by(np.linalg.lstsq(space, hint)[0])
     while overlap.any() and (cleared := walls.clear_some(overlap)).any():
         overlap &= ~cleared
-    separated = int(np.count_nonzero(signs)) - int(overlap.sum())
+    separated = movable - int(overlap.sum())
     if not separated:
         return Separation()
 
@@ -80,7 +85,8 @@ def find_separation(
     moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
     found: dict[str, int] = {}
     if directions or len(cone):
-        ways = _Walls(X, signs * ~overlap, space @ free, cone).signs_reached(reach[moving])
+        cleared = np.sign(walls.scale) * ~overlap
+        ways = _Walls(X, cleared, space @ free, cone).signs_reached(reach[moving])
         found = {glm.names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
     return Separation(
         "complete" if separated == len(signs) else "quasi-complete",
@@ -98,6 +104,12 @@ def _cause(glm: "GLMLikelihood", signs: Floats, separated: int) -> str:
             state = design.event if signs[0] > 0 else f"other than {design.event}"
         return f"{design.response} is {state} in every row"
     return f"the predictors give {design.response} exactly in {separated} of {len(signs)} rows"
+
+
+def _lengths(matrix: Floats, space: Floats) -> Floats:
+    """The length of each row of matrix·space."""
+    parts = (np.linalg.norm(matrix[rows] @ space, axis=1) for rows in blocks(len(matrix)))
+    return np.concatenate([np.zeros(0), *parts])
 
 
 def _triangle(X: Floats, chosen: Mask) -> Floats:
@@ -124,14 +136,11 @@ class _Walls:
 
     def __init__(self, X: Floats, signs: Floats, space: Floats, cone: Floats) -> None:
         self.X, self.space = X, space
-        lengths = np.concatenate([np.linalg.norm(X[r] @ space, axis=1) for r in blocks(len(X))])
-        self.scale = np.divide(
-            signs, lengths, out=np.zeros(len(X)), where=lengths > ZERO_MARGIN**1.5
-        )
-        limits = cone @ space
-        lengths = np.linalg.norm(limits, axis=1)
-        used = lengths > ZERO_MARGIN * (abs(cone) @ np.linalg.norm(space, axis=1))
-        self.limits = limits[used] / lengths[used, None]
+        lengths = _lengths(X, space)
+        self.scale = np.divide(signs, lengths, out=np.zeros(len(X)), where=lengths > 0)
+        lengths = _lengths(cone, space)
+        used = lengths > ZERO_MARGIN
+        self.limits = cone[used] @ space / lengths[used, None]
         self.batch = max(100, 10 * space.shape[1])
         self.held = np.zeros(len(X), bool)
         self.held[:: max(len(X) // (2 * self.batch), 1)] = True

@@ -52,13 +52,13 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             inside = equations.basis.to_user(peak.point)[j]
         for column, side in enumerate((-1, 1)):
             if directions.get(name) in (side, 0):
-                ends[j, column] = side * np.inf
+                ends[j, column] = equations.ranges()[column][j]
                 continue
             walls = limits[column], equations.ranges()[column][j]
             may_be_flat = not estimate.separation
             try:
                 if name in directions:
-                    inside = _way_in(root, cut, inside)
+                    inside = _way_in(root, cut, float(np.clip(inside, *limits)))
                 ends[j, column] = _find_end(root, cut, inside, side * step, *walls, may_be_flat)
             except SolverError as error:
                 raise SolverError(

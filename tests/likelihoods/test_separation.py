@@ -102,3 +102,28 @@ def test_an_ordinary_fit_runs_no_linear_program(monkeypatch):
         y = X[:, 1] + random.logistic(size=rows) > 0
         y[:2] = 0, 1
         assert pyome.GLM(y, X).fit().method == "exact"
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["binomial", "poisson"]))
+def test_the_verdict_under_constraints_in_any_units(seed, family):
+    """Constraints may repeat each other, or concern a coefficient that cannot diverge."""
+    random = np.random.default_rng(seed)
+    group = np.arange(24) % 4
+    X = with_ones(*np.eye(4)[group].T[1:], np.arange(24) % 5)
+    y = (random.random(24) < 0.6) * (random.random(4) < 0.6)[group]
+    signs = np.where(y, float(family == "binomial"), -1.0)
+    rows = np.eye(5)[random.integers(1, 5, 3)] * random.choice([-1, 1], (3, 1))
+    equal, units = random.random(3) < 0.25, 10.0 ** random.integers(-11, 12, 5)
+    walls, pinned = np.vstack([X * signs[:, None], rows]), np.vstack([X[signs == 0], rows[equal]])
+    cone = -walls, np.zeros(len(walls)), pinned, np.zeros(len(pinned)), (-1, 1)
+    solve = scipy.optimize.linprog
+    ways = {
+        f"x{j}": [way for way in (1, -1) if solve(-way * np.eye(5)[j], *cone).fun < -1e-7]
+        for j in range(5)
+    }
+    text = [
+        f"{row.sum():g}*x{abs(row).argmax()} {'==' if same else '>='} 0"
+        for row, same in zip(rows, equal, strict=True)
+    ]
+    found = pyome.GLM(1 * y, X * units, family).separation(text)
+    assert found.directions == {name: sum(way) for name, way in ways.items() if way}

@@ -70,6 +70,20 @@ def test_the_finite_ends_under_complete_separation(seed, rows, slopes):
         assert least == pytest.approx(CUT, abs=1e-5)
 
 
+def test_a_constrained_profile_under_separation():
+    with pytest.warns(pyome.SeparationWarning):
+        ends = endometrial().fit(constraints="PI >= 0").conf_int(method="profile")
+    assert ends.loc["PI", "lower"] == 0
+    drop = highest(plain, 2, 0) - highest(plain, 2, ends.loc["PI", "upper"])
+    assert 2 * drop == pytest.approx(CUT, abs=1e-5)
+
+
+def test_a_profile_with_no_events_ends_at_the_end_of_the_range():
+    with pytest.warns(pyome.SeparationWarning):
+        ends = pyome.Binomial([0, 0, 0, 0]).fit().conf_int(method="profile")
+    assert_allclose(ends.loc["prob"], [0, 1 - np.exp(-CUT / 8)])
+
+
 def test_a_flat_tail_has_no_end():
     """The inverse Gaussian's likelihood stays high as the mean grows without bound."""
     fit = pyome.GLM([0.1, 1, 30], np.ones(3), "inverse_gaussian", "log").fit()
