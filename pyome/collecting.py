@@ -35,7 +35,8 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
     nu = np.zeros(len(restrictions))
     for i, row in run.imposed.rows.items():
         if i in run.imposed.nu:
-            nu[i] = run.imposed.nu[i].value = run.imposed.nu[i].value / change
+            nu[i] = run.imposed.nu[i].value / change
+            run.imposed.nu[i].set_value(float(nu[i]), skip_validation=True)
         else:
             nu[i] = -found[id(row)] * (problem.penalty or 1.0)
     theta = np.array([variable.value for variable in problem.theta])

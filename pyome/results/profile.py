@@ -48,8 +48,9 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
         limits = _feasible_range(constraints, j)
         root = _signed_root(refits.profile(constraints, j), top)
         inside, step = estimate.theta[j], quantile * estimate.free_errors[j]
-        if estimate.separation and name not in directions:
-            inside = equations.basis.to_user(peak.point)[j]
+        if estimate.separation:
+            inside = inside if name in directions else equations.basis.to_user(peak.point)[j]
+            inside = np.clip(inside, *limits)
         for column, side in enumerate((-1, 1)):
             if directions.get(name) in (side, 0):
                 ends[j, column] = equations.ranges()[column][j]
@@ -58,7 +59,7 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             may_be_flat = not estimate.separation
             try:
                 if name in directions:
-                    inside = _way_in(root, cut, float(np.clip(inside, *limits)))
+                    inside = _way_in(root, cut, inside)
                 ends[j, column] = _find_end(root, cut, inside, side * step, *walls, may_be_flat)
             except SolverError as error:
                 raise SolverError(
