@@ -105,10 +105,18 @@ class Model:
         if method == "firth":
             choice.check_form("kernel")
         stated, form = self._read(constraints), form or choice.form
-        formulation = support, points, prior, method, penalty, form
-        inference: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds}
-        with Problem(Specification(self._likelihood, stated, *formulation)) as problem:
-            return solve(problem.model, solver, options=options, start=start, **inference)
+        spec = Specification(
+            self._likelihood, stated, support, points, prior, method, penalty, form
+        )
+        with Problem(spec) as problem:
+            return solve(
+                problem.model,
+                solver,
+                options=options,
+                start=start,
+                cov_type=cov_type,
+                cov_kwds=cov_kwds,
+            )
 
     def separation(self, constraints: ConstraintText = None) -> Separation:
         """Whether the maximum-likelihood estimate is infinite, within any constraints."""

@@ -65,17 +65,17 @@ def find_separation(
     space = whiten @ _null_space(pinned @ whiten)
     if not space.size:
         return Separation()
-    overlap = signs != 0
+    movable = signs != 0
     if len(pinned):
         # What is left of a row that cannot move is rounding error, and must not act as a wall.
-        overlap &= _lengths(X, space) > ZERO_MARGIN * _lengths(X, whiten)
-    walls, movable = _Walls(X, signs * overlap, space, cone), int(overlap.sum())
+        movable &= _lengths(X, space) > ZERO_MARGIN * _lengths(X, whiten)
+    walls, overlap = _Walls(X, signs * movable, space, cone), movable.copy()
     if hint is not None:
         overlap &= ~walls.cleared_by(np.linalg.lstsq(space, hint)[0])
     while overlap.any() and (cleared := walls.clear_some(overlap)).any():
         overlap &= ~cleared
-    separated = movable - int(overlap.sum())
-    if not separated:
+    separated = movable & ~overlap
+    if not separated.any():
         return Separation()
 
     # The directions span all that the overlapping rows leave undetermined.
@@ -85,14 +85,13 @@ def find_separation(
     moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
     found: dict[str, int] = {}
     if directions or len(cone):
-        cleared = np.sign(walls.scale) * ~overlap
-        ways = _Walls(X, cleared, space @ free, cone).signs_reached(reach[moving])
+        ways = _Walls(X, signs * separated, space @ free, cone).signs_reached(reach[moving])
         found = {glm.names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
     return Separation(
-        "complete" if separated == len(signs) else "quasi-complete",
+        "complete" if separated.all() else "quasi-complete",
         tuple(found) or tuple(glm.names[j] for j in moving),
         found,
-        _cause(glm, signs, separated),
+        _cause(glm, signs, int(separated.sum())),
     )
 
 

@@ -49,7 +49,8 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
         root = _signed_root(refits.profile(constraints, j), top)
         inside, step = estimate.theta[j], quantile * estimate.free_errors[j]
         if estimate.separation:
-            inside = inside if name in directions else equations.basis.to_user(peak.point)[j]
+            if name not in directions:
+                inside = equations.basis.to_user(peak.point)[j]
             inside = np.clip(inside, *limits)
         for column, side in enumerate((-1, 1)):
             if directions.get(name) in (side, 0):
