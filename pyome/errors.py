@@ -1,5 +1,7 @@
 """Everything that pyome raises or warns about."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -48,6 +50,22 @@ class MissingExtraError(PyomeError, ImportError):
 
 class SeparationWarning(UserWarning):
     """No finite maximum-likelihood estimate exists, so the fit is the penalized one."""
+
+
+class ConstraintWarning(UserWarning):
+    """A constraint may not mean what was intended, or makes a result invalid."""
+
+
+class DataWarning(UserWarning):
+    """The data were read in a way that may not be what was intended."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in pyome the cause was found."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pyome."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -1,12 +1,10 @@
 """`pyome.solve`: from a ConcreteModel to a fit, or to an error that says why there is none."""
 
-import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from pyome.attempts import attempt
-from pyome.errors import SeparationWarning
+from pyome.errors import SeparationWarning, warn
 from pyome.formulation.problem import Problem
 from pyome.planning import alternatives
 from pyome.refitting import Refitter
@@ -39,18 +37,10 @@ def solve(
     result.check(start)
     estimate = result.estimate
     if estimate.separation:
-        warnings.warn(
+        warn(
             f'{estimate.separation} This fit is method="penalized" with'
             f" penalty={estimate.penalty:g}, which depends on the supports."
             f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
             SeparationWarning,
-            stacklevel=_first_caller_outside(),
         )
     return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))
-
-
-def _first_caller_outside() -> int:
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pyome."):
-        level, frame = level + 1, frame.f_back
-    return level
