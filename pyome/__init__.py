@@ -24,6 +24,7 @@ from pyome.errors import (
 
 if TYPE_CHECKING:
     from pyome.custom import Custom
+    from pyome.files.formats import read_table
     from pyome.models import GLM, Binomial, Gamma, Normal, Poisson
     from pyome.results.fit import Fit
     from pyome.solvers.program import Program, SolverResult, Status
@@ -58,6 +59,7 @@ __all__ = [
     "SupportError",
     "__version__",
     "compare_solvers",
+    "read_table",
     "register_solver",
     "simulate",
     "solve",
@@ -77,6 +79,7 @@ _HOMES = {
     "SolverResult": "solvers.program",
     "Status": "solvers.program",
     "compare_solvers": "studies.comparison",
+    "read_table": "files.formats",
     "register_solver": "solvers.registry",
     "simulate": "studies.simulation.run",
     "write_nl": "studies.nl_file",

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from pyome.cli.files.tables import add_table_flags, read_from_flags
+from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from samples import load
 
-from pyome.cli.files.tables import read_table
 from pyome.errors import DataError
+from pyome.files.formats import read_table
 
 openpyxl = pytest.importorskip("openpyxl")
 pytest.importorskip("pyarrow")

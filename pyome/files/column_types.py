@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Mask
-from pyome.cli.files import cells
-from pyome.cli.files.cells import (
+from pyome.errors import DataError
+from pyome.files import cell_text
+from pyome.files.cell_text import (
     ALWAYS_MISSING,
     EITHER,
     GAP,
@@ -18,8 +19,7 @@ from pyome.cli.files.cells import (
     TRUTH_WORDS,
     WORD,
 )
-from pyome.cli.files.options import TableOptions
-from pyome.errors import DataError
+from pyome.files.table_options import TableOptions
 
 LARGEST_EXACT = 2**53
 
@@ -35,7 +35,9 @@ class Column:
 
     def __init__(self, values: Any, options: TableOptions) -> None:
         codes, distinct = pd.factorize(pd.Series(values, dtype=getattr(values, "dtype", object)))
-        self.cells = [cells.clean(c) if isinstance(c, str) else c for c in distinct.tolist()] + [""]
+        self.cells = [
+            cell_text.clean(c) if isinstance(c, str) else c for c in distinct.tolist()
+        ] + [""]
         self.codes = np.where(codes < 0, len(distinct), codes)
         self.kinds = np.array([_kind(cell, options) for cell in self.cells])
         self.gaps: set[str] = set()
@@ -83,7 +85,7 @@ class Typed:
 def _kind(cell: Any, options: TableOptions) -> str:
     if not isinstance(cell, str):
         return PLAIN
-    return GAP if cell in ALWAYS_MISSING or cell in options.missing else cells.kind_of(cell)
+    return GAP if cell in ALWAYS_MISSING or cell in options.missing else cell_text.kind_of(cell)
 
 
 class ColumnReader:
@@ -106,13 +108,13 @@ class ColumnReader:
         if column.words():
             return self._labels(name, column)
         texts = [k for k in np.flatnonzero(column.kinds != GAP) if isinstance(column.cells[k], str)]
-        units = {cells.split_unit(column.cells[k])[1]: column.cells[k] for k in texts}
+        units = {cell_text.split_unit(column.cells[k])[1]: column.cells[k] for k in texts}
         if len(units.keys() - {""}) > 1 or ("%" in units and "" in units):
             mixed = " and ".join(map(repr, units.values()))
             raise DataError(f"Column {name!r} mixes units: {mixed}. Write them all one way.")
         mark = self._decimal_mark(name, column)
         numbers = np.where(column.kinds == GAP, np.nan, np.array(column.cells, dtype=object))
-        numbers[texts] = [_number(cells.in_python_form(column.cells[k], mark)) for k in texts]
+        numbers[texts] = [_number(cell_text.in_python_form(column.cells[k], mark)) for k in texts]
         values = pd.Series(numbers[column.codes]).infer_objects()
         whole = np.isin(column.kinds, (PLAIN, GAP)).all()
         if values.dtype.kind not in "iu" and whole and any(map(_is_long_code, column.cells)):
@@ -124,8 +126,8 @@ class ColumnReader:
         series = pd.Series(values, copy=False)
         codes: list[Any] = list(self.options.missing) if series.dtype.kind == "O" else []
         for word in self.options.missing:
-            if (kind := cells.kind_of(word)) in (PLAIN, ".", ","):
-                codes.append(float(cells.in_python_form(word, "," if kind == "," else ".")))
+            if (kind := cell_text.kind_of(word)) in (PLAIN, ".", ","):
+                codes.append(float(cell_text.in_python_form(word, "," if kind == "," else ".")))
         return series.mask(series.isin(codes)).array if codes else values
 
     def _decimal_mark(self, name: str, column: Column) -> str:
@@ -152,7 +154,7 @@ class ColumnReader:
             return "."
         if len(self.marks) == 1 and not ordinary:
             return next(iter(self.marks))
-        readings = [_number(cells.in_python_form(doubtful[0], mark)) for mark in ".,"]
+        readings = [_number(cell_text.in_python_form(doubtful[0], mark)) for mark in ".,"]
         raise DataError(
             f"Column {name!r} has {first(EITHER)}, and the file does not show what that means."
             f" Give --decimal '.' to read it as {readings[0]}, or --decimal ',' for {readings[1]}."
@@ -168,7 +170,7 @@ class ColumnReader:
             # A later message about this column then shows the stray word, not a decimal comma.
             for k in np.flatnonzero(~np.isin(column.kinds, (WORD, GAP))):
                 if isinstance(column.cells[k], str):
-                    labels[k] = cells.in_python_form(labels[k], ",")
+                    labels[k] = cell_text.in_python_form(labels[k], ",")
         labels[column.kinds == GAP] = np.nan
         return pd.Series(labels).array.take(column.codes)
 

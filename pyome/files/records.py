@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from pyome.cli.files.header import Record, find_header, is_blank, is_name, names_of, needed_names
-from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
+from pyome.files.header import Record, find_header, is_blank, is_name, names_of, needed_names
+from pyome.files.table_options import TableOptions
 
 HEAD_ROWS = 1000
 

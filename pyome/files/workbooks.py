@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from pyome.cli.files.columns import Column, Typed
-from pyome.cli.files.frame import build_frame
-from pyome.cli.files.header import Record, find_header, is_blank, is_name, names_of, without_notes
-from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError, did_you_mean, import_extra
+from pyome.files.assembly import build_frame
+from pyome.files.column_types import Column, Typed
+from pyome.files.header import Record, find_header, is_blank, is_name, names_of, without_notes
+from pyome.files.table_options import TableOptions
 
 
 def read_workbook(content: bytes, options: TableOptions) -> pd.DataFrame:

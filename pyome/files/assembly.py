@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from pyome.cli.files.columns import Column, ColumnReader, Typed
-from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
+from pyome.files.column_types import Column, ColumnReader, Typed
+from pyome.files.table_options import TableOptions
 
 
 def build_frame(

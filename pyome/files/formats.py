@@ -1,55 +1,22 @@
 """Read the user's table, whatever its format. pandas is imported only when a file is read."""
 
-import re
 import sys
-import unicodedata
-from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyome.cli.files.options import TableOptions, separator_character
 from pyome.errors import ArgumentError, DataError, did_you_mean
+from pyome.files.table_options import TableOptions, separator_character
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FLAGS = ("encoding", "separator", "decimal", "header_line", "sheet", "missing")
-_EVERY_COLUMN = re.compile(r"(?<![\w.`'\"])\.(?![\w.`'\"])")
 _UNREADABLE = {
     (b"\xd0\xcf\x11\xe0",): "an old (.xls) or password-protected Excel file",
     (b"\x1f\x8b", b"BZh91", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed",
     (b"%PDF-",): "a PDF",
     (b"$FL2", b"$FL3", b"<stata_dta>", b"RDX2\n", b"RDX3\n"): "an SPSS, Stata or R data file",
 }
-
-
-def add_table_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("file", help="a CSV, TSV, xlsx or Parquet file, or - for standard input")
-    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
-    add("--encoding", metavar="NAME", help="text encoding, such as cp1252")
-    add("--sep", dest="separator", metavar="CHAR", help="separator: a character, tab or space")
-    add("--decimal", metavar="MARK", help="decimal mark: . or ,")
-    add("--header-line", type=int, metavar="N", help="line or row of the column names, from 1")
-    add("--sheet", metavar="NAME", help="sheet of a workbook, by name or number")
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="one more spelling of a missing value (repeatable);"
-        " --missing '' keeps words such as NA as categories",
-    )
-
-
-def read_from_flags(namespace: Namespace, formula: str | None = None) -> "pd.DataFrame":
-    """Read the file, needing only the columns that the formula or another flag mentions."""
-    given = vars(namespace)
-    uses = None
-    if formula is not None and not _EVERY_COLUMN.search(formula):
-        others = [value for key, value in given.items() if key not in ("file", *_FLAGS)]
-        uses = _mentioned_in([formula, *(value for value in others if isinstance(value, str))])
-    return read_table(namespace.file, **{flag: given[flag] for flag in _FLAGS}, uses=uses)
 
 
 def read_table(
@@ -85,13 +52,6 @@ def read_table(
         raise DataError(f"Cannot read {where}. {error}") from error
 
 
-def _mentioned_in(texts: list[str]) -> Callable[[str], bool]:
-    joined = unicodedata.normalize("NFC", "\n".join(texts))
-    return lambda name: (
-        name in joined and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", joined))
-    )
-
-
 def _content(path: str) -> bytes:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -109,8 +69,8 @@ def _content(path: str) -> bytes:
 
 
 def _read(content: bytes, options: TableOptions) -> "pd.DataFrame":
-    from pyome.cli.files.delimited import read_delimited
-    from pyome.cli.files.sheets import read_parquet, read_workbook
+    from pyome.files.delimited import read_delimited
+    from pyome.files.workbooks import read_parquet, read_workbook
 
     for starts, kind in _UNREADABLE.items():
         if content.startswith(starts):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome.cli.files.cells import GAP, PLAIN
-from pyome.cli.files.columns import LARGEST_EXACT, Column, Typed
-from pyome.cli.files.decoding import decode, oddity, possible_encodings
-from pyome.cli.files.frame import build_frame
-from pyome.cli.files.header import is_blank, needed_names, without_notes
-from pyome.cli.files.options import TableOptions
-from pyome.cli.files.records import HEAD_ROWS, Layout, check_record, find_layout, split_records
 from pyome.errors import DataError
+from pyome.files.assembly import build_frame
+from pyome.files.cell_text import GAP, PLAIN
+from pyome.files.column_types import LARGEST_EXACT, Column, Typed
+from pyome.files.decoding import decode, oddity, possible_encodings
+from pyome.files.header import is_blank, needed_names, without_notes
+from pyome.files.records import HEAD_ROWS, Layout, check_record, find_layout, split_records
+from pyome.files.table_options import TableOptions
 
 # Older versions drop the last digits of a long decimal unless told not to.
 _IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pyome.cli.files.cells import ALWAYS_MISSING, OFTEN_MISSING, WORD, clean, kind_of
-from pyome.cli.files.options import TableOptions
 from pyome.errors import DataError
+from pyome.files.cell_text import ALWAYS_MISSING, OFTEN_MISSING, WORD, clean, kind_of
+from pyome.files.table_options import TableOptions
 
 _ROWS_SEARCHED = 200
 _MOST_TITLES = 5

@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import DATA, load
 
-from pyome.cli.files import delimited
-from pyome.cli.files.tables import add_table_flags, read_from_flags, read_table
+from pyome import read_table
+from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError, DataError
+from pyome.files import delimited
 
 CLEAN = "größe,n,city\n1.5,1200,Köln\n-0.25,3,Zürich\n"
 EXPECTED = {"größe": [1.5, -0.25], "n": [1200, 3], "city": ["Köln", "Zürich"]}
@@ -208,7 +209,7 @@ def test_any_bytes_give_a_table_or_a_data_error(write, content):
 
 def test_adding_the_flags_imports_nothing_heavy():
     script = (
-        "import argparse, sys; from pyome.cli.files.tables import add_table_flags;"
+        "import argparse, sys; from pyome.cli.table_flags import add_table_flags;"
         "add_table_flags(argparse.ArgumentParser());"
         "assert not {'pandas', 'numpy'} & set(sys.modules)"
     )
