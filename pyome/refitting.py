@@ -1,7 +1,8 @@
 """A fit's likelihood solved again, for profiles, likelihood-ratio tests and sensitivity plots."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 import pyomo.core as pyo
@@ -49,30 +50,29 @@ class Refitter:
 
     def _problem(self, constraints: LinearConstraints) -> Problem:
         method = "firth" if self.estimate.method == "firth" else "exact"
-        likelihood = self.estimate.spec.likelihood
-        return Problem(Specification(likelihood, constraints, method=method, form=self.choice.form))
+        likelihood, form = self.estimate.spec.likelihood, self.choice.form
+        # A peak does not depend on the supports, so the smallest model will do.
+        return Problem(Specification(likelihood, constraints, points=2, method=method, form=form))
 
     def peak(self, constraints: LinearConstraints) -> Peak:
         with self._problem(constraints) as problem:
             return self._peak(problem, constraints, None)
 
-    def profile(self, constraints: LinearConstraints, j: int) -> Callable[[float], Peak]:
-        """The peak as a function of the value at which θ_j is held. It compiles once."""
-        problem, hint = self._problem(constraints), self.estimate.point
-        m, row = problem.model, np.eye(len(problem.theta))[[j]]
-        m.level = pyo.Param(initialize=0.0, mutable=True)
-        m.held = pyo.Constraint(expr=problem.theta[j] == m.level)
-        holding = LinearConstraints(row, np.zeros(1), np.ones(1, bool), ("held",))
+    @contextmanager
+    def holding(
+        self, constraints: LinearConstraints
+    ) -> Iterator[Callable[[int, float, Floats], Peak]]:
+        """Gives the peak with θ_j held at a level, from a start. One model serves every call."""
+        with self._problem(constraints) as problem:
+            held = problem.model.held = pyo.Constraint(expr=problem.theta[0] == 0)
 
-        def at(level: float) -> Peak:
-            nonlocal hint
-            m.level.set_value(level)
-            held = constraints + replace(holding, constant=np.array([-level]))
-            peak = self._peak(problem, held, hint)
-            hint = peak.point if peak.attained else hint
-            return peak
+            def solve(j: int, level: float, hint: Floats) -> Peak:
+                held.set_value(problem.theta[j] == float(level))
+                row = np.eye(1, len(problem.theta), j)
+                holding = LinearConstraints(row, np.array([-level]), np.ones(1, bool), ("held",))
+                return self._peak(problem, constraints + holding, hint)
 
-        return at
+            yield solve
 
     def _peak(self, problem: Problem, constraints: LinearConstraints, hint: Floats | None) -> Peak:
         equations = problem.spec.equations

@@ -1,17 +1,25 @@
 """Profile-likelihood intervals, by solving with one parameter held at a time."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome.errors import ArgumentError, DataError, SolverError
+from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, warn
 from pyome.formulation.linear import LinearConstraints
 from pyome.likelihoods.basis import LinearRows
 from pyome.results.estimate import Estimate, Peak, Refits
+from pyome.results.feasible_ranges import feasible_ranges
+from pyome.results.profile_scout import Scout
 
 #: A profile has no end where doubling the distance would take it this share of the way there.
 FLAT = 1e-8
+#: An estimate within this share of its size from a limit is on that limit.
+ROUNDING = 1e-12
+#: A point this many nats above the estimate is on another peak.
+HIGHER = 1e-3
 
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
@@ -35,46 +43,64 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             'Profile intervals are for exact and Firth fits. Use method="wald" for a penalized one.'
         )
     constraints, equations = linear_constraints(estimate, "A profile"), estimate.spec.equations
-    top, directions = equations.evaluate(estimate.point).value, {}
+    top, summit, directions = equations.evaluate(estimate.point).value, estimate.theta, {}
     if estimate.separation:
         peak = refits.peak(constraints)
         rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
         top, directions = peak.value, dict(equations.separation(rows, None, True).directions)
+        summit = equations.basis.to_user(peak.point)
     if not scale > 0:
         raise DataError("A profile needs a dispersion, and this fit leaves no residual variation.")
     cut = quantile * np.sqrt(scale)
-    ends = np.empty((len(estimate.theta), 2))
-    for j, name in enumerate(equations.names):
-        limits = _feasible_range(constraints, j)
-        root = _signed_root(refits.profile(constraints, j), top)
-        inside, step = estimate.theta[j], quantile * estimate.free_errors[j]
-        if estimate.separation:
-            if name not in directions:
-                inside = equations.basis.to_user(peak.point)[j]
-            inside = np.clip(inside, *limits)
-        for column, side in enumerate((-1, 1)):
+    limits = feasible_ranges(constraints, estimate.theta)
+    naturals = np.column_stack(equations.ranges())
+    ends = np.empty(limits.shape)
+    with refits.holding(constraints) as solve, equations.one_thread(), np.errstate(all="ignore"):
+        scout = None if estimate.separation else Scout(estimate, quantile, scale)
+        for (j, name), (column, side) in product(enumerate(equations.names), enumerate((-1, 1))):
+            limit, natural = limits[j, column], naturals[j, column]
+            inside = np.clip(estimate.theta[j] if name in directions else summit[j], *limits[j])
             if directions.get(name) in (side, 0):
-                ends[j, column] = equations.ranges()[column][j]
+                ends[j, column] = natural
                 continue
-            walls = limits[column], equations.ranges()[column][j]
-            may_be_flat = not estimate.separation
+            if name not in directions and side * (limit - inside) <= ROUNDING * abs(inside):
+                ends[j, column] = limit
+                continue
+            step = side * min(quantile * estimate.free_errors[j], abs(natural - inside) / 2)
+            hint = estimate.point
+            if scout and (guess := scout.end(j, side, limit, natural)):
+                step, hint = guess.level - inside, guess.point
+            root = _signed_root(partial(solve, j), top, cut, hint)
             try:
                 if name in directions:
                     inside = _way_in(root, cut, inside)
-                ends[j, column] = _find_end(root, cut, inside, side * step, *walls, may_be_flat)
+                ends[j, column] = _find_end(root, cut, inside, step, limit, natural, bool(scout))
             except SolverError as error:
                 raise SolverError(
                     f"The profile of {name} could not be followed: {error}"
                 ) from error
+    if scout and scout.excess > HIGHER:
+        warn(
+            "The likelihood has another peak, whose logarithm is higher than this fit's by at least"
+            f" {scout.excess:.2g}. The intervals are measured from this fit, and so are wider than"
+            " those from the higher peak. The data say little about some coefficients.",
+            DataWarning,
+        )
     return ends
 
 
-def _signed_root(at: Callable[[float], Peak], top: float) -> Callable[[float], tuple[float, float]]:
+def _signed_root(
+    at: Callable[[float, Floats], Peak], top: float, cut: float, hint: Floats
+) -> Callable[[float], tuple[float, float]]:
     """√(2·(top − profile)) and its slope, which the multiplier of the held parameter gives."""
 
     def root(level: float) -> tuple[float, float]:
-        peak = at(level)
+        nonlocal hint
+        peak = at(level, hint)
         height = np.sqrt(2 * max(top - peak.value, 0))
+        # A point far outside the interval is a poor start, and may be on a lesser peak.
+        if peak.attained and height < 1.1 * cut:
+            hint = peak.point
         return height, peak.slopes[-1] / height if height else 0.0
 
     return root
@@ -104,9 +130,7 @@ def _find_end(
 ) -> float:
     """Newton's method on the root, kept inside a bracket. Distances are multiples of `step`."""
     furthest, edge = (limit - start) / step, (natural - start) / step
-    if furthest < 1e-9:
-        return start if furthest < 0 else limit
-    inside, outside, trial = 0.0, edge, min(1.0, furthest, edge / 2)
+    inside, outside, trial = 0.0, edge, min(1.0, furthest)
     failure: Exception | None = None
     for _ in range(100):
         try:
@@ -126,28 +150,11 @@ def _find_end(
             if outside == edge:
                 return natural
             break
+        if cut < height < np.inf and newton <= inside:
+            # Far out, ℓ falls in a line. Newton's step on the square does not overshoot there.
+            newton = trial + (cut**2 - height**2) / (2 * height * slope * step)
         if inside < newton < min(outside, 10 * trial):
             trial = min(newton, furthest)
         else:
-            trial = min((inside + outside) / 2, 10 * trial, furthest)
+            trial = min((inside + outside) / 2 if inside else outside / 8, 10 * trial, furthest)
     raise SolverError(f"it breaks off at {start + inside * step:.6g}. {failure or ''}".strip())
-
-
-def _feasible_range(constraints: LinearConstraints, j: int) -> tuple[float, float]:
-    from scipy.optimize import linprog
-
-    if not constraints.matrix[:, j].any():
-        return -np.inf, np.inf
-    matrix, constant, equal = constraints.matrix, constraints.constant, constraints.equality
-    ends = []
-    for side in (-1, 1):
-        found = linprog(
-            -side * np.eye(matrix.shape[1])[j],
-            -matrix[~equal],
-            constant[~equal],
-            matrix[equal],
-            -constant[equal],
-            bounds=(None, None),
-        )
-        ends.append(found.x[j] + 0.0 if found.success else side * np.inf)
-    return ends[0], ends[1]

@@ -1,0 +1,182 @@
+"""Newton steps that walk a profile to about its end. They find a start, and the solver the end.
+
+The region inside an interval is ℓ/φ ≥ top − quantile²/2. Any point in it shows that its θ_j is
+inside, so where ℓ may have several peaks, the walk goes on from any such point past its end.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.formulation.ascent import ascend, newton_step, whitening
+from pyome.formulation.projection import project
+from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.basis import LinearRows
+from pyome.results.estimate import Estimate
+
+#: A climb stops this many standard errors from its peak. Its value is then right to about the cube.
+CLOSE = 0.02
+#: A walk stops within this share of the quantile. Its last correction leaves about the square.
+NEAR = 2e-3
+#: A stride is too long if it lands more than this many times as far down as the interval's end.
+PLUNGE = 4.0
+#: ℓ counts as quadratic, with one peak, while no curvature has changed by more than this factor.
+QUADRATIC = 1.5
+#: Other peaks are sought from these multiples of a point, since they differ in which rows saturate,
+STRETCHES = (0.0, 0.6, 1.5, 2.5)
+#: and from this many points around it.
+SCATTERED = 6
+MAX_STRIDES = 60
+MAX_STEPS = 40
+
+
+class Spot(NamedTuple):
+    """The peak with θ_j held at `level`: how far ℓ/φ has dropped, and that drop's slope."""
+
+    level: float
+    point: Floats
+    drop: float
+    slope: float
+    #: The quadratic model nearby, and the point where it was made.
+    model: tuple[Floats, Evaluation]
+
+
+class _InNats:
+    """ℓ/φ − top as a hill, at a fixed dispersion."""
+
+    def __init__(self, evaluate: Callable[[Floats], Evaluation], top: float, scale: float) -> None:
+        self.evaluate, self.top, self.scale = evaluate, top, scale
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        found = self.evaluate(point)
+        return found._replace(value=found.value - self.top).divided_by(self.scale)
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        return lambda trial: self.model_of_ascent(trial).value
+
+    def dispersion(self, point: Floats) -> float:
+        return 1.0
+
+
+class Scout:
+    def __init__(self, estimate: Estimate, quantile: float, scale: float) -> None:
+        equations, constraints = estimate.spec.equations, estimate.constraints.tangent
+        self.estimate, self.quantile, self.depth = estimate, quantile, quantile**2 / 2
+        self.rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
+        self.gradients = equations.basis.gradients_to_working(np.eye(len(estimate.theta)))
+        self.rugged = estimate.method == "firth" or not equations.single_peaked
+        exact, rough = equations.evaluate(estimate.point), equations.model_of_ascent(estimate.point)
+        self.axes = whitening(exact.information / scale)[0]
+        alike = self._changed_by(rough.information / scale) < 1 + CLOSE
+        self.hill = _InNats(
+            equations.model_of_ascent if alike else equations.evaluate, exact.value, scale
+        )
+        self.summit = estimate.point, self.hill.model_of_ascent(estimate.point)
+        #: How far above the estimate the highest point seen lies, in nats.
+        self.excess = 0.0
+
+    def end(self, j: int, side: int, limit: float, natural: float) -> Spot | None:
+        """About where θ_j leaves its interval, or meets `limit`. None if the walk gets nowhere."""
+        spot = Spot(self.estimate.theta[j], self.estimate.point, 0.0, 0.0, self.summit)
+        stride = side * self.quantile * float(np.linalg.norm(self.gradients[j] @ self.axes))
+        found = None
+        for _ in range(MAX_STRIDES):
+            further = self._walk(j, spot, stride, limit, natural)
+            if further is None:
+                return found
+            found = further
+            rival = None if found.level == limit else self._rival(j, side, found)
+            if rival is None:
+                break
+            spot, stride = rival, stride / 4
+        return found
+
+    def _walk(self, j: int, last: Spot, stride: float, limit: float, wall: float) -> Spot | None:
+        """Newton's method on √(2·drop), between the last level inside and the first outside."""
+        side, inside, outside = np.sign(stride), last.level, wall
+        for _ in range(MAX_STRIDES):
+            level = last.level + stride
+            if not side * inside < side * level < side * outside:
+                level = (inside + outside) / 2
+            level = side * min(side * level, side * limit)
+            start = self._predict(j, last, level) if np.isfinite(level) else None
+            if start is None or not self.hill.model_of_ascent(start).value > -PLUNGE * self.depth:
+                if last.drop > self.depth:
+                    return None
+                stride = (level - last.level) / 4
+                continue
+            if (spot := self._climb(j, start, self._holding(j, level))) is None:
+                return None
+            height, last = np.sqrt(2 * max(spot.drop, 0)), spot._replace(level=level)
+            if height < self.quantile and level == limit:
+                return last
+            longest = 4 * abs(level - self.estimate.theta[j])
+            inside, outside = (level, outside) if height < self.quantile else (inside, level)
+            stride = side * longest
+            if side * spot.slope > 0 and height:
+                stride = np.clip((self.quantile - height) * height / spot.slope, -longest, longest)
+            if abs(height - self.quantile) < NEAR * self.quantile and abs(stride) < NEAR * longest:
+                level = side * min(side * (level + stride), side * limit)
+                start = self._predict(j, last, level)
+                return last if start is None else last._replace(level=level, point=start)
+        return None
+
+    def _holding(self, j: int, level: float, side: int = 0) -> LinearRows:
+        """The constraints, and last θ_j = level, or θ_j past that level on one side."""
+        sign = side or 1
+        held = LinearRows(
+            sign * self.gradients[[j]], np.array([-sign * level]), np.array([not side])
+        )
+        return self.rows.joined(held)
+
+    def _predict(self, j: int, spot: Spot, level: float) -> Floats | None:
+        newton = newton_step(*spot.model, self._holding(j, level))
+        return None if newton is None else newton.target
+
+    def _climb(self, j: int, start: Floats, rows: LinearRows) -> Spot | None:
+        for newton in islice(ascend(self.hill, start, rows), MAX_STEPS):
+            self.excess = max(self.excess, newton.value)
+            if newton.size < CLOSE:
+                here, point = self.hill.model_of_ascent(newton.point), newton.target
+                drop = newton.size**2 / 2 - here.value - here.score @ newton.step
+                level = float(self.gradients[j] @ point)
+                return Spot(level, point, drop, newton.multipliers[-1], (newton.point, here))
+        return None
+
+    def _changed_by(self, information: Floats) -> float:
+        """The largest factor between a curvature and the same one at the estimate."""
+        sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
+        return max(sizes[-1], 1 / sizes[0]) if sizes[0] > 0 else np.inf
+
+    def _rival(self, j: int, side: int, end: Spot) -> Spot | None:
+        """The highest other peak at or past this end, if it is inside the interval."""
+        if self._changed_by(end.model[1].information) < QUADRATIC:
+            return None
+        rows, size = self._holding(j, end.level, side), len(end.point)
+        # The seed is fixed, so that a fit always gives the same intervals.
+        moves = np.random.default_rng(j).normal(size=(SCATTERED // 2, size))
+        moves *= 2 * self.quantile / np.linalg.norm(moves, axis=1, keepdims=True)
+        around = np.vstack([moves, -moves]) @ whitening(end.model[1].information)[0].T
+        guesses = [stretch * end.point for stretch in STRETCHES] + list(end.point + around)
+        starts = [start for guess in guesses if (start := self._within(rows, guess)) is not None]
+        if not (self.rugged or any(map(self._bends_up, starts))):
+            return None
+        peaks = [peak for start in starts if (peak := self._climb(j, start, rows))]
+        best = min(peaks, key=lambda peak: peak.drop, default=None)
+        return best if best and best.drop < (1 - NEAR) * self.depth else None
+
+    def _within(self, rows: LinearRows, point: Floats) -> Floats | None:
+        slack = rows.matrix @ point + rows.constant
+        found = project(np.zeros(len(point)), rows.matrix @ self.axes, slack, rows.equality)
+        return None if found is None else point + self.axes @ found.point
+
+    def _bends_up(self, point: Floats) -> bool:
+        """Whether ℓ is not concave here, by more than rounding error."""
+        here = self.hill.model_of_ascent(point)
+        if not np.isfinite(here.value):
+            return False
+        sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
+        return bool(sizes[0] < -1e-8 * abs(sizes[-1]))
