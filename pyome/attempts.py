@@ -11,6 +11,7 @@ from pyome.errors import SolverError, check_choice
 from pyome.formulation.active_set import clear_active_set
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
+from pyome.formulation.wall_rows import drop_walls
 from pyome.launching import launch
 from pyome.likelihoods.separation import Separation
 from pyome.nonlinear_start import meet_nonlinear_constraints
@@ -109,6 +110,7 @@ def _plan_and_solve(
 ) -> Attempt:
     problem, spec = restrictions.problem, restrictions.problem.spec
     _reset(problem)
+    drop_walls(restrictions)
     check_constraints(spec.likelihood, restrictions.linear)
     planner = Planner(problem, restrictions, tight)
     plan = planner.plan(hint)
@@ -146,11 +148,12 @@ def _solve(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform
     for _ in range(CORRECTIONS):
         run = launch(restrictions, plan, choice, uniform)
         estimate = collect(restrictions, plan, run)
-        certificate = certify(estimate, run.solution.residuals, floor)
+        certificate = certify(estimate.with_edges, run.solution.residuals, floor)
         result = Attempt(estimate, certificate, run.solution.report)
         if result.succeeded:
-            store_duals(restrictions, estimate, run)
-        if result.succeeded or not treated.any() or not blames_active_set(certificate):
+            store_duals(restrictions, estimate.with_edges, run)
+        nothing_to_correct = len(restrictions) == len(plan.as_written)
+        if result.succeeded or nothing_to_correct or not blames_active_set(certificate):
             break
         tried.append(plan.binding)
         better = next_plan(restrictions, plan, estimate.point, estimate.eta)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome.formulation.ascent import newton_step, with_entropy
+from pyome.formulation.ascent import walled_step, with_entropy
 from pyome.formulation.restrictions import Restrictions
+from pyome.formulation.wall_rows import add_walls
 from pyome.planning import Plan, holding, working_rows
 
 
@@ -20,14 +21,15 @@ def next_plan(restrictions: Restrictions, plan: Plan, point: Floats, eta: Floats
     if not np.isfinite(tangent.constant).all():
         return None
     rows = working_rows(likelihood, tangent).joined(holding(likelihood, ~plan.scored, theta))
-    here = likelihood.evaluate(point).divided_by(plan.dispersion)
+    here = likelihood.stiffened(likelihood.evaluate(point)).divided_by(plan.dispersion)
     if problem.penalty:
         variance = supports.tilt(theta).variance
         here = with_entropy(here, likelihood.basis, problem.penalty, eta, variance)
-    newton = newton_step(point, here, rows)
+    newton = walled_step(point, here, rows, likelihood.walls)
     if newton is None:
         return None
     binding = treated[newton.binding[newton.binding < len(treated)]].tolist()
+    binding += add_walls(restrictions, newton.walls)
     if not restrictions.is_linear.all():
         # The model lacks the constraints' curvature, so its step can overshoot.
         newton = replace(newton, step=0 * point)

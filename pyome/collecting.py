@@ -8,6 +8,7 @@ from pyomo.core.expr import EqualityExpression
 
 from pyome._arrays import Floats
 from pyome.formulation.restrictions import Restrictions
+from pyome.formulation.wall_rows import add_walls, walls_in
 from pyome.launching import Launch
 from pyome.planning import Plan
 from pyome.results.estimate import ConstraintState, Duals, Estimate, OtherConstraint
@@ -32,6 +33,9 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         problem.set_dispersion(dispersion)
     change = dispersion / plan.dispersion
 
+    if spec.equations.walls is not None:
+        # The certificate must see every wall that the solver has reached or crossed.
+        add_walls(restrictions, spec.equations.walls.reached(solution.point))
     nu = np.zeros(len(restrictions))
     for i, row in run.imposed.rows.items():
         if i in run.imposed.nu:
@@ -42,6 +46,8 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
     theta = np.array([variable.value for variable in problem.theta])
     if problem.penalty and not restrictions.edited:
         theta = np.clip(theta, plan.supports.low, plan.supports.high)
+    state, walls = _constraint_state(restrictions, plan, theta, nu), tuple(walls_in(restrictions))
+    stated, on_walls = np.split(np.arange(len(nu)), [len(nu) - len(walls)])
     return Estimate(
         spec=spec,
         method=plan.method,
@@ -56,12 +62,14 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
             normalization=sensitivities(problem.normalization),
             expectation=-sensitivities(problem.expectation),
         ),
-        constraints=_constraint_state(restrictions, plan, theta, nu),
+        constraints=state.take(stated) if walls else state,
         others=tuple(_other(row, found.get(id(row), 0.0)) for row in restrictions.others),
         scored=plan.scored,
         normalized=problem.intact("normalization"),
         edited=restrictions.edited,
         separation=plan.separation,
+        edges=state.take(on_walls) if walls else None,
+        walls=walls,
     )
 
 

@@ -14,6 +14,7 @@ from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
+from pyome.formulation.wall_rows import add_walls
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.glm import GLMLikelihood
@@ -74,6 +75,7 @@ class Planner:
         self.as_written = [
             i for i, row in enumerate(restrictions.rows) if not self.scored[row.involves].all()
         ]
+        self.linear = np.flatnonzero(restrictions.is_linear)
         self.rows = working_rows(self.likelihood, restrictions.linear)
         self.tolerance = pilot.TIGHT if tight else pilot.CLOSE if len(restrictions) else pilot.ROUGH
 
@@ -117,9 +119,9 @@ class Planner:
     def _plan(
         self, method: str, newton: Newton, supports: Supports, separation: Separation | None = None
     ) -> Plan:
-        linear = np.flatnonzero(self.restrictions.is_linear)
-        binding = linear[newton.binding[newton.binding < len(linear)]].tolist()
+        binding = self.linear[newton.binding[newton.binding < len(self.linear)]].tolist()
         binding = [i for i in binding if i not in self.as_written]
+        binding += add_walls(self.restrictions, newton.walls)
         return Plan(
             method,
             newton,

@@ -1,7 +1,7 @@
 """Damped Newton steps uphill, under linear constraints. They find a start, not the estimate."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyome.formulation.projection import project
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.walls import Walls
 
 MAX_STEPS = 200
 
@@ -19,6 +20,8 @@ MAX_STEPS = 200
 class Hill(Protocol):
     """What can be climbed: a likelihood, or one with the entropy added."""
 
+    @property
+    def walls(self) -> Walls | None: ...
     def model_of_ascent(self, point: Floats) -> Evaluation: ...
     def merit(self, point: Floats) -> Callable[[Floats], float]: ...
     def dispersion(self, point: Floats) -> float: ...
@@ -42,6 +45,7 @@ class PenalizedHill:
         self, likelihood: Likelihood, supports: Supports, penalty: float, phi: float
     ) -> None:
         self.likelihood, self.supports, self.penalty, self.phi = likelihood, supports, penalty, phi
+        self.walls = likelihood.walls
         self._latest: tuple[Floats, Evaluation] | None = None
 
     def box(self) -> LinearRows:
@@ -81,6 +85,9 @@ class Newton:
     curved: bool
     binding: Indices
     multipliers: Floats
+    #: The likelihood's walls that bind, and their multipliers.
+    walls: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    wall_multipliers: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def target(self) -> Floats:
@@ -117,12 +124,36 @@ def newton_step(
     return Newton(point, here.value, axes @ move, size, axes, phi, curved, binding, multipliers)
 
 
+def walled_step(
+    point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None, phi: float = 1.0
+) -> Newton | None:
+    """The Newton step that also stays within the walls. Each is added once the step crosses it."""
+    newton = newton_step(point, here, rows, phi)
+    if walls is None:
+        return newton
+    met, count = np.zeros(0, np.intp), len(rows.constant)
+    while newton is not None:
+        new = np.setdiff1d(walls.crossed(newton.target), met)
+        if not new.size:
+            on_wall = newton.binding >= count
+            return replace(
+                newton,
+                binding=newton.binding[~on_wall],
+                multipliers=newton.multipliers[:count],
+                walls=met[newton.binding[on_wall] - count],
+                wall_multipliers=newton.multipliers[newton.binding[on_wall]],
+            )
+        met = np.append(met, new)
+        newton = newton_step(point, here, rows.joined(walls.rows(met)), phi)
+    return None
+
+
 def ascend(hill: Hill, point: Floats, rows: LinearRows) -> Iterator[Newton]:
     """Yields the model at each point on the way up, until no step gains anything."""
     for _ in range(MAX_STEPS):
         with np.errstate(all="ignore"):
             here = hill.model_of_ascent(point)
-            newton = newton_step(point, here, rows, hill.dispersion(point))
+            newton = walled_step(point, here, rows, hill.walls, hill.dispersion(point))
         if newton is None:
             return
         yield newton
@@ -140,6 +171,9 @@ def _line_search(hill: Hill, newton: Newton, rows: LinearRows) -> Floats | None:
     owed, rounding = 0.0, 1e-13 * (1 + abs(base))
     if len(rows.constant):
         owed = float(2 * abs(newton.multipliers) @ rows.violation(newton.point))
+    if hill.walls is not None:
+        crossed = hill.walls.rows(newton.walls).violation(newton.point)
+        owed += float(2 * abs(newton.wall_multipliers) @ crossed)
     share = 1.0
     for halvings in range(24):
         trial = newton.point + share * newton.step

@@ -17,6 +17,8 @@ ROUGH = 0.25
 CLOSE = 0.05
 #: For the rare decisions that need the maximum itself, such as that it is outside a support.
 TIGHT = 1e-7
+#: Beside a wall, ℓ can be far from quadratic within a standard error.
+BESIDE_WALLS = 1e-3
 #: How many more steps may be spent on proving that a maximum exists, to spare a linear program.
 PROOF_STEPS = 4
 
@@ -38,6 +40,8 @@ def climb(
 ) -> Pilot | None:
     """Step until within `tolerance` of the top, and `proof` holds. None if no step is possible."""
     newton = None
+    if hill.walls is not None:
+        tolerance = min(tolerance, BESIDE_WALLS)
     for newton in ascend(hill, start, rows):
         if newton.size <= tolerance:
             if proof is None or (newton.curved and proof(newton.point, newton.step)):

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Indices
 from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.maths import Maths
 from pyome.likelihoods.separation import Separation
+from pyome.likelihoods.walls import Walls
 
 
 class Evaluation(NamedTuple):
@@ -105,6 +106,21 @@ class Likelihood(ABC):
         gaps = 1e-10 * np.nan_to_num(np.abs([low, high]), posinf=0) + 1e-30
         return low + gaps[0], high - gaps[1]
 
+    @property
+    def walls(self) -> Walls | None:
+        """The closed edges of the domain. A solve treats them as constraints."""
+        return None
+
+    def wall_labels(self, chosen: Indices) -> list[str]:
+        """What these walls demand, in the user's terms."""
+        return []
+
+    def stiffened(self, found: Evaluation, dispersion: float = 1.0) -> Evaluation:
+        """With an information that can set a scale even where ℓ rises straight to a wall."""
+        if self.walls is None:
+            return found
+        return found._replace(information=found.information + self.walls.stiffness / dispersion)
+
     def formula_size(self) -> int:
         """About how many terms the algebraic form has."""
         return len(self.names)
@@ -144,7 +160,7 @@ class Likelihood(ABC):
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         """`evaluate`, or a version with a cheaper matrix that will do for finding a start."""
-        return self.evaluate(point)
+        return self.stiffened(self.evaluate(point))
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
         """A function whose gradient at `point` is the score, for a line search."""
@@ -159,7 +175,7 @@ class Likelihood(ABC):
         return []
 
     def allows(self, point: Floats) -> bool:
-        """Whether the point is inside the domain of ℓ."""
+        """Whether the point is inside the domain of ℓ, its `walls` aside."""
         low, high = self.ranges()
         return bool(((low < point) & (point < high)).all())
 
@@ -172,7 +188,7 @@ class Likelihood(ABC):
         return Separation()
 
     def check_interior(self, point: Floats) -> None:
-        """Raise a DataError if this near-maximum is on the edge of the domain."""
+        """Raise a DataError if this near-maximum is on an edge of the domain that is no wall."""
         return None
 
     def with_response(self, response: Any) -> "Likelihood":

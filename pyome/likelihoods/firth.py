@@ -38,6 +38,8 @@ class FirthScore(Likelihood):
     def __init__(self, glm: Likelihood) -> None:
         if not isinstance(glm, GLMLikelihood) or glm.has_dispersion:
             raise ArgumentError('method="firth" is for binomial and Poisson GLMs.')
+        # The adjustment needs the expected information, which is infinite on a wall.
+        glm = glm.without_walls()
         self.glm, self.title, self.names, self.nobs = glm, glm.title, glm.names, glm.nobs
         self.design, self.basis, self.has_objective = glm.design, glm.basis, glm.family.canonical
         self._hat: tuple[bytes, _Hat | None] = (b"", None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from pyome._arrays import Floats, Indices
 from pyome.data.design import Design
 from pyome.errors import DataError
-from pyome.likelihoods import glm_guesses
+from pyome.likelihoods import glm_edges, glm_guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.columns import blocks, cross_product, examine_columns
 from pyome.likelihoods.families import Family
 from pyome.likelihoods.maths import NUMPY, Maths
 from pyome.likelihoods.separation import Separation, find_separation
+from pyome.likelihoods.walls import Walls
 
 
 class Block(NamedTuple):
@@ -34,6 +36,8 @@ class GLMLikelihood(Likelihood):
     """ℓ(θ) = Σ_i w_i·ℓ_i(x_iᵀθ + offset_i), which is minus half the deviance."""
 
     design: Design
+    #: Whether a row may reach an end of the link's range at which its ℓ is finite.
+    closed = True
 
     def __init__(self, design: Design, family: Family) -> None:
         if design.trials is not None and family.name != "binomial":
@@ -66,8 +70,24 @@ class GLMLikelihood(Likelihood):
             eta = X @ point if self.offset is None else X @ point + self.offset[rows]
             yield Block(X, self.y[rows], eta, None if self.weights is None else self.weights[rows])
 
+    @cached_property
+    def walls(self) -> Walls | None:
+        return glm_edges.walls(self) if self.closed and self.bounded else None
+
+    def wall_labels(self, chosen: Indices) -> list[str]:
+        return glm_edges.wall_labels(self, chosen)
+
+    def without_walls(self) -> "GLMLikelihood":
+        """The same likelihood on the open range of the link."""
+        return self._altered(closed=False) if self.bounded else self
+
+    def _room(self, block: Block) -> Floats:
+        """Each row's distance from the low and the high end of η. A wall counts as no end."""
+        room = np.array([block.eta - self.eta_range[0], self.eta_range[1] - block.eta])
+        return np.where(self.family.on_edge(block.y), np.inf, room) if self.closed else room
+
     def _in_range(self, block: Block) -> bool:
-        return self.eta_range[0] < block.eta.min() and block.eta.max() < self.eta_range[1]
+        return bool(self._room(block).min() > 0)
 
     def _evaluate(self, point: Floats) -> Evaluation:
         size = len(point)
@@ -95,7 +115,11 @@ class GLMLikelihood(Likelihood):
     def expected_information(self, point: Floats) -> Floats:
         if self.family.canonical:
             return self.evaluate(point).information
-        return self._weighted_gram(point, lambda block: self.family.expected(block.eta))
+        return self._weighted_gram(point, self.expected_weights)
+
+    def expected_weights(self, block: Block) -> Floats:
+        """Each row's E[−ℓ″]. On a wall, a large number stands in for infinity."""
+        return self.family.expected(glm_edges.just_inside(self, block.eta))
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         return self._weighted_gram(
@@ -150,6 +174,7 @@ class GLMLikelihood(Likelihood):
     def _altered(self, **parts: Any) -> "GLMLikelihood":
         other = copy(self)
         vars(other).update(parts, _latest=None)
+        vars(other).pop("walls", None)
         return other
 
     def with_response(self, response: Any) -> "GLMLikelihood":
@@ -169,7 +194,9 @@ class GLMLikelihood(Likelihood):
 
     def relaxations(self) -> list[Likelihood]:
         """Moving y off the edge of its range adds a logarithmic barrier to ℓ."""
-        if not self.bounded or np.array_equal(self.family.nudged(self.y, 0.1), self.y):
+        if not self.bounded or self.walls is not None:
+            return []
+        if np.array_equal(self.family.nudged(self.y, 0.1), self.y):
             return []
         return [self._altered(y=self.family.nudged(self.y, 10.0**-k)) for k in range(1, 10)]
 
@@ -177,7 +204,8 @@ class GLMLikelihood(Likelihood):
         return not self.bounded or all(map(self._in_range, self.blocks(point)))
 
     def check_interior(self, point: Floats) -> None:
-        if not self.bounded:
+        # Where rows have walls, ℓ falls without limit at every other end.
+        if not self.bounded or self.walls is not None:
             return
         eta = self.per_row(point, lambda block: block.eta)
         room = abs(eta[:, None] - np.array(self.eta_range))

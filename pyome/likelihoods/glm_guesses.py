@@ -66,6 +66,8 @@ def starts(glm: "GLMLikelihood") -> list[Floats]:
         guesses = [glm.basis.to_working(null_predictor(glm) * constant)]
     if not glm.family.link.is_cdf or glm.offset is not None:
         guesses.append(_least_squares(glm))
+    if glm.walls is not None:
+        guesses = [guess for guess in guesses if not glm.walls.crossed(guess).size]
     if glm.bounded and not any(np.isfinite(glm.evaluate(guess).value) for guess in guesses):
         return [_inside_the_domain(glm)]
     return guesses

@@ -30,11 +30,12 @@ def user_score(estimate: Estimate, point: Floats) -> Floats:
 
 def closed_forms(estimate: Estimate, point: Floats) -> ClosedForms:
     """p ∝ w·exp(ηz) with mean θ, and the multipliers that go with it."""
-    supports = estimate.supports
+    supports, stated = estimate.supports, len(estimate.constraints.tangent)
+    estimate = estimate.with_edges
     eta, nu = _balance(estimate, point)
     p = softmax(supports.log_prior + eta[:, None] * supports.points, axis=1)
     score = eta * np.nan if estimate.penalty else _score_multipliers(estimate, point, eta)
-    return ClosedForms(p, eta, normalization_multipliers(supports, eta), score, nu)
+    return ClosedForms(p, eta, normalization_multipliers(supports, eta), score, nu[:stated])
 
 
 def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:

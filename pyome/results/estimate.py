@@ -1,13 +1,13 @@
 """What a solve found, as plain arrays that hold no reference to the Pyomo model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyome._arrays import Floats, Mask
+from pyome._arrays import Floats, Indices, Mask
 from pyome.formulation.ascent import whitening, with_entropy
 from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.specification import Specification
@@ -47,6 +47,17 @@ class ConstraintState:
     #: Σ ν_i·∇²g_i, or None if all are linear.
     curvature: Floats | None
 
+    def _by_row(self) -> tuple[Mask, Floats, Mask, Mask]:
+        return self.is_linear, self.multipliers, self.imposed, self.as_written
+
+    def take(self, rows: Indices) -> "ConstraintState":
+        parts: list[Any] = [part[rows] for part in self._by_row()]
+        return ConstraintState(self.tangent.take(rows), *parts, curvature=self.curvature)  # type: ignore[misc]
+
+    def joined(self, linear: "ConstraintState") -> "ConstraintState":
+        parts: list[Any] = list(map(np.append, self._by_row(), linear._by_row()))
+        return ConstraintState(self.tangent + linear.tangent, *parts, curvature=self.curvature)  # type: ignore[misc]
+
     def reported(self) -> Floats:
         """The multipliers, without the sign that rounding gives to one that is 0."""
         return np.where(self.tangent.equality, self.multipliers, np.maximum(self.multipliers, 0))
@@ -72,6 +83,24 @@ class Estimate:
     normalized: Mask
     edited: bool
     separation: Separation
+    #: The walls of the likelihood that the solve ran into, and their positions among its walls.
+    edges: ConstraintState | None = None
+    walls: tuple[int, ...] = ()
+
+    @property
+    def with_edges(self) -> "Estimate":
+        """The problem as it was solved: with the walls as further constraints, after the user's."""
+        return self if self.edges is None else self._with_edges
+
+    @cached_property
+    def _with_edges(self) -> "Estimate":
+        assert self.edges is not None
+        return replace(self, constraints=self.constraints.joined(self.edges), edges=None, walls=())
+
+    @property
+    def on_edge(self) -> Mask:
+        """Which of `walls` bind."""
+        return self.with_edges.binds[len(self.constraints.tangent) :]
 
     @property
     def eta(self) -> Floats:
@@ -93,7 +122,10 @@ class Estimate:
 
     @cached_property
     def whitened(self) -> tuple[Floats, bool]:
-        return whitening(self.local.information)
+        """Axes one standard error long, and whether the information is surely definite."""
+        equations = self.spec.equations
+        axes, definite = whitening(equations.stiffened(self.local, self.dispersion).information)
+        return axes, definite and equations.walls is None
 
     @cached_property
     def free_errors(self) -> Floats:

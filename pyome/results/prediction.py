@@ -9,6 +9,7 @@ from pyome._arrays import Floats
 from pyome.data.design import NewRows
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.walls import TOUCHING
 from pyome.results.estimate import Estimate
 
 RESIDUALS = ("deviance", "pearson", "response", "working")
@@ -30,8 +31,14 @@ def _rows(glm: GLMLikelihood, data: Any, offset: Any) -> NewRows:
     return NewRows(design.X, design.offset, design.index, np.ones(len(design.y), bool))
 
 
-def _predictor(rows: NewRows, theta: Floats) -> Floats:
-    return rows.X @ theta + (0.0 if rows.offset is None else rows.offset)
+def _predictor(glm: GLMLikelihood, rows: NewRows, estimate: Estimate) -> Floats:
+    eta = rows.X @ estimate.theta + (0.0 if rows.offset is None else rows.offset)
+    if estimate.edges is not None and glm.walls is not None:
+        # A row on the edge is exactly there, not a rounding error to either side.
+        margin = TOUCHING * glm.walls.scale + 1e-14 * abs(rows.X) @ abs(estimate.theta)
+        for end in glm.eta_range:
+            eta[abs(eta - end) <= margin] = end
+    return eta
 
 
 def predict(
@@ -41,7 +48,7 @@ def predict(
     check_choice("scale of prediction", which, ("mean", "link"))
     glm = regression(estimate, "Prediction")
     rows = _rows(glm, data, offset)
-    table = _predictor(rows, estimate.theta)[:, None]
+    table = _predictor(glm, rows, estimate)[:, None]
     if margin is not None:
         half = np.linalg.norm(glm.basis.gradients_to_working(rows.X) @ margin, axis=1)
         table = table + half[:, None] * np.array([0.0, -1.0, 1.0])
@@ -76,13 +83,13 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
     """As R's `residuals.glm`. With trials, the response is the share of successes."""
     check_choice("kind of residual", kind, RESIDUALS)
     glm = regression(estimate, "A residual")
-    family, eta = glm.family, _predictor(_rows(glm, None, None), estimate.theta)
+    family, eta = glm.family, _predictor(glm, _rows(glm, None, None), estimate)
     y, weights = family.response(glm.design)
     with np.errstate(all="ignore"):
         mean = family.link.mean(eta)
         found = y - mean
         if kind == "working":
-            found = found / family.link.slope(eta)
+            found = np.where(found == 0, 0.0, found / family.link.slope(eta))
         elif kind == "pearson":
             found = np.where(found == 0, 0.0, found / np.sqrt(family.variance(mean)))
         elif kind == "deviance":

@@ -41,6 +41,10 @@ class Reference:
         theta = basis.to_user(newton.target)
         errors = np.linalg.norm(basis.to_user(newton.axes), axis=1)
         eta, pull = _exponent(supports, theta), newton.multipliers[: len(stated)] @ stated
+        binding = statement.gradients[newton.binding[newton.binding < len(stated)]]
+        if (walls := equations.walls) is not None:
+            pull = pull + newton.wall_multipliers @ walls.in_theta[newton.walls]
+            binding = np.vstack([binding, walls.matrix[newton.walls]])
         if statement.penalty:
             # At the end of a support, θ no longer shows η, but U + Σ ν·∇g = τη still does.
             slope = basis.gradients_to_user(equations.evaluate(newton.target).score)
@@ -49,7 +53,6 @@ class Reference:
             eta = np.where(at_end, (slope / statement.dispersion + pull) / statement.penalty, eta)
         normalization, score = normalization_multipliers(supports, eta), np.full(len(theta), np.nan)
         if not statement.penalty:
-            binding = statement.gradients[newton.binding[newton.binding < len(stated)]]
             phi = equations.dispersion(newton.target)
             information = equations.evaluate(newton.target).information / phi
             score = score_multipliers(basis, information, newton.axes, binding, eta)
@@ -62,7 +65,8 @@ class Reference:
 
     def multiplier_error(self, found: Estimate) -> float:
         """The largest error of a multiplier: relative, or in `units` if it is smaller than that."""
-        pull = found.constraints.multipliers @ found.constraints.tangent.matrix
+        state = found.with_edges.constraints
+        pull = state.multipliers @ state.tangent.matrix
         misses = abs(np.array([*found.duals, pull]) - self.multipliers)
         shares = misses / np.maximum(abs(self.multipliers), self.units)
         return float(shares[~np.isnan(self.multipliers)].max())

@@ -81,6 +81,10 @@ class Family(ABC):
         top = float(self.link.eta(high)) if np.isfinite(high) else np.inf
         return (-np.inf if self.link.power is None else 0.0), top
 
+    def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
+        """The rows whose ℓ is smooth across the low end of `eta_range`, and across the high end."""
+        return np.zeros(len(y), bool), np.zeros(len(y), bool)
+
     def escapes(self, y: Floats) -> Floats | None:
         """For each row, the sign s for which ℓ rises for ever as η → s·∞, or 0. None if never."""
         return None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
 from pyome.likelihoods.families.base import Family, fractional, refuse_rows
 from pyome.likelihoods.maths import NUMPY, Maths
@@ -90,6 +90,9 @@ class Binomial(Family):
 
     def nudged(self, y: Floats, share: float) -> Floats:
         return (y + share / 2) / (1 + share)
+
+    def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
+        return (y == 0) & (self.link.power is not None), (y == 1) & (not self.link.is_cdf)
 
     def escapes(self, y: Floats) -> Floats | None:
         if self.link.power is not None:

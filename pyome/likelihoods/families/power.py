@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
 from pyome.likelihoods.families.base import Family, fractional, refuse_rows
 from pyome.likelihoods.maths import NUMPY, Maths
@@ -84,6 +84,21 @@ class Poisson(PowerVariance):
         if self.canonical:
             return y - self.link.mean(eta, f)
         return f.weigh(y, self.link.growth(eta, f)) - self.link.slope(eta, f)
+
+    def observed(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.power is None:
+            return self.expected(eta)
+        # With μ = η^m, ℓ = y·m·log η − η^m. For m = 1 or 2 and y = 0, this form holds at η = 0 too.
+        m = 1 / self.link.power
+        return NUMPY.weigh(y, m / eta**2) + m * (m - 1)
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.power is None:
+            return super().third(y, eta)
+        return NUMPY.weigh(y, 2 / self.link.power / eta**3)
+
+    def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
+        return (y == 0) & (self.link.power is not None), np.zeros(len(y), bool)
 
     def llf(self, design: Design, deviance: float) -> float:
         y = design.y

@@ -1,0 +1,51 @@
+"""Walls of the likelihood's domain as restrictions, listed after those of the user."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyome._arrays import Indices
+from pyome.formulation.problem import linear_expression
+from pyome.formulation.restrictions import Restriction, Restrictions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WallRow(Restriction):
+    #: Its position among the likelihood's walls.
+    wall: int
+
+
+def walls_in(restrictions: Restrictions) -> dict[int, int]:
+    """For each wall that has been added, its position among the restrictions."""
+    return {row.wall: i for i, row in enumerate(restrictions.rows) if isinstance(row, WallRow)}
+
+
+def add_walls(restrictions: Restrictions, chosen: Indices) -> list[int]:
+    """Make these walls restrictions, unless they are already, and give their positions."""
+    likelihood = restrictions.problem.spec.equations
+    if (walls := likelihood.walls) is None or not len(chosen):
+        return []
+    firsts = [int(walls.copies(wall)[0]) for wall in chosen]
+    new = np.setdiff1d(firsts, list(walls_in(restrictions))).astype(np.intp)
+    rows = list(restrictions.rows)
+    for wall, label in zip(new.tolist(), likelihood.wall_labels(new), strict=True):
+        slopes, constant = walls.in_theta[wall], walls.constant[wall]
+        g = linear_expression(slopes, restrictions.theta, constant)
+        linear = np.append(slopes, constant)
+        rows.append(WallRow(label, None, g, False, np.flatnonzero(slopes), linear, wall=wall))
+    _set_rows(restrictions, rows)
+    positions = walls_in(restrictions)
+    return sorted({positions[wall] for wall in firsts})
+
+
+def drop_walls(restrictions: Restrictions) -> None:
+    _set_rows(restrictions, [row for row in restrictions.rows if not isinstance(row, WallRow)])
+
+
+def _set_rows(restrictions: Restrictions, rows: list[Restriction]) -> None:
+    if len(rows) != len(restrictions.rows):
+        restrictions.rows = rows
+        for name, member in vars(Restrictions).items():
+            if isinstance(member, cached_property):
+                vars(restrictions).pop(name, None)
