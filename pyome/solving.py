@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from pyome.attempts import attempt
-from pyome.errors import SeparationWarning, warn
+from pyome.errors import ConstraintWarning, SeparationWarning, warn
 from pyome.formulation.problem import Problem
 from pyome.planning import alternatives
 from pyome.refitting import Refitter
 from pyome.results.covariance import CovarianceChoice
+from pyome.results.edges import edge_note, edge_table
 from pyome.results.fit import Fit
 from pyome.solvers.run import SolverChoice
 
@@ -43,4 +44,6 @@ def solve(
             f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
             SeparationWarning,
         )
+    if estimate.edges is not None and estimate.on_edge.any():
+        warn(edge_note(edge_table(estimate)), ConstraintWarning)
     return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))

@@ -55,7 +55,8 @@ class Covariance:
 
     def __init__(self, estimate: Estimate, choice: CovarianceChoice) -> None:
         self.estimate, self.choice, self.likelihood = estimate, choice, estimate.spec.likelihood
-        self.blocked = np.vstack([estimate.gradients[estimate.binds], estimate.held])
+        solved = estimate.with_edges
+        self.blocked = np.vstack([solved.gradients[solved.binds], estimate.held])
         self.free_parameters = independent_rows(self.blocked @ estimate.whitened[0])[1].shape[1]
         self.df_resid = self.likelihood.nobs - self.free_parameters
 
@@ -108,7 +109,7 @@ class Covariance:
         assert isinstance(glm, GLMLikelihood)
 
         def diagonal(block: Block) -> Floats:
-            return block.weighted(glm.family.expected(block.eta)) * ((block.X @ free) ** 2).sum(1)
+            return block.weighted(glm.expected_weights(block)) * ((block.X @ free) ** 2).sum(1)
 
         leverage = glm.per_row(self.estimate.point, diagonal) / self.estimate.dispersion
         if leverage.max() > 1 - 1e-8:

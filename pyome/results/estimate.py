@@ -17,6 +17,8 @@ from pyome.likelihoods.separation import Separation
 
 #: A constraint may be violated by this much, or by less where its standard error is below 0.01.
 CONSTRAINT_TOLERANCE = 1e-9
+#: The arrays of a ConstraintState that have an entry for each constraint.
+BY_ROW = ("is_linear", "multipliers", "imposed", "as_written")
 
 
 class Duals(NamedTuple):
@@ -47,16 +49,15 @@ class ConstraintState:
     #: Σ ν_i·∇²g_i, or None if all are linear.
     curvature: Floats | None
 
-    def _by_row(self) -> tuple[Mask, Floats, Mask, Mask]:
-        return self.is_linear, self.multipliers, self.imposed, self.as_written
-
     def take(self, rows: Indices) -> "ConstraintState":
-        parts: list[Any] = [part[rows] for part in self._by_row()]
-        return ConstraintState(self.tangent.take(rows), *parts, curvature=self.curvature)  # type: ignore[misc]
+        parts = {name: getattr(self, name)[rows] for name in BY_ROW}
+        return replace(self, tangent=self.tangent.take(rows), **parts)
 
     def joined(self, linear: "ConstraintState") -> "ConstraintState":
-        parts: list[Any] = list(map(np.append, self._by_row(), linear._by_row()))
-        return ConstraintState(self.tangent + linear.tangent, *parts, curvature=self.curvature)  # type: ignore[misc]
+        parts: Any = {
+            name: np.append(getattr(self, name), getattr(linear, name)) for name in BY_ROW
+        }
+        return replace(self, tangent=self.tangent + linear.tangent, **parts)
 
     def reported(self) -> Floats:
         """The multipliers, without the sign that rounding gives to one that is 0."""

@@ -15,6 +15,7 @@ from pyome.results import prediction
 from pyome.results.certificate import Certificate
 from pyome.results.chi_bar import ConstraintTests, constraint_tests
 from pyome.results.covariance import Covariance, CovarianceChoice
+from pyome.results.edges import edge_table
 from pyome.results.estimate import Estimate, Refits
 from pyome.results.profile import profile_intervals
 from pyome.results.report import Report
@@ -118,6 +119,11 @@ class Fit:
             "multiplier": np.append(state.reported(), duals),
         }
         return pd.DataFrame(columns, pd.Index(labels, name="constraint", dtype=str))
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """The rows whose fitted mean is at an end of its range, each with its multiplier."""
+        return edge_table(self._estimate)
 
     @property
     def multipliers(self) -> Multipliers:

@@ -42,6 +42,7 @@ def to_json(fit: "Fit") -> str:
             for name in ("score", "normalization", "expectation")
         },
         "constraints": fit.constraints.reset_index().to_dict("records"),
+        "edges": fit.edges.reset_index().to_dict("records"),
         "separation": {"kind": separation.kind, "diverging": separation.diverging}
         if separation
         else None,

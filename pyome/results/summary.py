@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pyome.results.edges import edge_note, edge_summary
 from pyome.results.report import Report, Table, number, p_value
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ def summarize(fit: "Fit", alpha: float, interval: str) -> Report:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
     if len(fit.constraints):
         tables.append(_constraints(fit))
+    if fit._estimate.on_edge.any():
+        tables.append(edge_summary(fit.edges))
     return Report(fit._estimate.spec.likelihood.title, _facts(fit), tables, remarks)
 
 
@@ -92,7 +95,9 @@ def notes(fit: "Fit") -> list[str]:
         )
         if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
-    if estimate.binds.any():
+    if estimate.on_edge.any():
+        found.append(edge_note(fit.edges))
+    if estimate.with_edges.binds.any():
         found.append(
             "A multiplier is the log-likelihood gained per unit its constraint is loosened."
         )

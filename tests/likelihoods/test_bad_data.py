@@ -91,15 +91,16 @@ def test_one_huge_predictor_value(link):
     assert np.isfinite(pyome.GLM([*y, 0], with_ones([*x, 5000]), link=link).fit().llf)
 
 
-@pytest.mark.parametrize("method", ["auto", "penalized"])
 @pytest.mark.parametrize(
-    ("y", "family", "link", "reaches"),
+    ("y", "family", "link", "reaches", "method"),
     [
-        ([0, 0, 1, 0, 1, 1, 1, 1], "binomial", "log", "row 7 reaches 1"),
-        ([0, 0, 0, 1, 4, 6, 9, 12], "poisson", "identity", "row 0 reaches 0"),
+        ([0, 0, 1, 0, 1, 1, 1, 1], "binomial", "log", "row 7 reaches 1", "firth"),
+        ([0, 0, 0, 1, 4, 6, 9, 12], "poisson", "identity", "row 0 reaches 0", "firth"),
+        ([-3, -2, 0, 0, 1, 6, 20, 40], "gaussian", "sqrt", "row 0 reaches 0", "auto"),
+        ([-3, -2, 0, 0, 1, 6, 20, 40], "gaussian", "sqrt", "row 0 reaches 0", "penalized"),
     ],
 )
-def test_a_maximum_on_the_edge_of_the_link(y, family, link, reaches, method):
+def test_a_maximum_on_an_edge_that_cannot_be_fitted(y, family, link, reaches, method):
     with pytest.raises(pyome.DataError, match=f"edge.*{reaches}"):
         pyome.GLM(y, with_ones(range(8)), family, link).fit(method=method)
 

@@ -28,7 +28,7 @@ class Case:
         self.chosen = names is not None
         self.shown = positions(self.names, names)[: None if self.chosen else MOST_ROWS]
         self.penalized, self.firth = bool(estimate.penalty), estimate.method == "firth"
-        self.binding = bool(self.state.imposed.any())
+        self.binding = bool(estimate.with_edges.constraints.imposed.any())
         #: The symbol of the score that is solved, and the sum that binding constraints add to it.
         self.U = "U^*" if self.firth else "U"
         self.pull = r" + \sum_{c \in A} \nu_c \nabla g_c(\theta)" * self.binding

@@ -146,7 +146,7 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
 
 
 def _penalized_score(case: Case) -> Iterator[Block]:
-    estimate, state = case.estimate, case.state
+    estimate, state = case.estimate, case.estimate.with_edges.constraints
     yield Prose(
         r"There is no $\lambda$, since there is no score constraint. The condition in $\theta$"
         " takes its place: the pull of the data equals that of the entropy. The left side is"

@@ -185,10 +185,16 @@ def _constraints(case: Case) -> Iterator[Block]:
         yield Prose(
             "Your constraints are %s. For each, $g_c$ is the left side minus the right, or the"
             " reverse for <=."
-            + (" $A$ holds those that bind: %s." if case.binding else "")
+            + (" $A$ holds those that bind: %s." if case.state.imposed.any() else "")
             + " None binds, so they change nothing." * (not case.estimate.binds.any()),
             listed(labels),
             listed([labels[c] for c in np.flatnonzero(case.state.imposed)]),
+        )
+    if len(edges := case.fit.edges):
+        yield Prose(
+            "The estimate is on the edge of what the model allows. Each such limit is a constraint"
+            " that binds, and is in $A$: %s.",
+            listed(list(edges.index)),
         )
     if case.binding and not case.penalized:
         yield Prose(
