@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pyome._arrays import Floats, Mask
 from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.extras import per_row, read_extras
+from pyome.data.level_order import Declaration, LevelOrder, find_order
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import DataError
@@ -22,6 +24,14 @@ class Factor:
     levels: tuple[str, ...]
     effects: Floats
     in_interaction: bool
+    declared: Declaration | None = None
+    #: The column that holds the levels, unless they are computed.
+    column: str | None = None
+
+    @cached_property
+    def order(self) -> LevelOrder:
+        """The levels from lowest to highest, which need not be the order of `levels`."""
+        return find_order(self.levels, self.declared)
 
 
 @dataclass(frozen=True, eq=False)

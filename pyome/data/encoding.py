@@ -15,10 +15,12 @@ from formulaic.transforms import C
 
 from pyome._arrays import Floats
 from pyome.data.design import Factor, check_distinct
+from pyome.data.level_order import declared_order
 from pyome.data.limits import MAX_PARAMETERS, check_size
 from pyome.data.matrices import refuse_flawed, scan
 from pyome.data.rows import Rows
-from pyome.data.syntax import Product
+from pyome.data.syntax import Formula, Product
+from pyome.data.table import Table
 from pyome.data.variables import Categorical, Value
 from pyome.errors import DataError
 
@@ -73,9 +75,9 @@ def encode(
 
 
 def main_effects(
-    terms: Sequence[Product], values: Mapping[str, Value], X: Floats, spans: list[range]
+    formula: Formula, table: Table, values: Mapping[str, Value], X: Floats, spans: list[range]
 ) -> dict[str, Factor]:
-    factors = {}
+    terms, factors = formula.terms, {}
     for term, span in zip(terms, spans, strict=True):
         if len(term) != 1 or not isinstance(value := values[term[0]], Categorical):
             continue
@@ -85,7 +87,10 @@ def main_effects(
         effects = np.zeros((len(examples), X.shape[1]))
         effects[:, span] = X[examples][:, span]
         interacts = any(len(other) > 1 and term[0] in other for other in terms)
-        factors[term[0]] = Factor(tuple(value.levels), effects, interacts)
+        column, declared = formula.variables[term[0]].column, value.declared
+        if column is not None and not (declared and declared.firm):
+            declared = declared_order(table[column])
+        factors[term[0]] = Factor(tuple(value.levels), effects, interacts, declared, column)
     return factors
 
 

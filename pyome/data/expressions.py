@@ -18,6 +18,7 @@ Use = Literal["value", "labels", "key"]
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
 _FACTOR_MAKERS = ("C", "factor")
+_WRAPPED_COLUMN = re.compile(r"(?:C|factor)\((?:data=)?_inputs\[0\][,)]")
 _BASES = ("poly", "bs", "cc", "cr", "cs")
 _ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 _R_ADVICE = {
@@ -43,6 +44,12 @@ class Variable:
     name: str  # as formulaic spells it
     inputs: tuple[Input, ...]
     code: str | None = None  # Python that reads `_inputs`; None for a bare column
+
+    @property
+    def column(self) -> str | None:
+        """The column that this is, bare or wrapped in C() or factor(). None if it is computed."""
+        unchanged = self.code is None or _WRAPPED_COLUMN.match(self.code)
+        return self.inputs[0].column if unchanged else None
 
 
 def column_variable(name: str, table: Table) -> Variable:

@@ -1,5 +1,6 @@
 """Weights, offsets and trials: the numbers that come with each row."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ from pyome._arrays import Floats, Mask
 from pyome.data.columns import as_vector, read_numbers
 from pyome.data.rows import Rows
 from pyome.data.table import Table
-from pyome.errors import DataError
+from pyome.errors import DataError, did_you_mean
+
+_EXPRESSION = re.compile(r"\w\(.*\)|[*/+]| - ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,11 @@ def per_row(given: Any, what: str, rows: Rows, table: Table | None) -> Any:
         raise DataError(
             f"There is no table in which to look up {given!r} for {what}. Give the values"
             " themselves, or use a formula."
+        )
+    if given not in table and _EXPRESSION.search(given) and not did_you_mean(given, table.names):
+        raise DataError(
+            f"The data have no column {given!r}, and an expression is computed only in the"
+            " formula. Compute it first, and give the values or the name of the new column."
         )
     return table[given]
 

@@ -49,7 +49,7 @@ def design_from_formula(
         rows,
         recipe,
         formula=formula,
-        factors=main_effects(parsed.terms, values, X, spans),
+        factors=main_effects(parsed, table, values, X, spans),
         table=table,
         offset_column=offset if isinstance(offset, str) else None,
         **checked,

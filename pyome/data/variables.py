@@ -19,6 +19,7 @@ from pyome.data.columns import (
 )
 from pyome.data.expressions import Variable
 from pyome.data.functions import FUNCTIONS, AsFactor
+from pyome.data.level_order import Declaration, declared_order
 from pyome.data.rows import Rows
 from pyome.errors import DataError
 
@@ -35,6 +36,8 @@ class Numeric:
 class Categorical:
     labels: pd.Categorical
     contrasts: Any = None
+    #: The order that C(levels=) or a computed Categorical gave.
+    declared: Declaration | None = None
 
     @property
     def levels(self) -> list[str]:
@@ -123,7 +126,10 @@ def _run(code: str, inputs: list[Any], state: State, rows: Rows) -> Any:
 
 def _interpret(result: Any, name: str, rows: Rows) -> Value:
     if isinstance(result, AsFactor):
-        return Categorical(_labels(result.data, result.levels, name, rows), result.contrasts)
+        labels = _labels(result.data, result.levels, name, rows)
+        listed = Declaration(tuple(map(str, labels.categories)))
+        declared = _declared(result.data, name) if result.levels is None else listed
+        return Categorical(labels, result.contrasts, declared)
     plain = getattr(result, "__wrapped__", result)
     if isinstance(plain, dict):
         columns = [np.asarray(v) for key, v in plain.items() if not str(key).startswith("__")]
@@ -132,7 +138,7 @@ def _interpret(result: Any, name: str, rows: Rows) -> Value:
     else:
         vector = as_vector(plain, name)
         if vector.dtype.kind in "OUST":
-            return Categorical(_labels(vector, None, name, rows))
+            return Categorical(_labels(vector, None, name, rows), None, declared_order(vector))
         result = np.asarray(vector)
         columns = [result]
     for column in columns:
@@ -141,6 +147,10 @@ def _interpret(result: Any, name: str, rows: Rows) -> Value:
             raise DataError(f"{name} does not give a real number for each row.")
         _check_defined(column, name, rows)
     return Numeric(result, columns)
+
+
+def _declared(data: Any, name: str) -> Declaration | None:
+    return declared_order(as_vector(getattr(data, "__wrapped__", data), name))
 
 
 def _labels(data: Any, levels: Any, name: str, rows: Rows) -> pd.Categorical:

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from typing import TYPE_CHECKING
 
 from pyome.errors import did_you_mean
@@ -59,8 +58,13 @@ class Vocabulary:
         )
         self.names = [self.normalize(name) for name in names]
         self.factors = {self.normalize(name): factor for name, factor in factors.items()}
+        #: The factors' own names, and the columns that stand for C(column, ...).
+        self.terms = {name: name for name in self.factors}
+        for name, factor in self.factors.items():
+            if factor.column and sum(f.column == factor.column for f in factors.values()) == 1:
+                self.terms.setdefault(self.normalize(factor.column), name)
         self.name_spellings = Spellings(self.names)
-        self.factor_spellings = Spellings(list(self.factors))
+        self.factor_spellings = Spellings(list(self.terms))
 
     def normalize(self, text: str) -> str:
         return unicodedata.normalize("NFC", text) if self._composes else text
@@ -81,8 +85,8 @@ class Vocabulary:
         unknown = f"{word!r} is not a parameter of this model."
         nearest = did_you_mean(word, self.names)
         head, _, inside = word.partition("(")
-        if inside and get_close_matches(head.casefold(), ORDERINGS, cutoff=0.7):
-            return unknown + did_you_mean(head, ORDERINGS)
+        if inside and (ordering := did_you_mean(head, ORDERINGS)):
+            return unknown + ordering
         if word.endswith(")") and self._mentions_parameter(inside):
             return f"{unknown}{nearest} {NONLINEAR}"
         return unknown + (nearest or f" The parameters are: {_listed(self.names)}.")
@@ -92,17 +96,18 @@ class Vocabulary:
         problem = f"increasing() and decreasing() take one factor, and {word!r} is not a factor."
         if not self.factors:
             return f"{problem} This model has none: order parameters by name, as in a <= b <= c."
-        nearest = did_you_mean(word, self.factors)
+        nearest = did_you_mean(word, self.terms)
         return f"{problem}{nearest} The factors are: {_listed(self.factors)}."
 
     def _misused_factor(self, text: str, start: int) -> str:
         start += text.startswith("`", start)
-        for name, factor in self.factors.items():
+        for name, term in self.terms.items():
             if not text.startswith(name, start):
                 continue
+            factor = self.factors[term]
             end = start + len(name)
             if end == len(text) or not continues_name(text[end]):
-                own = [each for each in self.names if each.startswith(f"{name}[")]
+                own = [each for each in self.names if each.startswith(f"{term}[")]
                 return (
                     f"{name!r} is a factor, not one parameter. Write increasing({name}) or"
                     f" decreasing({name}), or name its parameters: {_listed(own or self.names)}."

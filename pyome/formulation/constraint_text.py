@@ -14,6 +14,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import ConstraintError
 from pyome.formulation.constraint_names import ORDERINGS, Vocabulary
+from pyome.formulation.constraint_orderings import describe_ordering
 from pyome.formulation.constraint_sums import CONSTANT, Sum, SumReader
 from pyome.formulation.constraint_tokens import Token, tokenize
 from pyome.formulation.linear import LinearConstraints
@@ -40,19 +41,43 @@ class _Row(NamedTuple):
     label: str
 
 
+class _Comparison(NamedTuple):
+    """Each side on the left against each on the right, not yet written out as rows."""
+
+    lefts: list[_Side]
+    kind: str
+    rights: list[_Side]
+    place: Token
+
+    @property
+    def rows(self) -> int:
+        return len(self.lefts) * len(self.rights)
+
+    @property
+    def length(self) -> int:
+        """The characters in all its rows' labels."""
+        left, right = (sum(len(side.text) for side in group) for group in (self.lefts, self.rights))
+        return left * len(self.rights) + right * len(self.lefts) + len(" >= ") * self.rows
+
+
 def parse_constraints(
-    text: str | Sequence[str] | None, names: Sequence[str], factors: Mapping[str, "Factor"]
+    text: str | Sequence[str] | None,
+    names: Sequence[str],
+    factors: Mapping[str, "Factor"],
+    falling_link: str | None = None,
 ) -> LinearConstraints:
-    """One row for each scalar comparison, in written order. Each label reads back as its row."""
+    """One row for each scalar comparison, in written order. Each label reads back as its row.
+
+    `falling_link` names the model's link, if the mean falls as the linear predictor rises.
+    """
     vocabulary = Vocabulary(names, factors)
-    rows: list[_Row] = []
-    expanded = 0
-    for each in _strings(text):
-        for row in _Statements(vocabulary.normalize(each), vocabulary).rows():
-            rows.append(row)
-            expanded += len(row.label)
-            _check_limit(len(rows), MAX_ROWS, "comparisons")
-            _check_limit(expanded, MAX_EXPANDED_LENGTH, "characters when written out in full")
+    readers = [_Statements(vocabulary.normalize(each), vocabulary) for each in _strings(text)]
+    rows = [
+        reader.row(left, comparison.kind, right, comparison.place)
+        for reader, comparison in _within_limits(readers)
+        for left, right in product(comparison.lefts, comparison.rights)
+    ]
+    orderings = {key: factor for reader in readers for key, factor in reader.orderings.items()}
     table = np.zeros((len(rows), len(names) + 1))
     for index, row in enumerate(rows):
         table[index, list(row.terms)] = [float(value) for value in row.terms.values()]
@@ -61,7 +86,20 @@ def parse_constraints(
         table[:, CONSTANT].copy(),
         np.array([row.equality for row in rows], dtype=bool),
         tuple(row.label for row in rows),
+        tuple(describe_ordering(*key, factor, falling_link) for key, factor in orderings.items()),
     )
+
+
+def _within_limits(readers: list["_Statements"]) -> list[tuple["_Statements", _Comparison]]:
+    """Every comparison, counted before any is written out, since that is the slow part."""
+    found, rows, length = [], 0, 0
+    for reader in readers:
+        for comparison in reader.comparisons():
+            found.append((reader, comparison))
+            rows, length = rows + comparison.rows, length + comparison.length
+            _check_limit(rows, MAX_ROWS, "comparisons")
+            _check_limit(length, MAX_EXPANDED_LENGTH, "characters when written out in full")
+    return found
 
 
 def _strings(text: Any) -> list[str]:
@@ -92,8 +130,10 @@ class _Statements(SumReader):
     def __init__(self, text: str, vocabulary: Vocabulary) -> None:
         super().__init__(text, vocabulary)
         self.vocabulary = vocabulary
+        #: The factors ordered so far, by the kind of ordering and the name as written.
+        self.orderings: dict[tuple[str, str], Factor] = {}
 
-    def rows(self) -> Iterator[_Row]:
+    def comparisons(self) -> Iterator[_Comparison]:
         if all(token.kind in (";", "end") for token in self.tokens):
             raise ConstraintError(
                 'A constraint is blank. Write a comparison such as "a >= b", or leave it out.'
@@ -116,15 +156,13 @@ class _Statements(SumReader):
         missing = "Expected an operator before this, or ';' to start another constraint."
         return self.error(self.next, problems.get(self.next.kind, missing))
 
-    def _chain(self) -> Iterator[_Row]:
+    def _chain(self) -> Iterator[_Comparison]:
         lefts = self._group()
         if self.next.kind not in _COMPARISONS:
             raise self._unexpected()
         while comparison := self.take(*_COMPARISONS):
             rights = self._group()
-            _check_limit(len(lefts) * len(rights), MAX_ROWS, "comparisons")
-            for left, right in product(lefts, rights):
-                yield self._row(left, comparison.kind, right, comparison)
+            yield _Comparison(lefts, comparison.kind, rights, comparison)
             lefts = rights
 
     def _group(self) -> list[_Side]:
@@ -159,8 +197,9 @@ class _Statements(SumReader):
             end = token.end
         return _Side(terms, "".join(text), "".join(quoted))
 
-    def _ordering(self, token: Token) -> Iterator[_Row]:
-        name, factor = list(self.vocabulary.factors.items())[token.which]
+    def _ordering(self, token: Token) -> Iterator[_Comparison]:
+        name, term = list(self.vocabulary.terms.items())[token.which]
+        factor = self.vocabulary.factors[term]
         if factor.in_interaction:
             raise self.error(
                 token,
@@ -169,8 +208,10 @@ class _Statements(SumReader):
             )
         if len(factor.levels) < 2:
             raise self.error(token, f"{name} has only one level, so there is nothing to order.")
-        for earlier, later in pairwise(map(self._effect, factor.effects)):
-            yield self._row(later, ORDERINGS[token.kind], earlier, token)
+        self.orderings[token.kind, name] = factor
+        effects = (self._effect(factor.effects[k]) for k in factor.order.positions)
+        for earlier, later in pairwise(effects):
+            yield _Comparison([later], ORDERINGS[token.kind], [earlier], token)
 
     def _effect(self, coefficients: Floats) -> _Side:
         terms: Sum = {}
@@ -185,7 +226,7 @@ class _Statements(SumReader):
         zero = self.vocabulary.number(0)
         return _Side(terms, text or zero, quoted or zero)
 
-    def _row(self, left: _Side, comparison: str, right: _Side, place: Token) -> _Row:
+    def row(self, left: _Side, comparison: str, right: _Side, place: Token) -> _Row:
         larger, smaller = (right, left) if comparison == "<=" else (left, right)
         terms = dict(larger.terms)
         for key, value in smaller.terms.items():

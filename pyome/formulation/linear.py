@@ -18,6 +18,8 @@ class LinearConstraints:
     constant: Floats
     equality: Mask
     labels: tuple[str, ...]
+    #: For the summary: how the text was understood.
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def none(cls, parameters: int) -> "LinearConstraints":
@@ -32,6 +34,7 @@ class LinearConstraints:
             np.concatenate([self.constant, other.constant]),
             np.concatenate([self.equality, other.equality]),
             self.labels + other.labels,
+            self.notes + other.notes,
         )
 
     def take(self, rows: Indices) -> "LinearConstraints":

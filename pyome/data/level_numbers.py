@@ -1,0 +1,201 @@
+"""Rank labels that hold numbers: amounts with units, ranges, numbered stages and dates.
+
+Labels come in lower case. A reading is a sort key for each label.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from math import inf
+from typing import Any, NamedTuple
+
+from pyome.data.level_words import NOTHING
+
+# Units that convert into each other, with their sizes. A month is a twelfth of a year.
+_UNITS: tuple[dict[str, float], ...] = (
+    {"ng": 1e-9, "μg|ug|mcg": 1e-6, "mg": 1e-3, "g|gram": 1, "kg": 1e3},
+    {"μl|ul": 1e-6, "ml": 1e-3, "cl": 1e-2, "dl": 0.1, "l|litre|liter": 1},
+    # In lower case these are also nM, μM, mM and M, which have the same ratios.
+    {"nm": 1e-9, "μm|um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1, "km": 1e3},
+    {"s|sec|second": 1 / 3600, "min|minute": 1 / 60, "h|hr|hour": 1, "d|day": 24}
+    | {"w|wk|week": 168, "mo|month": 730.5, "y|yr|year": 8766},
+    {"": 1, "k|thousand": 1e3, "million": 1e6},
+)
+_COUNTING = (
+    "zero one two three four five six seven eight nine ten eleven twelve",
+    "zeroth first second third fourth fifth sixth seventh eighth ninth tenth",
+    "nulla i ii iii iv v vi vii viii ix x xi xii xiii xiv xv xvi xvii xviii xix xx",
+)
+_VALUES = {word: str(k) for words in _COUNTING for k, word in enumerate(words.split())}
+_VALUES |= {"once": "1 time", "twice": "2 time"}
+
+_BELOW = re.compile(
+    r"<=?|=<|\b(?:under|below|up ?to|at most|(?:less|fewer|younger) than"
+    r"|(?:or|and) (?:less|fewer|under|below|younger|lower))\b"
+)
+_ABOVE = re.compile(
+    r">=?|=>|\+|^ ?-$|\b(?:over|above|at least|plus|(?:more|greater|older) than"
+    r"|(?:or|and|&) (?:more|over|above|older|up|higher|greater))\b"
+)
+_RANGE = re.compile(r" ?([a-zμ%]*?) ?(?:-|to|\.\.|through) ?(?:<|under )?[$€£]?")
+_BRACKETS = re.compile(r"[(\[] ?([^,; ]+) ?[,;] ?([^,; ]+) ?[)\]]")
+_DATE = re.compile(r"(?:19|20)\d\d([-/])(?:\d\d|w\d\d|\d\d\1\d\d(?:[ t]\d\d:\d\d(?::\d\d)?)?)")
+_STAGE = re.compile(r"([a-z ]*)(\d+)([abc]?)")
+_CODED = re.compile(r"(\d+) ?(?:[.):=] ?|- | -)([a-z]\D*)")
+_NON_ANSWER = re.compile(r"know|refus|missing|other|applicable|answer|unsure|\bn/?a\b")
+# With these, a larger number can be earlier, or negated.
+_BACKWARDS = re.compile(r"\b(?:am|pm|a\.m|p\.m|bce?|ago|before|prior|pre|every|minus|not?|top)\b")
+
+
+class _Amount(NamedTuple):
+    """Such as "age 20 to 29 years": the words before, the two ends, and the unit of each."""
+
+    noun: str
+    low: float
+    high: float
+    low_unit: str
+    high_unit: str
+
+
+def numbered_readings(labels: Sequence[str]) -> Iterator[list[Any]]:
+    if all(map(_DATE.fullmatch, labels)) and len({re.sub(r"\d", "0", x) for x in labels}) == 1:
+        yield list(labels)
+        return
+    yield from _coded(labels)
+    counted = [_in_digits(label, labels) for label in labels if label not in NOTHING]
+    if not counted or len(labels) - len(counted) > 1:
+        return
+    for ranges in _ranges(counted):
+        ordered = sorted(ranges)
+        if not all(_precedes(*pair) for pair in pairwise(ordered)):
+            continue
+        low, high = ordered[0]
+        if len(counted) == len(labels):
+            yield ranges
+        elif high > 0 and (low >= 0 or low == -inf):
+            keys = iter(ranges)
+            yield [(-inf, -inf) if label in NOTHING else next(keys) for label in labels]
+
+
+def _precedes(first: tuple[float, float], second: tuple[float, float]) -> bool:
+    """Ranges must not overlap, unless both are open at the same end, as "1+" and "2+" are."""
+    return first[1] <= second[0] or first[0] == second[0] == -inf or first[1] == second[1] == inf
+
+
+def _coded(labels: Sequence[str]) -> Iterator[list[int]]:
+    """Such as "1. poor" and "2. fair". A gap or a "don't know" shows a code that is no rank."""
+    matches = [match for label in labels if (match := _CODED.fullmatch(label))]
+    if len(matches) == len(labels) and not any(map(_NON_ANSWER.search, labels)):
+        codes = [int(match[1]) for match in matches]
+        if max(codes) - min(codes) == len(codes) - 1:
+            yield codes
+
+
+def _in_digits(label: str, labels: Sequence[str]) -> str:
+    """Turn "stage iib" into "stage 2b", and "third" or "3rd" into "3"."""
+    if re.search(r"\d", label):
+        return re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", label)
+
+    def digits(word: re.Match[str]) -> str:
+        # Grade X is one that could not be assessed.
+        if word[1] == "x" and len(labels) < 10:
+            return word[0]
+        return _VALUES[word[1]] + (word[2] or "")
+
+    return re.sub(rf"\b({'|'.join(_VALUES)})((?<=[iv])[abc])?\b", digits, label)
+
+
+def _ranges(labels: Sequence[str]) -> Iterator[list[tuple[float, float]]]:
+    """Each label's lowest and highest value, in every notation that fits them all."""
+    if any(_BACKWARDS.search(re.sub(r"\d", " ", label)) for label in labels):
+        return
+    stages = [match for label in labels if (match := _STAGE.fullmatch(label))]
+    if len(stages) == len(labels) and len({match[1] for match in stages}) == 1:
+        values = [int(match[2]) + ("", "a", "b", "c").index(match[3]) / 4 for match in stages]
+        yield [(value, value) for value in values]
+    # In "version 1.9" and "version 1.10" the point is not a decimal one.
+    numbered = [m[1] for label in labels if (m := re.fullmatch(r"[a-z ]+\d+\.(\d+)", label))]
+    if "10" in numbered and min(map(len, numbered)) == 1:
+        return
+    for point in ".,":
+        amounts = [amount for label in labels if (amount := _amount(label, point))]
+        if len(amounts) == len(labels) and (ranges := _in_one_unit(amounts)):
+            yield ranges
+            # Nobody writes the decimal 1,5 as "1,500".
+            if any(re.search(r",\d\d0", label) for label in labels):
+                return
+
+
+def _amount(label: str, point: str) -> _Amount | None:
+    """The label as a number or a range, where `point` is the decimal mark."""
+    if brackets := _BRACKETS.fullmatch(label):
+        try:
+            return _Amount("", float(brackets[1]), float(brackets[2]), "", "")
+        except ValueError:
+            return None
+    group = "[, ']" if point == "." else "[. ']"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?!\d)|\d+)"
+    # A hyphen that follows a word or a number is no minus sign.
+    number = rf"(?:(?<![\w%])(?<!\d )-)?(?:{whole}(?:[{point}]\d+)?|(?<![\w.])[{point}]\d+)"
+    label = re.sub(r"(?<=/m)2\b", "²", label)
+    texts = re.split(rf"({number}(?:e[-+]?\d+)?)", label)
+    if len(texts) not in (3, 5):
+        return None
+    values = [float(re.sub(group, "", text).replace(",", ".")) for text in texts[1::2]]
+    before, after = texts[0], texts[-1]
+    if len(values) == 2:
+        between = _RANGE.fullmatch(texts[2])
+        if between is None:
+            return None
+        unit = _tidy(after)
+        return _Amount(_tidy(before), values[0], values[1], _tidy(between[1]) or unit, unit)
+    low = high = values[0]
+    if _BELOW.search(before) or _BELOW.search(after):
+        low, before, after = -inf, _BELOW.sub("", before), _BELOW.sub("", after)
+    elif before == "+":
+        before = ""
+    elif _ABOVE.search(before) or _ABOVE.search(after):
+        high, before, after = inf, _ABOVE.sub("", before), _ABOVE.sub("", after)
+    noun, unit = _tidy(before), _tidy(after.removeprefix("-"))
+    if not unit and noun in ("hour", "day", "week", "month", "year"):
+        noun, unit = "", noun
+    return _Amount(noun, low, high, unit, unit)
+
+
+def _tidy(words: str) -> str:
+    """With single spaces and no plurals."""
+    return " ".join(re.sub(r"(?<=[a-z]{2})s\b", "", words).split())
+
+
+def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]] | None:
+    # Zero is the same in every unit, and is often written without one.
+    sized = [each for each in amounts if each != _Amount("", 0, 0, "", "")]
+    units = {unit for each in sized for unit in (each.low_unit, each.high_unit)}
+    # Ranges often state their unit once, as in "0-39g/day", "40-79" and "80+".
+    stated_once = len(units) == 2 and "" in units and all(a.low < a.high for a in sized)
+    sizes = _unit_sizes(units)
+    if sizes is None and stated_once:
+        sizes = {}
+    if sizes is None or len({each.noun for each in sized}) > 1:
+        return None
+
+    def convert(value: float, unit: str) -> float:
+        # Rounding lets 1000 mg tie with 1 g.
+        return float(f"{value * sizes.get(unit, 1):.14g}")
+
+    ranges = [(convert(a.low, a.low_unit), convert(a.high, a.high_unit)) for a in amounts]
+    return ranges if all(low <= high for low, high in ranges) else None
+
+
+def _unit_sizes(units: set[str]) -> dict[str, float] | None:
+    """The size of each, if they differ only in a first word that converts, as in mg/kg and g/kg."""
+    if len(units) < 2:
+        return {}
+    first = {unit: re.split("[^a-zμ]", unit)[0] for unit in units}
+    if len({unit.removeprefix(word) for unit, word in first.items()}) > 1:
+        return None
+    for kind in _UNITS:
+        sizes = {name: size for names, size in kind.items() for name in names.split("|")}
+        if all(word in sizes for word in first.values()):
+            return {unit: sizes[word] for unit, word in first.items()}
+    return None

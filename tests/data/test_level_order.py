@@ -1,0 +1,166 @@
+"""The labels and their orders are model-labelled."""
+
+import random
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pyome.data.level_order import declared_order, find_order
+
+EVIDENT = """
+5 mg | 10 mg | 100 mg
+0 | 2.5mg | 10 MG
+500 mg | 1 g | 1.5 g
+250 µg/kg | 1 mg/kg | 10 mg/kg
+75 mg/m2 | 100 mg/m²
+10 nM | 1 µM | 1 mM
+0,5 mg | 1,25 mg | 10 mg
+.5 mg | 0.75 mg | 1 mg
+500 mg | 1,000 mg | 10,000 mg
+500 IU | 1 000 IU | 20 000 IU
+-10 °C | −5 °C | 0 °C | +5 °C | 20 °C
+-2 | -1.5 | 1e-05 | 3 | 10
+5% | 10% | 100%
+<20 | 20-29 | 100+
+<18 | 18–64 | ≥65
+under 20 | 20 to 29 | 30 - 39 | 40 and over
+less than 1 year | 1-5 years | more than 5 years
+<6 months | 6 months to 2 years | 2+ years
+age 5-9 | age 10-14 | age 15+
+0-9g/day | 10-19g/day | 120+g/day
+0-39g/day | 40-79 | 80-119 | 120+
+-10 to -5 | -5 to 0 | 0 to 5
+0-<5 | 5-<10 | >=10
+<$10k | $10k-$50k | $50-100k | >$100k
+Under $5,000 | $5,000-$19,999 | $20,000 or more
+(-inf, -1.5] | (-1.5, 2.0] | (2.0, 10.0] | (10.0, inf]
+[0,5) | [5,10) | [10,1e+03)
+0 | 1 | 2 | 3+
+1+ | 2+ | 10+
+placebo | 5 mg | 10 mg
+None | 1-2 | 3 or more
+Control | low dose | high dose
+placebo | drug
+week1 | week2 | week10
+week-1 | week-2 | week-10
+visit_2 | visit_10
+day -7 | day -1 | day 0 | day 14
+baseline | day 3 | week 2 | month 6
+30 min | 1 hour | 12 hours | 2 days
+Q1 | Q2 | Q3 | Q4
+Q4 2019 | Q1 2020 | Q2 2020
+Dec 2019 | Jan 2020 | Feb 2020
+2019-12-31 | 2020-01-02 | 2020-10-01
+2019-20 | 2020-21
+I | II | IV | V | IX
+Stage 0 | Stage I | Stage IIA | Stage IIB | Stage IV
+T1a | T1b | T2
+1st | 2nd | 3rd | 10th
+first | second | third | fourth
+one | two | three or more
+never | once | twice | 3+ times
+1. Poor | 2. So-so | 3. Great
+A | b | C
+group a | group b
+S | M | L | XL
+L | M | H
+False | True
+no | yes
+LOW | Med | high | very_high
+small | medium | large | extra-large
+none | mild | moderate | severe
+no pain | mild pain | severe pain
+never | rarely | sometimes | often | always
+Strongly disagree | Disagree | Neither agree nor disagree | Agree | Strongly agree
+poor | fair | good | very good | excellent
+Jan | Feb. | March | April
+January | June | December
+Mon | Tue | Wed | Thu | Fri | Sat | Sun
+"""
+NOT_EVIDENT = """
+placebo | drug | combination
+placebo | control | 5 mg
+red | green | blue
+F | M
+M | L
+A | B | O
+low | high | unknown
+low | medium | moderate
+5 mg | 10 ml
+5 mg | 10 mg/kg
+1000 mg | 1 g
+500 mg | 1.000 mg
+2 mg | 1,125 mg
+A 5 mg | B 10 mg
+0-10 | 5-15
+<20 | 10-29
+800m | 5k
+11am | 12pm | 1pm
+12pm | 1pm
+500 BC | 100 BC
+never | 1 year ago | 5 years ago
+baseline | day -7 | day 7
+placebo | 0 mg | 5 mg
+day-1 | day0 | day1
+01/02/2020 | 02/01/2020
+1/2 | 1/4
+1:10 | 1:100
+v1.9 | v1.10
+grade I | grade II | grade X
+1 = good | 2 = bad | 3 = don't know
+1 = yes | 2 = no | 9 = blank
+Nov | Dec | Jan | Feb
+Sun | Mon | Tue
+not low | not high
+spring | summer | winter
+"""
+
+
+def arrangements(line):
+    labels = line.split(" | ")
+    return [sorted(labels), labels[::-1], random.Random(0).sample(labels, len(labels))]
+
+
+@pytest.mark.parametrize("line", EVIDENT.strip().splitlines())
+def test_evident(line):
+    for labels in arrangements(line):
+        order = find_order(labels)
+        assert (" | ".join(order.levels), order.source) == (line, "evident")
+
+
+@pytest.mark.parametrize("line", NOT_EVIDENT.strip().splitlines())
+def test_not_evident(line):
+    for labels in arrangements(line):
+        order = find_order(labels)
+        assert (list(order.levels), order.source) == (labels, "unknown")
+
+
+@pytest.mark.parametrize(
+    ("categories", "ordered", "levels", "source"),
+    [
+        ("high low mid", False, "low mid high", "evident"),
+        ("high low mid", True, "high low mid", "declared"),
+        ("high mid low", False, "high mid low", "declared"),
+        ("mid high low", False, "mid high low", "disputed"),
+        ("placebo drug both", False, "placebo drug both", "declared"),
+        ("both Drug placebo", False, "both Drug placebo", "unknown"),
+    ],
+)
+def test_what_a_categorical_declares(categories, ordered, levels, source):
+    labels = categories.split()
+    order = find_order(labels, declared_order(pd.Categorical(labels, labels, ordered)))
+    assert (" ".join(order.levels), order.source) == (levels, source)
+
+
+PIECES = [*"0159.,-+<( ]'e²٣", "000", " to ", "mg", "g", "inf", "nan", "low", "none", "iv", "2020"]
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(st.sets(st.lists(st.sampled_from(PIECES), max_size=6).map("".join), min_size=1, max_size=3))
+def test_any_labels_get_an_order_that_ignores_their_arrangement(labels):
+    forward, backward = find_order(sorted(labels)), find_order(sorted(labels, reverse=True))
+    assert sorted(forward.levels) == sorted(labels)
+    assert forward.source == backward.source
+    assert forward.source == "unknown" or forward.levels == backward.levels
