@@ -43,7 +43,12 @@ class Model:
         if constraints is None:
             return LinearConstraints.none(len(self.names))
         design = self._likelihood.design
-        return parse_constraints(constraints, self.names, design.factors if design else {})
+        factors = design.factors if design else {}
+        return parse_constraints(constraints, self.names, factors, self._falling_link())
+
+    def _falling_link(self) -> str | None:
+        """The link's name, if the mean falls as the linear predictor rises."""
+        return None
 
     def compile(
         self,
@@ -161,6 +166,8 @@ class GLM(Model):
     With `trials`, y counts successes. `weights` are prior weights, as in R's `glm`.
     """
 
+    _likelihood: GLMLikelihood
+
     def __init__(
         self,
         y: Any,
@@ -178,6 +185,10 @@ class GLM(Model):
             y, X, binary=chosen.name == "binomial", weights=weights, offset=offset, trials=trials
         )
         super().__init__(GLMLikelihood(design, chosen))
+
+    def _falling_link(self) -> str | None:
+        family = self._likelihood.family
+        return family.link_name if (family.link.power or 0) < 0 else None
 
     @classmethod
     def from_formula(

@@ -5,8 +5,7 @@ Labels come in lower case. A reading is a sort key for each label.
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from os.path import commonprefix
+from itertools import pairwise, takewhile
 from string import ascii_lowercase
 from typing import Any
 
@@ -113,12 +112,17 @@ def _without_shared_words(labels: Sequence[str]) -> list[str]:
     split = [label.split() for label in labels if label not in NOTHING]
     if len(split) < 2:
         return list(labels)
-    before, after = commonprefix(split), commonprefix([words[::-1] for words in split])
+    before, after = _shared_start(split), _shared_start([words[::-1] for words in split])
     # A shared "not" turns a scale around.
     if {"not", "non", "no", "less", "least"} & {*before, *after}:
         return list(labels)
     cores = (" ".join(words[len(before) : len(words) - len(after)]) for words in split)
     return [label if label in NOTHING else next(cores) for label in labels]
+
+
+def _shared_start(split: list[list[str]]) -> list[str]:
+    alike = takewhile(lambda words: len(set(words)) == 1, zip(*split, strict=False))
+    return [words[0] for words in alike]
 
 
 def _wraps(ranks: list[int], length: int) -> bool:
