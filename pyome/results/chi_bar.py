@@ -1,4 +1,4 @@
-"""Likelihood-ratio tests of linear constraints, with chi-bar-square p-values.
+"""Tests of linear constraints, with p-values from chi-bar-square and its small-sample forms.
 
 See Silvapulle and Sen (2005), Constrained Statistical Inference, chapters 3 and 4.
 """
@@ -6,31 +6,18 @@ See Silvapulle and Sen (2005), Constrained Statistical Inference, chapters 3 and
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
-from pyome._arrays import Floats, Mask
-from pyome.errors import ArgumentError, InfeasibleError, SeparationError
-from pyome.formulation.ascent import whitening
+from pyome.errors import ArgumentError, DataError, InfeasibleError
 from pyome.formulation.feasibility import check_feasible
 from pyome.formulation.linear import LinearConstraints
-from pyome.formulation.projection import DEPENDENT, independent_rows
+from pyome.likelihoods.least_squares import least_squares
+from pyome.results.cone_weights import cone_weights
+from pyome.results.covariance import CovarianceChoice
 from pyome.results.estimate import Estimate, Peak, Refits
+from pyome.results.mixtures import ChiBarTest, Mixture
 from pyome.results.profile import linear_constraints
 from pyome.results.report import Report, Table, p_value
-
-
-@dataclass(frozen=True, eq=False)
-class ChiBarTest:
-    """P(T ≥ statistic) = Σ_k weights[k]·P(χ²_k ≥ statistic)."""
-
-    statistic: float
-    weights: Floats
-
-    @property
-    def pvalue(self) -> float:
-        if self.statistic <= 0:
-            return 1.0
-        return float(self.weights[1:] @ chdtrc(np.arange(1, len(self.weights)), self.statistic))
+from pyome.results.robust_tests import Sandwich, error_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +28,10 @@ class ConstraintTests:
     type_b: ChiBarTest
     #: How many draws gave the weights, or 0 if they are exact.
     draws: int
+    #: What the statistics are.
+    title: str = "Likelihood-ratio tests"
+    #: What a reader must know about the statistics and their distribution.
+    notes: tuple[str, ...] = ()
 
     def _report(self) -> Report:
         rows = [
@@ -52,11 +43,12 @@ class ConstraintTests:
         ]
         origin = f"simulated from {self.draws:,} draws" if self.draws else "exact"
         return Report(
-            "Likelihood-ratio tests of the constraints",
+            f"{self.title} of the constraints",
             [],
             [Table(["Type", "Null", "Alternative", "Statistic", "p-value"], rows, text_columns=3)],
             [
-                f"P-values are chi-bar-square, with weights that are {origin}.",
+                f"P-values are {self.type_a.distribution}, with weights that are {origin}.",
+                *self.notes,
                 "Evidence for the constraints is a small p-value for A with a large one for B.",
             ],
         )
@@ -68,7 +60,31 @@ class ConstraintTests:
         return self._report()._repr_html_()
 
 
-def constraint_tests(estimate: Estimate, refits: Refits, draws: int, seed: int) -> ConstraintTests:
+def constraint_tests(
+    estimate: Estimate, refits: Refits, choice: CovarianceChoice, draws: int, seed: int
+) -> ConstraintTests:
+    stated, equalities = _hypotheses(estimate, draws)
+    null, held = refits.peak(equalities), refits.peak(stated)
+    free = refits.peak(LinearConstraints.none(len(estimate.theta)))
+    drops = _deviance_drop(estimate, held, null), _deviance_drop(estimate, free, held)
+    likelihood = estimate.spec.likelihood
+
+    if choice.kind != "nonrobust":
+        at_null, at_free = (Sandwich(estimate, choice, peak) for peak in (null, free))
+        if at_free.supports_wald(at_null):
+            mixture = Mixture(*cone_weights(at_free.robust_rows, stated.equality, draws, seed))
+            return _wald_tests(at_free, mixture, choice)
+    rows = estimate.gradients @ error_axes(likelihood, null.point)
+    mixture = Mixture(*cone_weights(rows, stated.equality, draws, seed))
+    if choice.kind != "nonrobust":
+        return _design_effect_tests(drops, at_null, mixture, choice)
+    if likelihood.has_dispersion:
+        return _dispersion_tests(drops, estimate, free, mixture)
+    return ConstraintTests(*mixture.chi_bar(*drops), mixture.draws)
+
+
+def _hypotheses(estimate: Estimate, draws: int) -> tuple[LinearConstraints, LinearConstraints]:
+    """The constraints as they were stated, and as equalities."""
     stated = linear_constraints(estimate, "A test of constraints")
     if not len(stated):
         raise ArgumentError("This fit has no constraints on its parameters to test.")
@@ -82,80 +98,57 @@ def constraint_tests(estimate: Estimate, refits: Refits, draws: int, seed: int) 
             "The tests need constraints that can all hold as equalities, and these cannot:"
             f" {'; '.join(error.conflict)}. Test a fit without one of them."
         ) from None
-    null = refits.peak(equalities)
-    if not null.attained:
-        raise SeparationError(
-            "The data are separated even with all constraints as equalities, so the tests have no"
-            ' weights. Test a fit with method="firth".'
-        )
-    held, free = refits.peak(stated), refits.peak(LinearConstraints.none(len(estimate.theta)))
-    axes = whitening(estimate.spec.equations.expected_information(null.point))[0]
-    weights, rank, used = cone_weights(estimate.gradients @ axes, stated.equality, draws, seed)
-    reverse = np.append(np.zeros(rank + 1 - len(weights)), weights[::-1])
-    return ConstraintTests(
-        ChiBarTest(_ratio(estimate, held, null), weights),
-        ChiBarTest(_ratio(estimate, free, held), reverse),
-        used,
-    )
+    return stated, equalities
 
 
-def _ratio(estimate: Estimate, higher: Peak, lower: Peak) -> float:
-    gain, likelihood = higher.value - lower.value, estimate.spec.likelihood
+def _deviance_drop(estimate: Estimate, higher: Peak, lower: Peak) -> float:
+    """Twice the gain in ℓ, at φ = 1."""
+    gain = higher.value - lower.value
     # The same maximum, found twice, must give the statistic 0 and the p-value 1.
-    if gain <= 1e-13 * abs(lower.value) + 1e-12 * estimate.dispersion:
-        return 0.0
-    if likelihood.has_dispersion:
-        gain = likelihood.llf(higher.point) - likelihood.llf(lower.point)
-    return 2 * gain
+    return 0.0 if gain <= 1e-13 * abs(lower.value) + 1e-12 * estimate.dispersion else 2 * gain
 
 
-def cone_weights(rows: Floats, equality: Mask, draws: int, seed: int) -> tuple[Floats, int, int]:
-    """The chance that a standard Normal vector projects onto a face of each dimension.
-
-    The cone is rows·x ≥ 0, or = 0, without the subspace on which all rows are 0. Also gives the
-    rank of the rows and the number of draws used.
-    """
-    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    rank = len(independent_rows(rows)[0])
-    walls = rows[~equality] @ independent_rows(rows[equality])[1]
-    lengths = np.linalg.norm(walls, axis=1)
-    walls = walls[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
-    walls = walls[~np.triu(walls @ walls.T > 1 - 1e-14, 1).any(axis=0)]
-    size = len(independent_rows(walls)[0])
-    if size == len(walls) <= 3:
-        return _exact_weights(walls @ walls.T), rank, 0
-
-    return _simulated_weights(walls @ np.linalg.svd(walls)[2][:size].T, draws, seed), rank, draws
+def _dispersion_tests(
+    drops: tuple[float, float], estimate: Estimate, free: Peak, mixture: Mixture
+) -> ConstraintTests:
+    likelihood = estimate.spec.likelihood
+    df, linear = likelihood.nobs - len(estimate.theta), least_squares(likelihood, free.point)
+    if df <= 0 or linear is None or _is_perfect(estimate, free):
+        raise DataError(
+            "The tests need a dispersion, and the fit without constraints leaves no residual"
+            " variation to estimate it from. Add rows, or drop a term."
+        )
+    pearson = float(linear.residuals @ linear.residuals)
+    note = f"The dispersion is estimated, on {df:,} degrees of freedom."
+    tests = mixture.e_bar(*drops, pearson, df, likelihood.nobs)
+    return ConstraintTests(*tests, mixture.draws, notes=(note,))
 
 
-def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
-    """Counts the edges that a projection uses, or else the walls that it rests on.
-
-    An ordering's projection uses few edges, so that way is much faster where it applies.
-    """
-    from scipy.optimize import nnls
-
-    size, random = walls.shape[1], np.random.default_rng(seed)
-    by_edges = len(walls) == size
-    rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
-    rays /= np.linalg.norm(rays, axis=0)
-    points = (random.standard_normal(size) for _ in range(draws))
-    used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > 1e-10) for x in points]
-    shares = np.bincount(used, minlength=size + 1) / draws
-    return shares if by_edges else shares[::-1]
+def _is_perfect(estimate: Estimate, free: Peak) -> bool:
+    """Whether the deviance is rounding error beside the fitted values."""
+    here = estimate.spec.likelihood.evaluate(free.point)
+    return bool(-here.value <= 1e-26 * free.point**2 @ abs(here.information.diagonal()))
 
 
-def _exact_weights(covariance: Floats) -> Floats:
-    """The end weights are orthant probabilities, and alternate weights sum to 1/2."""
-    size = len(covariance)
-    if size < 2:
-        return np.full(size + 1, 1 / (size + 1))
+def _wald_tests(sandwich: Sandwich, mixture: Mixture, choice: CovarianceChoice) -> ConstraintTests:
+    bias, df = sandwich.moments
+    note = (
+        f"The covariance is robust ({choice.kind}). In this design it has {df:,.1f} degrees of"
+        f" freedom and a bias factor of {bias:.2f}, and the p-values allow for both."
+    )
+    tests = mixture.hotelling(*sandwich.distances(), bias, df)
+    return ConstraintTests(*tests, mixture.draws, "Wald tests", (note,))
 
-    def orthant(matrix: Floats) -> float:
-        scale = np.sqrt(matrix.diagonal())
-        angles = np.arcsin((matrix / scale / scale[:, None])[np.triu_indices(size, 1)])
-        return float(2.0**-size + angles.sum() / (2 ** (size - 1) * np.pi))
 
-    first, last = orthant(np.linalg.inv(covariance)), orthant(covariance)
-    middle = [0.5] if size == 2 else [0.5 - last, 0.5 - first]
-    return np.array([first, *middle, last])
+def _design_effect_tests(
+    drops: tuple[float, float], at_null: Sandwich, mixture: Mixture, choice: CovarianceChoice
+) -> ConstraintTests:
+    effect, df = at_null.largest_design_effect(), at_null.moments.df
+    notes = (
+        "Wald tests do not exist here: without the constraints a fitted mean is at the end of its"
+        f" range, or the robust covariance ({choice.kind}) rests on too little data to invert.",
+        f"The statistics are divided by its largest design effect, {effect:.3g}, on {df:,.1f}"
+        " degrees of freedom. That errs towards large p-values.",
+    )
+    tests = mixture.f_bar(drops[0] / effect, drops[1] / effect, df)
+    return ConstraintTests(*tests, mixture.draws, "Scaled likelihood-ratio tests", notes)

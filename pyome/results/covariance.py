@@ -46,6 +46,13 @@ class CovarianceChoice:
             raise DataError("Cluster-robust standard errors need at least two clusters.")
         return cls(kind, clusters)
 
+    def inflation(self, count: int, df_resid: int) -> float:
+        """The small-sample factor on the scores of `count` rows, apart from HC3's leverages."""
+        if self.clusters is not None:
+            groups = int(self.clusters.max()) + 1
+            return float(np.sqrt(groups / (groups - 1) * (count - 1) / df_resid))
+        return float(np.sqrt(count / df_resid)) if self.kind == "HC1" else 1.0
+
 
 class Covariance:
     """With F spanning the free directions and FᵀIF = 1: FFᵀ, or F·(Fᵀ·Σ s·sᵀ·F)·Fᵀ if robust.
@@ -97,12 +104,11 @@ class Covariance:
             return scores
         if self.df_resid <= 0:
             raise DataError(f"cov_type={kind!r} needs more rows than parameters.")
-        if kind == "HC1":
-            return scores * np.sqrt(count / self.df_resid)
-        if clusters is None:
+        if kind == "HC3":
             return scores / (1 - self._leverage(free))[:, None]
-        totals = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-        return totals * np.sqrt(len(totals) / (len(totals) - 1) * (count - 1) / self.df_resid)
+        if clusters is not None:
+            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
+        return scores * self.choice.inflation(count, self.df_resid)
 
     def _leverage(self, free: Floats) -> Floats:
         glm = self.likelihood

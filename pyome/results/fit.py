@@ -236,11 +236,12 @@ class Fit:
         return prediction.residuals(self._estimate, kind)
 
     def test_constraints(self, *, draws: int = 10_000, seed: int = 0) -> ConstraintTests:
-        """Likelihood-ratio tests of the constraints, as `type_a` and `type_b`.
+        """Tests of the constraints, as `type_a` and `type_b`.
 
+        They are likelihood-ratio tests, or Wald tests if the fit has a robust `cov_type`.
         Weights are exact for up to three independent inequalities, and otherwise simulated.
         """
-        return constraint_tests(self._estimate, self._refits, draws, seed)
+        return constraint_tests(self._estimate, self._refits, self._covariance_choice, draws, seed)
 
     def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:
         """A page that prints as text, and shows as tables in a notebook."""

@@ -64,3 +64,65 @@ def test_the_unrestricted_likelihood_may_have_no_maximum():
 def test_what_cannot_be_tested(text, message):
     with pytest.raises(pyome.ArgumentError, match=message):
         finney().fit(constraints=text).test_constraints()
+
+
+def walking():
+    """Months at which infants first walked (Zelazo, Zelazo and Kolb 1972)."""
+    age = [9, 9.5, 9.75, 10, 13, 9.5, 11, 10, 10, 11.75, 10.5, 15, 13.25, 11.5, 12, 13.5, 11.5]
+    return pd.DataFrame({"age": age, "g": ["a"] * 6 + ["b"] * 6 + ["c"] * 5})
+
+
+def test_an_estimated_dispersion_gives_the_exact_beta_mixture():
+    data = walking()
+    model = pyome.GLM.from_formula("age ~ g", data, "gaussian")
+    fit = model.fit(constraints="increasing(g)")
+    tests = fit.test_constraints()
+    explained = 1 - fit.deviance / ((data.age - data.age.mean()) ** 2).sum()
+    tails = stats.beta.sf(explained, [1 / 2, 1], [15 / 2, 7])
+    assert tests.type_a.pvalue == pytest.approx(tests.type_a.weights[1:] @ tails)
+    assert tests.type_a.pvalue == pytest.approx(0.0257, abs=5e-5)
+    assert tests.type_a.statistic == pytest.approx(-17 * np.log(1 - explained))
+    assert "E-bar" in str(tests) and "14 degrees of freedom" in str(tests)
+
+
+@pytest.mark.parametrize(("sign", "name"), [(">=", "type_a"), ("<=", "type_b")])
+def test_one_gaussian_inequality_is_the_one_sided_t_test(sign, name):
+    data = walking().query("g != 'b'")
+    fit = pyome.GLM.from_formula("age ~ g", data, "gaussian").fit(constraints=f"g[T.c] {sign} 0")
+    expected = stats.ttest_ind(data.age[6:], data.age[:6], alternative="greater").pvalue
+    assert getattr(fit.test_constraints(), name).pvalue == pytest.approx(expected)
+
+
+def test_gamma_equalities_give_the_f_test_with_pearsons_dispersion_whatever_the_weights_scale():
+    data = walking().assign(w=1000.0)
+    free = pyome.GLM.from_formula("age ~ g", data, "gamma").fit()
+    model = pyome.GLM.from_formula("age ~ g", data, "gamma", weights="w")
+    fit = model.fit(constraints="g[T.b] == g[T.c] == 0")
+    ratio = (fit.deviance / 1000 - free.deviance) / 2 / free.scale
+    assert fit.test_constraints().type_b.pvalue == pytest.approx(stats.f.sf(ratio, 2, 14))
+
+
+@pytest.mark.parametrize("y", [[2.0, 1.0], [2.1, 2.1, 1.3, 1.3]])
+def test_a_perfect_free_fit_leaves_no_dispersion(y):
+    data = pd.DataFrame({"y": y, "x": np.repeat([0, 1], len(y) // 2)})
+    fit = pyome.GLM.from_formula("y ~ x", data, "gaussian").fit(constraints="x >= 0")
+    with pytest.raises(pyome.DataError, match="no residual"):
+        fit.test_constraints()
+
+
+@pytest.mark.filterwarnings("ignore::pyome.errors.SeparationWarning")
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("empty", ["A", "B"])
+def test_a_site_with_no_events_changes_nothing(link, empty):
+    data = pd.DataFrame({"site": list("AAAABBBB"), "dose": list("abcd") * 2})
+    data = data.assign(n=[20, 30, 25, 40] * 2, k=[2, 9, 5, 19] * 2)
+    data.loc[data.site == empty, "k"] = 0
+    both, one = (
+        pyome.GLM.from_formula(formula, rows, link=link, trials="n")
+        .fit(constraints="increasing(dose)")
+        .test_constraints()
+        for formula, rows in [("k ~ site + dose", data), ("k ~ dose", data[data.site != empty])]
+    )
+    for found, expected in [(both.type_a, one.type_a), (both.type_b, one.type_b)]:
+        assert found.statistic == pytest.approx(expected.statistic, rel=1e-6)
+        assert_allclose(found.weights, expected.weights, atol=1e-6)

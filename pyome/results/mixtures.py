@@ -1,0 +1,86 @@
+"""The null distributions of the tests of constraints: mixtures over the faces of a cone.
+
+Each method takes the statistics of types A and B as `a` and `b`, and gives the two tests.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc, chdtrc
+
+from pyome._arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ChiBarTest:
+    """P(T ≥ statistic) = Σ_k weights[k]·P(T_k ≥ statistic), with k degrees of freedom in T_k."""
+
+    statistic: float
+    weights: Floats
+    distribution: str = "chi-bar-square"
+    #: P(T_k ≥ statistic) for k = 1, 2, …, unless T_k is χ²_k.
+    _tails: Floats | None = None
+
+    @property
+    def pvalue(self) -> float:
+        if self.statistic <= 0:
+            return 1.0
+        tails = self._tails
+        if tails is None:
+            tails = chdtrc(np.arange(1, len(self.weights)), self.statistic)
+        return float(self.weights[1:] @ tails)
+
+
+Pair = tuple[ChiBarTest, ChiBarTest]
+
+
+class Mixture:
+    """What `cone_weights` found, as the weights and degrees of freedom of both tests."""
+
+    def __init__(self, weights: Floats, rank: int, draws: int) -> None:
+        self.rank, self.draws = rank, draws
+        self.weights_a = weights
+        self.weights_b = np.append(np.zeros(rank + 1 - len(weights)), weights[::-1])
+        self.k_a, self.k_b = np.arange(1.0, len(weights)), np.arange(1.0, rank + 1)
+
+    def chi_bar(self, a: float, b: float) -> Pair:
+        """For a known variance."""
+        return ChiBarTest(a, self.weights_a), ChiBarTest(b, self.weights_b)
+
+    def e_bar(self, a: float, b: float, pearson: float, df: int, nobs: int) -> Pair:
+        """For drops in deviance, beside the free fit's Pearson X² on `df` degrees of freedom.
+
+        The statistics are n·log(1 + a/(X² + b)) and n·log(1 + b/X²). In a Gaussian linear model
+        those are the likelihood ratios, and the p-values are exact.
+        """
+        ratio_a, ratio_b = a / (pearson + b), b / pearson
+        tails_a = _ratio_tails(ratio_a, self.k_a, df + self.rank - self.k_a)
+        tails_b = _ratio_tails(ratio_b, self.k_b, df)
+        a, b = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
+        return self._pair("E-bar-square (a mixture of betas)", a, b, tails_a, tails_b)
+
+    def f_bar(self, a: float, b: float, df: float) -> Pair:
+        """For statistics that were divided by a variance on `df` degrees of freedom."""
+        tails = _ratio_tails(a / df, self.k_a, df), _ratio_tails(b / df, self.k_b, df)
+        return self._pair("F-bar", a, b, *tails)
+
+    def hotelling(self, a: float, b: float, bias: float, df: float) -> Pair:
+        """For distances in the metric of a covariance that is `bias` times a Wishart(df)/df.
+
+        On a face, b is Hotelling's T² in k dimensions, and a is what the other dimensions add.
+        """
+        unit = df / bias
+        tails_a = _ratio_tails(a / (unit + b), self.k_a, df - self.rank + 1)
+        tails_b = _ratio_tails(b / unit, self.k_b, df - self.k_b + 1)
+        return self._pair("F-bar (a mixture of Hotelling's T²)", a, b, tails_a, tails_b)
+
+    def _pair(self, name: str, a: float, b: float, tails_a: Floats, tails_b: Floats) -> Pair:
+        return (
+            ChiBarTest(a, self.weights_a, name, tails_a),
+            ChiBarTest(b, self.weights_b, name, tails_b),
+        )
+
+
+def _ratio_tails(ratio: float, above: Floats, below: Floats | float) -> Floats:
+    """P(χ²_above / χ²_below ≥ ratio), for independent χ²."""
+    return betainc(below / 2, above / 2, 1 / (1 + ratio))
