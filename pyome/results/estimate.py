@@ -1,6 +1,7 @@
 """What a solve found, as plain arrays that hold no reference to the Pyomo model."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -182,4 +183,6 @@ class Refits(Protocol):
 
     def peak(self, constraints: LinearConstraints) -> Peak: ...
 
-    def profile(self, constraints: LinearConstraints, j: int) -> Callable[[float], Peak]: ...
+    def holding(
+        self, constraints: LinearConstraints
+    ) -> AbstractContextManager[Callable[[int, float, Floats], Peak]]: ...

@@ -1,4 +1,4 @@
-"""How far linear constraints let each parameter go, whatever the units of rows and columns."""
+"""How far linear constraints let a parameter go, whatever the units of rows and columns."""
 
 import numpy as np
 
@@ -11,39 +11,32 @@ from pyome.formulation.linear import LinearConstraints
 ENDLESS = (2, 3)
 
 
-def feasible_ranges(constraints: LinearConstraints, theta: Floats) -> Floats:
-    """The least and greatest value of each parameter, a row each. `theta` is a feasible point."""
-    count, size = constraints.matrix.shape
-    ranges = np.tile([-np.inf, np.inf], (size, 1))
-    involved = np.flatnonzero(constraints.matrix.any(axis=0))
-    if not involved.size:
-        return ranges
+def furthest_feasible(constraints: LinearConstraints, theta: Floats, j: int, side: int) -> float:
+    """The least θ_j for a `side` of −1, and the greatest for +1. `theta` is a feasible point."""
+    equal, column = constraints.equality, constraints.matrix[:, j]
+    if not np.where(equal, column != 0, side * column < 0).any():
+        return side * np.inf
     from scipy.optimize import linprog
 
-    # The objectives are scaled along with the rows, and constants of 1 come back as the factors.
-    table = np.vstack([constraints.matrix, np.eye(size)[involved]])
+    # The objective is scaled along with the rows, and constants of 1 come back as the factors.
+    table = np.vstack([constraints.matrix, np.eye(1, len(theta), j)])
     ones = np.ones(len(table))
     scaled = balanced(LinearConstraints(table, ones, ones == 0, ("",) * len(table)))
-    rows, factors, equal = scaled.matrix[:count], scaled.constant[:count], constraints.equality
+    rows, goal = scaled.matrix[:-1], scaled.matrix[-1]
+    factors, unit = scaled.constant[:-1], scaled.constant[-1]
 
     # Moves are measured from theta, in a unit that keeps the slacks above the program's tolerance.
     slack = constraints.slack(theta)
     slack = np.where(equal | (slack <= allowance(constraints, theta)), 0.0, slack * factors)
     if slack.any():
-        slack /= max(slack[slack > 0].min(), 1e-12 * slack.max())
-    for j, goal, unit in zip(involved, scaled.matrix[count:], scaled.constant[count:], strict=True):
-        for column, side in enumerate((-1, 1)):
-            found = linprog(
-                -side * goal, -rows[~equal], slack[~equal], rows[equal], slack[equal], (None, None)
-            )
-            if found.status in ENDLESS:
-                continue
-            if not found.success:
-                raise SolverError(
-                    f"The range that the constraints allow is unclear: {found.message}"
-                )
-            # By duality the end is a sum of the constants, so a plain bound comes back exactly.
-            weights = np.zeros(count)
-            weights[~equal], weights[equal] = -found.ineqlin.marginals, found.eqlin.marginals
-            ranges[j, column] = side * (weights * factors) @ constraints.constant / unit + 0.0
-    return ranges
+        slack /= max(slack[slack > 0].min(), 1e-8 * slack.max())
+    free = (None, None)
+    found = linprog(-side * goal, -rows[~equal], slack[~equal], rows[equal], slack[equal], free)
+    if found.status in ENDLESS:
+        return side * np.inf
+    if not found.success:
+        raise SolverError(f"the range that the constraints allow is unclear. {found.message}")
+    # By duality the end is a sum of the constants, so a plain bound comes back exactly.
+    weights = np.zeros(len(rows))
+    weights[~equal], weights[equal] = -found.ineqlin.marginals, found.eqlin.marginals
+    return float(side * (weights * factors) @ constraints.constant / unit) + 0.0

@@ -1,8 +1,7 @@
 """Profile-likelihood intervals, by solving with one parameter held at a time."""
 
-from collections.abc import Callable
-from functools import partial
-from itertools import product
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, war
 from pyome.formulation.linear import LinearConstraints
 from pyome.likelihoods.basis import LinearRows
 from pyome.results.estimate import Estimate, Peak, Refits
-from pyome.results.feasible_ranges import feasible_ranges
+from pyome.results.feasible_ranges import furthest_feasible
 from pyome.results.profile_scout import Scout
 
 #: A profile has no end where doubling the distance would take it this share of the way there.
@@ -43,43 +42,19 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             'Profile intervals are for exact and Firth fits. Use method="wald" for a penalized one.'
         )
     constraints, equations = linear_constraints(estimate, "A profile"), estimate.spec.equations
-    top, summit, directions = equations.evaluate(estimate.point).value, estimate.theta, {}
-    if estimate.separation:
-        peak = refits.peak(constraints)
-        rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
-        top, directions = peak.value, dict(equations.separation(rows, None, True).directions)
-        summit = equations.basis.to_user(peak.point)
     if not scale > 0:
         raise DataError("A profile needs a dispersion, and this fit leaves no residual variation.")
-    cut = quantile * np.sqrt(scale)
-    limits = feasible_ranges(constraints, estimate.theta)
-    naturals = np.column_stack(equations.ranges())
-    ends = np.empty(limits.shape)
+    ends = np.empty((len(estimate.theta), 2))
     with refits.holding(constraints) as solve, equations.one_thread(), np.errstate(all="ignore"):
-        scout = None if estimate.separation else Scout(estimate, quantile, scale)
-        for (j, name), (column, side) in product(enumerate(equations.names), enumerate((-1, 1))):
-            limit, natural = limits[j, column], naturals[j, column]
-            inside = np.clip(estimate.theta[j] if name in directions else summit[j], *limits[j])
-            if directions.get(name) in (side, 0):
-                ends[j, column] = natural
-                continue
-            if name not in directions and side * (limit - inside) <= ROUNDING * abs(inside):
-                ends[j, column] = limit
-                continue
-            step = side * min(quantile * estimate.free_errors[j], abs(natural - inside) / 2)
-            hint = estimate.point
-            if scout and (guess := scout.end(j, side, limit, natural)):
-                step, hint = guess.level - inside, guess.point
-            root = _signed_root(partial(solve, j), top, cut, hint)
+        profiles = _Profiles(estimate, refits, solve, quantile, scale)
+        for j, name in enumerate(equations.names):
             try:
-                if name in directions:
-                    inside = _way_in(root, cut, inside)
-                ends[j, column] = _find_end(root, cut, inside, step, limit, natural, bool(scout))
+                ends[j] = profiles.end(j, -1), profiles.end(j, 1)
             except SolverError as error:
                 raise SolverError(
                     f"The profile of {name} could not be followed: {error}"
                 ) from error
-    if scout and scout.excess > HIGHER:
+    if (scout := profiles.scout) and scout.excess > HIGHER:
         warn(
             "The likelihood has another peak, whose logarithm is higher than this fit's by at least"
             f" {scout.excess:.2g}. The intervals are measured from this fit, and so are wider than"
@@ -87,6 +62,65 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
             DataWarning,
         )
     return ends
+
+
+class _Profiles:
+    """The ends of one fit's intervals. `solve` is the solver's peak with one parameter held."""
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        refits: Refits,
+        solve: Callable[[int, float, Floats], Peak],
+        quantile: float,
+        scale: float,
+    ) -> None:
+        self.estimate, self.solve, self.quantile = estimate, solve, quantile
+        self.cut, self.constraints = quantile * np.sqrt(scale), estimate.constraints.tangent
+        equations = self.equations = estimate.spec.equations
+        #: The way in which each diverging coefficient runs.
+        self.directions: Mapping[str, int] = {}
+        self.top, self.summit = equations.evaluate(estimate.point).value, estimate.theta
+        self.scout = None if estimate.separation else Scout(estimate, quantile, scale)
+        if estimate.separation:
+            peak, stated = refits.peak(self.constraints), self.constraints
+            self.top, self.summit = peak.value, equations.basis.to_user(peak.point)
+            rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
+            self.directions = equations.separation(rows, None, True).directions
+
+    @cached_property
+    def _with_walls(self) -> LinearConstraints:
+        """The constraints, and those that keep the fitted means within their range."""
+        if (walls := self.equations.walls) is None:
+            return self.constraints
+        table = np.unique(np.column_stack([walls.in_theta, walls.constant]), axis=0)
+        equality, labels = np.zeros(len(table), bool), ("edge",) * len(table)
+        return self.constraints + LinearConstraints(table[:, :-1], table[:, -1], equality, labels)
+
+    def end(self, j: int, side: int) -> float:
+        estimate, scout = self.estimate, self.scout
+        natural = self.equations.ranges()[side > 0][j]
+        direction = self.directions.get(self.equations.names[j])
+        if direction in (side, 0):
+            return natural
+        inside = (self.summit if direction is None else estimate.theta)[j]
+        guess = None
+        # There may be a wall for every row, so they are looked at only if the scout gets stuck.
+        for walled in (False,) if self.equations.walls is None else (False, True):
+            constraints = self._with_walls if walled else self.constraints
+            limit = furthest_feasible(constraints, estimate.theta, j, side)
+            if direction is None and side * (limit - inside) <= ROUNDING * abs(inside):
+                return limit
+            if scout and (guess := scout.end(j, side, limit, natural)):
+                break
+        step = side * min(self.quantile * estimate.free_errors[j], abs(natural - inside) / 2)
+        step, hint = (guess.level - inside, guess.point) if guess else (step, estimate.point)
+        root = _signed_root(partial(self.solve, j), self.top, self.cut, hint)
+        if direction is not None:
+            inside = _way_in(root, self.cut, side * min(side * inside, side * limit))
+            if inside == limit:
+                return limit
+        return _find_end(root, self.cut, inside, step, limit, natural, not estimate.separation)
 
 
 def _signed_root(

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome.formulation.ascent import ascend, newton_step, whitening
+from pyome.formulation.ascent import ascend, walled_step, whitening
 from pyome.formulation.projection import project
-from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.results.estimate import Estimate
 
@@ -47,11 +47,17 @@ class Spot(NamedTuple):
 class _InNats:
     """ℓ/φ − top as a hill, at a fixed dispersion."""
 
-    def __init__(self, evaluate: Callable[[Floats], Evaluation], top: float, scale: float) -> None:
-        self.evaluate, self.top, self.scale = evaluate, top, scale
+    def __init__(self, likelihood: Likelihood, summit: Floats, scale: float) -> None:
+        self.likelihood, self.scale, self.walls = likelihood, scale, likelihood.walls
+        self.top = likelihood.evaluate(summit).value
+        #: Whether the likelihood's cheaper model of ascent will do.
+        self.rough = False
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
-        found = self.evaluate(point)
+        plain = self.likelihood
+        found = (
+            plain.model_of_ascent(point) if self.rough else plain.stiffened(plain.evaluate(point))
+        )
         return found._replace(value=found.value - self.top).divided_by(self.scale)
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
@@ -68,12 +74,10 @@ class Scout:
         self.rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
         self.gradients = equations.basis.gradients_to_working(np.eye(len(estimate.theta)))
         self.rugged = estimate.method == "firth" or not equations.single_peaked
-        exact, rough = equations.evaluate(estimate.point), equations.model_of_ascent(estimate.point)
-        self.axes = whitening(exact.information / scale)[0]
-        alike = self._changed_by(rough.information / scale) < 1 + CLOSE
-        self.hill = _InNats(
-            equations.model_of_ascent if alike else equations.evaluate, exact.value, scale
-        )
+        self.hill = _InNats(equations, estimate.point, scale)
+        self.axes = whitening(self.hill.model_of_ascent(estimate.point).information)[0]
+        cheaper = equations.model_of_ascent(estimate.point).information / scale
+        self.hill.rough = self._changed_by(cheaper) < 1 + CLOSE
         self.summit = estimate.point, self.hill.model_of_ascent(estimate.point)
         #: How far above the estimate the highest point seen lies, in nats.
         self.excess = 0.0
@@ -102,8 +106,9 @@ class Scout:
             if not side * inside < side * level < side * outside:
                 level = (inside + outside) / 2
             level = side * min(side * level, side * limit)
-            start = self._predict(j, last, level) if np.isfinite(level) else None
-            if start is None or not self.hill.model_of_ascent(start).value > -PLUNGE * self.depth:
+            if not np.isfinite(level) or (start := self._predict(j, last, level)) is None:
+                return None
+            if not self.hill.model_of_ascent(start).value > -PLUNGE * self.depth:
                 if last.drop > self.depth:
                     return None
                 stride = (level - last.level) / 4
@@ -133,7 +138,7 @@ class Scout:
         return self.rows.joined(held)
 
     def _predict(self, j: int, spot: Spot, level: float) -> Floats | None:
-        newton = newton_step(*spot.model, self._holding(j, level))
+        newton = walled_step(*spot.model, self._holding(j, level), self.hill.walls)
         return None if newton is None else newton.target
 
     def _climb(self, j: int, start: Floats, rows: LinearRows) -> Spot | None:
@@ -149,7 +154,7 @@ class Scout:
     def _changed_by(self, information: Floats) -> float:
         """The largest factor between a curvature and the same one at the estimate."""
         sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
-        return max(sizes[-1], 1 / sizes[0]) if sizes[0] > 0 else np.inf
+        return float(max(sizes[-1], 1 / sizes[0])) if sizes[0] > 0 else np.inf
 
     def _rival(self, j: int, side: int, end: Spot) -> Spot | None:
         """The highest other peak at or past this end, if it is inside the interval."""

@@ -1,0 +1,97 @@
+"""Profile intervals where they are hard: wild units, several peaks, separation and edges."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from random_profiles import CUT, draw, faults
+from scipy import optimize, special
+
+import pyome
+from pyome import refitting
+
+
+def logistic_data(seed, rows=60):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(rows), random.normal(size=(rows, 2))])
+    return 1.0 * (random.random(rows) < special.expit(X @ [0, 0.3, 0.3])), X
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The models that the solver is called on, one entry for each solve."""
+    models, attempt = [], refitting.attempt
+
+    def counted(problem, *arguments, **named):
+        models.append(id(problem.model))
+        return attempt(problem, *arguments, **named)
+
+    monkeypatch.setattr(refitting, "attempt", counted)
+    return models
+
+
+@pytest.mark.parametrize("kind", ["plain", "separated", "firth", "edge"])
+@pytest.mark.parametrize("seed", range(4))
+def test_random_ends_agree_with_another_maximizer(kind, seed):
+    assert faults(draw(kind, seed)) == []
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e7, 1e12])
+def test_an_end_does_not_move_with_the_units(unit):
+    y, X = logistic_data(1)
+
+    def ends(unit):
+        fit = pyome.GLM(y, X * [1, unit, 1]).fit(constraints=[f"{unit}*x1 >= x2", "x2 >= 0.1"])
+        return fit.conf_int(method="profile").to_numpy() * [[1], [unit], [1]]
+
+    assert_allclose(ends(unit), ends(1), rtol=1e-6)
+    assert ends(unit)[1, 0] == pytest.approx(0.1, rel=1e-12)
+
+
+def test_a_narrow_bound_on_an_uncentred_column(solves):
+    """The intercept's free standard error is a million times its interval."""
+    y, X = logistic_data(2)
+    X[:, 1] += 1e6
+    ends = pyome.GLM(y, X).fit(constraints="-1e-7 <= x1 <= 1e-7").conf_int(method="profile")
+    assert ends.loc["x1"].tolist() == [-1e-7, 1e-7]
+    assert len(solves) <= 8
+
+    def deviance(theta):
+        return 2 * np.logaddexp(0, (1 - 2 * y) * (X @ (theta * [1, 1e-7, 1]))).sum()
+
+    def least(intercept):
+        box = [intercept, (-1, 1), (None, None)]
+        return optimize.minimize(deviance, np.zeros(3), bounds=box, tol=1e-14, jac="3-point").fun
+
+    for end in ends.loc["x0"]:
+        assert least((end, end)) - least((None, None)) == pytest.approx(CUT, abs=1e-4)
+
+
+def test_each_end_takes_one_solve_on_one_model(solves):
+    pyome.GLM(*logistic_data(3, 500)).fit(method="firth").conf_int(method="profile")
+    assert len(solves) == 6
+    assert len(set(solves)) == 1
+
+
+def test_a_profile_does_not_keep_the_data():
+    fit = pyome.GLM(*logistic_data(4)).fit()
+    likelihood = weakref.ref(fit._estimate.spec.likelihood)
+    gc.collect()
+    gc.disable()
+    try:
+        fit.conf_int(method="profile")
+        del fit
+        assert likelihood() is None
+    finally:
+        gc.enable()
+
+
+def test_risks_on_the_edge_have_their_closed_forms():
+    """With 0 of 10 and 8 of 8, the likelihoods are (1 − p)¹⁰ and p⁸."""
+    y, X = np.repeat([0.0, 1.0], [10, 8]), np.repeat(np.eye(2), [10, 8], axis=0)
+    with pytest.warns(pyome.EdgeWarning):
+        fit = pyome.GLM(y, X, "binomial", "identity").fit()
+    want = [[0, 1 - np.exp(-CUT / 20)], [np.exp(-CUT / 16), 1]]
+    assert_allclose(fit.conf_int(method="profile"), want, atol=1e-9)
