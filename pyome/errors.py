@@ -1,11 +1,25 @@
 """Everything that pyome raises or warns about."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterable
-from difflib import get_close_matches
 from importlib import import_module
+from math import inf
 from types import ModuleType
+
+# What other programs call a choice, and its names here. One with none only looks like a choice.
+_NAMES_ELSEWHERE: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("robust", "sandwich", "white", "huber", "hc"), ("HC0", "HC1", "HC3")),
+    **dict.fromkeys(("classical", "standard", "model", "naive"), ("nonrobust",)),
+    **dict.fromkeys(("ml", "mle", "irls", "newton"), ("exact",)),
+    **dict.fromkeys(("br", "brglm", "jeffreys"), ("firth",)),
+    "clustered": ("cluster",),
+    "response": ("mean",),
+    "linear": ("link", "identity", "gaussian"),
+    "loglog": (),
+    "multinomial": (),
+}
 
 
 class PyomeError(Exception):
@@ -69,19 +83,56 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, with a leading space, or "" if none is near."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
-    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    """A sentence, with a leading space, that offers the choice of which this is a misspelling.
+
+    It is "" if there is none. A choice that is merely similar would be another model.
+    """
+    slips = {choice: _slips(word, choice) for choice in choices}
+    nearest = min(slips, key=slips.__getitem__, default=None)
+    return "" if nearest is None or slips[nearest] == inf else f" Did you mean {nearest!r}?"
+
+
+def _slips(word: str, choice: str) -> float:
+    """How many typing slips part the two, or infinity if they are different words."""
+    typed, meant = (re.sub(r"[\s_.]", "", text.casefold()) for text in (word, choice))
+    if typed == meant:
+        return 0
+    # HC2 is no misspelling of HC3, nor log2(x) of log(x).
+    if re.findall(r"\d+", typed) != re.findall(r"\d+", meant):
+        return inf
+    longest = max(len(typed), len(meant))
+    # Two letters in front make a new word, as in "untreated".
+    prefixed = typed.endswith(meant) or meant.endswith(typed)
+    allowed = 0 if longest < 3 else 1 if longest < 7 or prefixed else 2
+    return next((n for n in range(1, allowed + 1) if _within(typed, meant, n)), inf)
+
+
+def _within(a: str, b: str, edits: int) -> bool:
+    """Whether so many letters added, dropped, changed or swapped turn a into b."""
+    if a == b or edits == 0 or abs(len(a) - len(b)) > edits:
+        return a == b
+    start = next((k for k, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), None)
+    if start is None:
+        return True
+    a, b = a[start:], b[start:]
+    rests = [(a[1:], b), (a, b[1:]), (a[1:], b[1:]), (a[1:2] + a[:1] + a[2:], b)]
+    return any(_within(*rest, edits - 1) for rest in rests)
 
 
 def check_choice(what: str, given: object, choices: Iterable[str]) -> None:
     offered = list(choices)
     if not isinstance(given, str) or given not in offered:
         raise ArgumentError(
-            f"Unknown {what} {given!r}.{did_you_mean(str(given), offered)}"
+            f"Unknown {what} {given!r}.{_hint(str(given), offered)}"
             f" The choices are: {', '.join(offered)}."
         )
+
+
+def _hint(given: str, offered: list[str]) -> str:
+    if given.casefold() not in _NAMES_ELSEWHERE:
+        return did_you_mean(given, offered)
+    ours = [repr(name) for name in _NAMES_ELSEWHERE[given.casefold()] if name in offered]
+    return f" For that, use {' or '.join(ours)}." if ours else ""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

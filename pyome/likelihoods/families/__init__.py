@@ -1,5 +1,8 @@
 """Response distributions for regressions."""
 
+import re
+from collections.abc import Iterable
+
 from pyome.errors import ArgumentError, check_choice
 from pyome.likelihoods.families.base import Family
 from pyome.likelihoods.families.binomial import Binomial
@@ -9,15 +12,31 @@ from pyome.likelihoods.links import LINKS
 FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian)
 }
+# In lower case, with nothing between the words.
+_FAMILY_SYNONYMS = {
+    **dict.fromkeys(("normal", "gauss"), "gaussian"),
+    **dict.fromkeys(("bernoulli", "binary", "binom"), "binomial"),
+    **dict.fromkeys(("inversenormal", "invgauss", "igaussian", "wald"), "inverse_gaussian"),
+}
+_LINK_SYNONYMS = {
+    **dict.fromkeys(("reciprocal", "inversepower", "1/mu"), "inverse"),
+    "1/mu^2": "inverse_squared",
+    "logistic": "logit",
+    "complementaryloglog": "cloglog",
+    "squareroot": "sqrt",
+}
 
 
 def get_family(name: str, link: str | None) -> Family:
-    # R spells two of them "Gamma" and "inverse.gaussian".
-    spelled = name.lower().replace(".", "_") if isinstance(name, str) else name
+    spelled = _our_name(name, FAMILIES, _FAMILY_SYNONYMS)
+    if isinstance(name, str) and name.lower() in ("logistic", "logit", "probit", "cloglog"):
+        meant = _our_name(name, LINKS, _LINK_SYNONYMS)
+        raise ArgumentError(f'{name!r} names a link. Use family="binomial" and link="{meant}".')
     check_choice("family", spelled, FAMILIES)
     family = FAMILIES[spelled]
     if link is None:
         return family(family.links[0])
+    link = _our_name(link, LINKS, _LINK_SYNONYMS)
     check_choice("link", link, LINKS)
     if link not in family.links:
         raise ArgumentError(
@@ -25,3 +44,11 @@ def get_family(name: str, link: str | None) -> Family:
             f" Its links are: {', '.join(family.links)}."
         )
     return family(link)
+
+
+def _our_name(given: str, names: Iterable[str], synonyms: dict[str, str]) -> str:
+    """The name however it is cased and joined: R has "Gamma" and "inverse.gaussian"."""
+    if not isinstance(given, str):
+        return given
+    known = {name.replace("_", ""): name for name in names} | synonyms
+    return known.get(re.sub(r"[-_.\s]", "", given.lower()), given)

@@ -30,8 +30,10 @@ class Binomial(Family):
             odd = (y != 0) & (y != 1)
             if weights is not None:
                 # As in R, a share of successes may come with its number of trials as the weight.
-                odd &= (y < 0) | (y > 1) | fractional(y * weights) | fractional(weights)
+                odd &= (y < 0) | (y > 1)
             refuse_rows(design, odd, advice)
+            if weights is not None:
+                _check_shares(design, weights)
             return y, weights
         refuse_rows(design, (y < 0) | fractional(y), "with trials it counts successes: 0, 1, 2, …")
         above = y > trials
@@ -98,6 +100,28 @@ class Binomial(Family):
         if self.link.power is not None:
             return None
         return (y == 1) * float(self.link.is_cdf) - (y == 0)
+
+
+def _check_shares(design: Design, trials: Floats) -> None:
+    """Each share must be a whole number of successes out of a whole number of trials."""
+    shares = (design.y > 0) & (design.y < 1)
+    uneven = shares & fractional(trials)
+    refuse_rows(
+        design,
+        uneven,
+        "the weight of a share is its number of trials, and"
+        f" {trials[uneven.argmax()]:.12g} is not a whole number",
+    )
+    successes = design.y * trials
+    rounded = shares & fractional(successes)
+    first = rounded.argmax()
+    refuse_rows(
+        design,
+        rounded,
+        f"that share of {trials[first]:.12g} trials (its weight) is {successes[first]:.12g}"
+        " successes, not a whole number. If the shares were rounded, make the response"
+        " round(share * trials), and give trials in place of weights",
+    )
 
 
 def _saturated(y: Any) -> Any:
