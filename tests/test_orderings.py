@@ -82,6 +82,12 @@ def test_a_computed_factor_is_not_its_column():
         trial([1, 2, 3], "C(-dose)").fit(constraints="increasing(dose)")
 
 
+def test_the_summary_gives_the_order():
+    fit = trial(DOSES).fit(constraints="increasing(dose)")
+    for text in (" ".join(str(fit.summary()).split()), fit.to_json()):
+        assert "'5 mg', '10 mg', '100 mg' (read from the labels)" in text
+
+
 @pytest.mark.parametrize("family", ["gamma", "inverse_gaussian"])
 def test_a_falling_link_is_said_and_the_advice_works(family):
     data = pd.DataFrame({"t": list("aabbcc"), "y": [1.5, 2.5, 3, 5, 5, 7]})

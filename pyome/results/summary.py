@@ -85,7 +85,7 @@ def _constraints(fit: "Fit") -> Table:
 
 def notes(fit: "Fit") -> list[str]:
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
-    found = estimate.spec.likelihood.notes()
+    found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
     if estimate.separation:
         found.append(f"{estimate.separation} The penalized fit stands in.")
     if estimate.penalty:
