@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import pyomo.core as pyo
 
+from pyome.formulation.components import add_beside, remove
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 
@@ -22,10 +23,10 @@ class Imposed(NamedTuple):
 
 
 def clear_active_set(problem: Problem) -> None:
-    if problem.model.component("active_set") is not None:
-        problem.model.del_component("active_set")
-        for pull in problem.pull:
-            pull.set_value(0.0)
+    if problem.active_set is not None:
+        remove(problem.active_set)
+        problem.active_set = None
+        problem.set_pull([0.0] * len(problem.pull))
 
 
 @contextmanager
@@ -41,7 +42,8 @@ def imposed(
     clear_active_set(problem)
     found = Imposed({}, {})
     if binding or as_written:
-        block = problem.model.active_set = pyo.Block(concrete=True)
+        block = add_beside(problem.model, "active_set", pyo.Block(concrete=True))
+        problem.active_set = block
         block.row = pyo.Constraint([*binding, *as_written])
         for i in binding:
             found.rows[i] = block.row.add(i, rows[i].relation(equality=True))
@@ -50,9 +52,7 @@ def imposed(
         if binding and not problem.penalty:
             block.nu = pyo.Var(list(binding), initialize=0.0)
             found.nu.update(block.nu.items())
-            pulls = restrictions.pull(binding, list(found.nu.values()))
-            for pull, expression in zip(problem.pull, pulls, strict=True):
-                pull.set_value(expression)
+            problem.set_pull(restrictions.pull(binding, list(found.nu.values())))
     resting = [row.source for row in rows if row.source is not None]
     for source in resting:
         source.deactivate()

@@ -8,6 +8,7 @@ import pyomo.core as pyo
 from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 
 from pyome.errors import ArgumentError
+from pyome.formulation.components import add_beside
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.maths import BERNOULLI, Maths, digamma_gap_series
 
@@ -32,6 +33,7 @@ class PyomoMaths(Maths):
 
     def __init__(self, block: Any) -> None:
         self.block = block
+        self._named: dict[str, Any] = {}
 
     def expit(self, x: Any) -> Any:
         # Unlike 1/(1 + exp(−x)), this cannot overflow.
@@ -78,10 +80,10 @@ class PyomoMaths(Maths):
         return SumExpression([_times(weight, term) for weight, term in pairs if weight])
 
     def named(self, name: str, terms: Sequence[Any]) -> Sequence[Any]:
-        if self.block.component(name) is None:
+        if name not in self._named:
             named = pyo.Expression(range(len(terms)), initialize=dict(enumerate(terms)))
-            self.block.add_component(name, named)
-        return list(self.block.component(name).values())
+            self._named[name] = add_beside(self.block, name, named)
+        return list(self._named[name].values())
 
 
 def _times(weight: float, term: Any) -> Any:

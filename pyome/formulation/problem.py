@@ -20,9 +20,12 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyome._arrays import Floats, Mask
 from pyome.errors import ArgumentError
 from pyome.formulation.algebra import PyomoMaths, check_algebraic_size
+from pyome.formulation.components import add_beside, remove
 from pyome.formulation.kernel import Kernel
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
+
+NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
 
 def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: float = 0.0) -> Any:
@@ -40,15 +43,22 @@ class Problem:
             check_algebraic_size(spec.likelihood)
         m = self.model = pyo.ConcreteModel(name="ME-score problem")
         m._pyome = self
+        self._maths = PyomoMaths(m)
         self._declare_variables()
         self._declare_objective()
         self._declare_constraints()
         m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        #: The parts that a solve reads or writes by name, so that a user may not replace them.
+        self.needed = {name: part for name in NEEDED if (part := m.component(name)) is not None}
+        #: The parts that come later. Each gets another name if the user has taken its own.
+        self.active_set: Any = None
+        self.penalized: Any = None
+        self.tau: Any = None
         #: What a solve deactivated in turning to the penalized problem, to give back later.
-        self._suspended: list[Any] = []
+        self.suspended: list[Any] = []
         if spec.method == "penalized":
             self.penalize(spec.penalty)
-            self._suspended = []
+            self.suspended = []
 
     @staticmethod
     def of(model: Any) -> "Problem":
@@ -67,7 +77,7 @@ class Problem:
     def __exit__(self, *error: object) -> None:
         # A Pyomo model refers to itself, and would keep the data until a full garbage collection.
         del self.model._pyome, self.spec
-        if (kernel := self.model.component("U")) is not None:
+        if (kernel := self.needed.get("U")) is not None:
             del kernel.likelihood
 
     def _declare_variables(self) -> None:
@@ -89,7 +99,7 @@ class Problem:
         if self.supports.weighted:
             terms.append(linear_expression(-self.supports.log_prior[self.supports.used], self.p))
         self.model.entropy = pyo.Objective(expr=-SumExpression(terms), sense=pyo.maximize)
-        self._entropy_as_built = self.model.entropy.expr
+        self.entropy, self._entropy_as_built = self.model.entropy, self.model.entropy.expr
 
     def _declare_constraints(self) -> None:
         m, spec, size = self.model, self.spec, len(self.theta)
@@ -97,9 +107,10 @@ class Problem:
             m.U = Kernel(spec.equations)
             scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
         else:
-            scores = spec.equations.score_formula(self.theta, PyomoMaths(m))
+            scores = spec.equations.score_formula(self.theta, self._maths)
         m.pull = pyo.Expression(m.parameters, initialize=0.0)
         self.pull = list(m.pull.values())
+        self.pull_as_set = [pull.expr for pull in self.pull]
         self.normalization = self._indexed(
             "normalization", [LinearExpression(list(row)) == 1 for row in self.p_rows]
         )
@@ -139,39 +150,57 @@ class Problem:
     @property
     def penalty(self) -> float:
         """τ, or 0 unless the penalized objective is the active one."""
-        objective = self.model.component("penalized")
-        return self.model.tau.value if objective is not None and objective.active else 0.0
+        return self.tau.value if self.penalized is not None and in_force(self.penalized) else 0.0
+
+    def objectives(self) -> list[Any]:
+        return list(self.model.component_data_objects(pyo.Objective, active=True))
 
     def penalize(self, penalty: float) -> None:
         m = self.model
-        parts = [*m.component_data_objects(pyo.Objective, active=True), *self.score]
-        self._suspended = [part for part in parts if part.active]
-        for part in self._suspended:
+        parts = [*self.objectives(), *self.score]
+        self.suspended = [part for part in parts if part.active]
+        for part in self.suspended:
             part.deactivate()
-        if m.component("penalized") is None:
+        if self.penalized is None or self.penalized.parent_block() is None:
             if self.spec.form == "kernel":
                 value = m.U.of(self.theta)
             else:
-                value = self.spec.equations.value_formula(self.theta, PyomoMaths(m))
-            m.tau = pyo.Param(initialize=penalty, mutable=True, within=pyo.PositiveReals)
-            objective = m.entropy + self._in_nats(value) / m.tau
-            m.penalized = pyo.Objective(expr=objective, sense=pyo.maximize)
-        m.tau.set_value(penalty)
-        m.penalized.activate()
+                value = self.spec.equations.value_formula(self.theta, self._maths)
+            tau = pyo.Param(initialize=penalty, mutable=True, within=pyo.PositiveReals)
+            self.tau = add_beside(m, "tau", tau)
+            objective = pyo.Objective(
+                expr=self.entropy + self._in_nats(value) / tau, sense=pyo.maximize
+            )
+            self.penalized = add_beside(m, "penalized", objective)
+            self._penalized_as_built = objective.expr
+        self.tau.set_value(penalty)
+        self.penalized.activate()
 
     def unpenalize(self) -> None:
-        if self._suspended:
-            self.model.penalized.deactivate()
-        while self._suspended:
-            self._suspended.pop().activate()
+        if self.suspended and self.spec.method == "penalized":
+            self.penalized.deactivate()
+        elif self.suspended:
+            remove(self.penalized)
+            remove(self.tau)
+            self.penalized = self.tau = None
+        while self.suspended:
+            self.suspended.pop().activate()
+
+    def objective_intact(self) -> bool:
+        """Whether the objective in force is the one that pyome built."""
+        own = self.penalized if self.penalty else self.entropy
+        return (
+            in_force(own)
+            and own.sense == pyo.maximize
+            and self.entropy.expr is self._entropy_as_built
+            and (not self.penalty or own.expr is self._penalized_as_built)
+        )
 
     def edited(self) -> bool:
         """Whether the user has changed what pyome built, other than by adding to it."""
-        own = self.model.penalized if self.penalty else self.model.entropy
         parts = ["normalization", "expectation"] + ([] if self.penalty else ["score"])
         return (
-            not own.active
-            or self.model.entropy.expr is not self._entropy_as_built
+            not self.objective_intact()
             or not all(self.intact(part).all() for part in parts)
             or any(p.fixed for p in self.p)
         )
@@ -183,6 +212,11 @@ class Problem:
             for j in np.flatnonzero(moved):
                 self.expectation[j].set_value(self._mean(int(j)))
                 self._as_built["expectation"][j] = self.expectation[j].expr
+
+    def set_pull(self, expressions: Sequence[Any]) -> None:
+        for pull, expression in zip(self.pull, expressions, strict=True):
+            pull.set_value(expression)
+        self.pull_as_set = [pull.expr for pull in self.pull]
 
     def set_dispersion(self, dispersion: float) -> None:
         if self.spec.likelihood.has_dispersion:

@@ -19,8 +19,10 @@ from pyomo.repn import generate_standard_repn
 
 from pyome._arrays import Floats, Indices, Mask
 from pyome.errors import ConstraintError
+from pyome.formulation.components import check_components
 from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.problem import Problem, linear_expression
+from pyome.formulation.steepness import SteepTermsAsNumbers, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,28 +72,35 @@ class Restrictions:
         self.edited = False
         self._fixed = [variable for variable in self.theta if variable.fixed]
         self._limited = [v for v in self.theta if v.fixed or v.has_lb() or v.has_ub()]
-        self._bounds = [(v.lower, v.upper) for v in self._limited]
 
     @contextmanager
     def lifted(self) -> Iterator["Restrictions"]:
         """Read the model, and free θ during a solve: its fixed values and bounds become rows."""
-        values = [variable.value for variable in self._fixed]
+        check_components(self.problem.model)
+        for variable in self.theta:
+            if not variable.is_continuous():
+                raise ConstraintError(
+                    f"{variable.name} must be continuous, and has the domain {variable.domain}."
+                    " To compare whole numbers, fix it at each in turn."
+                )
+        levels = [variable.value for variable in self._fixed]
         limits = [(v.value, v.value) if v.fixed else v.bounds for v in self._limited]
-        domains = [variable.domain for variable in self._limited]
+        stated = []
         try:
             for variable in self._limited:
-                if not variable.is_continuous():
-                    raise ConstraintError(f"{variable.name} must be continuous.")
-                variable.fixed, variable.bounds, variable.domain = False, (None, None), pyo.Reals
+                # Pyomo counts the ends of the domain among the bounds, so the domain goes first.
+                domain, variable.domain = variable.domain, pyo.Reals
+                stated.append((variable, domain, (variable.lower, variable.upper)))
+                variable.fixed, variable.bounds = False, (None, None)
             self._read_constraints()
             for variable, (low, high) in zip(self._limited, limits, strict=True):
                 self._add_sides(None, variable, low, high, variable.index())
             self.edited = bool(self.others) or self.problem.edited()
             yield self
         finally:
-            for variable, bounds, domain in zip(self._limited, self._bounds, domains, strict=True):
+            for variable, domain, bounds in stated:
                 variable.domain, variable.bounds = domain, bounds
-            for variable, value in zip(self._fixed, values, strict=True):
+            for variable, value in zip(self._fixed, levels, strict=True):
                 variable.fix(value, skip_validation=True)
 
     def _read_constraints(self) -> None:
@@ -131,6 +140,14 @@ class Restrictions:
 
     def _add(self, label: str, source: Any, g: Any, equality: bool) -> None:
         form = generate_standard_repn(g, quadratic=False)
+        if self._fixed and not form.is_linear():
+            row = Restriction(label, source, g, equality, self._involved(g), None)
+            settle = SteepTermsAsNumbers(self._fixed, lambda term: self._differentiate(term, row))
+            g = settle.walk_expression(g)
+            if not pyo.is_potentially_variable(g):
+                # Pyomo takes no constraint without a variable.
+                g = g + 0 * self._fixed[0]
+            form = generate_standard_repn(g, quadratic=False)
         linear = None
         if form.is_linear():
             linear = np.zeros(len(self.theta) + 1)
@@ -138,9 +155,11 @@ class Restrictions:
             linear[-1] = form.constant
             if not np.isfinite(linear).all():
                 raise ConstraintError(f"The constraint {label} holds a number that is not finite.")
-        free = identify_variables(g, include_fixed=False)
-        involves = np.array(sorted(self._position[id(variable)] for variable in free), np.intp)
-        self.rows.append(Restriction(label, source, g, equality, involves, linear))
+        self.rows.append(Restriction(label, source, g, equality, self._involved(g), linear))
+
+    def _involved(self, expression: Any) -> Indices:
+        free = identify_variables(expression, include_fixed=False)
+        return np.array(sorted(self._position[id(variable)] for variable in free), np.intp)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -191,8 +210,8 @@ class Restrictions:
         for variable, value in zip(self.theta, theta.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         for i, gradient in self._gradients.items():
-            matrix[i, self.rows[i].involves] = _values(gradient)
-            constant[i] = _values([self.rows[i].g])[0] - matrix[i] @ theta
+            matrix[i, self.rows[i].involves] = values(gradient)
+            constant[i] = values([self.rows[i].g])[0] - matrix[i] @ theta
         return LinearConstraints(matrix, constant, table.equality, table.labels)
 
     def curvature(self, multipliers: Floats) -> Floats:
@@ -201,7 +220,7 @@ class Restrictions:
         for i, gradient in self._gradients.items():
             if multipliers[i]:
                 row = self.rows[i]
-                second = [_values(self._differentiate(entry, row)) for entry in gradient]
+                second = [values(self._differentiate(entry, row)) for entry in gradient]
                 total[np.ix_(row.involves, row.involves)] += multipliers[i] * np.array(second)
         return total
 
@@ -213,14 +232,3 @@ class Restrictions:
             for j, slope in zip(self.rows[i].involves, self._gradients.get(i, ()), strict=False):
                 pulls[j] = pulls[j] + multiplier * slope
         return pulls
-
-
-def _values(expressions: Sequence[Any]) -> list[float]:
-    """nan where an expression is undefined."""
-    values = []
-    for expression in expressions:
-        try:
-            values.append(float(expression() if callable(expression) else expression))
-        except (ArithmeticError, ValueError, TypeError):
-            values.append(np.nan)
-    return values

@@ -122,8 +122,10 @@ def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, f
         return 0.0, 0.0, 0.0
     equality, nu = state.tangent.equality, state.multipliers
     excess = np.where(equality | state.imposed, abs(slack), np.maximum(-slack, 0))
+    # A slope that overflows makes the tolerance infinite, which must excuse nothing.
+    tolerance = np.nan_to_num(estimate.slack_tolerance, posinf=0.0)
     return (
-        float(np.where(excess > 0, excess / estimate.slack_tolerance, 0).max()),
+        float(np.where(excess > 0, excess / tolerance, 0).max()),
         float(np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit),
         float((abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()),
     )

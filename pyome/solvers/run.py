@@ -13,6 +13,7 @@ from pyome.errors import ArgumentError, PyomeError, SolverError
 from pyome.solvers.bridge import Bridge, TimeLimitReached
 from pyome.solvers.callbacks import Guard
 from pyome.solvers.external import solve_external
+from pyome.solvers.finite import UndefinedDerivative, describe_undefined, with_finite_derivatives
 from pyome.solvers.optimality import Residuals, recover_multipliers, residuals
 from pyome.solvers.program import Program, SolverResult, Status
 from pyome.solvers.registry import PYOMO, get_adapter, require
@@ -125,10 +126,14 @@ def _timed(
             own_name = name.removeprefix(PYOMO)
             result, evaluations = solve_external(own_name, model, bridge, choice.options, limit)
         else:
-            result = _call_adapter(program, choice, guard)
+            result = _call_adapter(with_finite_derivatives(program), choice, guard)
     except TimeLimitReached:
         reached = program.start if guard.point is None else guard.point
         result = SolverResult(reached, Status.TIME_LIMIT, message=TOO_SLOW)
+    except UndefinedDerivative:
+        bridge.deadline, reached = np.inf, program.start if guard.point is None else guard.point
+        cause = describe_undefined(bridge, program, reached)
+        result = SolverResult(reached, Status.FAILED, message=cause)
     seconds, bridge.deadline = time.perf_counter() - began, np.inf
     status, message = result.status, result.message
     if limit is not None and seconds > limit:

@@ -33,7 +33,7 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
     result = attempt(problem, SolverChoice())
     if start == "solution" or len(result.estimate.constraints.multipliers):
         result.check()
-    text, active_set = StringIO(), problem.model.component("active_set")
+    text, active_set = StringIO(), problem.active_set
     with Restrictions(problem).lifted() as restrictions:
         for row in restrictions.rows:
             if row.source is not None and row.source.parent_block() is not active_set:

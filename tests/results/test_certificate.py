@@ -2,12 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+import pyomo.environ as pyo
 import pytest
 from samples import endometrial, finney
 
 import pyome
+from pyome.attempts import attempt
+from pyome.formulation.problem import Problem
 from pyome.likelihoods.glm import GLMLikelihood
+from pyome.results.certificate import CHECKS, certify
 from pyome.solvers.ipopt import solve_ipopt
+from pyome.solvers.optimality import Residuals
+from pyome.solvers.run import SolverChoice
 
 
 def nudged(values, position):
@@ -47,3 +54,93 @@ def test_a_wrong_guess_of_the_binding_constraints_is_corrected(monkeypatch):
         pyome.planning.Planner, "plan", lambda *arguments: replace(plan(*arguments), binding=[1])
     )
     assert finney().fit(constraints=texts).params.tolist() == pytest.approx(want.params.tolist())
+
+
+def solved(model):
+    return attempt(Problem.of(model), SolverChoice()).estimate
+
+
+def faults(estimate, floor=-np.inf):
+    """The names of the checks that fail, as the user reads them."""
+    failures = certify(estimate, Residuals(0.0, 0.0), floor).failures
+    starts = {words.split("{")[0]: name for name, (_, words) in CHECKS.items()}
+    starts["the score has a root"] = "is_maximum"
+    return [name for text in failures for start, name in starts.items() if text.startswith(start)]
+
+
+def with_state(estimate, **changes):
+    return replace(estimate, constraints=replace(estimate.constraints, **changes))
+
+
+def loosened(estimate, amount):
+    tangent = estimate.constraints.tangent
+    return with_state(estimate, tangent=replace(tangent, constant=tangent.constant + amount))
+
+
+@pytest.fixture(scope="module")
+def capped():
+    estimate = solved(finney().compile(constraints="log(Volume) <= 3"))
+    assert faults(estimate) == []
+    return estimate
+
+
+def test_score_alone_catches_a_wrong_multiplier(capped):
+    wrong = capped.constraints.multipliers + 1e-5
+    assert faults(with_state(capped, multipliers=wrong)) == ["score"]
+
+
+def test_drift_alone_catches_a_step_that_is_small_only_in_standard_errors():
+    root = finney().fit().params
+    narrow = {name: (value - 1e-3, value + 1e-3) for name, value in root.items()}
+    estimate = solved(finney().compile(support=narrow))
+    moved = estimate.point + 5e-8 * estimate.whitened[0][:, 0]
+    assert (faults(estimate), faults(replace(estimate, point=moved))) == ([], ["drift"])
+
+
+def test_normalization_alone_catches_probabilities_that_do_not_sum_to_one(capped):
+    assert faults(replace(capped, p=capped.p * (1 + 5e-8))) == ["normalization"]
+
+
+def test_violation_alone_catches_a_constraint_that_the_solver_never_saw():
+    idle = solved(finney().compile(constraints="log(Volume) <= 9"))
+    assert faults(loosened(idle, -idle.slack - 1e-8)) == ["violation"]
+
+
+def test_multiplier_sign_alone_catches_a_constraint_that_should_not_bind():
+    held = solved(finney().compile(constraints="log(Volume) == 3"))
+    floor = replace(held.constraints.tangent, equality=np.array([False]))
+    assert faults(with_state(held, tangent=floor)) == ["multiplier_sign"]
+
+
+def test_complementarity_alone_catches_a_pull_from_a_slack_constraint(capped):
+    slack = loosened(with_state(capped, imposed=np.array([False])), 1e-4)
+    assert faults(slack) == ["complementarity"]
+
+
+def test_is_maximum_alone_catches_a_root_that_curves_upward_along_a_constraint(capped):
+    assert faults(with_state(capped, curvature=100 * np.eye(3))) == ["is_maximum"]
+
+
+def test_is_maximum_alone_catches_a_lesser_peak(capped, monkeypatch):
+    monkeypatch.setattr(capped.spec.equations, "single_peaked", False)
+    height = capped.local.value
+    assert (faults(capped, height), faults(capped, height + 1e-3)) == ([], ["is_maximum"])
+
+
+def test_an_infinite_tolerance_excuses_no_violation():
+    idle = solved(finney().compile(constraints="log(Volume) <= 9"))
+    tangent = idle.constraints.tangent
+    steep = replace(tangent, matrix=tangent.matrix * 1e200, constant=0 * tangent.constant)
+    assert "violation" in faults(with_state(idle, tangent=steep))
+
+
+def test_feasibility_alone_catches_a_solver_that_ignores_a_users_row(monkeypatch):
+    def careless(program, options):
+        lower = np.where(program.row_lower < program.row_upper, -1e3, program.row_lower)
+        return solve_ipopt(replace(program, row_lower=lower), options)
+
+    monkeypatch.setattr("pyome.solvers.run.get_adapter", lambda name: careless)
+    m = finney().compile()
+    m.heavy = pyo.Constraint(expr=m.p["log(Volume)", 0] >= 0.2)
+    with pytest.raises(pyome.SolverError, match=r"last point, a row of the scaled [^;]*\. Check"):
+        pyome.solve(m)
