@@ -12,6 +12,7 @@ from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
+from pyome.likelihoods.least_squares import LeastSquares
 from pyome.likelihoods.maths import Maths
 from pyome.likelihoods.separation import Separation
 from pyome.likelihoods.walls import Walls
@@ -142,6 +143,10 @@ class Likelihood(ABC):
 
     def expected_information(self, point: Floats) -> Floats:
         return self.evaluate(point).information
+
+    def least_squares(self, point: Floats) -> LeastSquares | None:
+        """The regression that Fisher scoring solves at this point, if the model is of that kind."""
+        return None
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         """Σ_j direction_j·∇²U_j, here by a central difference of the information.

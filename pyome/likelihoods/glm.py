@@ -15,6 +15,7 @@ from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.columns import blocks, cross_product, examine_columns
 from pyome.likelihoods.families import Family
+from pyome.likelihoods.least_squares import LeastSquares, linearize
 from pyome.likelihoods.maths import NUMPY, Maths
 from pyome.likelihoods.separation import Separation, find_separation
 from pyome.likelihoods.walls import Walls
@@ -120,6 +121,9 @@ class GLMLikelihood(Likelihood):
     def expected_weights(self, block: Block) -> Floats:
         """Each row's E[−ℓ″]. On a wall, a large number stands in for infinity."""
         return self.family.expected(glm_edges.just_inside(self, block.eta))
+
+    def least_squares(self, point: Floats) -> LeastSquares:
+        return linearize(self, point)
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         return self._weighted_gram(

@@ -10,7 +10,6 @@ import numpy as np
 from pyome.errors import ArgumentError, DataError, InfeasibleError
 from pyome.formulation.feasibility import check_feasible
 from pyome.formulation.linear import LinearConstraints
-from pyome.likelihoods.least_squares import least_squares
 from pyome.results.cone_weights import cone_weights
 from pyome.results.covariance import CovarianceChoice
 from pyome.results.estimate import Estimate, Peak, Refits
@@ -112,7 +111,7 @@ def _dispersion_tests(
     drops: tuple[float, float], estimate: Estimate, free: Peak, mixture: Mixture
 ) -> ConstraintTests:
     likelihood = estimate.spec.likelihood
-    df, linear = likelihood.nobs - len(estimate.theta), least_squares(likelihood, free.point)
+    df, linear = likelihood.nobs - len(estimate.theta), likelihood.least_squares(free.point)
     if df <= 0 or linear is None or _is_perfect(estimate, free):
         raise DataError(
             "The tests need a dispersion, and the fit without constraints leaves no residual"

@@ -14,7 +14,6 @@ from pyome.formulation.ascent import whitening
 from pyome.formulation.projection import independent_rows, project
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.columns import upper_factor
-from pyome.likelihoods.least_squares import least_squares
 from pyome.results.covariance import CovarianceChoice
 from pyome.results.estimate import Estimate, Peak
 from pyome.results.sandwich_moments import Moments, sandwich_moments, working_variances
@@ -25,7 +24,7 @@ ENDLESS = 1e4
 
 def error_axes(likelihood: Likelihood, point: Floats) -> Floats:
     """T with TᵀIT = 1 for the expected information I, also where some of I is 0 or infinite."""
-    linear = least_squares(likelihood, point)
+    linear = likelihood.least_squares(point)
     if linear is None:
         return whitening(likelihood.expected_information(point))[0]
     return np.linalg.inv(upper_factor(linear.columns))
@@ -47,7 +46,7 @@ class Sandwich:
                 f"Tests with cov_type={choice.kind!r} need more rows than parameters."
                 " Use the default cov_type."
             )
-        self.linear = least_squares(self.likelihood, peak.point)
+        self.linear = self.likelihood.least_squares(peak.point)
         self.axes = error_axes(self.likelihood, peak.point)
         self.rows = estimate.gradients @ self.axes
         self.contrasts = np.linalg.qr(self.rows[independent_rows(self.rows)[0]].T)[0]

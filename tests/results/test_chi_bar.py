@@ -126,3 +126,21 @@ def test_a_site_with_no_events_changes_nothing(link, empty):
     for found, expected in [(both.type_a, one.type_a), (both.type_b, one.type_b)]:
         assert found.statistic == pytest.approx(expected.statistic, rel=1e-6)
         assert_allclose(found.weights, expected.weights, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("link", ["log", "identity"])
+@pytest.mark.parametrize(
+    ("events", "pooled"), [([1, 0, 3], [0.5, 0.5, 3]), ([3, 10, 8], [3, 9, 9]), ([0, 5, 10],) * 2]
+)
+def test_a_cell_on_the_edge_of_a_link(link, events, pooled):
+    data = pd.DataFrame({"g": list("abc"), "k": events, "n": 10})
+    model = pyome.GLM.from_formula("k ~ g", data, link=link, trials="n")
+    tests = model.fit(constraints="increasing(g)").test_constraints()
+    null, held, free = (
+        stats.binom.logpmf(events, 10, np.divide(means, 10)).sum()
+        for means in (np.mean(events), pooled, events)
+    )
+    assert tests.type_a.statistic == pytest.approx(2 * (held - null))
+    assert tests.type_b.statistic == pytest.approx(2 * (free - held), abs=1e-9)
+    assert_allclose(tests.type_a.weights, [1 / 3, 1 / 2, 1 / 6])

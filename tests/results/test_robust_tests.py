@@ -170,3 +170,17 @@ def test_responses_that_do_not_vary_have_no_sandwich():
     data = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1], "k": [2, 2, 2, 5, 5, 5]})
     with pytest.raises(pyome.DataError, match="do not vary"):
         robust_tests("k ~ x", data, "poisson", "x >= 0", "HC0")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("link", ["log", "identity"])
+def test_a_cell_on_the_edge_is_tested_as_the_logit_tests_its_separation(link):
+    data = pd.DataFrame(
+        {"g": np.repeat(list("abc"), 10), "y": np.repeat([1, 0, 1, 0], [3, 7, 18, 2])}
+    )
+    edge, logit = (
+        robust_tests("y ~ g", data, "binomial", "increasing(g)", "HC1", link=name)
+        for name in (link, "logit")
+    )
+    assert edge.type_a.pvalue == pytest.approx(logit.type_a.pvalue)
+    assert edge.type_b.pvalue == pytest.approx(logit.type_b.pvalue)
