@@ -14,6 +14,9 @@ from pyome._arrays import Indices
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,9})?")
 _NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
 _FORMATTED_NUMBER = re.compile(r"[-+−]?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£]?")
+_LEADING_ZERO = re.compile(r"0[0-9]+(\.[0-9]*)?")
+# Such as 05.02.2024 and 2024.02.05. Grouped thousands have three digits between their points.
+_DOTTED_DATE = re.compile(r"\d{1,4}\. ?\d{1,2}\. ?\d{1,4}\.?( \d\d?\.\d\d)?")
 
 
 def tidy(cell: Any) -> Any:
@@ -43,8 +46,13 @@ def to_number(cell: Any) -> float | None:
 def looks_numeric(cell: Any) -> bool:
     """Whether a tidy cell is meant as a number, even one like "1,5" or "$20"."""
     if isinstance(cell, str):
-        return _FORMATTED_NUMBER.fullmatch(cell) is not None
+        return bool(_FORMATTED_NUMBER.fullmatch(cell)) and not _DOTTED_DATE.fullmatch(cell)
     return cell is not None and to_number(cell) is not None
+
+
+def has_leading_zero(cell: Any) -> bool:
+    """Whether a cell is text like the postcode 02139, which a number would not keep."""
+    return isinstance(cell, str) and _LEADING_ZERO.fullmatch(cell.strip()) is not None
 
 
 def exact_number(label: Any) -> Decimal | None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyome._arrays import Floats
 from pyome.data.columns import Column, read_column, read_labels, read_numbers, recode
+from pyome.data.doubts import warn_of_doubts
 from pyome.data.encoding import encode
 from pyome.data.expressions import Input, Variable, quote
 from pyome.data.rows import Rows
@@ -72,13 +73,14 @@ def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, 
         for key in variable.inputs:
             if key in columns:
                 continue
-            vector = table[key.column]
+            vector, is_response = table[key.column], variable is formula.response
             if key.use == "labels":
                 columns[key] = read_labels(vector, _what(key), table.rows)
-                continue
-            advice = f" To use it as a factor, write C({quote(key.column)}) in the formula."
-            may_be_labels = binary or variable is not formula.response
-            columns[key] = read_column(vector, _what(key), table.rows, advice * may_be_labels)
+            else:
+                advice = f" To use it as a factor, write C({quote(key.column)}) in the formula."
+                may_be_labels = binary or not is_response
+                columns[key] = read_column(vector, _what(key), table.rows, advice * may_be_labels)
+            warn_of_doubts(variable, vector, columns[key], is_response=is_response)
     return columns
 
 

@@ -15,6 +15,7 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Operator, OrderedSet, Term, Token
 
+from pyome.data.doubts import leftover_indexes
 from pyome.data.expressions import Variable, column_variable, expression_variable, quote
 from pyome.data.limits import MAX_PARAMETERS
 from pyome.data.table import Table
@@ -45,6 +46,8 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
         response = _response(left, table)
         _check_numbers(right)
         taken = [*reserved, *(given.column for given in response.inputs)]
+        if any(token.token == "." for token in right):
+            taken += leftover_indexes(table, formula, taken)
         terms = names.expand(" ".join(names.hide(token, taken) for token in right))
     except FormulaicError as error:
         reason = names.reveal(str(error).partition("\n")[0])
