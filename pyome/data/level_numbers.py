@@ -13,7 +13,7 @@ from pyome.data.level_words import NOTHING
 
 # Units that convert into each other, with their sizes. A month is a twelfth of a year.
 _UNITS: tuple[dict[str, float], ...] = (
-    {"ng": 1e-9, "μg|ug|mcg": 1e-6, "mg": 1e-3, "g|gram": 1, "kg": 1e3},
+    {"ng": 1e-9, "μg|ug|mcg": 1e-6, "mg": 1e-3, "g|gram": 1, "kg": 1e3, "tonne": 1e6},
     {"μl|ul": 1e-6, "ml": 1e-3, "cl": 1e-2, "dl": 0.1, "l|litre|liter": 1},
     # In lower case these are also nM, μM, mM and M, which have the same ratios.
     {"nm": 1e-9, "μm|um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1, "km": 1e3},
@@ -44,7 +44,7 @@ _STAGE = re.compile(r"([a-z ]*)(\d+)([abc]?)")
 _CODED = re.compile(r"(\d+) ?(?:[.):=] ?|- | -)([a-z]\D*)")
 _NON_ANSWER = re.compile(r"know|refus|missing|other|applicable|answer|unsure|\bn/?a\b")
 # With these, a larger number can be earlier, or negated.
-_BACKWARDS = re.compile(r"\b(?:am|pm|a\.m|p\.m|bce?|ago|before|prior|pre|every|minus|not?|top)\b")
+_BACKWARDS = re.compile(r"\b(?:am|pm|[ap]\.m|bce?|ago|before|prior|pre|every|minus|not?|top)\b|^t-")
 
 
 class _Amount(NamedTuple):
@@ -62,6 +62,7 @@ def numbered_readings(labels: Sequence[str]) -> Iterator[list[Any]]:
         yield list(labels)
         return
     yield from _coded(labels)
+    labels = ["none" if _is_none_of(label, labels) else label for label in labels]
     counted = [_in_digits(label, labels) for label in labels if label not in NOTHING]
     if not counted or len(labels) - len(counted) > 1:
         return
@@ -75,6 +76,14 @@ def numbered_readings(labels: Sequence[str]) -> Iterator[list[Any]]:
         elif high > 0 and (low >= 0 or low == -inf):
             keys = iter(ranges)
             yield [(-inf, -inf) if label in NOTHING else next(keys) for label in labels]
+
+
+def _is_none_of(label: str, labels: Sequence[str]) -> bool:
+    """Whether it is "no visits" beside "2 visits", or "0" beside "<5" and "5-9"."""
+    if label == "0":
+        return any(re.match(r"(?:<=?|under|less than) ?[0.]*[1-9]", other) for other in labels)
+    thing = label.removeprefix("no ")
+    return thing != label and all(_tidy(other).endswith(_tidy(thing)) for other in labels)
 
 
 def _precedes(first: tuple[float, float], second: tuple[float, float]) -> bool:
@@ -164,7 +173,7 @@ def _amount(label: str, point: str) -> _Amount | None:
 
 def _tidy(words: str) -> str:
     """With single spaces and no plurals."""
-    return " ".join(re.sub(r"(?<=[a-z]{2})s\b", "", words).split())
+    return " ".join(re.sub(r"(?<=[a-z]{2})s\b", "", words).replace("children", "child").split())
 
 
 def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]] | None:

@@ -3,6 +3,7 @@
 This is apart from the order in which levels are coded, which names the coefficients.
 """
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ _EXPLANATIONS = {
 # A longer label is a sentence, and would only slow the patterns down.
 _LONGEST_LABEL = 200
 _MOST_SHOWN = 30
+_GLOSSED = re.compile(r"([^()]+) \(([^()]+)\)")
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,18 @@ def _evident(labels: Sequence[str]) -> tuple[int, ...] | None:
         plain = [_plain(label) for label in labels]
         readings = [*numbered_readings(plain), *worded_readings(plain)]
     orders = {_ascending(keys) for keys in readings if len(set(keys)) == len(keys)}
+    if not orders:
+        return _glossed(labels)
     return orders.pop() if len(orders) == 1 else None
+
+
+def _glossed(labels: Sequence[str]) -> tuple[int, ...] | None:
+    """The order of such as "low (<5)" and "high (5+)", if both halves show the same one."""
+    matches = [match for label in labels if (match := _GLOSSED.fullmatch(label))]
+    if len(matches) < len(labels):
+        return None
+    names, glosses = (_evident([match[half] for match in matches]) for half in (1, 2))
+    return names if names == glosses else None
 
 
 def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:
@@ -108,5 +121,7 @@ def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:
 def _plain(label: str) -> str:
     """In lower case, with single spaces and the signs that a keyboard has."""
     signs = {"−": "-", "–": "-", "—": "-", "≥": ">=", "≤": "<=", "_": " ", "’": "'", "∞": "inf"}
+    # Mg/ha is megagrams, which must not turn into mg.
+    label = re.sub(r"Mg(?=[/ ]ha)", "tonne", label)
     text = unicodedata.normalize("NFKC", label).casefold().translate(str.maketrans(signs))
     return " ".join(text.split())

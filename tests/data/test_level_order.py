@@ -39,6 +39,11 @@ Under $5,000 | $5,000-$19,999 | $20,000 or more
 [0,5) | [5,10) | [10,1e+03)
 0 | 1 | 2 | 3+
 1+ | 2+ | 10+
+0 | <5 | 5-10
+<0 | 0 | >0
+no children | 1 child | 2-3 children
+Low (<5) | Medium (5-10) | High (>10)
+500 kg/ha | 1 Mg/ha
 placebo | 5 mg | 10 mg
 None | 1-2 | 3 or more
 Control | low dose | high dose
@@ -107,6 +112,9 @@ day-1 | day0 | day1
 01/02/2020 | 02/01/2020
 1/2 | 1/4
 1:10 | 1:100
+t-2 | t-1
+500 (mg) | 1 (g)
+1 (high) | 2 (low)
 v1.9 | v1.10
 grade I | grade II | grade X
 1 = good | 2 = bad | 3 = don't know
