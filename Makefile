@@ -1,16 +1,26 @@
-# Every target sets up what it needs in $(VENV). Only Python 3.11 or later is required.
+# Every target sets up what it needs in $(VENV). Only Python is required: the README says which.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+FLOORS = $(VENV)-floors
 TEST_EXTRAS = files,plot,custom,solvers,simulate,dask,test
 
-.PHONY: demo test lint wheel-check bench
+.PHONY: demo test test-floors lint wheel-check bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/pyome fit models/data/finney.csv "Y ~ log(Volume) + log(Rate)" --family binomial
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The tests at the lowest versions that pyproject.toml allows. These have wheels for Python 3.11.
+test-floors:
+	$(PYTHON) .ci/check_platform.py
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) .ci/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt \
+		--editable ".[$(TEST_EXTRAS)]"
+	$(FLOORS)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -26,7 +36,7 @@ bench: $(VENV)/.has-bench
 		$(BIN)/python benchmarks/$$script.py || exit; done
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pyome needs Python 3.11 or later: make PYTHON=...")'
+	@$(PYTHON) .ci/check_platform.py
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: EXTRAS =

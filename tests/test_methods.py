@@ -77,7 +77,7 @@ def test_a_prior_moves_p_and_not_an_exact_estimate():
     plain, fit = finney().fit(), finney().fit(prior={"Intercept": [9, 1, 1, 1, 1, 1, 9]})
     assert_allclose(fit.params, plain.params)
     assert fit.probabilities.loc["Intercept", 0] > 2 * plain.probabilities.loc["Intercept", 0]
-    divergence = (fit.probabilities * np.log(fit.probabilities / fit.prior)).sum(axis=None)
+    divergence = (fit.probabilities * np.log(fit.probabilities / fit.prior)).to_numpy().sum()
     assert fit.entropy == pytest.approx(-divergence)
 
 

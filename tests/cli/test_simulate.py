@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import dask
 import pytest
@@ -44,6 +45,21 @@ def test_a_killed_run_resumes_to_the_same_bytes(tmp_path, expected):
     assert main([*STUDY, str(tmp_path), "--workers", "2"]) == 0
     assert contents(tmp_path) == expected
     assert kept == {path: path.stat().st_ino for path in kept}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
+def test_the_workers_of_a_killed_run_end_with_it(tmp_path):
+    with start(tmp_path, "2") as run:
+        try:
+            while not list(tmp_path.glob("chunks/*")) and run.poll() is None:
+                time.sleep(0.002)
+            run.kill()
+            # The workers share its output, which ends only when the last of them has.
+            run.communicate(timeout=30)
+            assert run.returncode == -signal.SIGKILL
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)
 
 
 def test_two_runs_at_once(tmp_path, expected):

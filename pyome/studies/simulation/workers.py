@@ -1,5 +1,9 @@
 """Computes chunks on this machine's cores or on a Dask cluster. Only the caller writes files."""
 
+import os
+import sys
+import threading
+import time
 import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
@@ -11,6 +15,8 @@ from pyome.errors import ArgumentError, import_extra
 from pyome.studies.simulation.estimators import Fits, fit_responses
 
 Finished = Generator[tuple[int, Fits], None, None]
+#: How often a worker looks whether the process that started it is still there.
+WATCH_SECONDS = 0.2
 
 
 class Job(NamedTuple):
@@ -29,11 +35,37 @@ def _compute(index: int, job: Job, version: str) -> tuple[int, Fits]:
     return index, fit_responses(*job)
 
 
+def _end_with(parent: int) -> None:
+    """Runs as a worker starts. A parent that is killed outright cannot stop its workers itself."""
+
+    def watch() -> None:
+        if sys.platform == "win32":
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            # An orphan is given another parent.
+            while os.getppid() == parent:
+                time.sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    if os.getpid() != parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def on_cores(jobs: Sequence[Job], workers: int | None) -> Finished:
     """Each job's position and fits, as they finish."""
     joblib = import_extra("joblib", "simulate", "The simulation")
     count = min(workers or joblib.cpu_count(), len(jobs))
-    parallel = joblib.Parallel(count, "loky", return_as="generator_unordered", batch_size=1)
+    parallel = joblib.Parallel(
+        count,
+        "loky",
+        return_as="generator_unordered",
+        batch_size=1,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+    )
     finished = parallel(joblib.delayed(_compute)(*item, __version__) for item in enumerate(jobs))
     try:
         for result in finished:  # noqa: UP028, since `yield from` would close it unguarded
