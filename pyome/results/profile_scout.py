@@ -143,11 +143,10 @@ class Scout:
 
     def _climb(self, j: int, start: Floats, rows: LinearRows) -> Spot | None:
         for newton in islice(ascend(self.hill, start, rows), MAX_STEPS):
-            self.excess = max(self.excess, newton.value)
             if newton.size < CLOSE:
                 here, point = self.hill.model_of_ascent(newton.point), newton.target
                 drop = newton.size**2 / 2 - here.value - here.score @ newton.step
-                level = float(self.gradients[j] @ point)
+                level, self.excess = float(self.gradients[j] @ point), max(self.excess, -drop)
                 return Spot(level, point, drop, newton.multipliers[-1], (newton.point, here))
         return None
 

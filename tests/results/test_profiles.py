@@ -90,10 +90,11 @@ def test_a_profile_does_not_keep_the_data():
         gc.enable()
 
 
-@pytest.mark.filterwarnings("ignore:.*edge")
+@pytest.mark.filterwarnings("error")
 def test_risks_on_the_edge_have_their_closed_forms():
     """With 0 of 10 and 8 of 8, the likelihoods are (1 − p)¹⁰ and p⁸."""
     y, X = np.repeat([0.0, 1.0], [10, 8]), np.repeat(np.eye(2), [10, 8], axis=0)
-    fit = pyome.GLM(y, X, "binomial", "identity").fit()
+    with pytest.warns(pyome.ConstraintWarning, match="edge"):
+        fit = pyome.GLM(y, X, "binomial", "identity").fit()
     want = [[0, 1 - np.exp(-CUT / 20)], [np.exp(-CUT / 16), 1]]
     assert_allclose(fit.conf_int(method="profile"), want, atol=1e-9)
