@@ -1,7 +1,8 @@
 """One solver run from a plan: set the start, impose the binding constraints, scale, and solve."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,8 @@ START_ACCURACY = 1e-4
 WIDEST = 10.0
 #: This share of a support's width from its end, a parameter counts as pinned there.
 PINNED = 1e-3
+#: Past this variance inflation, rounding in the information exceeds a solver's tolerance.
+INFLATED = 1e6
 
 
 class Launch(NamedTuple):
@@ -34,7 +37,19 @@ def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform
     start = load_start(restrictions, plan, uniform)
     with imposed(restrictions, plan.binding, plan.as_written) as parts:
         scaling = _scaling(restrictions, plan, parts, start, uniform)
-        return Launch(run_solver(restrictions.problem.model, scaling, choice), parts)
+        return Launch(_run(restrictions.problem.model, scaling, choice), parts)
+
+
+def _run(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
+    """Near separation the information is ill-conditioned, and is then summed in the solver's u."""
+    likelihood, axes = scaling.likelihood, scaling.axes
+    inflation = likelihood.evaluate(scaling.start).information.diagonal() * (axes**2).sum(axis=1)
+    if not inflation.max() > INFLATED or (turned := likelihood.along(axes)) is None:
+        return run_solver(model, scaling, choice)
+    origin, start = (np.linalg.solve(axes, point) for point in (scaling.origin, scaling.start))
+    in_u = replace(scaling, likelihood=turned, origin=origin, axes=np.eye(len(axes)), start=start)
+    solution = run_solver(model, in_u, choice)
+    return replace(solution, point=axes @ solution.point)
 
 
 def prepare(restrictions: Restrictions) -> None:

@@ -10,6 +10,7 @@ from pyome.formulation import pilot
 from pyome.formulation.ascent import MAX_STEPS, Newton, PenalizedHill
 from pyome.formulation.feasibility import check_feasible
 from pyome.formulation.linear import LinearConstraints
+from pyome.formulation.plateau import cross_plateaus
 from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restrictions
@@ -90,6 +91,8 @@ class Planner:
             if separation := self.equations.separation(rows, newton.target, directions=False):
                 return self._plan("exact", newton, self.spec.supports, separation)
             newton = self._refined(newton, rows)
+        if self.tolerance == pilot.TIGHT and len(rows.constant) and self.equations.single_peaked:
+            newton = cross_plateaus(self.equations, newton, rows)
         to_user, ranges = self.likelihood.basis.to_user, self.likelihood.ranges()
         supports = self.spec.supports.covering(to_user(newton.target), ranges)
         if self._pins_theta() and self._near_a_given_end(newton, supports):

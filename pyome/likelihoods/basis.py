@@ -48,6 +48,10 @@ class Basis:
     def to_working(self, theta: Floats) -> Floats:
         return theta if self.inverse is None else self.inverse @ theta
 
+    def along(self, axes: Floats) -> "Basis":
+        """The coordinates u for which point = axes·u."""
+        return Basis(self.to_user(axes), self.gradients_to_user(np.linalg.inv(axes)))
+
     def gradients_to_user(self, rows: Floats) -> Floats:
         """A gradient, or a matrix of row gradients, with respect to θ."""
         return rows if self.inverse is None else rows @ self.inverse
