@@ -72,7 +72,11 @@ def _ordering(columns: int, ordered: int, random: np.random.Generator) -> np.nda
 
 def _factors(random: np.random.Generator) -> tuple[np.ndarray, ...]:
     """X, a trend between 0 and 1, and A and b."""
-    levels, sites, repeats = random.integers(3, 9), random.choice([1, 1, 2, 3]), random.integers(2, 6)
+    levels, sites, repeats = (
+        random.integers(3, 9),
+        random.choice([1, 1, 2, 3]),
+        random.integers(2, 6),
+    )
     level, site = np.divmod(np.arange(levels * sites).repeat(repeats), sites)
     X = np.column_stack([np.ones(len(level)), np.eye(levels)[level, 1:], np.eye(sites)[site, 1:]])
     if random.random() < 0.3:
@@ -213,7 +217,9 @@ def main(count: int = 2000, first: int = 0) -> int:
         except pyome.PyomeError as error:
             fault = f"{type(error).__name__}: {error}"
         else:
-            fault = kkt_fault(case, found.params.to_numpy(), found.multipliers.constraints.to_numpy())
+            fault = kkt_fault(
+                case, found.params.to_numpy(), found.multipliers.constraints.to_numpy()
+            )
             tally["with a binding constraint"] += bool(found.constraints["binds"].any())
             tally["on an edge"] += len(found.edges) > 0
         tally["failed"] += bool(fault)

@@ -175,6 +175,10 @@ class Likelihood(ABC):
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None
 
+    def along(self, axes: Floats) -> "Likelihood | None":
+        """The same ℓ with point = axes·u, if summing in u keeps digits of the information."""
+        return None
+
     def relaxations(self) -> list["Likelihood"]:
         """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
         return []

@@ -196,6 +196,9 @@ class GLMLikelihood(Likelihood):
         parts = {name: part[::stride].copy() for name, part in parts.items() if part is not None}
         return self._altered(nobs=len(parts["y"]), **parts)
 
+    def along(self, axes: Floats) -> "GLMLikelihood":
+        return self._altered(X=self.X @ axes, basis=self.basis.along(axes))
+
     def relaxations(self) -> list[Likelihood]:
         """Moving y off the edge of its range adds a logarithmic barrier to ℓ."""
         if not self.bounded or self.walls is not None:
