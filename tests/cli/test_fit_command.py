@@ -75,7 +75,7 @@ def test_a_warning_goes_to_standard_error(run, recwarn):
     [
         ([FINNEY, "Y ~ Volum"], 2, "Did you mean 'Volume'"),
         (["nowhere.csv", FORMULA], 2, "There is no file"),
-        ([FINNEY, FORMULA, "--family", "normal"], 2, "gaussian"),
+        ([FINNEY, FORMULA, "--family", "gausian"], 2, "gaussian"),
         ([FINNEY, FORMULA, "--constraint", "log(Rat) >= 0"], 2, "log(Rate)"),
         ([FINNEY, "Rate ~ Volume"], 2, "Rate is 0.825 in line 2"),
         ([FINNEY, FORMULA, "--option", "nonsense=1"], 2, "nonsense"),
