@@ -27,8 +27,10 @@ PLUNGE = 4.0
 QUADRATIC = 1.5
 #: Other peaks are sought from these multiples of a point, since they differ in which rows saturate,
 STRETCHES = (0.0, 0.6, 1.5, 2.5)
-#: and from this many points around it.
-SCATTERED = 6
+#: and from this many random points around it, in each of at most so many rounds.
+SCATTERED, ROUNDS = 8, 5
+#: Peaks less than this many standard errors apart are taken to be one.
+SAME = 0.3
 MAX_STRIDES = 60
 MAX_STEPS = 40
 
@@ -81,6 +83,10 @@ class Scout:
         self.summit = estimate.point, self.hill.model_of_ascent(estimate.point)
         #: How far above the estimate the highest point seen lies, in nats.
         self.excess = 0.0
+        #: Whether ℓ has shown a second peak anywhere.
+        self.several = False
+        # The seed is fixed, so that a fit always gives the same intervals.
+        self.random = np.random.default_rng(0)
 
     def end(self, j: int, side: int, limit: float, natural: float) -> Spot | None:
         """About where θ_j leaves its interval, or meets `limit`. None if the walk gets nowhere."""
@@ -141,12 +147,21 @@ class Scout:
         newton = walled_step(*spot.model, self._holding(j, level), self.hill.walls)
         return None if newton is None else newton.target
 
-    def _climb(self, j: int, start: Floats, rows: LinearRows) -> Spot | None:
+    def _climb(
+        self,
+        j: int,
+        start: Floats,
+        rows: LinearRows,
+        is_known: Callable[[Floats], bool] | None = None,
+    ) -> Spot | None:
+        """None if the climb fails, or heads for a peak that is known."""
         for newton in islice(ascend(self.hill, start, rows), MAX_STEPS):
+            if is_known and is_known(newton.target):
+                return None
             if newton.size < CLOSE:
                 here, point = self.hill.model_of_ascent(newton.point), newton.target
                 drop = newton.size**2 / 2 - here.value - here.score @ newton.step
-                level, self.excess = float(self.gradients[j] @ point), max(self.excess, -drop)
+                level = float(self.gradients[j] @ point)
                 return Spot(level, point, drop, newton.multipliers[-1], (newton.point, here))
         return None
 
@@ -159,23 +174,40 @@ class Scout:
         """The highest other peak at or past this end, if it is inside the interval."""
         if self._changed_by(end.model[1].information) < QUADRATIC:
             return None
-        rows, size = self._holding(j, end.level, side), len(end.point)
-        # The seed is fixed, so that a fit always gives the same intervals.
-        moves = np.random.default_rng(j).normal(size=(SCATTERED // 2, size))
-        moves *= 2 * self.quantile / np.linalg.norm(moves, axis=1, keepdims=True)
-        around = np.vstack([moves, -moves]) @ whitening(end.model[1].information)[0].T
-        guesses = [stretch * end.point for stretch in STRETCHES] + list(end.point + around)
-        starts = [start for guess in guesses if (start := self._within(rows, guess)) is not None]
+        rows, axes = self._holding(j, end.level, side), whitening(end.model[1].information)[0]
+        starts = self._within(rows, [stretch * end.point for stretch in STRETCHES])
         if not (self.rugged or any(map(self._bends_up, starts))):
             return None
-        peaks = [peak for start in starts if (peak := self._climb(j, start, rows))]
-        best = min(peaks, key=lambda peak: peak.drop, default=None)
-        return best if best and best.drop < (1 - NEAR) * self.depth else None
+        known, ruler = [end.point], np.linalg.inv(axes)
 
-    def _within(self, rows: LinearRows, point: Floats) -> Floats | None:
-        slack = rows.matrix @ point + rows.constant
-        found = project(np.zeros(len(point)), rows.matrix @ self.axes, slack, rows.equality)
-        return None if found is None else point + self.axes @ found.point
+        def is_known(point: Floats) -> bool:
+            return bool(np.linalg.norm((np.array(known) - point) @ ruler.T, axis=1).min() < SAME)
+
+        for round_ in range(ROUNDS):
+            moves = self.random.normal(size=(SCATTERED, len(axes))) @ axes.T
+            stretches, spreads = self.random.uniform([0.6, 1], [2.5, 4], (SCATTERED, 2)).T
+            scattered = np.outer(stretches, end.point) + spreads[:, None] * moves
+            for start in starts + self._within(rows, list(scattered)):
+                if peak := self._climb(j, start, rows, is_known):
+                    known.append(peak.point)
+                    height = self.hill.model_of_ascent(peak.point).value
+                    self.excess, self.several = max(self.excess, height), True
+                    if height > -(1 - NEAR) * self.depth:
+                        return peak
+            # The search goes on only as long as it may be expected to find more.
+            if len(known) + self.several < round_ + 2:
+                break
+            starts = []
+        return None
+
+    def _within(self, rows: LinearRows, points: list[Floats]) -> list[Floats]:
+        """The nearest points that meet the rows."""
+        moved, matrix = [], rows.matrix @ self.axes
+        for point in points:
+            slack = rows.matrix @ point + rows.constant
+            if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
+                moved.append(point + self.axes @ found.point)
+        return moved
 
     def _bends_up(self, point: Floats) -> bool:
         """Whether ℓ is not concave here, by more than rounding error."""
