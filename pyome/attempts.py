@@ -9,6 +9,7 @@ from pyome.binding import next_plan
 from pyome.collecting import collect, store_duals
 from pyome.errors import SolverError, check_choice
 from pyome.formulation.active_set import clear_active_set
+from pyome.formulation.own_parts import check_objective_is_entropy, check_own_parts
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.wall_rows import drop_walls
@@ -18,6 +19,7 @@ from pyome.nonlinear_start import meet_nonlinear_constraints
 from pyome.planning import Plan, Planner, check_constraints, separation_error, working_rows
 from pyome.results.certificate import Certificate, blames_active_set, certify
 from pyome.results.estimate import Estimate
+from pyome.results.slopes import check_slopes
 from pyome.solvers.program import Status
 from pyome.solvers.run import SolverChoice, SolverReport
 
@@ -73,6 +75,7 @@ def attempt(
 ) -> Attempt:
     """`hint` is a working point near the estimate, from which the pilot may set out."""
     check_choice("start", start, STARTS)
+    check_own_parts(problem)
     problem.model.dual.clear()
     _reset(problem)
     # A solver may wander to where terms overflow. The certificate rejects what is not finite.
@@ -129,6 +132,7 @@ def _plan_and_solve(
             pass
     if spec.method == "exact":
         raise separation_error(plan.separation, spec.likelihood)
+    check_objective_is_entropy(problem, str(plan.separation))
     problem.penalize(spec.penalty)
     penalized = penalized or planner.penalized(spec.penalty, plan.separation)
     return _solve(restrictions, penalized, choice, uniform)
@@ -151,6 +155,7 @@ def _solve(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform
         certificate = certify(estimate.with_edges, run.solution.residuals, floor)
         result = Attempt(estimate, certificate, run.solution.report)
         if result.succeeded:
+            check_slopes(restrictions, estimate)
             store_duals(restrictions, estimate.with_edges, run)
         nothing_to_correct = len(restrictions) == len(plan.as_written)
         if result.succeeded or nothing_to_correct or not blames_active_set(certificate):

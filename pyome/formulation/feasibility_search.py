@@ -87,7 +87,9 @@ def _farkas_rows(constraints: LinearConstraints, theta: Floats) -> Indices:
 
 
 def _dependencies(constraints: LinearConstraints) -> int:
-    return len(constraints) - int(np.linalg.matrix_rank(constraints.matrix))
+    # NumPy 2.0 gives no rank for a matrix with no columns.
+    matrix = constraints.matrix
+    return len(constraints) - (int(np.linalg.matrix_rank(matrix)) if matrix.size else 0)
 
 
 def _is_circuit(constraints: LinearConstraints) -> bool:
