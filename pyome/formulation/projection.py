@@ -37,6 +37,10 @@ def project(target: Floats, matrix: Floats, constant: Floats, equality: Mask) ->
     multipliers = np.zeros(len(gaps))
     if not equality.any() and (gaps >= 0).all():
         return Projection(target, multipliers, np.zeros(0, np.intp))
+    if len(gaps) == 1 and (square := matrix[0] @ matrix[0]) > 0:
+        # A profile asks this many times: the nearest point of one plane.
+        multipliers = -gaps / square
+        return Projection(target + multipliers @ matrix, multipliers, np.zeros(1, np.intp))
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
     rows, gaps = matrix / lengths[:, None], gaps / lengths
