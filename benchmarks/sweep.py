@@ -46,7 +46,7 @@ MODELS = [
     *[("gamma", link) for link in ("inverse", "log", "identity", "sqrt")],
     *[("inverse_gaussian", link) for link in LINKS],
 ]
-#: The limits: in standard errors for the score, and as a slack for constraints and the link's range.
+#: The limits: in standard errors for the score, and as a slack for constraints and ranges.
 STATIONARY, FEASIBLE = 1e-5, 1e-8
 
 
@@ -72,11 +72,8 @@ def _ordering(columns: int, ordered: int, random: np.random.Generator) -> np.nda
 
 def _factors(random: np.random.Generator) -> tuple[np.ndarray, ...]:
     """X, a trend between 0 and 1, and A and b."""
-    levels, sites, repeats = (
-        random.integers(3, 9),
-        random.choice([1, 1, 2, 3]),
-        random.integers(2, 6),
-    )
+    levels, sites = random.integers(3, 9), random.choice([1, 1, 2, 3])
+    repeats = random.integers(2, 6)
     level, site = np.divmod(np.arange(levels * sites).repeat(repeats), sites)
     X = np.column_stack([np.ones(len(level)), np.eye(levels)[level, 1:], np.eye(sites)[site, 1:]])
     if random.random() < 0.3:
@@ -157,6 +154,10 @@ def fit(case: Case) -> pyome.Fit:
         return model.fit(constraints=constraints, method="exact")
 
 
+def multipliers(found: pyome.Fit) -> np.ndarray:
+    return found.multipliers.constraints.to_numpy()
+
+
 def _row_terms(case: Case, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's dℓ/dη in nats, and a weight by which to measure standard errors."""
     y = case.y
@@ -217,9 +218,7 @@ def main(count: int = 2000, first: int = 0) -> int:
         except pyome.PyomeError as error:
             fault = f"{type(error).__name__}: {error}"
         else:
-            fault = kkt_fault(
-                case, found.params.to_numpy(), found.multipliers.constraints.to_numpy()
-            )
+            fault = kkt_fault(case, found.params.to_numpy(), multipliers(found))
             tally["with a binding constraint"] += bool(found.constraints["binds"].any())
             tally["on an edge"] += len(found.edges) > 0
         tally["failed"] += bool(fault)

@@ -15,7 +15,7 @@ from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
-from pyome.formulation.wall_rows import add_walls
+from pyome.formulation.wall_rows import add_walls, check_domain
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.glm import GLMLikelihood
@@ -82,6 +82,8 @@ class Planner:
 
     def plan(self, hint: Floats | None = None) -> Plan:
         """For separated data this is an exact plan that carries the separation."""
+        if len(self.linear):
+            check_domain(self.likelihood, self.restrictions.linear)
         if self.problem.penalty:
             return self.penalized(self.problem.penalty)
         rows = self.rows if self.scored.all() else self.rows.joined(self._unscored_rows())

@@ -1,7 +1,7 @@
 """Finishes an ascent where ℓ is level to within rounding error, up to a constraint.
 
 Where fitted values saturate, ℓ rises towards a constraint by less than can be computed. Newton's
-steps stop anywhere on that plateau, and the score equations are singular until the constraint binds.
+steps stop anywhere on that plateau, where the score equations are singular.
 """
 
 import numpy as np

@@ -6,8 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pyome._arrays import Indices
+from pyome.errors import InfeasibleError, SolverError
+from pyome.formulation.feasibility import check_feasible
+from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.problem import linear_expression
+from pyome.formulation.projection import project
 from pyome.formulation.restrictions import Restriction, Restrictions
+from pyome.likelihoods.base import Likelihood
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +42,28 @@ def add_walls(restrictions: Restrictions, chosen: Indices) -> list[int]:
     _set_rows(restrictions, rows)
     positions = walls_in(restrictions)
     return sorted({positions[wall] for wall in firsts})
+
+
+def check_domain(likelihood: Likelihood, constraints: LinearConstraints) -> None:
+    """Name the constraints, if they leave no point in the likelihood's domain."""
+    origin, rows = np.zeros(len(likelihood.names)), constraints
+    while True:
+        matrix = likelihood.basis.gradients_to_working(rows.matrix)
+        if (near := project(origin, matrix, rows.constant, rows.equality)) is None:
+            break
+        broken = likelihood.limits_broken(near.point)
+        if not (new := tuple(label for label in broken if label not in rows.labels)):
+            break
+        table = np.array([broken[label] for label in new])
+        rows += LinearConstraints(table[:, :-1], table[:, -1], np.zeros(len(new), bool), new)
+    try:
+        if len(rows) > len(constraints):
+            check_feasible(rows)
+    except InfeasibleError as error:
+        raise SolverError(
+            "The constraints allow no valid mean, since these cannot hold together:"
+            f" {'; '.join(error.conflict)}. Loosen a constraint, or use another link."
+        ) from None
 
 
 def drop_walls(restrictions: Restrictions) -> None:

@@ -116,6 +116,13 @@ class Likelihood(ABC):
         """What these walls demand, in the user's terms."""
         return []
 
+    def limits_broken(self, point: Floats) -> dict[str, Floats]:
+        """By label, a few limits of the domain that the point is beyond, walls or not.
+
+        Each is g(θ) ≥ 0, as its slopes in the user's coordinates followed by its constant.
+        """
+        return {}
+
     def stiffened(self, found: Evaluation, dispersion: float = 1.0) -> Evaluation:
         """With an information that can set a scale even where ℓ rises straight to a wall."""
         if self.walls is None:

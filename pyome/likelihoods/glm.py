@@ -78,6 +78,9 @@ class GLMLikelihood(Likelihood):
     def wall_labels(self, chosen: Indices) -> list[str]:
         return glm_edges.wall_labels(self, chosen)
 
+    def limits_broken(self, point: Floats) -> dict[str, Floats]:
+        return glm_edges.limits_broken(self, point) if self.bounded else {}
+
     def without_walls(self) -> "GLMLikelihood":
         """The same likelihood on the open range of the link."""
         return self._altered(closed=False) if self.bounded else self

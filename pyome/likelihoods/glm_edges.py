@@ -52,10 +52,26 @@ def walls(glm: "GLMLikelihood") -> Walls | None:
 
 def wall_labels(glm: "GLMLikelihood", chosen: Indices) -> list[str]:
     rows, signs, _ = _walled_rows(glm)
-    places = np.arange(len(glm.design.y))[glm.kept][rows[chosen]].tolist()
+    return _labels(glm, rows[chosen], signs[chosen])
+
+
+def limits_broken(glm: "GLMLikelihood", point: Floats) -> dict[str, Floats]:
+    """For each end of the range, the row that is furthest beyond it."""
+    eta, found = glm.per_row(point, lambda block: block.eta), {}
+    for sign, end in zip((1.0, -1.0), glm.eta_range, strict=True):
+        row = (sign * eta).argmin()
+        if sign * (eta[row] - end) < 0:
+            offset = 0.0 if glm.offset is None else glm.offset[row]
+            [label] = _labels(glm, np.array([row]), np.array([sign]))
+            found[label] = sign * np.append(glm.design.X[glm.kept][row], offset - end)
+    return found
+
+
+def _labels(glm: "GLMLikelihood", rows: Indices, signs: Floats) -> list[str]:
+    places = np.arange(len(glm.design.y))[glm.kept][rows].tolist()
     return [
         f"mean {'>= 0' if sign > 0 else '<= 1'} in {glm.design.row(place)}"
-        for place, sign in zip(places, signs[chosen], strict=True)
+        for place, sign in zip(places, signs, strict=True)
     ]
 
 

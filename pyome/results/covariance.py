@@ -64,7 +64,9 @@ class Covariance:
         self.estimate, self.choice, self.likelihood = estimate, choice, estimate.spec.likelihood
         solved = estimate.with_edges
         self.blocked = np.vstack([solved.gradients[solved.binds], estimate.held])
-        self.free_parameters = independent_rows(self.blocked @ estimate.whitened[0])[1].shape[1]
+        # An edge is no restriction of the model, so it saves no parameter in the AIC.
+        stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
+        self.free_parameters = independent_rows(stated @ estimate.whitened[0])[1].shape[1]
         self.df_resid = self.likelihood.nobs - self.free_parameters
 
     @cached_property

@@ -64,7 +64,8 @@ def _window(estimate: Estimate, points: list[Floats]) -> tuple[Floats, Floats]:
     likelihood, axes, ends = estimate.spec.likelihood, estimate.whitened[0], []
     for point in points:
         if point is not estimate.point:
-            axes = whitening(likelihood.evaluate(point).information / estimate.dispersion)[0]
+            information = likelihood.stiffened(likelihood.evaluate(point)).information
+            axes = whitening(information / estimate.dispersion)[0]
         theta, spread = likelihood.basis.to_user(point), likelihood.basis.to_user(axes)
         ends += [theta + side * REACH * np.linalg.norm(spread, axis=1) for side in (-1, 1)]
     inside = np.clip(ends, *likelihood.ranges())
@@ -90,7 +91,8 @@ def _contours(ax: Any, estimate: Estimate, points: list[Floats], x: Floats, y: F
         return likelihood.evaluate(point).value / estimate.dispersion
 
     grid = likelihood.basis.to_working(np.array([x.ravel(), y.ravel()])).T
-    heights = np.ma.masked_invalid([height(point) for point in grid]).reshape(x.shape)
+    values = [-np.inf if likelihood.limits_broken(point) else height(point) for point in grid]
+    heights = np.ma.masked_invalid(values).reshape(x.shape)
     top = max(heights.max(), *map(height, points))
     heights, reached = heights - top, height(estimate.point) - top
     last = np.searchsorted(DROPS, max(20, -2 * reached))
