@@ -9,15 +9,19 @@ import pyomo.core as pyo
 
 from pyome._arrays import Floats
 from pyome.attempts import attempt
-from pyome.errors import SeparationError
+from pyome.errors import SeparationError, SolverError
 from pyome.formulation import pilot
 from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.problem import Problem
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
+from pyome.likelihoods.basis import LinearRows
 from pyome.planning import working_rows
 from pyome.results.estimate import Estimate, Peak
 from pyome.solvers.run import SolverChoice
+
+#: An ascent whose step is this many standard errors long has only about its square left to gain.
+LEVEL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +82,17 @@ class Refitter:
         equations = problem.spec.equations
         try:
             result = attempt(problem, self.choice, hint=hint)
-        except SeparationError:
+        except (SeparationError, SolverError) as error:
             # No solver can reach a supremum at infinity, but its value is the limit of any ascent.
+            # The same holds where a constraint stops the divergence only after ℓ has gone flat.
             rows = working_rows(equations, constraints)
-            near = pilot.run_pilot(equations, rows, pilot.TIGHT, hint).newton
+            ascent = pilot.run_pilot(equations, rows, pilot.TIGHT, hint)
+            near, free = ascent.newton, LinearRows.none(len(problem.theta))
+            flat = not ascent.proven and near.size < LEVEL
+            if not isinstance(error, SeparationError) and not (
+                flat and equations.separation(free, None, False)
+            ):
+                raise
             return Peak(near.point, near.value, near.multipliers, attained=False)
         result.check()
         found = result.estimate

@@ -6,11 +6,12 @@ import weakref
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from random_profiles import CUT, draw, faults
+from random_profiles import CUT, Case, draw, faults
 from scipy import optimize, special
 
 import pyome
 from pyome import refitting
+from pyome.results.profile_scout import Scout
 
 
 def logistic_data(seed, rows=60):
@@ -98,3 +99,28 @@ def test_risks_on_the_edge_have_their_closed_forms():
         fit = pyome.GLM(y, X, "binomial", "identity").fit()
     want = [[0, 1 - np.exp(-CUT / 20)], [np.exp(-CUT / 16), 1]]
     assert_allclose(fit.conf_int(method="profile"), want, atol=1e-9)
+
+
+def test_a_bound_far_out_on_a_flat_likelihood():
+    """An ordering and a bound keep separated data finite, but only after ℓ has stopped rising."""
+    y, X = np.repeat([0.0, 0, 1, 0, 1], [4, 4, 2, 2, 4]), np.repeat(np.eye(4), 4, axis=0)
+    X[:, 0] = 1
+    rows = np.array([[0.0, 1, 0, 0], [0, -1, 1, 0], [0, 0, -1, 1], [0, 0, 0, -1]])
+    floors = np.array([0.0, 0, 0, -10])
+    assert faults(Case("plain", "binomial", "cloglog", y, X, rows, floors, np.ones(4))) == []
+
+
+def test_a_firth_end_lies_on_the_highest_peak():
+    """The peak that carries on from the estimate leaves the interval at about x2 = 4.43."""
+    random = np.random.default_rng(4)
+    size = random.integers(3, 11)
+    count = int(size * random.uniform(3, 5))
+    X = np.column_stack([np.ones(count), random.standard_t(5, size=(count, size))])
+    y = 1.0 * (X[:, 1:] @ random.normal(size=size) > 0)
+    fit = pyome.GLM(y, X).fit(method="firth")
+    end = Scout(fit._estimate, np.sqrt(CUT), 1.0).end(2, 1, np.inf, np.inf)
+    case = Case("firth", "binomial", "logit", y, X, np.zeros((0, size + 1)), [], [])
+    theta = fit._estimate.spec.equations.basis.to_user(end.point)
+    assert theta[2] > 4.5
+    drop = 2 * (case.loglike(fit.params.to_numpy()) - case.loglike(theta))
+    assert drop == pytest.approx(CUT, abs=1e-3)
