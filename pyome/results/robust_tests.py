@@ -87,7 +87,7 @@ class Sandwich:
             count = self.likelihood.nobs
             inflation = self.choice.inflation(count, self.df_resid)
             return Moments(inflation**2 * self.df_resid / count, self.df_resid)
-        variances = working_variances(self.linear)
+        variances = working_variances(self.linear, self._columns, self.contrasts)
         return sandwich_moments(self._columns, self.contrasts, variances, self._totals)
 
     @property

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pyome._arrays import Floats, Indices
 from pyome.errors import DataError
-from pyome.likelihoods.columns import blocks
+from pyome.likelihoods.columns import blocks, cross_product
 from pyome.likelihoods.least_squares import LeastSquares
 
 #: Covariances between clusters matter only where leverage is high. They are summed over the most
@@ -28,8 +28,8 @@ class Moments(NamedTuple):
     df: float
 
 
-def working_variances(linear: LeastSquares) -> Floats:
-    """The variances of Pearson's residuals, up to a factor.
+def weight_variances(linear: LeastSquares) -> Floats:
+    """What the weights say of the variances of Pearson's residuals, up to a factor.
 
     They are equal if the weights are precisions or trials, and grow with the weights if those come
     from a survey. The reading with the higher Normal likelihood is taken.
@@ -40,6 +40,26 @@ def working_variances(linear: LeastSquares) -> Floats:
         if (squares / relative).sum() < squares.sum():
             return relative
     return np.ones(len(squares))
+
+
+def working_variances(linear: LeastSquares, Z: Floats, contrasts: Floats) -> Floats:
+    """Each row's variance, from the residuals of the rows that resemble it.
+
+    Row j counts for row i by H_ij², where H = ZZᵀ. In a one-way layout that gives each group's own
+    variance, as in Welch's test. The pooled variance counts as one more row, so that none is 0.
+    """
+    shape = weight_variances(linear)
+    squares, leverage = linear.residuals**2 / shape, (Z**2).sum(axis=1)
+    influence, left = ((Z @ contrasts) ** 2).sum(axis=1), np.maximum(1 - leverage, UNSEEN)
+    pooled = influence @ squares / (influence @ left)
+    if not pooled > 0:
+        return shape
+
+    def nearby(values: Floats) -> Floats:
+        return np.asarray(((Z @ cross_product(Z, values)) * Z).sum(axis=1))
+
+    extra = leverage**2 + UNSEEN**2
+    return shape * (nearby(squares / pooled) + extra) / (nearby(left) + extra)
 
 
 def sandwich_moments(

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ import pyome
 from pyome.likelihoods.least_squares import LeastSquares
 from pyome.results.cone_weights import cone_weights
 from pyome.results.mixtures import Mixture
-from pyome.results.sandwich_moments import sandwich_moments, working_variances
+from pyome.results.sandwich_moments import sandwich_moments, weight_variances
 
 separated = pytest.mark.filterwarnings("ignore::pyome.errors.SeparationWarning")
 
@@ -106,7 +108,7 @@ def test_weights_are_read_as_the_residuals_suggest(survey):
     weights = random.lognormal(size=200)
     truth = weights if survey else np.ones(200)
     linear = LeastSquares(None, random.normal(size=200) * np.sqrt(truth), weights, False)
-    ratio = working_variances(linear) / truth
+    ratio = weight_variances(linear) / truth
     assert_allclose(ratio, ratio[0])
 
 
@@ -138,7 +140,11 @@ def test_a_tested_level_with_no_events_is_not_overwhelming_evidence():
     data = pd.DataFrame({"x": np.repeat([0, 1], 30), "y": [0] * 58 + [1] * 2, "w": 1000.0})
     tests = robust_tests("y ~ x", data, "binomial", "x >= 0", "HC0", weights="w")
     plain = pyome.GLM.from_formula("y ~ x", data).fit(constraints="x >= 0").test_constraints()
-    assert tests.type_a.pvalue == pytest.approx(plain.type_a.pvalue, rel=0.1)
+    # The variance of the difference lies in one group of 30. The model expects it in both.
+    effect = data.y[30:].var() / (2 * data.y.var(ddof=0))
+    statistic = plain.type_a.statistic / effect
+    assert tests.type_a.statistic == pytest.approx(statistic)
+    assert tests.type_a.pvalue == pytest.approx(stats.t.sf(np.sqrt(statistic), 29), rel=0.01)
     assert "design effect" in str(tests)
 
 
@@ -184,3 +190,13 @@ def test_a_cell_on_the_edge_is_tested_as_the_logit_tests_its_separation(link):
     )
     assert edge.type_a.pvalue == pytest.approx(logit.type_a.pvalue)
     assert edge.type_b.pvalue == pytest.approx(logit.type_b.pvalue)
+
+
+def test_a_small_noisy_group_takes_the_degrees_of_freedom_towards_welchs():
+    random = np.random.default_rng(0)
+    x = np.repeat([0, 1], [40, 20])
+    data = pd.DataFrame({"x": x, "y": random.normal(size=60) * (1 + 9 * x)})
+    welch = stats.ttest_ind(data.y[:40], data.y[40:], equal_var=False).df
+    text = str(robust_tests("y ~ x", data, "gaussian", "x >= 0", "HC1"))
+    # Equal variances would give 38.
+    assert float(re.search(r"has\s+([\d.]+)\s+degrees", text)[1]) == pytest.approx(welch, rel=0.05)
