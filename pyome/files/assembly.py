@@ -1,12 +1,12 @@
 """Put a table's columns together, leaving out the doubtful ones that are not needed."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from pyome.errors import DataError
+from pyome.files.closing_rows import check_closing_rows
 from pyome.files.column_types import Column, ColumnReader, Typed
 from pyome.files.table_options import TableOptions
 
@@ -34,23 +34,11 @@ def build_frame(
                     " if the names are on another line."
                 )
             found[name] = reader.values(name, column)
-        except DataError:
+        except DataError as error:
+            if options.in_python and options.uses is None:
+                raise DataError(f"{error} Or name the columns you need in columns=.") from error
             if options.needs(name):
                 raise
     frame = pd.DataFrame(found, index=index, copy=False)
-    _refuse_totals(frame, options.needs)
+    check_closing_rows(frame, options)
     return frame
-
-
-def _refuse_totals(frame: pd.DataFrame, needs: Callable[[str], bool]) -> None:
-    """A spreadsheet's last row of sums would pass for one more observation."""
-    labels = {str(cell).lower().rstrip(":s") for cell in frame.iloc[-1]}
-    if len(frame) < 3 or not labels & {"total", "grand total", "sum", "summe", "gesamt", "totale"}:
-        return
-    for name, numbers in frame.select_dtypes("number").items():
-        last, rest = numbers.iloc[-1], numbers.iloc[:-1]
-        if needs(name) and last and np.isclose(last, rest.sum(), rtol=1e-3, atol=0):
-            raise DataError(
-                f"The last row ({frame.index.name} {frame.index[-1]}) holds the total of {name!r},"
-                " not an observation. Delete that row."
-            )

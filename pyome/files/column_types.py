@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Mask
+from pyome.data.cells import exact_number, has_leading_zero
 from pyome.errors import DataError
 from pyome.files import cell_text
 from pyome.files.cell_text import (
@@ -25,6 +26,7 @@ LARGEST_EXACT = 2**53
 
 _CODE = re.compile(r"[A-Z]{2,5}")
 _FEW_LEVELS = 10
+_INT64_DIGITS = 19
 
 
 class Column:
@@ -104,31 +106,74 @@ class ColumnReader:
 
     def values(self, name: str, column: Column | Typed) -> Any:
         if isinstance(column, Typed):
-            return self._without_codes(column.values)
-        if column.words():
+            values = without_missing_codes(pd.Series(column.values, copy=False), self.options).array
+        elif not column.words():
+            values = self._numbers_or_codes(name, column)
+        elif name in self.options.numbers:
+            word = column.first(column.kinds == WORD, self.index)
+            raise DataError(f"Column {name!r} has {word}, so --numbers cannot apply to it.")
+        else:
+            values = self._labels(name, column)
+        return as_factor(values) if name in self.options.labels else values
+
+    def _numbers_or_codes(self, name: str, column: Column) -> Any:
+        options = self.options
+        if name in options.labels and column.marks != {","}:
             return self._labels(name, column)
+        spellings = self._spellings(name, column)
+        numbers = [_number(cell) if isinstance(cell, str) else cell for cell in spellings]
+        # The last cell stands for gaps, and would make whole numbers floats if there is none.
+        used = int(column.codes.max()) + 1
+        distinct = without_missing_codes(pd.Series(numbers[:used]), options)
+        if name in options.numbers:
+            return distinct.array.take(column.codes)
+        whole = np.isin(column.kinds, (PLAIN, GAP)).all()
+        if distinct.dtype.kind not in "iu" and whole and any(map(_is_long_code, column.cells)):
+            return self._labels(name, column)
+        present = {k: spellings[k] for k in np.flatnonzero(distinct.notna()).tolist()}
+        as_labels = name in options.labels
+        as_text = as_labels or any(map(has_leading_zero, present.values()))
+        if not as_labels and (options.is_grouping(name) or options.might_be_grouping(name)):
+            as_labels = self._keeps_codes_apart(name, present, numbers, as_text)
+        if as_text or as_labels:
+            distinct = pd.Series({k: str(text) for k, text in present.items()}).reindex(range(used))
+        return (as_factor(distinct.array) if as_labels else distinct.array).take(column.codes)
+
+    def _spellings(self, name: str, column: Column) -> list[Any]:
+        """The distinct cells as Python would write them, with their own digits, or nan."""
         texts = [k for k in np.flatnonzero(column.kinds != GAP) if isinstance(column.cells[k], str)]
         units = {cell_text.split_unit(column.cells[k])[1]: column.cells[k] for k in texts}
         if len(units.keys() - {""}) > 1 or ("%" in units and "" in units):
             mixed = " and ".join(map(repr, units.values()))
             raise DataError(f"Column {name!r} mixes units: {mixed}. Write them all one way.")
         mark = self._decimal_mark(name, column)
-        numbers = np.where(column.kinds == GAP, np.nan, np.array(column.cells, dtype=object))
-        numbers[texts] = [_number(cell_text.in_python_form(column.cells[k], mark)) for k in texts]
-        values = pd.Series(numbers[column.codes]).infer_objects()
-        whole = np.isin(column.kinds, (PLAIN, GAP)).all()
-        if values.dtype.kind not in "iu" and whole and any(map(_is_long_code, column.cells)):
-            return self._labels(name, column)
-        return self._without_codes(values.array)
+        spellings = np.where(column.kinds == GAP, np.nan, np.array(column.cells, dtype=object))
+        spellings[texts] = [cell_text.in_python_form(column.cells[k], mark) for k in texts]
+        return spellings.tolist()
 
-    def _without_codes(self, values: Any) -> Any:
-        """With --missing -999, the cell -999.0 is missing too."""
-        series = pd.Series(values, copy=False)
-        codes: list[Any] = list(self.options.missing) if series.dtype.kind == "O" else []
-        for word in self.options.missing:
-            if (kind := cell_text.kind_of(word)) in (PLAIN, ".", ","):
-                codes.append(float(cell_text.in_python_form(word, "," if kind == "," else ".")))
-        return series.mask(series.isin(codes)).array if codes else values
+    def _keeps_codes_apart(
+        self, name: str, spellings: dict[int, Any], numbers: list[Any], stays_text: bool
+    ) -> bool:
+        """Warn if two cells are one number, and say whether they must be kept as two levels."""
+        first: dict[Any, str] = {}
+        for k, spelling in spellings.items():
+            other = first.setdefault(numbers[k], str(spelling))
+            if other == str(spelling):
+                continue
+            found = f"Column {name!r} has both {other!r} and {str(spelling)!r}"
+            if self.options.is_grouping(name):
+                self.options.warn(
+                    f"{found}, which are kept as different codes. Give --numbers {name!r} if they"
+                    f" are the same, or --labels {name!r} if this is right."
+                )
+                return True
+            if not stays_text:
+                self.options.warn(
+                    f"{found}, which are read as one number. Give --labels {name!r} if they are"
+                    f" different codes, or --numbers {name!r} if this is right."
+                )
+            break
+        return False
 
     def _decimal_mark(self, name: str, column: Column) -> str:
         def first(kind: str) -> str:
@@ -171,7 +216,7 @@ class ColumnReader:
             for k in np.flatnonzero(~np.isin(column.kinds, (WORD, GAP))):
                 if isinstance(column.cells[k], str):
                     labels[k] = cell_text.in_python_form(labels[k], ",")
-        labels[column.kinds == GAP] = np.nan
+        labels[(column.kinds == GAP) | np.isin(labels, self.options.missing)] = np.nan
         return pd.Series(labels).array.take(column.codes)
 
     def _gaps_among_words(self, name: str, column: Column) -> set[str]:
@@ -194,6 +239,26 @@ class ColumnReader:
         return doubtful
 
 
+def without_missing_codes(values: pd.Series, options: TableOptions) -> pd.Series:
+    """With --missing -999, the cell -999.0 is missing too."""
+    codes: list[Any] = list(options.missing) if values.dtype.kind == "O" else []
+    for word in options.missing:
+        if (kind := cell_text.kind_of(word)) in (PLAIN, ".", ",", EITHER):
+            codes.append(float(cell_text.in_python_form(word, "," if kind == "," else ".")))
+    return values.mask(values.isin(codes)) if codes else values
+
+
+def as_factor(values: Any) -> pd.Categorical:
+    """A Categorical, whose levels are in the order of their values if they are all numbers."""
+    if isinstance(values, pd.Categorical):
+        return values
+    factor = pd.Categorical(values)
+    by_value = {level: exact_number(level) for level in factor.categories.tolist()}
+    if None in by_value.values():
+        return factor
+    return factor.reorder_categories(sorted(by_value, key=lambda level: by_value[level] or 0))
+
+
 def _is_long_code(cell: Any) -> bool:
     """As floats, two such identifiers could become one."""
     return (
@@ -202,4 +267,4 @@ def _is_long_code(cell: Any) -> bool:
 
 
 def _number(text: str) -> int | float:
-    return int(text) if len(text) <= 19 and text.lstrip("+-").isdigit() else float(text)
+    return int(text) if len(text) <= _INT64_DIGITS and text.lstrip("+-").isdigit() else float(text)

@@ -16,6 +16,8 @@ _MARKS = {
     (codecs.BOM_UTF8,): "utf-8",
 }
 _SAMPLE = 4096
+# In UTF-16, digits and separators put a zero in every other byte, always on the same side.
+_UTF16_ZEROS, _UTF16_STRAY_ZEROS = 1 / 8, 1 / 4
 
 
 def possible_encodings(content: bytes, given: str | None) -> list[str]:
@@ -27,7 +29,8 @@ def possible_encodings(content: bytes, given: str | None) -> list[str]:
             return [encoding]
     sample = content[:_SAMPLE]
     even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 8 and min(even, odd) < max(even, odd) / 4:
+    many, few = max(even, odd), min(even, odd)
+    if many > _UTF16_ZEROS * len(sample) and few < _UTF16_STRAY_ZEROS * many:
         return ["utf-16-be" if even > odd else "utf-16-le"]
     if content.isascii() or _is_mostly_utf8(content):
         return ["utf-8"]
@@ -52,8 +55,8 @@ def decode(content: bytes, encoding: str) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"Line {line} holds a zero byte, so it is damaged or not a CSV, TSV, xlsx or Parquet"
-            " file. If it is text, give its --encoding."
+            f"Line {line} holds a zero byte, so it is damaged or in a format that pyome does not"
+            " read. If it is text, give its --encoding."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 

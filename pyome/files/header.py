@@ -10,6 +10,7 @@ from pyome.files.table_options import TableOptions
 
 _ROWS_SEARCHED = 200
 _MOST_TITLES = 5
+_QUALTRICS = {("StartDate", "Start Date"), ("ResponseId", "Response ID"), ("V1", "ResponseID")}
 
 
 class Record(NamedTuple):
@@ -49,6 +50,8 @@ def find_header(records: list[Record], options: TableOptions, word: str) -> int:
         if options.header_line not in lines:
             raise DataError(f"--header-line names {word} {options.header_line}, which is empty.")
         return lines.index(options.header_line)
+    if any(map(_is_qualtrics_ids, records[1:3])):
+        return 0
     top = records[:_ROWS_SEARCHED]
     filled = [{k for k, cell in enumerate(record.cells) if is_filled(cell)} for record in top]
     width = Counter(map(len, reversed(filled))).most_common(1)[0][0]
@@ -84,6 +87,19 @@ def _past_titles(
 
 def _after_gap(records: list[Record], k: int) -> bool:
     return k > 0 and records[k].line > records[k - 1].line + 1
+
+
+def without_descriptions(header: Record, body: list[Record]) -> list[Record]:
+    """Below the names, Qualtrics puts a row of questions, and in text files a row of their IDs."""
+    for k, record in enumerate(body[:2]):
+        if _is_qualtrics_ids(record):
+            return body[k + 1 :]
+    pairs = zip(names_of(header.cells), names_of(body[0].cells) if body else [], strict=False)
+    return body[1:] if _QUALTRICS.intersection(pairs) else body
+
+
+def _is_qualtrics_ids(record: Record) -> bool:
+    return any(str(cell).startswith('{"ImportId"') for cell in record.cells)
 
 
 def without_notes(body: list[Record], width: int) -> list[Record]:

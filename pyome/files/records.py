@@ -8,7 +8,16 @@ from dataclasses import dataclass
 from itertools import islice
 
 from pyome.errors import DataError
-from pyome.files.header import Record, find_header, is_blank, is_name, names_of, needed_names
+from pyome.files.cell_text import kind_of
+from pyome.files.header import (
+    Record,
+    find_header,
+    is_blank,
+    is_name,
+    names_of,
+    needed_names,
+    without_descriptions,
+)
 from pyome.files.table_options import TableOptions
 
 HEAD_ROWS = 1000
@@ -18,6 +27,9 @@ _SEPARATORS = "\t;|,"
 _ONE_COLUMN = "\x1f"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*')
 _ROWS_COMPARED = 200
+_MOST_NOTES = 20
+# Enough lines to hold that many records, even with line breaks in their cells.
+LINES_PER_RECORD = 10
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,12 @@ def split_records(lines: Sequence[str], separator: str, start: int = 0) -> Itera
         line = start + reader.line_num + 1
 
 
+def split_record(lines: Sequence[str], separator: str, line: int) -> Record:
+    """The record that starts on a line, found without passing through the lines above it."""
+    ended = (lines[k] + "\n" for k in range(line - 1, len(lines)))
+    return Record(line, next(csv.reader(ended, delimiter=separator, skipinitialspace=True)))
+
+
 def find_layout(lines: list[str], options: TableOptions) -> Layout:
     declared = _DECLARED.fullmatch(lines[0])
     if lines[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", '{"', "[{")):
@@ -52,9 +70,10 @@ def find_layout(lines: list[str], options: TableOptions) -> Layout:
             f"--header-line names line {options.header_line}, past the end of the data."
         )
     position = find_header(records, options, "line")
-    header, head = records[position], records[position + 1 :]
+    header = records[position]
+    head = without_descriptions(header, records[position + 1 :])
     names = names_of(header.cells)
-    if _has_row_names(lines[header.line - 1], len(names), head):
+    if _has_row_names(lines[header.line - 1], len(names), head, separator):
         names = ["", *names]
     return Layout(separator, header, names, head)
 
@@ -68,6 +87,8 @@ def check_record(record: Record, lines: list[str], layout: Layout) -> None:
     if count == width or (is_blank(record.cells[width:]) and not any(layout.names[count:])):
         return
     advice = "Add the empty cells" if count < width else "Put quotes round a cell that holds one"
+    if record.line > len(lines) - _MOST_NOTES and count < width:
+        advice += f", give --last-line {record.line - 1} if the data end there"
     raise DataError(
         f"Line {record.line} has {count} cell{'s' * (count != 1)}, but the header in line"
         f" {layout.header.line} has {width}, taking {layout.separator!r} as the separator."
@@ -98,7 +119,7 @@ def _check_quotes(record: Record, lines: list[str], layout: Layout) -> None:
 
 def _separator(lines: list[str], options: TableOptions) -> str:
     start = min((options.header_line or 1) - 1, len(lines))
-    top = lines[start : start + 10 * _ROWS_COMPARED]
+    top = lines[start : start + LINES_PER_RECORD * _ROWS_COMPARED]
     for candidates in (_SEPARATORS, " "):
         best = max(candidates, key=lambda separator: _fit(top, separator, options))
         if _fit(top, best, options)[0]:
@@ -121,11 +142,18 @@ def _fit(lines: list[str], separator: str, options: TableOptions) -> tuple[bool,
     return bool(headers), needed, max(widths.values(), default=0)
 
 
-def _has_row_names(header: str, width: int, head: list[Record]) -> bool:
-    """R's write.table quotes its names, and gives the column of row names none."""
-    return (
-        header.startswith('"')
-        and all(len(record.cells) == width + 1 for record in head)
-        and len({record.cells[0] for record in head}) == len(head)
-        and any(record.cells[-1] for record in head)
-    )
+def _has_row_names(header: str, width: int, head: list[Record], separator: str) -> bool:
+    """R's write.table gives the column of row names no name."""
+    if not all(len(record.cells) == width + 1 for record in head):
+        return False
+    firsts = {record.cells[0] for record in head}
+    if len(firsts) < len(head) or not any(record.cells[-1] for record in head):
+        return False
+    if header.startswith('"'):
+        return True
+    # The extra cell could be the digits after a decimal comma, unless a point shows otherwise.
+    cells = (cell for record in head for cell in record.cells)
+    counts_rows = [record.cells[0] for record in head] == [str(k + 1) for k in range(len(head))]
+    if separator == "," and not counts_rows and not any(kind_of(cell) == "." for cell in cells):
+        return False
+    return len(head) > 1 and all(cell.isdecimal() or is_name(cell) for cell in firsts)

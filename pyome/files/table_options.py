@@ -1,41 +1,83 @@
 """What the user has said about a file, beyond what can be detected."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 
-from pyome.errors import ArgumentError, check_choice
+from pyome.errors import ArgumentError, DataWarning, check_choice, warn
+
+MAX_UNPACKED_MB = 500
 
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_FLAG = re.compile(
+    r"--(encoding|sep|decimal|header-line|last-line|sheet|member|missing|labels|numbers"
+    r"|max-unpacked)\b(?:[ =]('[^']*'|\d+|cp\d+))?"
+)
 
 
 @dataclass(frozen=True)
 class TableOptions:
-    """`uses` tells by name whether a column is needed. If it is None, all are."""
+    """The arguments of `read_table`, and what a formula tells about the columns.
+
+    `uses` tells by name whether a column is needed. If it is None, all are. `groups_by` tells
+    whether its values name groups, as in C(x). If it is None, any column's might.
+    """
 
     encoding: str | None = None
-    separator: str | None = None
+    sep: str | None = None
     decimal: str | None = None
     header_line: int | None = None
-    sheet: str | None = None
+    last_line: int | None = None
+    sheet: str | int | None = None
+    member: str | None = None
     missing: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    max_unpacked: float = MAX_UNPACKED_MB
     uses: Callable[[str], bool] | None = None
+    groups_by: Callable[[str], bool] | None = None
+    in_python: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("--decimal", self.decimal, (".", ","))
-        if self.header_line is not None and self.header_line < 1:
-            raise ArgumentError(f"--header-line counts from 1, so it cannot be {self.header_line}.")
+        for flag, line in ("--header-line", self.header_line), ("--last-line", self.last_line):
+            if line is not None and not (isinstance(line, Integral) and line >= 1):
+                raise ArgumentError(f"{flag} counts from 1, so it cannot be {line!r}.")
+        if self.last_line and self.last_line <= (self.header_line or 0):
+            raise ArgumentError("--last-line must be greater than --header-line.")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise ArgumentError(
+                f"--sep takes one character such as ';', or tab or space, not {self.sep!r}."
+            )
+        if not (isinstance(self.max_unpacked, int | float) and self.max_unpacked > 0):
+            raise ArgumentError("--max-unpacked takes a positive number of megabytes.")
+        if both := set(self.labels) & set(self.numbers):
+            raise ArgumentError(f"Column {min(both)!r} is given to both --labels and --numbers.")
+
+    @property
+    def separator(self) -> str | None:
+        return None if self.sep is None else _NAMED_SEPARATORS.get(self.sep.lower(), self.sep)
 
     def needs(self, name: str) -> bool:
-        return self.uses is None or self.uses(name)
+        return self.uses is None or self.uses(name) or name in self.labels + self.numbers
+
+    def is_grouping(self, name: str) -> bool:
+        return name not in self.numbers and self.groups_by is not None and self.groups_by(name)
+
+    def might_be_grouping(self, name: str) -> bool:
+        return name not in self.numbers and self.groups_by is None and self.needs(name)
+
+    def warn(self, message: str) -> None:
+        warn(with_keywords(message) if self.in_python else message, DataWarning)
 
 
-def separator_character(given: str | None) -> str | None:
-    if given is None:
-        return None
-    separator = _NAMED_SEPARATORS.get(given.lower(), given)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise ArgumentError(
-            f"--sep takes one character such as ';', or tab or space. It cannot be {given!r}."
-        )
-    return separator
+def with_keywords(message: str) -> str:
+    """A message for Python, in which `--header-line 3` is `header_line=3`."""
+
+    def keyword(flag: re.Match[str]) -> str:
+        value = flag[2] or "..."
+        return f"{flag[1].replace('-', '_')}={repr(value) if value.startswith('cp') else value}"
+
+    return _FLAG.sub(keyword, message)

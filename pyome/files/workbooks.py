@@ -1,148 +1,149 @@
-"""Read the formats whose cells have types: xlsx and Parquet."""
+"""Read xlsx, xlsb, xls and ods workbooks, with calamine."""
 
-import datetime
 import io
-import warnings
-from collections import defaultdict
-from decimal import Decimal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from pyome.errors import DataError, did_you_mean, import_extra
 from pyome.files.assembly import build_frame
-from pyome.files.column_types import Column, Typed
-from pyome.files.header import Record, find_header, is_blank, is_name, names_of, without_notes
+from pyome.files.column_types import LARGEST_EXACT, Column
+from pyome.files.header import (
+    Record,
+    find_header,
+    is_blank,
+    is_filled,
+    is_name,
+    names_of,
+    without_descriptions,
+    without_notes,
+)
 from pyome.files.table_options import TableOptions
+from pyome.files.typed_columns import plain_cell
+from pyome.files.xlsx_cells import StoredCell, Xlsx
+
+# calamine holds every cell of a sheet's rectangle, also the empty ones, in 32 bytes each.
+_MOST_CELLS = 50_000_000
+_ROWS_JUDGED = 200
 
 
 def read_workbook(content: bytes, options: TableOptions) -> pd.DataFrame:
-    sheet = _choose_sheet(_open_workbook(content, values=True), options.sheet)
-    records = _records(sheet)
+    calamine = import_extra("python_calamine", "files", "Reading a workbook")
+    with _explaining_damage():
+        book, xlsx = calamine.load_workbook(io.BytesIO(content)), Xlsx.of(content)
+        visible = {
+            sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
+            for sheet in book.sheets_metadata
+            if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+        }
+        sheet = _choose_sheet(book, xlsx, visible, options.sheet)
+        special = xlsx.special_cells(sheet.name) if xlsx else []
+        records = _records(sheet, special, options.last_line)
     position = find_header(records, options, "row")
-    names = names_of(records[position].cells)
-    body = without_notes(records[position + 1 :], len(names))
-    _check_formulas(content, sheet, records[position].line, names, options)
+    header = records[position]
+    names = names_of(header.cells)
+    body = without_notes(without_descriptions(header, records[position + 1 :]), len(names))
+    if xlsx:
+        below = [c for c in special if header.line < c.row <= (options.last_line or c.row)]
+        _check_formulas([cell for cell in below if cell.is_formula], xlsx, names, options)
     columns = [Column([record.cells[k] for record in body], options) for k in range(len(names))]
     index = pd.Index([record.line for record in body], name="row")
     return build_frame(names, columns, index, options)
 
 
-def read_parquet(content: bytes, options: TableOptions) -> pd.DataFrame:
-    parquet = import_extra("pyarrow.parquet", "files", "Reading a Parquet file")
+@contextmanager
+def _explaining_damage() -> Iterator[None]:
     try:
-        table = parquet.ParquetFile(io.BytesIO(content)).read()
-    except (ValueError, OSError, NotImplementedError) as error:
-        raise DataError(f"It starts like a Parquet file, but is damaged: {error}") from error
-    names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    columns = [_parquet_column(column.to_pandas(), options) for column in table.columns]
-    index = pd.RangeIndex(1, table.num_rows + 1, name="row")
-    return build_frame(names_of(names), columns, index, options, point_is_usual=True)
-
-
-def _parquet_column(values: pd.Series, options: TableOptions) -> Column | Typed:
-    # A categorical column keeps its order of levels, on which increasing() depends.
-    if values.dtype.kind in "iuf" or isinstance(values.dtype, pd.CategoricalDtype):
-        return Typed(values)
-    return Column([_cell(value) for value in values.astype(object).where(values.notna())], options)
-
-
-def _cell(value: Any) -> Any:
-    """A number, text or None."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, Decimal):
-        return float(value)
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    text = str(value)
-    return text.removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else text
-
-
-def _open_workbook(content: bytes, values: bool) -> Any:
-    openpyxl = import_extra("openpyxl", "files", "Reading an xlsx file")
-    try:
-        with warnings.catch_warnings():
-            # These are about styles and extensions that would be lost on saving.
-            warnings.simplefilter("ignore", UserWarning)
-            return openpyxl.load_workbook(io.BytesIO(content), data_only=values, keep_links=False)
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        yield
+    except (DataError, KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException as error:  # a panic in calamine's Rust is not an Exception
         raise DataError(
-            f"It is a zip archive, but not a sound xlsx workbook ({error})."
-            " Unpack it, or save the table as CSV or xlsx."
+            f"It is not a sound xlsx, xls or ods workbook, or has a password ({error})."
+            " Open it in a spreadsheet program, and save it again without one."
         ) from error
 
 
-def _stored_cells(sheet: Any) -> Any:
-    # iter_rows() would create every cell up to the last formatted one, which can be a million down.
-    return sheet._cells.values()
+def _choose_sheet(
+    book: Any, xlsx: Xlsx | None, visible: dict[str, bool], given: str | int | None
+) -> Any:
+    def load(name: str) -> Any:
+        if xlsx and (far := xlsx.far_cell(name, _MOST_CELLS)):
+            raise DataError(
+                f"Sheet {name!r} spans more than {_MOST_CELLS:,} cells, as far as {far}."
+                " Delete what lies outside the table, or save it as CSV."
+            )
+        return book.get_sheet_by_name(name)
 
-
-def _choose_sheet(book: Any, given: str | None) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
     if given is None:
-        tables = [
-            title
-            for title, sheet in sheets.items()
-            if sheet.sheet_state == "visible"
-            and len({cell.row for cell in _stored_cells(sheet) if cell.value is not None}) > 1
-        ]
-        tables = [title for title in tables if not _is_prose(sheets[title])] or tables
+        tables = [sheet for sheet in map(load, filter(visible.get, visible)) if sheet.height > 1]
+        tables = [sheet for sheet in tables if not _is_prose(sheet)] or tables
         if len(tables) == 1:
-            return sheets[tables[0]]
+            return tables[0]
         if not tables:
             raise DataError("No visible sheet holds both column names and rows of data.")
+        titles = ", ".join(repr(sheet.name) for sheet in tables)
+        raise DataError(f"Several sheets hold data: {titles}. Choose one with --sheet.")
+    by_number = {str(k): name for k, name in enumerate(visible, 1)}
+    name = given if given in visible else by_number.get(str(given), str(given))
+    if name not in visible:
         raise DataError(
-            f"Several sheets hold data: {', '.join(map(repr, tables))}. Choose one with --sheet."
+            f"It has no sheet {given!r}.{did_you_mean(str(given), visible)}"
+            f" The choices for --sheet are: {', '.join(map(repr, visible))}."
         )
-    choices = {str(k): sheet for k, sheet in enumerate(sheets.values(), 1)} | sheets
-    if given not in choices:
-        raise DataError(
-            f"It has no sheet {given!r}.{did_you_mean(given, sheets)}"
-            f" The choices for --sheet are: {', '.join(map(repr, sheets))}."
-        )
-    return choices[given]
+    return load(str(name))
 
 
 def _is_prose(sheet: Any) -> bool:
     """A sheet of notes has one column, and only words in it."""
-    filled = [cell for cell in _stored_cells(sheet) if cell.value is not None]
-    return len({cell.column for cell in filled}) == 1 and all(is_name(c.value) for c in filled)
+    if sheet.width > 1:
+        return False
+    return all(is_name(cell) for (cell,) in sheet.to_python(nrows=_ROWS_JUDGED) if is_filled(cell))
 
 
-def _records(sheet: Any) -> list[Record]:
-    rows: dict[int, dict[int, Any]] = defaultdict(dict)
-    for cell in _stored_cells(sheet):
-        if cell.value is not None:
-            rows[cell.row][cell.column] = _cell(cell.value)
+def _records(sheet: Any, special: list[StoredCell], last_row: int | None) -> list[Record]:
+    grid = sheet.to_python(skip_empty_area=False)[:last_row]
+    rows = {k: list(map(_cell, row)) for k, row in enumerate(grid, 1) if row.count("") < len(row)}
+    # calamine gives #DIV/0! as an empty cell, which would pass for a missing value.
+    for cell in special:
+        if cell.is_error and cell.column < len(rows.get(cell.row, ())):
+            rows[cell.row][cell.column] = cell.value
     # A label merged down over several rows belongs to each of them.
-    for merged in sheet.merged_cells.ranges:
-        value = rows.get(merged.min_row, {}).get(merged.min_col)
-        for row in range(merged.min_row + 1, merged.max_row + 1):
-            if row in rows and value is not None:
-                rows[row][merged.min_col] = value
-    columns = range(1, max((max(cells) for cells in rows.values()), default=0) + 1)
-    records = (Record(row, [rows[row].get(column) for column in columns]) for row in sorted(rows))
-    return [record for record in records if not is_blank(record.cells)]
+    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
+        if column < len(rows.get(top + 1, ())):
+            for row in rows.keys() & range(top + 2, bottom + 2):
+                rows[row][column] = rows[top + 1][column]
+    return [Record(row, cells) for row, cells in rows.items() if not is_blank(cells)]
+
+
+def _cell(value: Any) -> Any:
+    if type(value) is float:  # a workbook keeps whole numbers as floats too
+        return int(value) if value.is_integer() and abs(value) <= LARGEST_EXACT else value
+    return None if value == "" else plain_cell(value)
 
 
 def _check_formulas(
-    content: bytes, sheet: Any, header_row: int, names: list[str], options: TableOptions
+    formulas: list[StoredCell], xlsx: Xlsx, names: list[str], options: TableOptions
 ) -> None:
-    """A formula that no spreadsheet program has worked out would pass for a missing value."""
-    needed = {k: name for k, name in enumerate(names, 1) if name and options.needs(name)}
-    empty = [
-        cell
-        for cell in _stored_cells(sheet)
-        if cell.value is None and cell.data_type == "n"
-        if cell.row > header_row and cell.column in needed
-    ]
-    formulas = _open_workbook(content, values=False)[sheet.title] if empty else {}
-    for cell in empty:
-        if formulas[cell.coordinate].data_type == "f":
+    """A program that writes formulas without working them out stores nothing, or 0."""
+    advice = "Open the workbook in a spreadsheet program, recalculate it, and save it again."
+    all_zero = all(cell.value == "0" for cell in formulas)
+    for k, name in enumerate(names):
+        own = [cell for cell in formulas if cell.column == k]
+        if not (own and name and options.needs(name)):
+            continue
+        unknown = [cell for cell in own if cell.value is None]
+        if xlsx.asks_to_compute and all(cell.value == "0" for cell in own):
+            unknown = own
+        if unknown:
             raise DataError(
-                f"Cell {cell.coordinate} of column {needed[cell.column]!r} holds a formula with no"
-                " stored result. Open the workbook in a spreadsheet program and save it again."
+                f"Cell {unknown[0].address} of column {name!r} holds a formula that was never"
+                f" computed. {advice}"
+            )
+        if all_zero and not xlsx.was_computed:
+            options.warn(
+                f"Every formula in the sheet gives 0, as in cell {own[0].address} of column"
+                f" {name!r}, so they may never have been computed. {advice}"
             )

@@ -89,8 +89,12 @@ def test_spellings_of_one_table(write, content):
         ("y;x\n1;1,5\n1;oops\n1;2,5\n1;-\n", {}, ["1.5", "oops", "2.5", None]),
         ("y,x\n1,9007199254740995\n1,\n", {}, ["9007199254740995", None]),
         ("y,x\n\na,b\nc,\n", {}, ["b", None]),
+        ("y,x\n1,05.02.2024\n1,15.02.2024\n", {}, ["05.02.2024", "15.02.2024"]),
+        ('y,x\nScore,"Your\nage"\n"{""ImportId"":""Q1""}","{""ImportId"":""Q2""}"\n2,21', {}, [21]),
+        ("StartDate,x\nStart Date,Your age\n2024-02-05,21\n", {}, [21]),
+        ("y,x\n1,2\n1,3\nSource: a survey\n", {"last_line": 3}, [2, 3]),
         ("a,b\ny,x\n1,2\n", {"header_line": 2}, [2]),
-        ("y:x\n1:2\n", {"separator": ":"}, [2]),
+        ("y:x\n1:2\n", {"sep": ":"}, [2]),
         ("y,x\n1,Москва\n".encode("cp1251"), {"encoding": "cp1251"}, ["Москва"]),
         ("y,x\n1,Genève\n".encode("cp1252"), {"encoding": "cp1252"}, ["Genève"]),
     ],
@@ -112,6 +116,7 @@ def test_values(write, content, options, expected):
         (CLEAN.encode() + b"1,2,\xe9\n", "Line 4 is not utf-8"),
         ("x,y,x\n1,2,3\n", "Columns 1 and 3 are all named 'x'"),
         ("y,x\n1,2\n1,2,5\n3,4\n", "Line 3 has 3 cells.*--sep"),
+        ("y,x\n7,2,5\n4,3,25\n", "Line 2 has 3 cells"),
         ("y,x,z\n1,2,3\n1,2\n", "Line 3 has 2 cells"),
         ('y,x\n1,"a\n2,b\n3,c\n', "Line 2 opens a quote"),
         ('y,x,z\n1,2,"\n2,3,"\n3,4,c\n', "Line 2 opens a quote"),
@@ -120,21 +125,21 @@ def test_values(write, content, options, expected):
         ("y,x\n", "no rows"),
         (" \n", "empty"),
         (b"\x1f\x8b\x08", "compressed"),
-        (b"\xd0\xcf\x11\xe0", r"\.xls"),
+        (b"\xd0\xcf\x11\xe0", "xls or ods workbook"),
         ("<!DOCTYPE html>\n<p>Sign in</p>", "HTML"),
     ],
 )
 def test_doubtful_files_are_refused(write, content, message):
     with pytest.raises(DataError, match=message):
-        read_table(write(content))
+        from_flags(write(content), None)
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"separator": "ab"}, {"decimal": ";"}, {"header_line": 0}, {"sheet": 1}, {"encoding": "x"}],
+    [{"sep": "ab"}, {"decimal": ";"}, {"header_line": 0}, {"sheet": 1}, {"encoding": "x"}],
 )
 def test_bad_flags(write, options):
-    with pytest.raises(ArgumentError, match="--"):
+    with pytest.raises(ArgumentError, match=f"{next(iter(options))}="):
         read_table(write(CLEAN), **options)
 
 
@@ -178,6 +183,7 @@ def outcome(path):
     "late",
     [
         *("1|2^5|a", "", "||", " | | ", "NA|n/a|NA", "1|2|", "1|2", "1|2|a|b", "oops|True| b "),
+        *('1|2|"a\n\n""b""\n"\n2|3|5"', '"1\n"|2|', '1|"2\n"'),
         *("1.234|3|a", '1|"1,234.5"|a', '1|2|"a\nb"', '1|2|"a', "inf|1e-320|a", "9" * 30 + "|1|a"),
     ],
 )
@@ -186,20 +192,40 @@ def test_long_files_read_as_short_ones_do(write, monkeypatch, marks, late):
     text = "\n".join(["Title", "n|x|g", *rows, late, *rows[:2]])
     path = write(text.translate(str.maketrans("|^", marks)))
     quick = outcome(path)
-    monkeypatch.setattr(delimited, "_read_by_pandas", lambda *arguments: None)
+    monkeypatch.setattr(delimited, "read_by_pandas", lambda *arguments: None)
     assert quick == outcome(path)
 
 
 def test_a_long_clean_file_is_left_to_pandas_and_read_exactly(write, monkeypatch):
-    monkeypatch.delattr(delimited, "_read_all")
+    monkeypatch.delattr(delimited, "_read_by_record")
     x = np.random.default_rng(0).normal(size=2000) * np.logspace(-20, 5, 2000)
-    frame = read_table(
-        write(pd.DataFrame({"x": x, "g": "a "}).to_csv()), uses=lambda name: name == "x"
-    )
+    frame = from_flags(write(pd.DataFrame({"x": x, "g": "a "}).to_csv()), "x ~ 1")
     assert set(frame["g"]) == {"a"}
     assert np.array_equal(frame["x"], x) and frame.index[-1] == 2001
 
 
+def test_a_long_column_of_few_doubtful_numbers_is_not_guessed(write):
+    with pytest.raises(DataError, match="decimal="):
+        read_table(write("y;x\n" + "1;1.250\n2;2.500\n" * 600))
+
+
+def test_quoted_line_breaks_stay_with_pandas(write, monkeypatch):
+    monkeypatch.delattr(delimited, "_read_by_record")
+    notes = ["plain"] * 2000
+    notes[3], notes[1500], notes[1999] = "two\nlines", 'a "quote",\n\nand more', "last\nrow"
+    frame = read_table(write(pd.DataFrame({"x": range(2000), "note": notes}).to_csv()))
+    assert cells(frame) == {"x": list(range(2000)), "note": notes}
+    assert frame.index[[3, 4, 1500, 1501, 1999]].tolist() == [5, 7, 1503, 1506, 2004]
+
+
+def test_in_python_messages_name_arguments_and_columns_can_be_chosen(write):
+    path = write("y;x\n1;1.234\n")
+    with pytest.raises(DataError, match=r"Give decimal='\.' .*columns="):
+        read_table(path)
+    assert cells(read_table(path, columns=["y"])) == {"y": [1]}
+
+
+@pytest.mark.filterwarnings("ignore::pyome.errors.DataWarning")
 @settings(max_examples=300)
 @given(st.binary() | st.text('ab1.,;\t"\n -%eNA$é').map(str.encode))
 def test_any_bytes_give_a_table_or_a_data_error(write, content):

@@ -9,7 +9,9 @@ from pyome.errors import DataError
 from pyome.files.formats import read_table
 
 openpyxl = pytest.importorskip("openpyxl")
+xlsxwriter = pytest.importorskip("xlsxwriter")
 pytest.importorskip("pyarrow")
+pytest.importorskip("python_calamine")
 
 
 @pytest.fixture
@@ -41,7 +43,7 @@ def test_a_sheet_with_a_title_typed_cells_and_merged_labels(path):
 
 def test_several_sheets_need_a_choice(path):
     workbook(first=[["x"], [1]], second=[["x"], [2]]).save(path)
-    with pytest.raises(DataError, match=r"'first', 'second'.*--sheet"):
+    with pytest.raises(DataError, match=r"'first', 'second'.*sheet="):
         read_table(path)
     with pytest.raises(DataError, match="Did you mean 'second'"):
         read_table(path, sheet="secnd")
@@ -57,7 +59,55 @@ def test_a_formula_without_a_result_is_not_a_missing_value(path):
     workbook(data=[["x", "y"], [1, 2], [3, "=A3*2"]]).save(path)
     with pytest.raises(DataError, match="B3 of column 'y' holds a formula"):
         read_table(path)
-    assert read_table(path, uses=lambda name: name == "x")["x"].tolist() == [1, 3]
+    assert read_table(path, columns="x")["x"].tolist() == [1, 3]
+
+
+def test_a_formula_that_was_never_computed_is_not_zero(path):
+    def write(*results):
+        with xlsxwriter.Workbook(path) as book:
+            sheet = book.add_worksheet()
+            sheet.write_row("B2", ["x", "y"])
+            for row, result in enumerate(results, 3):
+                sheet.write(f"B{row}", row - 3)
+                sheet.write_formula(f"C{row}", f"=B{row}*2", None, result)
+
+    write(0, 0)
+    with pytest.raises(DataError, match="C3 of column 'y' holds a formula that was never"):
+        read_table(path)
+    write(0, 2)
+    assert read_table(path)["y"].tolist() == [0, 2]
+    write(1, "#DIV/0!", "#N/A")
+    assert read_table(path)["y"].dropna().tolist() == ["1", "#DIV/0!"]
+
+
+def test_colour_far_away_is_harmless_but_a_value_there_is_refused(path):
+    def write(value):
+        with xlsxwriter.Workbook(path) as book:
+            sheet = book.add_worksheet()
+            sheet.write_column("A1", ["x", 1, 2])
+            sheet.write("BZ1000000", value, book.add_format({"bg_color": "red"}))
+
+    write(None)
+    assert read_table(path)["x"].tolist() == [1, 2]
+    write("stray")
+    with pytest.raises(DataError, match="as far as BZ1000000"):
+        read_table(path)
+
+
+def test_ods_and_xls(path):
+    pytest.importorskip("odf")
+    xlwt = pytest.importorskip("xlwt")
+    table = load("trees").assign(kind="cherry").set_axis(pd.RangeIndex(2, 33, name="row"))
+    with open(path, "wb") as file:
+        table.to_excel(file, engine="odf", index=False)
+    pd.testing.assert_frame_equal(read_table(path), table)
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("trees")
+    for row, cells in enumerate([table.columns, *table.to_numpy()]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell)
+    book.save(path)
+    pd.testing.assert_frame_equal(read_table(path), table)
 
 
 @pytest.mark.parametrize("save", ["to_parquet", "to_excel"])
@@ -81,5 +131,5 @@ def test_parquet_types(path):
 def test_damaged_files(path, content):
     with open(path, "wb") as file:
         file.write(content)
-    with pytest.raises(DataError, match=r"not a sound xlsx|damaged"):
+    with pytest.raises(DataError, match="damaged"):
         read_table(path)
