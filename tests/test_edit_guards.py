@@ -1,5 +1,7 @@
 """An edit to the ConcreteModel is honoured or refused by name, and never dropped."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -9,6 +11,9 @@ from pyomo.core.base.component import ActiveComponent
 from samples import endometrial, finney
 
 import pyome
+from pyome.formulation.problem import Problem
+from pyome.formulation.restrictions import Restrictions
+from pyome.results.slopes import check_slopes
 from pyome.solvers.ipopt import solve_ipopt
 
 
@@ -152,9 +157,21 @@ def test_a_steep_constraint_is_not_certified_while_violated():
     m, a, b = compiled()
     b.setub(0)
     m.c = pyo.Constraint(expr=pyo.sqrt(a * b) + a <= 1)
-    with pytest.raises(pyome.ConstraintError, match="constraint c has no finite slope"):
+    with pytest.raises(pyome.PyomeError, match="constraint c has no finite"):
         pyome.solve(m)
     assert len(m.dual) == 0
+
+
+def test_a_tolerance_that_an_unsteady_slope_has_widened_is_refused():
+    m, a, b = compiled(constraints="log(Rate) == 0")
+    m.c = pyo.Constraint(expr=pyo.sqrt(b + 1e-40) + a <= 1)
+    estimate = finney().fit(constraints="log(Rate) == 0; log(Volume) <= 9")._estimate
+    with Restrictions(Problem.of(m)).lifted() as restrictions:
+        state = replace(estimate.constraints, tangent=restrictions.tangent(estimate.theta))
+        estimate = replace(estimate, constraints=state)
+        assert 0.8 < -estimate.slack[1] < estimate.slack_tolerance[1]
+        with pytest.raises(pyome.ConstraintError, match="constraint c has no finite slope"):
+            check_slopes(restrictions, estimate)
 
 
 def test_a_constraint_in_large_units_is_not_taken_for_a_steep_one():

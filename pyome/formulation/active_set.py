@@ -44,6 +44,8 @@ def imposed(
     if binding or as_written:
         block = add_beside(problem.model, "active_set", pyo.Block(concrete=True))
         problem.active_set = block
+        # Messages call a row by the user's name for it.
+        block._pyome_labels = [row.label for row in rows]
         block.row = pyo.Constraint([*binding, *as_written])
         for i in binding:
             found.rows[i] = block.row.add(i, rows[i].relation(equality=True))

@@ -41,11 +41,17 @@ def with_finite_derivatives(program: Program) -> Program:
     )
 
 
+def _label(row: Any) -> str:
+    labels = getattr(row.parent_block(), "_pyome_labels", None)
+    return row.name if labels is None else labels[row.index()]
+
+
 def describe_undefined(bridge: Bridge, program: Program, x: Floats) -> str:
     """Name a row that has no derivative at x."""
     rows = program.jacobian_structure[0][~np.isfinite(program.jacobian(x))]
     if len(rows):
-        what = f"The constraint {bridge.reading.constraints[rows[0]].name} has no finite derivative"
+        name = _label(bridge.reading.constraints[rows[0]])
+        what = f"The constraint {name} has no finite derivative"
     elif not np.isfinite(program.gradient(x)).all():
         what = "The objective has no finite derivative"
     else:
