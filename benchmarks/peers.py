@@ -16,6 +16,7 @@ from timing import describe_machine, duration, header, in_turns, logistic_data, 
 import pyome
 
 AGREEMENT = 1e-6
+FIRTH = {"method": "firth"}
 ORDERED = " <= ".join(f"x{j}" for j in range(1, 20))
 
 
@@ -49,23 +50,37 @@ def by_firthmodels(y, X):
     return np.append(peer.intercept_, peer.coef_)
 
 
+def by_firthmodels_profiles(y, X):
+    peer = FirthLogisticRegression().fit(X[:, 1:], y)
+    return np.roll(peer.conf_int(method="pl"), 1, axis=0)
+
+
+def estimates(fit):
+    return fit.params
+
+
+def profiles(fit):
+    return fit.conf_int(method="profile")
+
+
 CASES = [
-    # name, rows, columns, fit's arguments, peer, target ratio, repeats
+    # name, rows, columns, fit's arguments, peer, target ratio, repeats, what is read
     ("glum", 1_000_000, 20, {}, by_glum, 1.0, 5),
     ("statsmodels", 1_000_000, 20, {}, by_statsmodels, 0.2, 3),
     ("statsmodels", 5_000, 200, {}, by_statsmodels, 1.5, 7),
     ("statsmodels", 200, 6, {}, by_statsmodels, 4.0, 201),
     ("glum, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_glum_ordered, 1.0, 5),
     ("CVXPY, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_cvxpy_ordered, 0.02, 3),
-    ("firthmodels", 10_000, 20, {"method": "firth"}, by_firthmodels, 1.5, 51),
+    ("firthmodels", 10_000, 20, FIRTH, by_firthmodels, 1.5, 51),
+    ("firthmodels, profiles", 2_000, 12, FIRTH, by_firthmodels_profiles, 5.0, 9, profiles),
 ]
 
 
-def measure(name, rows, columns, arguments, peer, target, repeats):
+def measure(name, rows, columns, arguments, peer, target, repeats, read=estimates):
     """Prints a row, and tells whether the estimates agree."""
     y, X = logistic_data(rows, columns)
     ours, theirs, ratio, mine, other = in_turns(
-        lambda: pyome.GLM(y, X).fit(**arguments).params, lambda: peer(y, X), repeats
+        lambda: read(pyome.GLM(y, X).fit(**arguments)), lambda: peer(y, X), repeats
     )
     gap = abs(mine.to_numpy() - other).max()
     verdict = "met" if ratio <= target else "MISSED"
