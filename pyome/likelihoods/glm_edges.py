@@ -45,7 +45,7 @@ def walls(glm: "GLMLikelihood") -> Walls | None:
     if glm.basis.matrix is not None:
         in_theta = glm.design.X[glm.kept][rows] * signs[:, None]
     scale, power = typical_predictor(glm), glm.family.link.power
-    curvature = 1.0 if power is None else float(glm.family.expected(np.float64(scale)))
+    curvature = 1.0 if power is None else glm.family.expected(np.array([scale]))[0]
     gram = cross_product(matrix, None if glm.weights is None else glm.weights[rows])
     return Walls(matrix, constant, in_theta, scale, LENT * curvature * gram)
 

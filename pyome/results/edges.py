@@ -12,7 +12,8 @@ MOST_LISTED = 10
 
 def edge_table(estimate: Estimate) -> pd.DataFrame:
     """The walls that bind. Identical ones were solved as one, and share its multiplier equally."""
-    likelihood, shares = estimate.spec.equations, {}
+    likelihood = estimate.spec.equations
+    shares: dict[int, float] = {}
     if estimate.edges is not None and likelihood.walls is not None:
         multipliers = estimate.edges.reported()
         for i in np.flatnonzero(estimate.on_edge):
