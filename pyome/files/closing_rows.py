@@ -58,7 +58,7 @@ def check_closing_rows(frame: pd.DataFrame, options: TableOptions) -> None:
             chance *= _NAMED_AS_SUMMARY
         else:
             chance *= _UNEXPLAINED_CELL ** min(len(filled) - len(found), _ROWS_SEARCHED)
-            chance *= _SET_APART ** _signs_of_a_break(gaps, at)
+            chance *= _chance_of_its_gaps(gaps, at)
             # Only other summaries and notes follow a summary, and they are seldom many.
             chance *= len(frame) - row
         if chance < _SUSPECT:
@@ -85,11 +85,13 @@ def _names_a_summary(cells: list[Any], at: int) -> bool:
     return isinstance(cell, str) and bool(_SUMMARY_WORD.search(cell)) and cell not in cells[:at]
 
 
-def _signs_of_a_break(gaps: pd.DataFrame, at: int) -> int:
-    """An empty line above the row, and an empty cell in a column that had none."""
-    steps = np.diff(gaps.index[: at + 1])
-    empty = gaps.to_numpy()
-    return int(steps[-1] > steps[:-1].max()) + int((empty[at] & ~empty[:at].any(axis=0)).any())
+def _chance_of_its_gaps(gaps: pd.DataFrame, at: int) -> float:
+    """That an observation has an empty line above it, or an empty cell where no other has."""
+    steps, empty = np.diff(gaps.index[: at + 1]), gaps.to_numpy()
+    chance = _SET_APART if steps[-1] > steps[:-1].max() else 1.0
+    if (empty[at] & ~empty[:at].any(axis=0)).any():
+        chance *= max(_SET_APART, 1 / (at + 1))
+    return chance
 
 
 class _Numbers:

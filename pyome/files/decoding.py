@@ -61,6 +61,14 @@ def decode(content: bytes, encoding: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
+def as_utf8(content: bytes, encoding: str) -> bytes:
+    """What `decode` gives, in UTF-8. Plain ASCII is that already, and is not copied."""
+    plain = encoding == "utf-8" and content.isascii()
+    if plain and not any(mark in content for mark in (b"\0", b"\r", b"\x1a")):
+        return content
+    return decode(content, encoding).encode(errors="replace")
+
+
 def oddity(content: bytes, encoding: str) -> int:
     """How many words come out as no language writes them, such as 'Zьrich' or 'Ìîñêâà'."""
     words = re.finditer(rb"[A-Za-z]{0,2}[\x80-\xff][A-Za-z\x80-\xff]*", content)

@@ -5,7 +5,7 @@ import pandas as pd
 from pyome.errors import DataError
 from pyome.files.assembly import build_frame
 from pyome.files.column_types import Column
-from pyome.files.decoding import decode, oddity, possible_encodings
+from pyome.files.decoding import as_utf8, decode, oddity, possible_encodings
 from pyome.files.header import needed_names, without_notes
 from pyome.files.long_text import Body, read_by_pandas
 from pyome.files.records import (
@@ -17,26 +17,20 @@ from pyome.files.records import (
     split_records,
 )
 from pyome.files.table_options import TableOptions
+from pyome.files.text_lines import Lines
 
 
 def read_delimited(content: bytes, options: TableOptions) -> pd.DataFrame:
     encoding, *rivals = _likeliest_encodings(content, options)
-    text = decode(content, encoding)
-    lines = text.split("\n")
-    end = min(len(lines), options.last_line or len(lines))
-    while end > 1 and not lines[end - 1]:
-        end -= 1
-    if lines[end:] not in ([], [""]):
-        text = "\n".join(lines[:end])
-    del lines[end:]
+    lines = Lines(as_utf8(content, encoding), options.last_line)
     layout = find_layout(lines, options)
     if len(layout.names) > len(layout.header.cells) and '"' not in lines[layout.header.line - 1]:
         options.warn(
             f"The header in line {layout.header.line} is one name short, so the first column is"
             " skipped as row names, as in R. If another name is missing, add it to the header."
         )
-    body = read_by_pandas(text, lines, layout, options)
-    columns, numbers = body or _read_by_record(lines, layout, options)
+    body = read_by_pandas(lines, layout, options)
+    columns, numbers = body or _read_by_record(lines[:], layout, options)
     # Nothing but a comma would separate the cells of an ordinary file with one column.
     ordinary = layout.separator == "," or len(layout.names) == 1
     frame = build_frame(layout.names, columns, pd.Index(numbers, name="line"), options, ordinary)

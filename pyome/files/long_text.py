@@ -13,6 +13,7 @@ from pyome.files.column_types import LARGEST_EXACT, Column, Typed
 from pyome.files.header import Record, is_blank
 from pyome.files.records import HEAD_ROWS, Layout, check_record, split_record, split_records
 from pyome.files.table_options import TableOptions
+from pyome.files.text_lines import Lines
 
 Body = tuple[list[Column | Typed], Any]  # the columns, and the line of each row
 
@@ -25,10 +26,8 @@ _REPETITIVE = 0.1
 _LIKE_CODES = 0.7
 
 
-def read_by_pandas(
-    text: str, lines: list[str], layout: Layout, options: TableOptions
-) -> Body | None:
-    """None unless the file is long, and each record is full. `text` is the lines joined."""
+def read_by_pandas(lines: Lines, layout: Layout, options: TableOptions) -> Body | None:
+    """None unless the file is long, and each record is full."""
     names, width = layout.names, len(layout.names)
     regular = layout.head and all(len(record.cells) == width for record in layout.head)
     if len(lines) <= HEAD_ROWS or not regular or not "\t" <= layout.separator <= "~":
@@ -42,11 +41,10 @@ def read_by_pandas(
     repeating = {k for k, sample in enumerate(samples) if _is_few_words(sample)}
     gaps = {k: [s.cells[c] for c in np.flatnonzero(s.kinds == GAP)] for k, s in enumerate(samples)}
     first = layout.head[0].line
-    body = io.BytesIO(text.encode())
-    start = sum(len(line.encode()) + 1 for line in lines[: first - 1])
+    body = io.BytesIO(lines.content)
 
     def read(as_text: set[int], **more: Any) -> pd.DataFrame:
-        body.seek(start)
+        body.seek(lines.starts[first - 1])
         return pd.read_csv(
             body,
             sep=layout.separator,
@@ -118,7 +116,7 @@ def _needs_text(name: str, sample: Column, options: TableOptions) -> bool:
 
 
 def _padded_later(
-    frame: pd.DataFrame, columns: list[int], lines: list[str], starts: Indices, layout: Layout
+    frame: pd.DataFrame, columns: list[int], lines: Lines, starts: Indices, layout: Layout
 ) -> set[int]:
     """Codes are padded to one width, so if any has a leading zero, the smallest has."""
     padded = set()
@@ -139,11 +137,11 @@ def _is_settled(values: pd.Series, sample: Column, decimal: str, layout: Layout)
     return proven and not values.abs().max() > LARGEST_EXACT
 
 
-def _first_lines(lines: list[str], layout: Layout) -> Indices:
+def _first_lines(lines: Lines, layout: Layout) -> Indices:
     """The line on which each record starts, where quoted cells run over several."""
     first = end = layout.head[0].line
     is_start = np.arange(len(lines) + 1) >= first
-    for line in [k for k, text in enumerate(lines, 1) if '"' in text and text.count('"') % 2]:
+    for line in lines.with_odd_quotes().tolist():
         if line >= end:
             record = split_record(lines, layout.separator, line)
             end = line + 1 + _breaks(record)
@@ -157,9 +155,7 @@ def _breaks(record: Record) -> int:
     return sum(cell.count("\n") for cell in record.cells)
 
 
-def _full_rows(
-    frame: pd.DataFrame, lines: list[str], starts: Indices, layout: Layout
-) -> Mask | None:
+def _full_rows(frame: pd.DataFrame, lines: Lines, starts: Indices, layout: Layout) -> Mask | None:
     """Which rows are not blank, or None if one is short. pandas pads those without a word."""
     kept = np.ones(len(frame), bool)
     last = frame[frame.columns[-1]]
@@ -170,7 +166,7 @@ def _full_rows(
     kept[rows] = False
     ends = np.append(starts[1:], len(lines) + 1)
     spans = zip(starts[rows].tolist(), ends[rows].tolist(), strict=True)
-    texts = ["\n".join(lines[start - 1 : end - 1]) for start, end in spans]
+    texts = [lines.text(start - 1, end - 1) for start, end in spans]
     for record in split_records(texts, layout.separator):
         if len(record.cells) != len(layout.names):
             return None

@@ -58,7 +58,7 @@ def split_record(lines: Sequence[str], separator: str, line: int) -> Record:
     return Record(line, next(csv.reader(ended, delimiter=separator, skipinitialspace=True)))
 
 
-def find_layout(lines: list[str], options: TableOptions) -> Layout:
+def find_layout(lines: Sequence[str], options: TableOptions) -> Layout:
     declared = _DECLARED.fullmatch(lines[0])
     if lines[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", '{"', "[{")):
         raise DataError("It is HTML, XML or JSON. Save the table as CSV, xlsx or Parquet.")
@@ -78,7 +78,7 @@ def find_layout(lines: list[str], options: TableOptions) -> Layout:
     return Layout(separator, header, names, head)
 
 
-def check_record(record: Record, lines: list[str], layout: Layout) -> None:
+def check_record(record: Record, lines: Sequence[str], layout: Layout) -> None:
     """Refuse a row whose cells cannot be matched with the names."""
     width = len(layout.names)
     if lines[record.line - 1].count('"') % 2:
@@ -96,7 +96,7 @@ def check_record(record: Record, lines: list[str], layout: Layout) -> None:
     )
 
 
-def _check_quotes(record: Record, lines: list[str], layout: Layout) -> None:
+def _check_quotes(record: Record, lines: Sequence[str], layout: Layout) -> None:
     """A stray quote would swallow the rows below it into one cell."""
     breaks = sum(cell.count("\n") for cell in record.cells)
     if not breaks:
@@ -117,7 +117,7 @@ def _check_quotes(record: Record, lines: list[str], layout: Layout) -> None:
         )
 
 
-def _separator(lines: list[str], options: TableOptions) -> str:
+def _separator(lines: Sequence[str], options: TableOptions) -> str:
     start = min((options.header_line or 1) - 1, len(lines))
     top = lines[start : start + LINES_PER_RECORD * _ROWS_COMPARED]
     for candidates in (_SEPARATORS, " "):
@@ -130,7 +130,7 @@ def _separator(lines: list[str], options: TableOptions) -> str:
     return next(splits, _ONE_COLUMN)
 
 
-def _fit(lines: list[str], separator: str, options: TableOptions) -> tuple[bool, int, int]:
+def _fit(lines: Sequence[str], separator: str, options: TableOptions) -> tuple[bool, int, int]:
     """Whether a separator gives a table, the needed names it shows, and its rows of equal width."""
     records = list(islice(split_records(lines, separator), _ROWS_COMPARED))
     widths = Counter(len(record.cells) for record in records if len(record.cells) > 1)
