@@ -6,12 +6,13 @@ from collections import Counter
 from timing import header, logistic_data, row
 
 import pyome
-from pyome import attempts, launching
+from pyome.fitting import start as launching
+from pyome.fitting import steps as attempts
+from pyome.fitting.plan import Planner
 from pyome.formulation.problem import Problem
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.glm import GLMLikelihood
-from pyome.planning import Planner
-from pyome.solvers import ipopt
+from pyome.solvers.adapters import ipopt
 from pyome.solvers.bridge import Bridge
 
 PARTS = {

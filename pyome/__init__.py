@@ -25,8 +25,8 @@ from pyome.errors import (
 if TYPE_CHECKING:
     from pyome.custom import Custom
     from pyome.files.formats import read_table
+    from pyome.fit import Fit
     from pyome.models import GLM, Binomial, Gamma, Normal, Poisson
-    from pyome.results.fit import Fit
     from pyome.solvers.program import Program, SolverResult, Status
     from pyome.solvers.registry import register_solver
     from pyome.solving import solve
@@ -69,7 +69,7 @@ __all__ = [
 _HOMES = {
     "Binomial": "models",
     "Custom": "custom",
-    "Fit": "results.fit",
+    "Fit": "fit",
     "GLM": "models",
     "Gamma": "models",
     "Normal": "models",

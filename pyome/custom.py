@@ -9,7 +9,7 @@ import pandas as pd
 from pyome.data.arrays import design_from_arrays
 from pyome.data.design import Design
 from pyome.errors import DataError, did_you_mean, import_extra
-from pyome.formulation import pilot
+from pyome.fitting import pilot
 from pyome.likelihoods.basis import LinearRows
 from pyome.models import Model
 

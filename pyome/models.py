@@ -3,21 +3,21 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from pyome.constraints.linear import LinearConstraints
+from pyome.constraints.text import parse_constraints
 from pyome.data.arrays import design_from_arrays, sample
 from pyome.errors import ArgumentError
-from pyome.formulation.constraint_text import parse_constraints
-from pyome.formulation.linear import LinearConstraints
+from pyome.families import get_family
+from pyome.fit import Fit
+from pyome.fitting.plan import check_constraints, find_separation, working_rows
+from pyome.fitting.start import prepare
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.specification import Specification
-from pyome.launching import prepare
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.families import get_family
 from pyome.likelihoods.glm import GLMLikelihood
 from pyome.likelihoods.samples import CountSample, GammaSample, NormalSample
 from pyome.likelihoods.separation import Separation
-from pyome.planning import check_constraints, find_separation, working_rows
-from pyome.results.fit import Fit
 from pyome.solvers.run import SolverChoice
 from pyome.solving import solve
 

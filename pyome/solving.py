@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyome.attempts import attempt
 from pyome.errors import ConstraintWarning, SeparationWarning, warn
+from pyome.fit import Fit
+from pyome.fitting.plan import alternatives
+from pyome.fitting.refits import Refitter
+from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
-from pyome.planning import alternatives
-from pyome.refitting import Refitter
-from pyome.results.covariance import CovarianceChoice
-from pyome.results.edges import edge_note, edge_table
-from pyome.results.fit import Fit
+from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.edges import edge_note, edge_table
 from pyome.solvers.run import SolverChoice
 
 

@@ -11,10 +11,10 @@ from pyomo.core.base.component import ActiveComponent
 from samples import endometrial, finney
 
 import pyome
+from pyome.fitting.slopes import check_slopes
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
-from pyome.results.slopes import check_slopes
-from pyome.solvers.ipopt import solve_ipopt
+from pyome.solvers.adapters.ipopt import solve_ipopt
 
 
 def compiled(**arguments):

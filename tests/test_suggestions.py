@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pyome
+from pyome.constraints import text as constraint_text
 from pyome.errors import did_you_mean
-from pyome.formulation import constraint_text
 
 DATA = pd.DataFrame({"k": [1, 2, 2], "n": [3, 3, 7], "x": [0, 1, 2], "years": 2})
 

@@ -5,7 +5,7 @@ import math
 
 from pandas import DataFrame
 
-from pyome.results.report import Table, printable
+from pyome._report import Table, printable
 from pyome.studies.suite import summarize
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from pyome.cli import model_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
-    from pyome.results.fit import Fit
+    from pyome.fit import Fit
 
 
 def add_parser(subparsers: Any) -> ArgumentParser:
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _report(fit: "Fit", arguments: Namespace) -> str:
-    from pyome.results.report import Table
+    from pyome._report import Table
 
     interval = "profile" if arguments.profile else "wald"
     parts = [str(fit.summary(interval=interval))]

@@ -32,7 +32,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
 
 
 def run(arguments: Namespace) -> None:
-    from pyome.results.report import printable
+    from pyome._report import printable
     from pyome.studies.simulation.run import simulate
 
     study = simulate(arguments.out, **{name: getattr(arguments, name) for name in PASSED_ON})

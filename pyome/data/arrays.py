@@ -18,8 +18,8 @@ from pyome.data.columns import (
 )
 from pyome.data.design import Design, Recipe, check_distinct
 from pyome.data.extras import missing_extras, read_extras
+from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.limits import check_size
-from pyome.data.matrices import refuse_flawed, scan
 from pyome.data.response import code_response
 from pyome.data.rows import Rows
 from pyome.data.table import Table, as_frame

@@ -15,9 +15,9 @@ from formulaic.transforms import C
 
 from pyome._arrays import Floats
 from pyome.data.design import Factor, check_distinct
+from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.level_order import declared_order
 from pyome.data.limits import MAX_PARAMETERS, check_size
-from pyome.data.matrices import refuse_flawed, scan
 from pyome.data.rows import Rows
 from pyome.data.syntax import Formula, Product
 from pyome.data.table import Table

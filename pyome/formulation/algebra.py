@@ -8,9 +8,9 @@ import pyomo.core as pyo
 from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 
 from pyome.errors import ArgumentError
+from pyome.families.maths import BERNOULLI, Maths, digamma_gap_series
 from pyome.formulation.components import add_beside
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.maths import BERNOULLI, Maths, digamma_gap_series
 
 MAX_ALGEBRAIC_TERMS = 1_000_000
 #: The recurrences of Γ and ψ move the argument this far, to where their series are exact.

@@ -18,9 +18,9 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, r
 from pyomo.repn import generate_standard_repn
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ConstraintError
 from pyome.formulation.components import check_components
-from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.problem import Problem, linear_expression
 from pyome.formulation.steepness import SteepTermsAsNumbers, values
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, check_choice
-from pyome.formulation.linear import LinearConstraints
 from pyome.formulation.supports import Supports, resolve_supports
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.firth import FirthScore

@@ -15,7 +15,7 @@ from pyomo.core.expr import (
 )
 
 from pyome._arrays import Floats, Mask
-from pyome.formulation.linear import LinearConstraints
+from pyome.constraints.linear import LinearConstraints
 
 #: A move of θ, relative to its size plus its standard error, that is well above rounding error.
 NUDGE = 1e-11

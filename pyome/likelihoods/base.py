@@ -11,9 +11,9 @@ from pyome._arrays import Floats, Indices
 from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
+from pyome.families.maths import Maths
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.least_squares import LeastSquares
-from pyome.likelihoods.maths import Maths
 from pyome.likelihoods.separation import Separation
 from pyome.likelihoods.walls import Walls
 

@@ -9,8 +9,8 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.data.design import Design
 from pyome.errors import DataError, SupportError
+from pyome.families.maths import Maths
 from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.maths import Maths
 from pyome.likelihoods.symbolic import Density, Output
 
 MOST_STARTS = 16

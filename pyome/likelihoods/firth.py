@@ -7,10 +7,10 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError
+from pyome.families.maths import Maths
 from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.columns import blocks, cross_product
+from pyome.likelihoods.conditioning import blocks, cross_product
 from pyome.likelihoods.glm import GLMLikelihood
-from pyome.likelihoods.maths import Maths
 
 #: The adjustment's share of the Jacobian is at most about the largest leverage.
 SLIGHT = 0.01

@@ -10,13 +10,13 @@ import numpy as np
 from pyome._arrays import Floats, Indices
 from pyome.data.design import Design
 from pyome.errors import DataError
+from pyome.families import Family
+from pyome.families.maths import NUMPY, Maths
 from pyome.likelihoods import glm_edges, glm_guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.columns import blocks, cross_product, examine_columns
-from pyome.likelihoods.families import Family
+from pyome.likelihoods.conditioning import blocks, cross_product, examine_columns
 from pyome.likelihoods.least_squares import LeastSquares, linearize
-from pyome.likelihoods.maths import NUMPY, Maths
 from pyome.likelihoods.separation import Separation, find_separation
 from pyome.likelihoods.walls import Walls
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyome._arrays import Floats, Indices
-from pyome.likelihoods.columns import cross_product
+from pyome.likelihoods.conditioning import cross_product
 from pyome.likelihoods.glm_guesses import null_mean
 from pyome.likelihoods.walls import Walls
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import DataError
-from pyome.likelihoods.columns import cross_product
+from pyome.likelihoods.conditioning import cross_product
 
 if TYPE_CHECKING:
     from pyome.likelihoods.glm import GLMLikelihood

@@ -10,10 +10,10 @@ from scipy.special import polygamma
 from pyome._arrays import Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
+from pyome.families import get_family
+from pyome.families.maths import NUMPY, Maths
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.families import get_family
-from pyome.likelihoods.maths import NUMPY, Maths
 from pyome.likelihoods.separation import Separation
 
 POSITIVE = (0.0, np.inf)

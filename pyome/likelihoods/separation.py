@@ -13,7 +13,7 @@ import numpy as np
 from pyome._arrays import Floats, Mask
 from pyome.errors import SolverError
 from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.columns import blocks, upper_factor
+from pyome.likelihoods.conditioning import blocks, upper_factor
 
 if TYPE_CHECKING:
     from pyome.likelihoods.glm import GLMLikelihood

@@ -11,7 +11,7 @@ import sympy
 
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError
-from pyome.likelihoods.maths import Maths
+from pyome.families.maths import Maths
 
 Output = Literal["value", "derivatives", "magnitude"]
 MAX_CUSTOM_PARAMETERS = 50

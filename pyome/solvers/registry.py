@@ -6,13 +6,13 @@ from importlib import import_module
 from typing import NamedTuple
 
 from pyome.errors import ArgumentError, SolverError, check_choice
-from pyome.solvers import external
-from pyome.solvers.auglag import solve_auglag
-from pyome.solvers.ipopt import solve_ipopt, solve_lbfgs
-from pyome.solvers.pounce import solve_pounce
+from pyome.solvers.adapters import external
+from pyome.solvers.adapters.auglag import solve_auglag
+from pyome.solvers.adapters.ipopt import solve_ipopt, solve_lbfgs
+from pyome.solvers.adapters.pounce import solve_pounce
+from pyome.solvers.adapters.scipy_methods import solve_slsqp, solve_trust_constr
+from pyome.solvers.adapters.uno import solve_uno
 from pyome.solvers.program import Adapter
-from pyome.solvers.scipy_methods import solve_slsqp, solve_trust_constr
-from pyome.solvers.uno import solve_uno
 
 PYOMO = "pyomo:"
 CORE, EXTRA = "pip install .", 'pip install ".[solvers]"'

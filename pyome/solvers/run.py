@@ -10,9 +10,9 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError, PyomeError, SolverError
+from pyome.solvers.adapters.external import solve_external
 from pyome.solvers.bridge import Bridge, TimeLimitReached
 from pyome.solvers.callbacks import Guard
-from pyome.solvers.external import solve_external
 from pyome.solvers.finite import UndefinedDerivative, describe_undefined, with_finite_derivatives
 from pyome.solvers.optimality import Residuals, recover_multipliers, residuals
 from pyome.solvers.program import Program, SolverResult, Status

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from pyome.attempts import STARTS, Attempt, attempt
 from pyome.errors import ArgumentError, PyomeError, SolverError, check_choice
+from pyome.fitting.steps import STARTS, Attempt, attempt
 from pyome.formulation.problem import Problem
 from pyome.models import Model
 from pyome.solvers.registry import installed

@@ -7,11 +7,11 @@ from typing import Any
 
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from pyome.attempts import attempt
+from pyome._report import printable
 from pyome.errors import ArgumentError, check_choice
+from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
-from pyome.results.report import printable
 from pyome.solvers.run import SolverChoice
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import softmax
 
 from pyome._arrays import Floats
-from pyome.formulation import pilot
-from pyome.formulation.ascent import Newton, PenalizedHill
+from pyome.fitting import pilot
+from pyome.fitting.ascent import Newton, PenalizedHill
+from pyome.fitting.closed_forms import normalization_multipliers, score_multipliers
+from pyome.fitting.estimate import Estimate
+from pyome.fitting.plan import working_rows
 from pyome.formulation.supports import Supports
-from pyome.planning import working_rows
-from pyome.results.closed_forms import normalization_multipliers, score_multipliers
-from pyome.results.estimate import Estimate
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
 TOLERANCE = 1e-10

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyome.constraints.text import MAX_LENGTH, MAX_ROWS, parse_constraints
+from pyome.constraints.tokens import MAX_NESTING
 from pyome.data.design import Factor
 from pyome.errors import ConstraintError
-from pyome.formulation.constraint_text import MAX_LENGTH, MAX_ROWS, parse_constraints
-from pyome.formulation.constraint_tokens import MAX_NESTING
 
 NAMES = ["a", "b", "c", "d", "g[T.mid]", "g[T.>=65]", "log(Volume)", "x1", "x10"]
 AWKWARD = [

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from pyome.constraints.feasibility import check_feasible
+from pyome.constraints.linear import LinearConstraints
+from pyome.constraints.text import parse_constraints
 from pyome.errors import ConstraintError, InfeasibleError
-from pyome.formulation.constraint_text import parse_constraints
-from pyome.formulation.feasibility import check_feasible
-from pyome.formulation.linear import LinearConstraints
 
 LONG = [f"x{i}" for i in range(200)]
 CHAIN = " <= ".join(LONG)
@@ -112,7 +112,7 @@ def test_badly_scaled_rows_through_a_known_point_do_not_conflict(seed):
 def test_the_usual_cases_load_no_optimizer():
     script = """
 import sys, numpy as np
-from pyome.formulation.feasibility import LinearConstraints, check_feasible
+from pyome.constraints.feasibility import LinearConstraints, check_feasible
 for matrix, constant in ([[1.], [-1.]], [0., 1.]), ([[1e-20, 0.], [1., 1e20]], [-1., -1.]):
     check_feasible(LinearConstraints(np.array(matrix), np.array(constant), np.zeros(2, bool), "uv"))
 assert "scipy.optimize" not in sys.modules

@@ -8,8 +8,8 @@ from samples import with_ones
 from scipy import special, stats
 
 import pyome
+from pyome.families import FAMILIES
 from pyome.formulation.algebra import PyomoMaths
-from pyome.likelihoods.families import FAMILIES
 from pyome.likelihoods.firth import FirthScore
 
 PAIRS = [(name, link) for name, family in FAMILIES.items() for link in family.links]

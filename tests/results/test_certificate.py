@@ -8,11 +8,11 @@ import pytest
 from samples import endometrial, finney
 
 import pyome
-from pyome.attempts import attempt
+from pyome.fitting.certificate import CHECKS, certify
+from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.likelihoods.glm import GLMLikelihood
-from pyome.results.certificate import CHECKS, certify
-from pyome.solvers.ipopt import solve_ipopt
+from pyome.solvers.adapters.ipopt import solve_ipopt
 from pyome.solvers.optimality import Residuals
 from pyome.solvers.run import SolverChoice
 
@@ -49,9 +49,11 @@ def test_a_point_far_out_is_no_root_even_if_separation_goes_unseen(monkeypatch):
 
 def test_a_wrong_guess_of_the_binding_constraints_is_corrected(monkeypatch):
     texts = ["log(Rate) >= log(Volume)", "Intercept <= 0"]
-    want, plan = finney().fit(constraints=texts), pyome.planning.Planner.plan
+    want, plan = finney().fit(constraints=texts), pyome.fitting.plan.Planner.plan
     monkeypatch.setattr(
-        pyome.planning.Planner, "plan", lambda *arguments: replace(plan(*arguments), binding=[1])
+        pyome.fitting.plan.Planner,
+        "plan",
+        lambda *arguments: replace(plan(*arguments), binding=[1]),
     )
     assert finney().fit(constraints=texts).params.tolist() == pytest.approx(want.params.tolist())
 

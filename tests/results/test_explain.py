@@ -17,11 +17,11 @@ from samples import load, reference
 from sympy.parsing import sympy_parser
 
 import pyome
-from pyome.likelihoods.families import FAMILIES
-from pyome.likelihoods.links import LINKS
-from pyome.results.explain import likelihood
-from pyome.results.explain.case import Case
-from pyome.results.explain.notation import formula_text, latex_text
+from pyome.families import FAMILIES
+from pyome.families.links import LINKS
+from pyome.reporting.explain import likelihood
+from pyome.reporting.explain.case import Case
+from pyome.reporting.explain.notation import formula_text, latex_text
 
 PAPER = reference("paper")
 ORDER = "log(Rate) >= log(Volume)"

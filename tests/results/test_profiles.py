@@ -10,8 +10,8 @@ from random_profiles import CUT, Case, draw, faults
 from scipy import optimize, special
 
 import pyome
-from pyome import refitting
-from pyome.results.profile_scout import Scout
+from pyome.fitting import refits as refitting
+from pyome.fitting.profile_scout import Scout
 
 
 def logistic_data(seed, rows=60):

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import pyome
+from pyome.inference.cone_weights import cone_weights
+from pyome.inference.mixtures import Mixture
+from pyome.inference.sandwich_moments import sandwich_moments, weight_variances
 from pyome.likelihoods.least_squares import LeastSquares
-from pyome.results.cone_weights import cone_weights
-from pyome.results.mixtures import Mixture
-from pyome.results.sandwich_moments import sandwich_moments, weight_variances
 
 separated = pytest.mark.filterwarnings("ignore::pyome.errors.SeparationWarning")
 

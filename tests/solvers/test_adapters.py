@@ -14,7 +14,8 @@ from samples import load, reference
 from scipy.special import expit
 
 import pyome
-from pyome.solvers import ipopt, registry
+from pyome.solvers import registry
+from pyome.solvers.adapters import ipopt
 from pyome.solvers.bridge import Bridge
 
 IN_PROCESS = ["ipopt", "ipopt-lbfgs", "slsqp", "trust-constr", "pounce", "uno", "auglag"]

@@ -8,7 +8,7 @@ from pyomo.core.expr.calculus.derivatives import differentiate
 from samples import finney
 
 import pyome
-from pyome.solvers import ipopt
+from pyome.solvers.adapters import ipopt
 from pyome.solvers.tape import UNARY, Recorder, Tape
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import pyome
 from pyome.solvers import registry
-from pyome.solvers.ipopt import solve_ipopt
+from pyome.solvers.adapters.ipopt import solve_ipopt
 
 COUNTS = pyome.Poisson([2, 3, 5, 9])
 

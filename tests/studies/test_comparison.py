@@ -7,9 +7,10 @@ import pytest
 from samples import load, reference
 
 import pyome
-from pyome.attempts import attempt
+from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
-from pyome.solvers import external, registry
+from pyome.solvers import registry
+from pyome.solvers.adapters import external
 from pyome.solvers.run import SolverChoice
 from pyome.studies.reference import Reference
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyome.errors import import_extra
-from pyome.results.plots.canvas import BLACK, BLUE, GREY, ORANGE, open_frame
+from pyome.reporting.plots.canvas import BLACK, BLUE, GREY, ORANGE, open_frame
 from pyome.studies.simulation.measures import coefficient_names
 from pyome.studies.simulation.study import Study
 

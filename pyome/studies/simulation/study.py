@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pyome.results.report import Report, Table
+from pyome._report import Report, Table
 from pyome.studies.simulation.estimators import ESTIMATORS, FAILED
 
 #: So many failed fits are spelled out. The table of estimates has them all.

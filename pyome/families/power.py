@@ -1,0 +1,193 @@
+"""Families whose variance is a power of the mean: V(μ) = μ^k."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from pyome._arrays import Floats, Mask
+from pyome.data.design import Design
+from pyome.families.base import Family, fractional, refuse_rows
+from pyome.families.maths import NUMPY, Maths
+
+
+class PowerVariance(Family):
+    """ℓ′ = (y − μ)·r with r = μ′/μ^k. With s = r′/r, ℓ″ = r·((y − μ)s − μ′)."""
+
+    k: ClassVar[int]
+
+    def _ratio(self, eta: Any, f: Maths = NUMPY) -> Any:
+        if self.k == 0:
+            return self.link.slope(eta, f)
+        if self.canonical:
+            return 1.0 if self.k == 1 else 1 / (1 - self.k)
+        return self.link.growth(eta, f) * self.link.mean(eta, f) ** (1 - self.k)
+
+    def _ratio_growth(self, eta: Floats) -> tuple[Any, Any]:
+        """s and s′."""
+        bend, bend_slope = self.link.bend(eta)
+        if self.k == 0:
+            return bend, bend_slope
+        growth = self.link.growth(eta)
+        return bend - self.k * growth, bend_slope - self.k * growth * (bend - growth)
+
+    def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        return (y - self.link.mean(eta, f)) * self._ratio(eta, f)
+
+    def observed(self, y: Floats, eta: Floats) -> Floats:
+        if self.canonical:
+            return self.expected(eta)
+        return self.expected(eta) - self.score(y, eta) * self._ratio_growth(eta)[0]
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        s, ds = self._ratio_growth(eta)
+        falling = s * self.observed(y, eta) + self.expected(eta) * self.expected_growth(eta)
+        return self.score(y, eta) * ds - falling
+
+    def expected(self, eta: Floats) -> Floats:
+        return self.link.slope(eta) * self._ratio(eta) * np.ones_like(eta)
+
+    def expected_growth(self, eta: Floats) -> Floats:
+        return self.link.bend(eta)[0] + self._ratio_growth(eta)[0] + np.zeros_like(eta)
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu**self.k
+
+    def nudged(self, y: Floats, share: float) -> Floats:
+        if self.link_name == "identity" and self.k == 0:
+            return y
+        valid = y != 0 if self.link_name == "inverse" else y > 0
+        return np.where(valid, y, share * (abs(y).mean() or 1.0))
+
+
+class Poisson(PowerVariance):
+    """ℓ = y·log(μ/y) + y − μ."""
+
+    name = "poisson"
+    links = ("log", "identity", "sqrt")
+    k = 1
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        y, weights = design.y, design.weights
+        refuse_rows(design, y < 0, "a Poisson count cannot be negative")
+        # A rate may come with its exposure as the weight.
+        odd = fractional(y) if weights is None else fractional(y) & fractional(y * weights)
+        advice = "a Poisson count is a whole number. For a rate, give the count and an offset"
+        refuse_rows(design, odd, advice)
+        return y, weights
+
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        log_ratio = self.link.log_mean(eta, f) - np.log(y + (y == 0))
+        return f.weigh(y, log_ratio) + (y - self.link.mean(eta, f))
+
+    def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        if self.canonical:
+            return y - self.link.mean(eta, f)
+        return f.weigh(y, self.link.growth(eta, f)) - self.link.slope(eta, f)
+
+    def observed(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.power is None:
+            return self.expected(eta)
+        # With μ = η^m, ℓ = y·m·log η − η^m. For m = 1 or 2 and y = 0, this form holds at η = 0 too.
+        m = 1 / self.link.power
+        return NUMPY.weigh(y, m / eta**2) + m * (m - 1)
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.power is None:
+            return super().third(y, eta)
+        return NUMPY.weigh(y, 2 / self.link.power / eta**3)
+
+    def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
+        return (y == 0) & (self.link.power is not None), np.zeros(len(y), bool)
+
+    def llf(self, design: Design, deviance: float) -> float:
+        y = design.y
+        return _total(design, xlogy(y, y) - y - gammaln(y + 1)) - deviance / 2
+
+    def escapes(self, y: Floats) -> Floats | None:
+        return -1.0 * (y == 0) if self.canonical else None
+
+
+class Gaussian(PowerVariance):
+    """ℓ = −(y − μ)²/2."""
+
+    name = "gaussian"
+    links = ("identity", "log", "inverse", "sqrt")
+    has_dispersion = True
+    mean_range = (-np.inf, np.inf)
+    k = 0
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        return design.y, design.weights
+
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        return -0.5 * (y - self.link.mean(eta, f)) ** 2
+
+    def dispersion(self, design: Design, deviance: float) -> float:
+        weights = design.weights
+        return deviance / (len(design.y) if weights is None else int(np.count_nonzero(weights)))
+
+    def llf(self, design: Design, deviance: float) -> float:
+        weights = np.ones_like(design.y) if design.weights is None else design.weights
+        variances = self.dispersion(design, deviance) / weights[weights > 0]
+        return float(-np.sum(np.log(2 * np.pi * variances) + 1) / 2)
+
+
+class Positive(PowerVariance):
+    """A family for positive measurements. As in R's `logLik`, φ is deviance / total weight."""
+
+    has_dispersion = True
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        refuse_rows(design, design.y <= 0, f"the {self.name} family needs values above 0")
+        return design.y, design.weights
+
+
+class Gamma(Positive):
+    """ℓ = log(y/μ) − (y − μ)/μ."""
+
+    name = "gamma"
+    links = ("inverse", "log", "identity", "sqrt")
+    k = 2
+
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        ratio = y / self.link.mean(eta, f)
+        return f.log(ratio) - (ratio - 1)
+
+    def dispersion(self, design: Design, deviance: float) -> float:
+        shape = _total(design, 1.0) / deviance
+        return 1 / (2 * shape * (shape * NUMPY.digamma_gap(shape)))
+
+    def llf(self, design: Design, deviance: float) -> float:
+        shape = np.divide(_total(design, 1.0), deviance)
+        if shape > 1e5:
+            # Stirling's series, since the terms below cancel.
+            each = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape)
+        else:
+            each = shape * np.log(shape) - shape - gammaln(shape)
+        return _total(design, each - 0.5 - np.log(design.y))
+
+
+class InverseGaussian(Positive):
+    """ℓ = −(y − μ)²/(2yμ²)."""
+
+    name = "inverse_gaussian"
+    links = ("inverse_squared", "inverse", "log", "identity", "sqrt")
+    k = 3
+
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        return -0.5 / y * (y / self.link.mean(eta, f) - 1) ** 2
+
+    def dispersion(self, design: Design, deviance: float) -> float:
+        return deviance / _total(design, 1.0)
+
+    def llf(self, design: Design, deviance: float) -> float:
+        each = np.log(2 * np.pi * self.dispersion(design, deviance)) + 1 + 3 * np.log(design.y)
+        return -_total(design, each) / 2
+
+
+def _total(design: Design, terms: Any) -> float:
+    """The weighted sum over rows of a term, which may be the same number for all."""
+    if np.ndim(terms) == 0:
+        return float(terms * (len(design.y) if design.weights is None else design.weights.sum()))
+    return float(terms.sum() if design.weights is None else terms @ design.weights)

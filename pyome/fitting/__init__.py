@@ -1,0 +1,1 @@
+"""One solve: the pilot, the start and scale, the active set, the duals and the certificate."""

@@ -1,0 +1,194 @@
+"""Damped Newton steps uphill, under linear constraints. They find a start, not the estimate."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from pyome._arrays import Floats, Indices
+from pyome.constraints.projection import project
+from pyome.formulation.supports import Supports
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.walls import Walls
+
+MAX_STEPS = 200
+
+
+class Hill(Protocol):
+    """What can be climbed: a likelihood, or one with the entropy added."""
+
+    @property
+    def walls(self) -> Walls | None: ...
+    def model_of_ascent(self, point: Floats) -> Evaluation: ...
+    def merit(self, point: Floats) -> Callable[[Floats], float]: ...
+    def dispersion(self, point: Floats) -> float: ...
+
+
+def with_entropy(
+    plain: Evaluation, basis: Basis, penalty: float, eta: Floats, variance: Floats
+) -> Evaluation:
+    """The penalized score U − τη, and the penalized information I + τ/var(z)."""
+    return Evaluation(
+        plain.value,
+        plain.score - penalty * basis.gradients_to_working(eta),
+        plain.information + basis.hessian_to_working(np.diag(penalty / variance)),
+    )
+
+
+class PenalizedHill:
+    """ℓ(θ)/φ + τ·max{H(p) : zᵀp = θ}."""
+
+    def __init__(
+        self, likelihood: Likelihood, supports: Supports, penalty: float, phi: float
+    ) -> None:
+        self.likelihood, self.supports, self.penalty, self.phi = likelihood, supports, penalty, phi
+        self.walls = likelihood.walls
+        self._latest: tuple[Floats, Evaluation] | None = None
+
+    def box(self) -> LinearRows:
+        box = LinearRows.box(*self.supports.inner_box())
+        return box._replace(matrix=self.likelihood.basis.gradients_to_working(box.matrix))
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        if self._latest is None or self._latest[0] is not point:
+            plain = self.likelihood.model_of_ascent(point).divided_by(self.phi)
+            basis, tau = self.likelihood.basis, self.penalty
+            tilt = self.supports.tilt(basis.to_user(point))
+            found = with_entropy(plain, basis, tau, tilt.eta, tilt.variance)
+            found = found._replace(value=plain.value + tau * self.supports.entropy(tilt.p))
+            self._latest = point, found
+        return self._latest[1]
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        return lambda trial: self.model_of_ascent(trial).value
+
+    def dispersion(self, point: Floats) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Newton:
+    """The quadratic model at one point, and the step to its constrained maximum."""
+
+    point: Floats
+    value: float
+    step: Floats
+    #: The step's length in standard errors.
+    size: float
+    #: T with TᵀIT = 1, for the information I in nats: each column is one standard error long.
+    axes: Floats
+    dispersion: float
+    #: Whether the information was positive definite by a safe margin, with no repair.
+    curved: bool
+    binding: Indices
+    multipliers: Floats
+    #: The likelihood's walls that bind, and their multipliers.
+    walls: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    wall_multipliers: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def target(self) -> Floats:
+        return self.point + self.step
+
+
+def whitening(information: Floats) -> tuple[Floats, bool]:
+    """T with TᵀIT = 1, and whether I allowed it. If not, its eigenvalues' magnitudes are used."""
+    factor, failed = dpotrf(information, lower=True)
+    diagonal = abs(information.diagonal())
+    if not failed and (factor.diagonal() ** 2 > 1e-13 * diagonal + 1e-290).all():
+        return dtrtri(factor, lower=True)[0].T, True
+    scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, diagonal.max() * 1e-12 or 1.0))
+    sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
+    return axes / scale[:, None] / np.sqrt(np.maximum(abs(sizes), 1e-10)), False
+
+
+def newton_step(
+    point: Floats, here: Evaluation, rows: LinearRows, phi: float = 1.0
+) -> Newton | None:
+    """None where the likelihood is undefined, or no point meets the constraints."""
+    if not np.isfinite(here.value):
+        return None
+    axes, curved = whitening(here.information / phi)
+    move, multipliers, binding = here.score @ axes / phi, rows.constant[:0], np.zeros(0, np.intp)
+    if len(rows.constant):
+        slack = rows.matrix @ point + rows.constant
+        rounding = 4e-16 * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
+        found = project(move, rows.matrix @ axes, slack + rounding * ~rows.equality, rows.equality)
+        if found is None:
+            return None
+        move, multipliers, binding = found
+    size = float(np.sqrt(move @ move))
+    return Newton(point, here.value, axes @ move, size, axes, phi, curved, binding, multipliers)
+
+
+def walled_step(
+    point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None, phi: float = 1.0
+) -> Newton | None:
+    """The Newton step that also stays within the walls. Each is added once the step crosses it."""
+    newton = newton_step(point, here, rows, phi)
+    if walls is None:
+        return newton
+    met, count = np.zeros(0, np.intp), len(rows.constant)
+    while newton is not None:
+        new = np.setdiff1d(walls.crossed(newton.target), met)
+        if not new.size:
+            on_wall = newton.binding >= count
+            return replace(
+                newton,
+                binding=newton.binding[~on_wall],
+                multipliers=newton.multipliers[:count],
+                walls=met[newton.binding[on_wall] - count],
+                wall_multipliers=newton.multipliers[newton.binding[on_wall]],
+            )
+        met = np.append(met, new)
+        newton = newton_step(point, here, rows.joined(walls.rows(met)), phi)
+    return None
+
+
+def ascend(hill: Hill, point: Floats, rows: LinearRows) -> Iterator[Newton]:
+    """Yields the model at each point on the way up, until no step gains anything."""
+    for _ in range(MAX_STEPS):
+        with np.errstate(all="ignore"):
+            here = hill.model_of_ascent(point)
+            newton = walled_step(point, here, rows, hill.walls, hill.dispersion(point))
+        if newton is None:
+            return
+        yield newton
+        with np.errstate(all="ignore"):
+            reached = _line_search(hill, newton, rows)
+        if reached is None or np.array_equal(reached, point):
+            return
+        point = reached
+
+
+def _line_search(hill: Hill, newton: Newton, rows: LinearRows) -> Floats | None:
+    """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i."""
+    merit = hill.merit(newton.point)
+    base = merit(newton.point) / newton.dispersion
+    owed, rounding = 0.0, 1e-13 * (1 + abs(base))
+    if len(rows.constant):
+        owed = float(2 * abs(newton.multipliers) @ rows.violation(newton.point))
+    if hill.walls is not None:
+        crossed = hill.walls.rows(newton.walls).violation(newton.point)
+        owed += float(2 * abs(newton.wall_multipliers) @ crossed)
+    share = 1.0
+    for halvings in range(24):
+        trial = newton.point + share * newton.step
+        gain = merit(trial) / newton.dispersion - base + share * owed
+        # Near the top, rounding hides the gain of a full step. A short one must show its gain.
+        if gain >= 1e-4 * share * newton.size**2 + (rounding if halvings else -rounding):
+            return trial
+        # Where fitted values saturate, a step can be too long by many powers of ten.
+        share /= 2 if halvings < 6 else 16
+    return None
+
+
+def rounding_unit(point: Floats, axes: Floats) -> float:
+    """How many standard errors to count as one, so that tolerances stay above rounding error.
+
+    It exceeds 1 only where θ lies more than 100,000 standard errors from 0.
+    """
+    return max(1.0, 1e-5 * float((abs(np.linalg.inv(axes)) @ abs(point)).max()))

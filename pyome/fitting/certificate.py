@@ -1,0 +1,179 @@
+"""The check of a solution, made apart from what the solver says of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.constraints.projection import independent_rows
+from pyome.fitting.ascent import rounding_unit
+from pyome.fitting.estimate import Estimate
+from pyome.solvers.optimality import Residuals
+
+#: Each check's limit, and what it means to pass the limit.
+CHECKS = {
+    "score": (1e-7, "the score is {:.1e} standard errors from 0"),
+    "drift": (1e-6, "a Newton step would still move θ by {:.1e} of a support's width"),
+    "normalization": (1e-8, "probabilities miss a sum of 1 by {:.1e}"),
+    "feasibility": (1e-7, "a row of the scaled model is violated by {:.1e}"),
+    "stationarity": (1e-6, "p and the multipliers miss the optimality conditions by {:.1e}"),
+    "violation": (1.0, "a constraint is violated by {:.2g} times its tolerance"),
+    "multiplier_sign": (1e-7, "a multiplier has the wrong sign, by {:.1e} nats per standard error"),
+    "complementarity": (1e-7, "a constraint has both slack and a multiplier ({:.1e})"),
+}
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The residuals of the optimality conditions. `CHECKS` holds their limits and meanings."""
+
+    score: float
+    drift: float
+    normalization: float
+    feasibility: float
+    stationarity: float
+    violation: float
+    multiplier_sign: float
+    complementarity: float
+    #: Whether the root is a maximum: curved downward, and no lower than any other that was found.
+    is_maximum: bool
+
+    def _fails(self, name: str) -> bool:
+        return not getattr(self, name) <= CHECKS[name][0]
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        if np.isnan(self.score):
+            return ("the likelihood is undefined",)
+        found = [
+            CHECKS[name][1].format(getattr(self, name)) for name in CHECKS if self._fails(name)
+        ]
+        if not self.is_maximum and not self._fails("score"):
+            found.append("the score has a root that is not the maximum of the likelihood")
+        return tuple(found)
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        if self.passed:
+            return f"passed (score residual {self.score:.0e} standard errors)"
+        return "failed: " + "; ".join(self.failures)
+
+
+def blames_active_set(certificate: Certificate) -> bool:
+    """Whether the solver did its work, but on the wrong set of binding constraints."""
+    wrong = certificate._fails("violation") or certificate._fails("multiplier_sign")
+    return wrong and certificate.feasibility < 1e-4
+
+
+def certify(estimate: Estimate, residuals: Residuals, floor: float) -> Certificate:
+    """`floor` is a value of the objective that a feasible point is known to reach."""
+    with np.errstate(all="ignore"):
+        sums = estimate.p.sum(axis=1)[estimate.normalized]
+        normalization = float(abs(sums - 1).max(initial=0))
+        if not np.isfinite(estimate.local.information.sum() + estimate.slack.sum()):
+            nan = float("nan")
+            return Certificate(nan, nan, normalization, *residuals, nan, nan, nan, False)
+        unit = rounding_unit(estimate.point, estimate.whitened[0])
+        return Certificate(
+            *_score_checks(estimate, unit),
+            normalization,
+            *residuals,
+            *_constraint_checks(estimate, unit),
+            _curves_downward(estimate) and _is_highest_peak(estimate, floor),
+        )
+
+
+def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
+    """The Newton step for U − τη + Σ ν·∇g = 0, in standard errors and in support widths.
+
+    Far out under separation the first is tiny and the second is not.
+    """
+    if estimate.penalty and estimate.edited:
+        # The user's terms are in the equation too. The stationarity check covers them.
+        return 0.0, 0.0
+    state, axes, supports = estimate.constraints, estimate.whitened[0], estimate.supports
+    step = (
+        estimate.local.score + (state.multipliers * ~state.as_written) @ estimate.gradients
+    ) @ axes
+    if len(estimate.held):
+        step = _within(estimate.held @ axes, step)
+    size = float(abs(step).max())
+    if state.imposed.any():
+        step = _within(estimate.gradients[state.imposed] @ axes, step)
+    move = abs(estimate.spec.equations.basis.to_user(axes @ step))
+    move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
+    return size / unit, float((move / (supports.high - supports.low)).max())
+
+
+def _within(rows: Floats, step: Floats) -> Floats:
+    space = independent_rows(rows)[1]
+    return space @ (step @ space)
+
+
+def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, float]:
+    state, slack = estimate.constraints, estimate.slack
+    if not len(slack):
+        return 0.0, 0.0, 0.0
+    equality, nu = state.tangent.equality, state.multipliers
+    excess = np.where(equality | state.imposed, abs(slack), np.maximum(-slack, 0))
+    # A slope that overflows makes the tolerance infinite, which must excuse nothing.
+    tolerance = np.nan_to_num(estimate.slack_tolerance, posinf=0.0)
+    return (
+        float(np.where(excess > 0, excess / tolerance, 0).max()),
+        float(np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit),
+        float((abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()),
+    )
+
+
+def _free_axes(estimate: Estimate) -> Floats:
+    """Columns, each a standard error long, that span the directions the constraints allow."""
+    axes = estimate.whitened[0]
+    blocked = np.vstack([estimate.gradients[estimate.constraints.imposed], estimate.held])
+    return axes @ independent_rows(blocked @ axes)[1]
+
+
+def _curves_downward(estimate: Estimate) -> bool:
+    """Whether I − Σ ν·∇²g is positive definite along the directions that the constraints allow."""
+    state, definite = estimate.constraints, estimate.whitened[1]
+    if not estimate.spec.equations.has_objective or (definite and state.curvature is None):
+        return True
+    information = estimate.local.information
+    if state.curvature is not None:
+        information = information - estimate.spec.equations.basis.hessian_to_working(
+            state.curvature
+        )
+    free = _free_axes(estimate)
+    return bool((np.linalg.eigvalsh(free.T @ information @ free) > 1e-3).all())
+
+
+def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
+    equations = estimate.spec.equations
+    if equations.single_peaked or (estimate.penalty and estimate.edited):
+        return True
+    height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
+    if height < floor - 1e-7 * (1 + abs(floor)):
+        return False
+    return bool(estimate.penalty) or all(_falls(estimate, axis) for axis in _free_axes(estimate).T)
+
+
+def _falls(estimate: Estimate, axis: Floats) -> bool:
+    """Whether ℓ changes on both sides as its derivatives say.
+
+    On a plateau far out, a user's formula can round the score to exactly 0.
+    """
+    evaluate, here = estimate.spec.equations.evaluate, estimate.local
+    slope, bend = here.score @ axis, axis @ here.information @ axis
+
+    def agrees(t: float) -> bool:
+        miss = evaluate(estimate.point + t * axis).value - (
+            here.value + t * slope - t * t * bend / 2
+        )
+        return bool(abs(miss) < t * t / 4)
+
+    return any(agrees(t) and agrees(-t) for t in (0.1, 1e-2, 1e-3, 1e-4))

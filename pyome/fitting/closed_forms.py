@@ -1,0 +1,83 @@
+"""p and the multipliers from θ alone, by their closed forms. No dual of the solver's enters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pyome._arrays import Floats
+from pyome.constraints.projection import independent_rows
+from pyome.fitting.estimate import Estimate
+from pyome.formulation.supports import Supports
+from pyome.likelihoods.basis import Basis
+
+
+class ClosedForms(NamedTuple):
+    p: Floats
+    eta: Floats
+    normalization: Floats
+    #: λ. nan for a parameter with no score row.
+    score: Floats
+    #: ν. nan for a constraint that does not enter the score equation.
+    constraints: Floats
+
+
+def user_score(estimate: Estimate, point: Floats) -> Floats:
+    """U/φ at a working point, in the user's units."""
+    equations = estimate.spec.equations
+    return equations.basis.gradients_to_user(equations.evaluate(point).score) / estimate.dispersion
+
+
+def closed_forms(estimate: Estimate, point: Floats) -> ClosedForms:
+    """p ∝ w·exp(ηz) with mean θ, and the multipliers that go with it."""
+    supports, stated = estimate.supports, len(estimate.constraints.tangent)
+    estimate = estimate.with_edges
+    eta, nu = _balance(estimate, point)
+    p = softmax(supports.log_prior + eta[:, None] * supports.points, axis=1)
+    score = eta * np.nan if estimate.penalty else _score_multipliers(estimate, point, eta)
+    return ClosedForms(p, eta, normalization_multipliers(supports, eta), score, nu[:stated])
+
+
+def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:
+    """λ0 = log Σ w·exp(ηz) − 1, where w is 1 with no prior."""
+    weights = supports.prior if supports.weighted else supports.used
+    return logsumexp(eta[:, None] * supports.points, axis=1, b=weights) - 1
+
+
+def score_multipliers(
+    basis: Basis, matrix: Floats, axes: Floats, blocked: Floats, eta: Floats
+) -> Floats:
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `axes` gives the scale."""
+    free = axes @ independent_rows(blocked @ axes)[1]
+    along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
+    return -basis.to_user(free @ along)
+
+
+def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
+    """The η that gives p the mean θ, and the ν for which U + Σ ν·∇g = τη."""
+    supports, state, basis = estimate.supports, estimate.constraints, estimate.spec.equations.basis
+    theta, width = basis.to_user(point), supports.high - supports.low
+    eta = supports.tilt(theta).eta
+    # At the very end of a support, rounding leaves θ no digits to tell η by. The equation does.
+    pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - 1e-8) & bool(estimate.penalty)
+    loose = np.eye(len(theta))[pressed | ~estimate.scored]
+    axes = basis.to_user(estimate.whitened[0])
+    rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ axes
+    lengths = np.linalg.norm(rows, axis=1).clip(min=1e-300)
+    excess = (estimate.penalty * eta - user_score(estimate, point)) @ axes
+    forces = np.linalg.lstsq(rows.T / lengths, excess)[0] / lengths
+    nu, count = np.where(state.as_written, np.nan, 0.0), state.imposed.sum()
+    nu[state.imposed] = forces[:count]
+    if estimate.penalty:
+        eta[pressed] -= forces[count:] / estimate.penalty
+    return eta, nu
+
+
+def _score_multipliers(estimate: Estimate, point: Floats, eta: Floats) -> Floats:
+    """Here M = I − Σ ν·∇²g."""
+    equations, state, axes = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
+    basis, matrix = equations.basis, equations.evaluate(point).information / estimate.dispersion
+    if state.curvature is not None:
+        matrix = matrix - basis.hessian_to_working(state.curvature)
+    blocked = np.vstack([estimate.gradients[state.imposed], estimate.held])
+    return np.where(estimate.scored, score_multipliers(basis, matrix, axes, blocked, eta), np.nan)

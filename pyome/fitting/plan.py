@@ -1,0 +1,213 @@
+"""Before a solve: choose the method, settle the supports, and find a start."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyome._arrays import Floats, Mask
+from pyome.constraints.feasibility import check_feasible
+from pyome.constraints.linear import LinearConstraints
+from pyome.constraints.projection import project
+from pyome.errors import InfeasibleError, SeparationError, SolverError, SupportError
+from pyome.fitting import pilot
+from pyome.fitting.ascent import MAX_STEPS, Newton, PenalizedHill
+from pyome.fitting.plateau import cross_plateaus
+from pyome.fitting.wall_rows import add_walls, check_domain
+from pyome.formulation.problem import Problem, in_force
+from pyome.formulation.restrictions import Restrictions
+from pyome.formulation.supports import Supports
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.separation import Separation
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    method: str
+    #: The pilot's last step: a start near the estimate, and the scale there.
+    newton: Newton
+    supports: Supports
+    dispersion: float
+    #: The restrictions that are expected to bind, by position.
+    binding: list[int]
+    #: The parameters that the likelihood determines: all, unless a score row was changed.
+    scored: Mask
+    #: The restrictions on other parameters, which go to the solver as written.
+    as_written: list[int]
+    #: Whether the pilot went all the way, and the solver starts with its full barrier.
+    cautious: bool
+    separation: Separation = field(default_factory=Separation)
+    #: What the η of a parameter has in excess, where the likelihood presses it against an end.
+    pressure: Floats | float = 0.0
+
+
+def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> LinearRows:
+    matrix = likelihood.basis.gradients_to_working(constraints.matrix)
+    return LinearRows(matrix, constraints.constant, constraints.equality)
+
+
+def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> LinearRows:
+    """Equalities that keep some parameters at their values in θ."""
+    matrix = likelihood.basis.gradients_to_working(np.eye(len(held))[held])
+    return LinearRows(matrix, -theta[held], np.ones(len(matrix), bool))
+
+
+def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
+    if len(constraints):
+        check_feasible(
+            constraints + _box(likelihood.names, *likelihood.inner_ranges(), "its range")
+        )
+
+
+def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:
+    with likelihood.one_thread():
+        found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
+        if found.proven:
+            return Separation()
+        return likelihood.separation(rows, found.newton.target, directions=True)
+
+
+class Planner:
+    def __init__(self, problem: Problem, restrictions: Restrictions, tight: bool) -> None:
+        self.problem, self.restrictions, self.spec = problem, restrictions, problem.spec
+        self.likelihood, self.equations = self.spec.likelihood, self.spec.equations
+        self.scored = problem.intact("score") | bool(problem.penalty)
+        self.as_written = [
+            i for i, row in enumerate(restrictions.rows) if not self.scored[row.involves].all()
+        ]
+        self.linear = np.flatnonzero(restrictions.is_linear)
+        self.rows = working_rows(self.likelihood, restrictions.linear)
+        self.tolerance = pilot.TIGHT if tight else pilot.CLOSE if len(restrictions) else pilot.ROUGH
+
+    def plan(self, hint: Floats | None = None) -> Plan:
+        """For separated data this is an exact plan that carries the separation."""
+        if len(self.linear):
+            check_domain(self.likelihood, self.restrictions.linear)
+        if self.problem.penalty:
+            return self.penalized(self.problem.penalty)
+        rows = self.rows if self.scored.all() else self.rows.joined(self._unscored_rows())
+        found = pilot.run_pilot(self.equations, rows, self.tolerance, hint)
+        newton = found.newton
+        if not found.proven and self.scored.all():
+            if separation := self.equations.separation(rows, newton.target, directions=False):
+                return self._plan("exact", newton, self.spec.supports, separation)
+            newton = self._refined(newton, rows)
+        if self.tolerance == pilot.TIGHT and len(rows.constant) and self.equations.single_peaked:
+            newton = cross_plateaus(self.equations, newton, rows)
+        to_user, ranges = self.likelihood.basis.to_user, self.likelihood.ranges()
+        supports = self.spec.supports.covering(to_user(newton.target), ranges)
+        if self._pins_theta() and self._near_a_given_end(newton, supports):
+            newton = self._refined(newton, rows)
+            supports = self.spec.supports.covering(to_user(newton.target), ranges)
+            if newton.size < pilot.CLOSE:
+                supports.check_contains(to_user(newton.target))
+        method = "firth" if self.spec.method == "firth" else "exact"
+        return self._plan(method, newton, supports)
+
+    def penalized(self, penalty: float, separation: Separation | None = None) -> Plan:
+        supports, phi = self.spec.supports, 1.0
+        if len(self.rows.constant):
+            self._check_reachable(supports)
+        if self.likelihood.has_dispersion:
+            free = pilot.run_pilot(self.likelihood, LinearRows.none(len(self.scored)), pilot.TIGHT)
+            phi = self.likelihood.dispersion(free.newton.point)
+        hill = PenalizedHill(self.equations, supports, penalty, phi)
+        newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
+        if not self.likelihood.allows(newton.point + 2 * newton.step):
+            newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT).newton
+            self.likelihood.check_interior(newton.point)
+        low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
+        plan = self._plan("penalized", newton, supports, separation)
+        return replace(plan, dispersion=phi, pressure=(high - low) / penalty)
+
+    def _plan(
+        self, method: str, newton: Newton, supports: Supports, separation: Separation | None = None
+    ) -> Plan:
+        binding = self.linear[newton.binding[newton.binding < len(self.linear)]].tolist()
+        binding = [i for i in binding if i not in self.as_written]
+        binding += add_walls(self.restrictions, newton.walls)
+        return Plan(
+            method,
+            newton,
+            supports,
+            newton.dispersion,
+            binding,
+            self.scored,
+            self.as_written,
+            self.tolerance == pilot.TIGHT,
+            separation or Separation(),
+        )
+
+    def _pins_theta(self) -> bool:
+        """Whether the pilot has seen all that determines θ."""
+        return bool(self.scored.all() and self.restrictions.is_linear.all())
+
+    def _near_a_given_end(self, newton: Newton, supports: Supports) -> bool:
+        if supports.automatic.all():
+            return False
+        to_user, (low, high) = self.likelihood.basis.to_user, supports.inner_box()
+        target = to_user(newton.target)
+        doubt = 3 * newton.size * np.linalg.norm(to_user(newton.axes), axis=1)
+        near = (target - doubt <= low) | (target + doubt >= high)
+        return bool((near & ~supports.automatic).any())
+
+    def _refined(self, newton: Newton, rows: LinearRows) -> Newton:
+        """The top itself, unless the way there shows that the score has no root."""
+        # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
+        equations, bounded = self.equations, len(rows.constant) > 0
+        proof = equations.proves_maximum if bounded else None
+        found = pilot.climb(equations, newton.point, rows, pilot.TIGHT, proof, MAX_STEPS)
+        top = newton if found is None else found.newton
+        if found and found.proven and equations.proves_maximum(top.point, top.step):
+            return top
+        equations.check_interior(top.point)
+        if bounded and (
+            cause := equations.separation(LinearRows.none(len(top.point)), None, False)
+        ):
+            raise SolverError(
+                f"{cause} The constraints do bound it, but so far out that the likelihood is flat"
+                ' to within rounding error. Use a nearer bound, or method="penalized".'
+            )
+        return top
+
+    def _unscored_rows(self) -> LinearRows:
+        """With its score row deactivated, a parameter goes near the mean of its prior."""
+        supports, linear = self.spec.supports, self.restrictions.linear
+        idle = np.array([not in_force(row) for row in self.problem.score])
+        width = supports.high - supports.low
+        centre = supports.mean(supports.prior)
+        near = project(0 * centre, linear.matrix * width, linear.slack(centre), linear.equality)
+        return holding(
+            self.likelihood, idle, centre if near is None else centre + width * near.point
+        )
+
+    def _check_reachable(self, supports: Supports) -> None:
+        box = _box(supports.names, *supports.inner_box(), "its support")
+        try:
+            check_feasible(self.restrictions.linear + box)
+        except InfeasibleError as error:
+            raise SupportError(
+                f"These cannot hold together: {'; '.join(error.conflict)}. A penalized estimate"
+                " lies strictly inside its supports and depends on them, so give wider ones."
+            ) from None
+
+
+def separation_error(separation: Separation, likelihood: Likelihood) -> SeparationError:
+    return SeparationError(f'{separation} Use method="penalized", {alternatives(likelihood)}.')
+
+
+def alternatives(likelihood: Likelihood) -> str:
+    firth = 'method="firth", ' if isinstance(likelihood, GLMLikelihood) else ""
+    return f"{firth}or a constraint that bounds what diverges"
+
+
+def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:
+    box = LinearRows.box(low, high)
+    labels = [
+        f"{name} {sign} {round(end, 25) + 0.0:.6g} ({reason})"
+        for sign, ends in ((">", low), ("<", high))
+        for name, end in zip(names, ends, strict=True)
+        if np.isfinite(end)
+    ]
+    return LinearConstraints(*box, tuple(labels))

@@ -1,0 +1,153 @@
+"""Tests of linear constraints, with p-values from chi-bar-square and its small-sample forms.
+
+See Silvapulle and Sen (2005), Constrained Statistical Inference, chapters 3 and 4.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyome._report import Report, Table, p_value
+from pyome.constraints.feasibility import check_feasible
+from pyome.constraints.linear import LinearConstraints
+from pyome.errors import ArgumentError, DataError, InfeasibleError
+from pyome.fitting.estimate import Estimate, Peak, Refits
+from pyome.inference.cone_weights import cone_weights
+from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.mixtures import ChiBarTest, Mixture
+from pyome.inference.profile import linear_constraints
+from pyome.inference.robust_tests import Sandwich, error_axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstraintTests:
+    #: All constraints hold as equalities, against the constraints.
+    type_a: ChiBarTest
+    #: The constraints hold, against no restriction.
+    type_b: ChiBarTest
+    #: How many draws gave the weights, or 0 if they are exact.
+    draws: int
+    #: What the statistics are.
+    title: str = "Likelihood-ratio tests"
+    #: What a reader must know about the statistics and their distribution.
+    notes: tuple[str, ...] = ()
+
+    def _report(self) -> Report:
+        rows = [
+            [name, null, other, f"{test.statistic:.4f}", p_value(test.pvalue)]
+            for name, null, other, test in [
+                ("A", "all hold as equalities", "the constraints hold", self.type_a),
+                ("B", "the constraints hold", "no restriction", self.type_b),
+            ]
+        ]
+        origin = f"simulated from {self.draws:,} draws" if self.draws else "exact"
+        return Report(
+            f"{self.title} of the constraints",
+            [],
+            [Table(["Type", "Null", "Alternative", "Statistic", "p-value"], rows, text_columns=3)],
+            [
+                f"P-values are {self.type_a.distribution}, with weights that are {origin}.",
+                *self.notes,
+                "Evidence for the constraints is a small p-value for A with a large one for B.",
+            ],
+        )
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
+def constraint_tests(
+    estimate: Estimate, refits: Refits, choice: CovarianceChoice, draws: int, seed: int
+) -> ConstraintTests:
+    stated, equalities = _hypotheses(estimate, draws)
+    null, held = refits.peak(equalities), refits.peak(stated)
+    free = refits.peak(LinearConstraints.none(len(estimate.theta)))
+    drops = _deviance_drop(estimate, held, null), _deviance_drop(estimate, free, held)
+    likelihood = estimate.spec.likelihood
+
+    if choice.kind != "nonrobust":
+        at_null, at_free = (Sandwich(estimate, choice, peak) for peak in (null, free))
+        if at_free.supports_wald(at_null):
+            mixture = Mixture(*cone_weights(at_free.robust_rows, stated.equality, draws, seed))
+            return _wald_tests(at_free, mixture, choice)
+    rows = estimate.gradients @ error_axes(likelihood, null.point)
+    mixture = Mixture(*cone_weights(rows, stated.equality, draws, seed))
+    if choice.kind != "nonrobust":
+        return _design_effect_tests(drops, at_null, mixture, choice)
+    if likelihood.has_dispersion:
+        return _dispersion_tests(drops, estimate, free, mixture)
+    return ConstraintTests(*mixture.chi_bar(*drops), mixture.draws)
+
+
+def _hypotheses(estimate: Estimate, draws: int) -> tuple[LinearConstraints, LinearConstraints]:
+    """The constraints as they were stated, and as equalities."""
+    stated = linear_constraints(estimate, "A test of constraints")
+    if not len(stated):
+        raise ArgumentError("This fit has no constraints on its parameters to test.")
+    if not isinstance(draws, int) or draws < 100:
+        raise ArgumentError(f"draws must be a whole number of at least 100, not {draws!r}.")
+    equalities = replace(stated, equality=np.ones(len(stated), bool))
+    try:
+        check_feasible(equalities)
+    except InfeasibleError as error:
+        raise ArgumentError(
+            "The tests need constraints that can all hold as equalities, and these cannot:"
+            f" {'; '.join(error.conflict)}. Test a fit without one of them."
+        ) from None
+    return stated, equalities
+
+
+def _deviance_drop(estimate: Estimate, higher: Peak, lower: Peak) -> float:
+    """Twice the gain in ℓ, at φ = 1."""
+    gain = higher.value - lower.value
+    # The same maximum, found twice, must give the statistic 0 and the p-value 1.
+    return 0.0 if gain <= 1e-13 * abs(lower.value) + 1e-12 * estimate.dispersion else 2 * gain
+
+
+def _dispersion_tests(
+    drops: tuple[float, float], estimate: Estimate, free: Peak, mixture: Mixture
+) -> ConstraintTests:
+    likelihood = estimate.spec.likelihood
+    df, linear = likelihood.nobs - len(estimate.theta), likelihood.least_squares(free.point)
+    if df <= 0 or linear is None or _is_perfect(estimate, free):
+        raise DataError(
+            "The tests need a dispersion, and the fit without constraints leaves no residual"
+            " variation to estimate it from. Add rows, or drop a term."
+        )
+    pearson = float(linear.residuals @ linear.residuals)
+    note = f"The dispersion is estimated, on {df:,} degrees of freedom."
+    tests = mixture.e_bar(*drops, pearson, df, likelihood.nobs)
+    return ConstraintTests(*tests, mixture.draws, notes=(note,))
+
+
+def _is_perfect(estimate: Estimate, free: Peak) -> bool:
+    """Whether the deviance is rounding error beside the fitted values."""
+    here = estimate.spec.likelihood.evaluate(free.point)
+    return bool(-here.value <= 1e-26 * free.point**2 @ abs(here.information.diagonal()))
+
+
+def _wald_tests(sandwich: Sandwich, mixture: Mixture, choice: CovarianceChoice) -> ConstraintTests:
+    bias, df = sandwich.moments
+    note = (
+        f"The covariance is robust ({choice.kind}). In this design it has {df:,.1f} degrees of"
+        f" freedom and a bias factor of {bias:.2f}, and the p-values allow for both."
+    )
+    tests = mixture.hotelling(*sandwich.distances(), bias, df)
+    return ConstraintTests(*tests, mixture.draws, "Wald tests", (note,))
+
+
+def _design_effect_tests(
+    drops: tuple[float, float], at_null: Sandwich, mixture: Mixture, choice: CovarianceChoice
+) -> ConstraintTests:
+    effect, df = at_null.largest_design_effect(), at_null.moments.df
+    notes = (
+        "Wald tests do not exist here: without the constraints a fitted mean is at the end of its"
+        f" range, or the robust covariance ({choice.kind}) rests on too little data to invert.",
+        f"The statistics are divided by its largest design effect, {effect:.3g}, on {df:,.1f}"
+        " degrees of freedom. That errs towards large p-values.",
+    )
+    tests = mixture.f_bar(drops[0] / effect, drops[1] / effect, df)
+    return ConstraintTests(*tests, mixture.draws, "Scaled likelihood-ratio tests", notes)

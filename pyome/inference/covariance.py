@@ -1,0 +1,136 @@
+"""The covariance of the estimates: model-based or sandwich, given the constraints that bind."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats, Indices
+from pyome.constraints.projection import independent_rows
+from pyome.errors import ArgumentError, DataError, check_choice
+from pyome.fitting.ascent import whitening
+from pyome.fitting.estimate import Estimate
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.conditioning import upper_factor
+from pyome.likelihoods.glm import Block, GLMLikelihood
+
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceChoice:
+    kind: str
+    #: Each row's cluster, numbered from 0.
+    clusters: Indices | None = None
+
+    @classmethod
+    def read(
+        cls, kind: str, keywords: Mapping[str, Any] | None, likelihood: Likelihood
+    ) -> "CovarianceChoice":
+        check_choice("cov_type", kind, COV_TYPES)
+        if set(keywords or ()) != ({"groups"} if kind == "cluster" else set()):
+            raise ArgumentError(
+                'cov_type="cluster" needs cov_kwds={"groups": a column\'s name, or a label for'
+                " each row}, and no other cov_type takes cov_kwds."
+            )
+        if kind in ("HC3", "cluster") and not isinstance(likelihood, GLMLikelihood):
+            raise ArgumentError(f"cov_type={kind!r} is for a GLM. Use HC0 or HC1.")
+        if keywords is None or not keywords or not isinstance(likelihood, GLMLikelihood):
+            return cls(kind)
+        labels = likelihood.design.aligned(keywords["groups"], "groups")[likelihood.kept]
+        clusters = pd.factorize(labels)[0]
+        if clusters.max() < 1:
+            raise DataError("Cluster-robust standard errors need at least two clusters.")
+        return cls(kind, clusters)
+
+    def inflation(self, count: int, df_resid: int) -> float:
+        """The small-sample factor on the scores of `count` rows, apart from HC3's leverages."""
+        if self.clusters is not None:
+            groups = int(self.clusters.max()) + 1
+            return float(np.sqrt(groups / (groups - 1) * (count - 1) / df_resid))
+        return float(np.sqrt(count / df_resid)) if self.kind == "HC1" else 1.0
+
+
+class Covariance:
+    """With F spanning the free directions and FᵀIF = 1: FFᵀ, or F·(Fᵀ·Σ s·sᵀ·F)·Fᵀ if robust.
+
+    I is the expected information, and the dispersion is Pearson's, as in R's `summary.glm`.
+    """
+
+    def __init__(self, estimate: Estimate, choice: CovarianceChoice) -> None:
+        self.estimate, self.choice, self.likelihood = estimate, choice, estimate.spec.likelihood
+        solved = estimate.with_edges
+        self.blocked = np.vstack([solved.gradients[solved.binds], estimate.held])
+        # An edge is no restriction of the model, so it saves no parameter in the AIC.
+        stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
+        self.free_parameters = independent_rows(stated @ estimate.whitened[0])[1].shape[1]
+        self.df_resid = self.likelihood.nobs - self.free_parameters
+
+    @cached_property
+    def scale(self) -> float:
+        glm = self.likelihood
+        if not (isinstance(glm, GLMLikelihood) and glm.has_dispersion):
+            return 1.0
+
+        def squares(block: Block) -> Floats:
+            mean = glm.family.link.mean(block.eta)
+            return block.weighted((block.y - mean) ** 2 / glm.family.variance(mean))
+
+        pearson = float(glm.per_row(self.estimate.point, squares).sum())
+        return pearson / self.df_resid if self.df_resid > 0 else np.nan
+
+    @cached_property
+    def factor(self) -> Floats:
+        """A matrix C, in working coordinates, for which the covariance is CCᵀ."""
+        estimate = self.estimate
+        information = estimate.spec.equations.expected_information(estimate.point)
+        local = estimate.local._replace(information=information / estimate.dispersion)
+        information = estimate.with_penalty(local).information
+        axes = whitening(information)[0]
+        free = axes @ independent_rows(self.blocked @ axes)[1]
+        if len(self.blocked):
+            # The information need be positive definite only along the free directions.
+            free = free @ whitening(free.T @ information @ free)[0] if free.size else free
+        if self.choice.kind == "nonrobust":
+            return free * np.sqrt(self.scale / estimate.dispersion)
+        scores = self._adjusted(estimate.spec.equations.row_scores(estimate.point), free)
+        return free @ upper_factor(scores @ free / estimate.dispersion).T
+
+    def _adjusted(self, scores: Floats, free: Floats) -> Floats:
+        """The rows' scores with the small-sample correction of the chosen type."""
+        kind, count, clusters = self.choice.kind, len(scores), self.choice.clusters
+        if kind == "HC0":
+            return scores
+        if self.df_resid <= 0:
+            raise DataError(f"cov_type={kind!r} needs more rows than parameters.")
+        if kind == "HC3":
+            return scores / (1 - self._leverage(free))[:, None]
+        if clusters is not None:
+            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
+        return scores * self.choice.inflation(count, self.df_resid)
+
+    def _leverage(self, free: Floats) -> Floats:
+        glm = self.likelihood
+        assert isinstance(glm, GLMLikelihood)
+
+        def diagonal(block: Block) -> Floats:
+            return block.weighted(glm.expected_weights(block)) * ((block.X @ free) ** 2).sum(1)
+
+        leverage = glm.per_row(self.estimate.point, diagonal) / self.estimate.dispersion
+        if leverage.max() > 1 - 1e-8:
+            raise DataError(
+                f"HC3 is undefined, because {glm.row(int(leverage.argmax()))} alone determines a"
+                " coefficient (its leverage is 1). Use HC1, or merge that row's level with another."
+            )
+        return leverage
+
+    @cached_property
+    def user_factor(self) -> Floats:
+        """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
+        to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
+        moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
+        fixed = np.linalg.norm(moving, axis=1) < 1e-9 * self.estimate.free_errors
+        return np.where(fixed[:, None], 0.0, to_user(self.factor))

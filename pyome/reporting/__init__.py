@@ -1,0 +1,1 @@
+"""A fit shown to people and programs: summary, JSON, explanation and plots."""

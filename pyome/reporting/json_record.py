@@ -1,0 +1,67 @@
+"""A fit as strict JSON. Later versions of the format may add keys, and never change one."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pyome._version import __version__
+from pyome.reporting.summary import notes
+
+if TYPE_CHECKING:
+    from pyome.fit import Fit
+
+FORMAT_VERSION = 1
+SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entropy")
+
+
+def to_json(fit: "Fit") -> str:
+    estimate, multipliers = fit._estimate, fit.multipliers
+    likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
+    separation = estimate.separation
+    record = {
+        "format_version": FORMAT_VERSION,
+        "pyome_version": __version__,
+        "model": likelihood.title,
+        "formula": design and design.formula,
+        "event": design and design.event,
+        "dropped_rows": design.dropped if design else 0,
+        "method": fit.method,
+        "penalty": estimate.penalty or None,
+        "cov_type": fit.cov_type,
+        **{name: getattr(fit, name) for name in SCALARS},
+        **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "tvalues", "pvalues")},
+        "conf_int": fit.conf_int().to_dict("index"),
+        "support": _lists(fit.support),
+        "prior": _lists(fit.prior),
+        "probabilities": _lists(fit.probabilities),
+        "multipliers": {
+            name: getattr(multipliers, name).to_dict()
+            for name in ("score", "normalization", "expectation")
+        },
+        "constraints": fit.constraints.reset_index().to_dict("records"),
+        "edges": fit.edges.reset_index().to_dict("records"),
+        "separation": {"kind": separation.kind, "diverging": separation.diverging}
+        if separation
+        else None,
+        "certificate": asdict(fit.certificate) | {"passed": fit.certificate.passed},
+        # Without the time taken, the same fit gives the same text.
+        "solver": {key: value for key, value in asdict(fit.solver).items() if key != "seconds"},
+        "notes": notes(fit),
+    }
+    return json.dumps(_finite(record), indent=2, allow_nan=False)
+
+
+def _lists(table: pd.DataFrame) -> dict[str, list[float]]:
+    return {name: row.dropna().tolist() for name, row in table.iterrows()}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no nan or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

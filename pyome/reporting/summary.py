@@ -1,0 +1,126 @@
+"""The summary of a fit."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pyome._report import Report, Table, number, p_value
+from pyome.inference.edges import edge_note, edge_summary
+
+if TYPE_CHECKING:
+    from pyome.fit import Fit
+
+METHODS = {
+    "exact": "exact (maximum likelihood)",
+    "firth": "firth (bias-reduced score)",
+    "penalized": "penalized (tau = {:g})",
+}
+
+
+def summarize(fit: "Fit", alpha: float, interval: str) -> Report:
+    ends = fit.conf_int(alpha, interval)
+    tables, remarks = [_coefficients(fit, alpha, ends)], notes(fit)
+    if interval == "profile":
+        remarks.append("Intervals are from the profile likelihood.")
+    if ends.attrs["unbounded"]:
+        remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
+    if len(fit.constraints):
+        tables.append(_constraints(fit))
+    if fit._estimate.on_edge.any():
+        tables.append(edge_summary(fit.edges))
+    return Report(fit._estimate.spec.likelihood.title, _facts(fit), tables, remarks)
+
+
+def _facts(fit: "Fit") -> list[tuple[str, str]]:
+    estimate, solver = fit._estimate, fit.solver
+    likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
+    facts = [("Formula", design.formula)] if design is not None and design.formula else []
+    facts += [
+        ("Method", METHODS[fit.method].format(estimate.penalty)),
+        ("Observations", f"{fit.nobs:,}"),
+        ("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"),
+    ]
+    if not np.isnan(fit.deviance):
+        facts.append(
+            ("Deviance", f"{number(fit.deviance, 6)} on {fit.df_resid} degrees of freedom")
+        )
+    if likelihood.has_dispersion:
+        facts.append(("Dispersion", f"{number(fit.scale)} (Pearson)"))
+    steps = "" if solver.iterations is None else f", iterations: {solver.iterations}"
+    return [
+        *facts,
+        ("Entropy", f"{fit.entropy:.4f}" + " (-KL from the prior)" * estimate.supports.weighted),
+        ("Solver", f"{solver.name}, {solver.status}{steps}"),
+        ("Certificate", str(fit.certificate)),
+    ]
+
+
+def _coefficients(fit: "Fit", alpha: float, ends: pd.DataFrame) -> Table:
+    letter, share = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
+    columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *ends.to_numpy().T]
+    rows = [
+        [
+            name,
+            number(value),
+            number(error),
+            number(ratio, 3),
+            p_value(p),
+            number(low),
+            number(high),
+        ]
+        for name, value, error, ratio, p, low, high in zip(fit.params.index, *columns, strict=True)
+    ]
+    header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|"]
+    return Table([*header, f"{share} lower", f"{share} upper"], rows)
+
+
+def _constraints(fit: "Fit") -> Table:
+    rows = [
+        [label, "yes" if binds else "no", "0" if binds else number(slack), number(multiplier)]
+        for label, slack, binds, multiplier in fit.constraints.itertuples()
+    ]
+    return Table(["Constraint", "Binds", "Slack", "Multiplier"], rows, text_columns=2)
+
+
+def notes(fit: "Fit") -> list[str]:
+    estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
+    found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
+    if estimate.separation:
+        found.append(f"{estimate.separation} The penalized fit stands in.")
+    if estimate.penalty:
+        found.append(
+            "Penalized estimates depend on the supports and on tau. Standard errors come from the"
+            " penalized curvature."
+        )
+        if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
+            found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
+    if estimate.on_edge.any():
+        found.append(edge_note(fit.edges))
+    if estimate.with_edges.binds.any():
+        found.append(
+            "A multiplier is the log-likelihood gained per unit its constraint is loosened."
+        )
+    if estimate.others or estimate.constraints.as_written.any():
+        found.append(
+            "Constraints on p, or on a parameter with no score row, went to the solver as written:"
+            " their multipliers are in units of the objective."
+        )
+    if (estimate.binds & ~equality).any():
+        found.append(
+            "An inequality binds, so Wald tests and intervals are not valid: standard errors are"
+            " conditional on the active set. test_constraints() gives valid tests."
+        )
+    elif equality.any():
+        found.append("Standard errors are those of the model reparameterized by the equalities.")
+    if not estimate.scored.all():
+        names = ", ".join(fit.params.index[~estimate.scored])
+        found.append(
+            f"The score row was changed or deactivated for {names}. That is no maximum-likelihood"
+            " estimate, and standard errors treat it as fixed."
+        )
+    if fit.cov_type != "nonrobust":
+        found.append(f"Standard errors are robust ({fit.cov_type}).")
+    if fit.solver.recovered:
+        found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
+    return found

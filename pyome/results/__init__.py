@@ -1,1 +1,0 @@
-"""The fit: certificate, inference, summary, explanation and plots."""
