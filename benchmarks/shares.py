@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 
+from pyome.likelihoods.glm import GLMLikelihood
 from timing import header, logistic_data, row
 
 import pyome
@@ -11,7 +12,6 @@ from pyome.fitting import steps as attempts
 from pyome.fitting.plan import Planner
 from pyome.formulation.problem import Problem
 from pyome.likelihoods.firth import FirthScore
-from pyome.likelihoods.glm import GLMLikelihood
 from pyome.solvers.adapters import ipopt
 from pyome.solvers.bridge import Bridge
 

@@ -23,13 +23,13 @@ from pyome.errors import (
 )
 
 if TYPE_CHECKING:
-    from pyome.custom import Custom
     from pyome.files.formats import read_table
-    from pyome.fit import Fit
-    from pyome.models import GLM, Binomial, Gamma, Normal, Poisson
+    from pyome.fit import Fit, solve
+    from pyome.models.custom import Custom
+    from pyome.models.glm import GLM
+    from pyome.models.samples import Binomial, Gamma, Normal, Poisson
     from pyome.solvers.program import Program, SolverResult, Status
     from pyome.solvers.registry import register_solver
-    from pyome.solving import solve
     from pyome.studies.comparison import compare_solvers
     from pyome.studies.nl_file import write_nl
     from pyome.studies.simulation.run import simulate
@@ -67,14 +67,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Binomial": "models",
-    "Custom": "custom",
+    "Binomial": "models.samples",
+    "Custom": "models.custom",
     "Fit": "fit",
-    "GLM": "models",
-    "Gamma": "models",
-    "Normal": "models",
-    "Poisson": "models",
-    "solve": "solving",
+    "GLM": "models.glm",
+    "Gamma": "models.samples",
+    "Normal": "models.samples",
+    "Poisson": "models.samples",
+    "solve": "fit",
     "Program": "solvers.program",
     "SolverResult": "solvers.program",
     "Status": "solvers.program",

@@ -1,247 +1,27 @@
-"""The result of a fit."""
+"""`Fit`, and `solve`, which makes one from a ConcreteModel or says why there is none."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-from scipy import special
-
-from pyome._arrays import Floats
 from pyome._report import Report
-from pyome.errors import ArgumentError, check_choice
-from pyome.fitting.certificate import Certificate
-from pyome.fitting.estimate import Estimate, Refits
-from pyome.inference import prediction
-from pyome.inference.chi_bar import ConstraintTests, constraint_tests
-from pyome.inference.covariance import Covariance, CovarianceChoice
-from pyome.inference.edges import edge_table
-from pyome.inference.profile import profile_intervals
+from pyome.errors import ConstraintWarning, SeparationWarning, warn
+from pyome.fitting.plan import alternatives
+from pyome.fitting.refits import Refitter
+from pyome.fitting.steps import attempt
+from pyome.formulation.problem import Problem
+from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.edges import edge_note, edge_table
+from pyome.inference.results import Results
 from pyome.reporting.json_record import to_json
 from pyome.reporting.summary import summarize
-from pyome.solvers.run import SolverReport
+from pyome.solvers.run import SolverChoice
 
 if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
 
 
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """Those of L = H + λ0ᵀ(1 − Σp) + ηᵀ(zᵀp − θ) + λᵀ(U + Σ ν·∇g), in the user's units."""
-
-    #: λ. nan in a penalized fit, which has no score constraint.
-    score: pd.Series
-    #: λ0.
-    normalization: pd.Series
-    #: η, the exponent in p_jk ∝ w_jk·exp(η_j·z_jk).
-    expectation: pd.Series
-    #: ν, for each scalar constraint in written order.
-    constraints: pd.Series
-    #: True if the solver gave no duals, so that they were recovered from the KKT system.
-    recovered: bool
-
-
-@lru_cache(maxsize=16)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    # Making an index of strings takes a twentieth of a small fit's time.
-    return pd.Index(names)
-
-
-class Fit:
-    """A certified solution. Inference is computed when it is first asked for."""
-
-    def __init__(
-        self,
-        estimate: Estimate,
-        certificate: Certificate,
-        solver: SolverReport,
-        covariance: CovarianceChoice,
-        refits: Refits,
-    ) -> None:
-        self._estimate, self._covariance_choice, self._refits = estimate, covariance, refits
-        self._likelihood = estimate.spec.likelihood
-        self.certificate, self.solver = certificate, solver
-        self.method, self.cov_type = estimate.method, covariance.kind
-        self.nobs = self._likelihood.nobs
-        #: Whether tests and intervals use Student's t, because a dispersion was estimated.
-        self.use_t = self._likelihood.has_dispersion
-
-    def __repr__(self) -> str:
-        return f"<Fit of {self._likelihood.title}, {self.method}>\n{self.params.to_string()}"
-
-    @cached_property
-    def _names(self) -> pd.Index:
-        return _index(self._likelihood.names).view()
-
-    @cached_property
-    def _covariance(self) -> Covariance:
-        return Covariance(self._estimate, self._covariance_choice)
-
-    def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
-
-    def _by_point(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(np.where(self._estimate.supports.used, values, np.nan), self._names)
-
-    @property
-    def params(self) -> pd.Series:
-        return self._series(self._estimate.theta)
-
-    @property
-    def probabilities(self) -> pd.DataFrame:
-        """p̂, a row for each parameter. A shorter support is padded with nan."""
-        return self._by_point(self._estimate.p)
-
-    @property
-    def support(self) -> pd.DataFrame:
-        return self._by_point(self._estimate.supports.points)
-
-    @property
-    def prior(self) -> pd.DataFrame:
-        return self._by_point(self._estimate.supports.prior)
-
-    @property
-    def entropy(self) -> float:
-        """H(p̂), or −KL(p̂‖w) with a prior: the value of the model's `entropy`."""
-        return self._estimate.supports.entropy(self._estimate.p)
-
-    @property
-    def constraints(self) -> pd.DataFrame:
-        """Each constraint's slack, whether it binds, and its multiplier."""
-        estimate, state = self._estimate, self._estimate.constraints
-        labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
-        slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
-        columns = {
-            "slack": np.append(estimate.slack, slack),
-            "binds": np.append(estimate.binds, abs(slack) < 1e-8),
-            "multiplier": np.append(state.reported(), duals),
-        }
-        return pd.DataFrame(columns, pd.Index(labels, name="constraint", dtype=str))
-
-    @property
-    def edges(self) -> pd.DataFrame:
-        """The rows whose fitted mean is at an end of its range, each with its multiplier."""
-        return edge_table(self._estimate)
-
-    @property
-    def multipliers(self) -> Multipliers:
-        score, normalization, expectation = map(self._series, self._estimate.duals)
-        nu = self.constraints["multiplier"]
-        return Multipliers(score, normalization, expectation, nu, self.solver.recovered)
-
-    @cached_property
-    def llf(self) -> float:
-        """The log-likelihood at the estimate, with no penalty."""
-        return float(self._likelihood.llf(self._estimate.point))
-
-    @cached_property
-    def deviance(self) -> float:
-        return float(self._likelihood.deviance(self._estimate.point))
-
-    @property
-    def df_resid(self) -> int:
-        return self._covariance.df_resid
-
-    @property
-    def scale(self) -> float:
-        """Pearson's estimate of the dispersion, or 1."""
-        return self._covariance.scale
-
-    @property
-    def aic(self) -> float:
-        """−2·llf + 2k, where k counts the free parameters and any dispersion."""
-        return -2 * self.llf + 2 * (self._covariance.free_parameters + self.use_t)
-
-    @property
-    def bic(self) -> float:
-        size = self._covariance.free_parameters + self.use_t
-        return -2 * self.llf + float(np.log(self.nobs)) * size
-
-    def cov_params(self) -> pd.DataFrame:
-        factor = self._covariance.user_factor
-        return pd.DataFrame(factor @ factor.T, self._names, self._names)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors. 0 for a parameter that the binding constraints fix."""
-        return self._series(np.linalg.norm(self._covariance.user_factor, axis=1))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        errors = self.bse
-        return self.params / errors.where(errors > 0)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        tail = -abs(self.tvalues.to_numpy())
-        chance = special.stdtr(self.df_resid, tail) if self.use_t else special.ndtr(tail)
-        return self._series(2 * chance)
-
-    def _quantile(self, alpha: float) -> float:
-        if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-            raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-        low = special.stdtrit(self.df_resid, alpha / 2) if self.use_t else special.ndtri(alpha / 2)
-        return -float(low)
-
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals of level 1 − alpha, as the columns `lower` and `upper`.
-
-        An end of a profile interval that does not exist is infinite, and `attrs["unbounded"]`
-        lists each such (name, column).
-        """
-        check_choice("method of interval", method, ("wald", "profile"))
-        estimate, quantile = self._estimate, self._quantile(alpha)
-        if method == "wald":
-            ends = estimate.theta[:, None] + np.outer(self.bse, [-quantile, quantile])
-        elif self.cov_type != "nonrobust":
-            raise ArgumentError(
-                f"A profile trusts the likelihood, so it cannot follow cov_type={self.cov_type!r}."
-                ' Use method="wald", or a fit with the default cov_type.'
-            )
-        else:
-            ends = profile_intervals(estimate, self._refits, quantile, self.scale)
-        table = pd.DataFrame(ends, self._names, ["lower", "upper"])
-        endless = zip(*np.nonzero(np.isinf(ends)), strict=True)
-        table.attrs["unbounded"] = [(self._names[j], table.columns[k]) for j, k in endless]
-        return table
-
-    def ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """exp(θ) with its interval: odds ratios for a logit link, rate ratios for a log link."""
-        name, table = prediction.ratio_name(self._estimate), self.conf_int(alpha, method)
-        table.insert(0, name, self.params)
-        with np.errstate(over="ignore"):
-            return table.apply(np.exp)
-
-    def predict(
-        self,
-        new_data: Any = None,
-        which: str = "mean",
-        *,
-        interval: bool = False,
-        alpha: float = 0.05,
-        offset: Any = None,
-    ) -> pd.Series | pd.DataFrame:
-        """The "mean" or the "link" for each row, by default of the fitted data.
-
-        With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
-        missing value gives nan.
-        """
-        margin = self._quantile(alpha) * self._covariance.factor if interval else None
-        return prediction.predict(self._estimate, new_data, offset, which, margin)
-
-    def residuals(self, kind: str = "deviance") -> pd.Series:
-        """The "deviance", "pearson", "response" or "working" residuals of the fitted rows."""
-        return prediction.residuals(self._estimate, kind)
-
-    def test_constraints(self, *, draws: int = 10_000, seed: int = 0) -> ConstraintTests:
-        """Tests of the constraints, as `type_a` and `type_b`.
-
-        They are likelihood-ratio tests, or Wald tests if the fit has a robust `cov_type`.
-        Weights are exact for up to three independent inequalities, and otherwise simulated.
-        """
-        return constraint_tests(self._estimate, self._refits, self._covariance_choice, draws, seed)
+class Fit(Results):
+    """A certified solution, with its inference and the ways to show it."""
 
     def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:
         """A page that prints as text, and shows as tables in a notebook."""
@@ -279,3 +59,38 @@ class Fit:
 
     def to_json(self) -> str:
         return to_json(self)
+
+
+def solve(
+    model: Any,
+    solver: str = "ipopt",
+    *,
+    options: Mapping[str, Any] | None = None,
+    start: str = "auto",
+    cov_type: str = "nonrobust",
+    cov_kwds: Mapping[str, Any] | None = None,
+    response: Any = None,
+) -> Fit:
+    """Solve a compiled model as it now stands, and load its values and `model.dual`.
+
+    `response` puts another response into a GLM first, so that one compiled design serves a whole
+    simulation or bootstrap. The other arguments are those of `fit`.
+    """
+    problem = Problem.of(model)
+    choice = SolverChoice(solver, {} if options is None else options)
+    covariance = CovarianceChoice.read(cov_type, cov_kwds, problem.spec.likelihood)
+    if response is not None:
+        problem.set_response(response)
+    result = attempt(problem, choice, start)
+    result.check(start)
+    estimate = result.estimate
+    if estimate.separation:
+        warn(
+            f'{estimate.separation} This fit is method="penalized" with'
+            f" penalty={estimate.penalty:g}, which depends on the supports."
+            f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
+            SeparationWarning,
+        )
+    if estimate.edges is not None and estimate.on_edge.any():
+        warn(edge_note(edge_table(estimate)), ConstraintWarning)
+    return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))

@@ -9,7 +9,7 @@ from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
-    from pyome.models import GLM
+    from pyome.models.glm import GLM
 
 
 def add_model_flags(parser: ArgumentParser) -> None:
@@ -54,7 +54,7 @@ def add_solver_flags(parser: ArgumentParser) -> None:
 
 
 def build_model(arguments: Namespace) -> "GLM":
-    from pyome.models import GLM
+    from pyome.models.glm import GLM
 
     data, trials = read_from_flags(arguments, arguments.formula), arguments.trials
     if trials is not None and trials not in data and trials.isdecimal():

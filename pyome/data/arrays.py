@@ -20,6 +20,7 @@ from pyome.data.design import Design, Recipe, check_distinct
 from pyome.data.extras import missing_extras, read_extras
 from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.limits import check_size
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.response import code_response
 from pyome.data.rows import Rows
 from pyome.data.table import Table, as_frame
@@ -62,10 +63,10 @@ class _Matrix:
         self._values = _read_cells(cells, names, rows)
         self.missing, self._flawed = scan(self._values)
 
-    def matrix(self, rows: Rows) -> Floats:
+    def matrix(self, rows: Rows) -> DesignMatrix:
         X = rows.take(self._values)
         refuse_flawed(X, rows.take(self._flawed), self.names, rows)
-        return X
+        return DenseMatrix(X)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from pyome._arrays import Floats, Mask
 from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.extras import per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import DataError
@@ -38,7 +39,7 @@ class Factor:
 class NewRows:
     """Rows to predict. `index` and `complete` cover all of them, X and offset the complete ones."""
 
-    X: Floats
+    X: DesignMatrix
     offset: Floats | None
     index: pd.Index
     complete: Mask
@@ -51,7 +52,7 @@ class Predictors(Protocol):
     table: Table | None
     missing: Mask
 
-    def matrix(self, rows: Rows) -> Floats: ...
+    def matrix(self, rows: Rows) -> DesignMatrix: ...
 
 
 class Recipe(Protocol):
@@ -65,7 +66,7 @@ class Design:
     """The complete rows of the data, as finite floats. X may be the user's own array."""
 
     y: Floats
-    X: Floats
+    X: DesignMatrix
     names: tuple[str, ...]
     response: str
     event: str | None
@@ -123,7 +124,7 @@ class Design:
         extras = read_extras(new.rows, new.table, offset=self._new_offset(offset, new.table))
         missing = new.missing | np.isnan(extras[0].values) if extras else new.missing
         rows = new.rows.without(missing)
-        X = new.matrix(rows) if len(rows) else np.empty((0, len(self.names)))
+        X = new.matrix(rows) if len(rows) else DenseMatrix(np.empty((0, len(self.names))))
         return NewRows(X, extras[0].checked(rows) if extras else None, rows.labels, ~missing)
 
     def _new_offset(self, given: Any, table: Table | None) -> Any:

@@ -13,11 +13,11 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 from formulaic.transforms import C
 
-from pyome._arrays import Floats
 from pyome.data.design import Factor, check_distinct
 from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.level_order import declared_order
 from pyome.data.limits import MAX_PARAMETERS, check_size
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.rows import Rows
 from pyome.data.syntax import Formula, Product
 from pyome.data.table import Table
@@ -52,7 +52,7 @@ def check_terms(
 
 def encode(
     terms: Sequence[Product], values: Mapping[str, Value], rows: Rows
-) -> tuple[Floats, tuple[str, ...], list[range]]:
+) -> tuple[DesignMatrix, tuple[str, ...], list[range]]:
     """The matrix, its columns' names, and the columns of each term."""
     formula = SimpleFormula([_as_term(term) for term in terms], _ordering="none")
     context = {name: _as_formulaic(name, value) for name, value in values.items()}
@@ -71,11 +71,11 @@ def encode(
     check_distinct(names)
     refuse_flawed(X, scan(X)[1], names, rows)
     ends = np.cumsum([0, *(len(part.columns) for part in matrix.model_spec.structure)])
-    return X, names, list(map(range, ends, ends[1:]))
+    return DenseMatrix(X), names, list(map(range, ends, ends[1:]))
 
 
 def main_effects(
-    formula: Formula, table: Table, values: Mapping[str, Value], X: Floats, spans: list[range]
+    formula: Formula, table: Table, values: Mapping[str, Value], X: DesignMatrix, spans: list[range]
 ) -> dict[str, Factor]:
     terms, factors = formula.terms, {}
     for term, span in zip(terms, spans, strict=True):
@@ -85,7 +85,7 @@ def main_effects(
         examples = np.empty(len(value.levels), dtype=np.intp)
         examples[value.labels.codes] = np.arange(len(X))
         effects = np.zeros((len(examples), X.shape[1]))
-        effects[:, span] = X[examples][:, span]
+        effects[:, span] = X.rows(examples).dense()[:, span]
         interacts = any(len(other) > 1 and term[0] in other for other in terms)
         column, declared = formula.variables[term[0]].column, value.declared
         if column is not None and not (declared and declared.firm):

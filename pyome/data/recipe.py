@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats
 from pyome.data.columns import Column, read_column, read_labels, read_numbers, recode
 from pyome.data.doubts import warn_of_doubts
 from pyome.data.encoding import encode
 from pyome.data.expressions import Input, Variable, quote
+from pyome.data.matrix import DesignMatrix
 from pyome.data.rows import Rows
 from pyome.data.syntax import Formula
 from pyome.data.table import Table
@@ -47,7 +47,7 @@ class _NewData:
         for column in self._columns.values():
             self.missing |= column.missing
 
-    def matrix(self, rows: Rows) -> Floats:
+    def matrix(self, rows: Rows) -> DesignMatrix:
         formula = self._recipe.formula
         values = {name: self._value(v, rows) for name, v in formula.variables.items()}
         return encode(formula.terms, values, rows)[0]

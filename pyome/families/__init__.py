@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 
 from pyome.errors import ArgumentError, check_choice
-from pyome.families.base import Family
 from pyome.families.binomial import Binomial
+from pyome.families.family import Family
 from pyome.families.links import LINKS
 from pyome.families.power import Gamma, Gaussian, InverseGaussian, Poisson
 

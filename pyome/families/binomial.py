@@ -7,8 +7,9 @@ from scipy.special import gammaln, xlogy
 
 from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
-from pyome.families.base import Family, fractional, refuse_rows
+from pyome.families.family import Family
 from pyome.families.maths import NUMPY, Maths
+from pyome.families.response import fractional, refuse_rows
 
 weigh = NUMPY.weigh
 
@@ -22,6 +23,15 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
     mean_range = (0.0, 1.0)
+    counts_successes = True
+    adjustments = ("firth",)
+    log_ratio_name = "risk_ratio"
+    written_value = r"y_i \log \mu_i + (1 - y_i) \log(1 - \mu_i)"
+    written_variance = r"\mu (1 - \mu)"
+
+    @property
+    def canonical(self) -> bool:
+        return self.link_name == "logit"
 
     def response(self, design: Design) -> tuple[Floats, Floats | None]:
         y, trials, weights = design.y, design.trials, design.weights
@@ -80,7 +90,7 @@ class Binomial(Family):
     def variance(self, mu: Floats) -> Floats:
         return mu * (1 - mu)
 
-    def llf(self, design: Design, deviance: float) -> float:
+    def log_likelihood(self, design: Design, deviance: float) -> float:
         share, weights = self.response(design)
         if weights is None:
             return -deviance / 2

@@ -17,6 +17,10 @@ class Link(ABC):
     power: float | None = None
     #: Whether μ(η) is a distribution function, which maps every η into (0, 1).
     is_cdf = False
+    #: The mean in LaTeX, from the linear predictor t_i.
+    written: str
+    #: The size of one row's algebraic formula, counted in coefficients.
+    formula_terms = 10
 
     @abstractmethod
     def eta(self, mu: Any) -> Any: ...
@@ -52,8 +56,8 @@ class Power(Link):
 
     power: float
 
-    def __init__(self, power: float) -> None:
-        self.power = power
+    def __init__(self, power: float, written: str) -> None:
+        self.power, self.written = power, written
 
     def eta(self, mu: Any) -> Any:
         return mu**self.power
@@ -76,6 +80,8 @@ class Power(Link):
 
 class Log(Link):
     """η = log μ."""
+
+    written = r"\exp(t_i)"
 
     def eta(self, mu: Any) -> Any:
         return np.log(mu)
@@ -111,6 +117,8 @@ class Symmetric(Link):
 class Logit(Symmetric):
     """η = log(μ/(1 − μ))."""
 
+    written = r"\frac{1}{1 + \exp(-t_i)}"
+
     def eta(self, mu: Any) -> Any:
         return special.logit(mu)
 
@@ -134,6 +142,9 @@ class Logit(Symmetric):
 class Probit(Symmetric):
     """η = Φ⁻¹(μ)."""
 
+    written = r"\Phi(t_i)"
+    formula_terms = 100
+
     def eta(self, mu: Any) -> Any:
         return special.ndtri(mu)
 
@@ -156,6 +167,7 @@ class Probit(Symmetric):
 class Cloglog(Link):
     """η = log(−log(1 − μ))."""
 
+    written = r"1 - \exp(-\exp(t_i))"
     is_cdf = True
 
     def eta(self, mu: Any) -> Any:
@@ -184,10 +196,10 @@ class Cloglog(Link):
 
 
 LINKS: dict[str, Link] = {
-    "identity": Power(1),
-    "inverse": Power(-1),
-    "inverse_squared": Power(-2),
-    "sqrt": Power(0.5),
+    "identity": Power(1, "t_i"),
+    "inverse": Power(-1, r"\frac{1}{t_i}"),
+    "inverse_squared": Power(-2, "t_i^{-1/2}"),
+    "sqrt": Power(0.5, "t_i^2"),
     "log": Log(),
     "logit": Logit(),
     "probit": Probit(),

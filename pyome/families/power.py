@@ -1,20 +1,25 @@
 """Families whose variance is a power of the mean: V(μ) = μ^k."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
-from pyome.families.base import Family, fractional, refuse_rows
+from pyome.families.family import Family
 from pyome.families.maths import NUMPY, Maths
+from pyome.families.response import fractional, refuse_rows
 
 
 class PowerVariance(Family):
     """ℓ′ = (y − μ)·r with r = μ′/μ^k. With s = r′/r, ℓ″ = r·((y − μ)s − μ′)."""
 
-    k: ClassVar[int]
+    k: float
+
+    @property
+    def canonical(self) -> bool:
+        return self.link_name == "log" if self.k == 1 else self.link.power == 1 - self.k
 
     def _ratio(self, eta: Any, f: Maths = NUMPY) -> Any:
         if self.k == 0:
@@ -66,6 +71,9 @@ class Poisson(PowerVariance):
     name = "poisson"
     links = ("log", "identity", "sqrt")
     k = 1
+    adjustments = ("firth",)
+    log_ratio_name = "rate_ratio"
+    written_value, written_variance = r"y_i \log \mu_i - \mu_i", r"\mu"
 
     def response(self, design: Design) -> tuple[Floats, Floats | None]:
         y, weights = design.y, design.weights
@@ -100,7 +108,7 @@ class Poisson(PowerVariance):
     def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
         return (y == 0) & (self.link.power is not None), np.zeros(len(y), bool)
 
-    def llf(self, design: Design, deviance: float) -> float:
+    def log_likelihood(self, design: Design, deviance: float) -> float:
         y = design.y
         return _total(design, xlogy(y, y) - y - gammaln(y + 1)) - deviance / 2
 
@@ -116,6 +124,7 @@ class Gaussian(PowerVariance):
     has_dispersion = True
     mean_range = (-np.inf, np.inf)
     k = 0
+    written_value, written_variance = r"-\frac{(y_i - \mu_i)^2}{2}", "1"
 
     def response(self, design: Design) -> tuple[Floats, Floats | None]:
         return design.y, design.weights
@@ -127,7 +136,7 @@ class Gaussian(PowerVariance):
         weights = design.weights
         return deviance / (len(design.y) if weights is None else int(np.count_nonzero(weights)))
 
-    def llf(self, design: Design, deviance: float) -> float:
+    def log_likelihood(self, design: Design, deviance: float) -> float:
         weights = np.ones_like(design.y) if design.weights is None else design.weights
         variances = self.dispersion(design, deviance) / weights[weights > 0]
         return float(-np.sum(np.log(2 * np.pi * variances) + 1) / 2)
@@ -149,6 +158,7 @@ class Gamma(Positive):
     name = "gamma"
     links = ("inverse", "log", "identity", "sqrt")
     k = 2
+    written_value, written_variance = r"-\frac{y_i}{\mu_i} - \log \mu_i", r"\mu^2"
 
     def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
         ratio = y / self.link.mean(eta, f)
@@ -158,7 +168,7 @@ class Gamma(Positive):
         shape = _total(design, 1.0) / deviance
         return 1 / (2 * shape * (shape * NUMPY.digamma_gap(shape)))
 
-    def llf(self, design: Design, deviance: float) -> float:
+    def log_likelihood(self, design: Design, deviance: float) -> float:
         shape = np.divide(_total(design, 1.0), deviance)
         if shape > 1e5:
             # Stirling's series, since the terms below cancel.
@@ -174,6 +184,7 @@ class InverseGaussian(Positive):
     name = "inverse_gaussian"
     links = ("inverse_squared", "inverse", "log", "identity", "sqrt")
     k = 3
+    written_value, written_variance = r"\frac{1}{\mu_i} - \frac{y_i}{2 \mu_i^2}", r"\mu^3"
 
     def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
         return -0.5 / y * (y / self.link.mean(eta, f) - 1) ** 2
@@ -181,7 +192,7 @@ class InverseGaussian(Positive):
     def dispersion(self, design: Design, deviance: float) -> float:
         return deviance / _total(design, 1.0)
 
-    def llf(self, design: Design, deviance: float) -> float:
+    def log_likelihood(self, design: Design, deviance: float) -> float:
         each = np.log(2 * np.pi * self.dispersion(design, deviance)) + 1 + 3 * np.log(design.y)
         return -_total(design, each) / 2
 

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pyome._arrays import Floats, Indices
 from pyome.constraints.projection import project
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.basis import Basis, LinearRows
 from pyome.likelihoods.walls import Walls
 
@@ -42,7 +42,7 @@ class PenalizedHill:
     """ℓ(θ)/φ + τ·max{H(p) : zᵀp = θ}."""
 
     def __init__(
-        self, likelihood: Likelihood, supports: Supports, penalty: float, phi: float
+        self, likelihood: Equations, supports: Supports, penalty: float, phi: float
     ) -> None:
         self.likelihood, self.supports, self.penalty, self.phi = likelihood, supports, penalty, phi
         self.walls = likelihood.walls

@@ -14,6 +14,7 @@ from pyome.fitting.ascent import whitening, with_entropy
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
 
 #: A constraint may be violated by this much, or by less where its standard error is below 0.01.
@@ -68,7 +69,7 @@ class ConstraintState:
 @dataclass(frozen=True, eq=False)
 class Estimate:
     spec: Specification
-    method: str
+    method: Method
     #: τ, or 0 for a fit that is not penalized.
     penalty: float
     point: Floats

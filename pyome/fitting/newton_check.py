@@ -9,7 +9,7 @@ from pyome.errors import DataError, SolverError, SupportError
 from pyome.fitting import pilot
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, rounding_unit
 from pyome.fitting.estimate import Estimate
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 
 
@@ -50,7 +50,7 @@ def maximum_likelihood(estimate: Estimate, rows: LinearRows | None = None) -> Ma
     return _reached(found)
 
 
-def _is_peak(likelihood: Likelihood, newton: Newton) -> bool:
+def _is_peak(likelihood: Equations, newton: Newton) -> bool:
     """Whether ℓ bends as its derivatives say. Far out on a plateau, a score can round to 0."""
 
     def bends(axis: Floats, t: float) -> bool:

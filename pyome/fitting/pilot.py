@@ -8,7 +8,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import SolverError
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, ascend
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 
 #: The solver takes over once the Newton step is shorter than this many standard errors.
@@ -52,7 +52,7 @@ def climb(
 
 
 def run_pilot(
-    likelihood: Likelihood, rows: LinearRows, tolerance: float, start: Floats | None = None
+    likelihood: Equations, rows: LinearRows, tolerance: float, start: Floats | None = None
 ) -> Pilot:
     if not likelihood.single_peaked:
         return _highest_peak(likelihood, rows, min(tolerance, CLOSE))
@@ -70,7 +70,7 @@ def run_pilot(
     return _required(climb(likelihood, start, rows, tolerance, likelihood.proves_maximum))
 
 
-def _from_stand_in(likelihood: Likelihood, rows: LinearRows, tolerance: float) -> Pilot | None:
+def _from_stand_in(likelihood: Equations, rows: LinearRows, tolerance: float) -> Pilot | None:
     cheaper = likelihood.stand_in()
     if cheaper is None:
         return None
@@ -84,7 +84,7 @@ def _from_stand_in(likelihood: Likelihood, rows: LinearRows, tolerance: float) -
     return found if found and found.proven else None
 
 
-def _highest_peak(likelihood: Likelihood, rows: LinearRows, tolerance: float) -> Pilot:
+def _highest_peak(likelihood: Equations, rows: LinearRows, tolerance: float) -> Pilot:
     # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
     rows, proof = rows.joined(LinearRows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
     peaks = [climb(likelihood, start, rows, tolerance, proof) for start in likelihood.starts()]
@@ -118,7 +118,7 @@ def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float)
     return _required(climb(hill, start, rows, tolerance))
 
 
-def _highest(likelihood: Likelihood, peaks: list[Pilot | None]) -> Pilot:
+def _highest(likelihood: Equations, peaks: list[Pilot | None]) -> Pilot:
     def height(peak: Pilot) -> tuple[bool, float]:
         # Far out, terms such as log Γ(y + 1/α) − log Γ(1/α) cancel, and leave peaks of noise.
         top = peak.newton
@@ -127,7 +127,7 @@ def _highest(likelihood: Likelihood, peaks: list[Pilot | None]) -> Pilot:
     return _required(max(filter(None, peaks), key=height, default=None))
 
 
-def _best(likelihood: Likelihood, guesses: list[Floats]) -> Floats:
+def _best(likelihood: Equations, guesses: list[Floats]) -> Floats:
     if len(guesses) == 1:
         return guesses[0]
     return max(guesses, key=lambda guess: likelihood.evaluate(guess).value)

@@ -16,15 +16,15 @@ from pyome.fitting.wall_rows import add_walls, check_domain
 from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.methods import EXACT, PENALIZED, Method
 from pyome.likelihoods.separation import Separation
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    method: str
+    method: Method
     #: The pilot's last step: a start near the estimate, and the scale there.
     newton: Newton
     supports: Supports
@@ -42,12 +42,12 @@ class Plan:
     pressure: Floats | float = 0.0
 
 
-def working_rows(likelihood: Likelihood, constraints: LinearConstraints) -> LinearRows:
+def working_rows(likelihood: Equations, constraints: LinearConstraints) -> LinearRows:
     matrix = likelihood.basis.gradients_to_working(constraints.matrix)
     return LinearRows(matrix, constraints.constant, constraints.equality)
 
 
-def holding(likelihood: Likelihood, held: Mask, theta: Floats) -> LinearRows:
+def holding(likelihood: Equations, held: Mask, theta: Floats) -> LinearRows:
     """Equalities that keep some parameters at their values in θ."""
     matrix = likelihood.basis.gradients_to_working(np.eye(len(held))[held])
     return LinearRows(matrix, -theta[held], np.ones(len(matrix), bool))
@@ -91,7 +91,7 @@ class Planner:
         newton = found.newton
         if not found.proven and self.scored.all():
             if separation := self.equations.separation(rows, newton.target, directions=False):
-                return self._plan("exact", newton, self.spec.supports, separation)
+                return self._plan(EXACT, newton, self.spec.supports, separation)
             newton = self._refined(newton, rows)
         if self.tolerance == pilot.TIGHT and len(rows.constant) and self.equations.single_peaked:
             newton = cross_plateaus(self.equations, newton, rows)
@@ -102,8 +102,7 @@ class Planner:
             supports = self.spec.supports.covering(to_user(newton.target), ranges)
             if newton.size < pilot.CLOSE:
                 supports.check_contains(to_user(newton.target))
-        method = "firth" if self.spec.method == "firth" else "exact"
-        return self._plan(method, newton, supports)
+        return self._plan(self.spec.first_method.unpenalized, newton, supports)
 
     def penalized(self, penalty: float, separation: Separation | None = None) -> Plan:
         supports, phi = self.spec.supports, 1.0
@@ -118,11 +117,15 @@ class Planner:
             newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT).newton
             self.likelihood.check_interior(newton.point)
         low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
-        plan = self._plan("penalized", newton, supports, separation)
+        plan = self._plan(PENALIZED, newton, supports, separation)
         return replace(plan, dispersion=phi, pressure=(high - low) / penalty)
 
     def _plan(
-        self, method: str, newton: Newton, supports: Supports, separation: Separation | None = None
+        self,
+        method: Method,
+        newton: Newton,
+        supports: Supports,
+        separation: Separation | None = None,
     ) -> Plan:
         binding = self.linear[newton.binding[newton.binding < len(self.linear)]].tolist()
         binding = [i for i in binding if i not in self.as_written]
@@ -198,8 +201,8 @@ def separation_error(separation: Separation, likelihood: Likelihood) -> Separati
 
 
 def alternatives(likelihood: Likelihood) -> str:
-    firth = 'method="firth", ' if isinstance(likelihood, GLMLikelihood) else ""
-    return f"{firth}or a constraint that bounds what diverges"
+    methods = "".join(f'method="{name}", ' for name in likelihood.adjustments)
+    return f"{methods}or a constraint that bounds what diverges"
 
 
 def _box(names: tuple[str, ...], low: Floats, high: Floats, reason: str) -> LinearConstraints:

@@ -14,7 +14,7 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import project
 from pyome.fitting.ascent import ascend, walled_step, whitening
 from pyome.fitting.estimate import Estimate
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.basis import LinearRows
 
 #: A climb stops this many standard errors from its peak. Its value is then right to about the cube.
@@ -49,7 +49,7 @@ class Spot(NamedTuple):
 class _InNats:
     """ℓ/φ − top as a hill, at a fixed dispersion."""
 
-    def __init__(self, likelihood: Likelihood, summit: Floats, scale: float) -> None:
+    def __init__(self, likelihood: Equations, summit: Floats, scale: float) -> None:
         self.likelihood, self.scale, self.walls = likelihood, scale, likelihood.walls
         self.top = likelihood.evaluate(summit).value
         #: Whether the likelihood's cheaper model of ascent will do.
@@ -75,7 +75,7 @@ class Scout:
         self.estimate, self.quantile, self.depth = estimate, quantile, quantile**2 / 2
         self.rows = LinearRows(estimate.gradients, constraints.constant, constraints.equality)
         self.gradients = equations.basis.gradients_to_working(np.eye(len(estimate.theta)))
-        self.rugged = estimate.method == "firth" or not equations.single_peaked
+        self.rugged = estimate.method.adjusts or not equations.single_peaked
         self.hill = _InNats(equations, estimate.point, scale)
         self.axes = whitening(self.hill.model_of_ascent(estimate.point).information)[0]
         cheaper = equations.model_of_ascent(estimate.point).information / scale

@@ -53,7 +53,7 @@ class Refitter:
         return result.estimate.theta
 
     def _problem(self, constraints: LinearConstraints) -> Problem:
-        method = "firth" if self.estimate.method == "firth" else "exact"
+        method = self.estimate.method.unpenalized.name
         likelihood, form = self.estimate.spec.likelihood, self.choice.form
         # A peak does not depend on the supports, so the smallest model will do.
         return Problem(Specification(likelihood, constraints, points=2, method=method, form=form))

@@ -1,8 +1,7 @@
 """One solver run from a plan: set the start, impose the binding constraints, scale, and solve."""
 
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +9,13 @@ from pyome._arrays import Floats
 from pyome.errors import PyomeError
 from pyome.fitting import pilot
 from pyome.fitting.active_set import Imposed, imposed
-from pyome.fitting.ascent import rounding_unit, whitening
 from pyome.fitting.plan import Plan, Planner, check_constraints
+from pyome.fitting.scale import choose_scaling, run_scaled
 from pyome.formulation.restrictions import Restrictions
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.conditioning import upper_factor
-from pyome.solvers.run import Solution, SolverChoice, run_solver
-from pyome.solvers.scaling import Scaling
+from pyome.solvers.run import Solution, SolverChoice
 
 #: p is set to match the start's θ about as closely as that θ matches the estimate.
 START_ACCURACY = 1e-4
-#: A unit of the solver's u moves θ by at most this many half-widths of its support.
-WIDEST = 10.0
-#: This share of a support's width from its end, a parameter counts as pinned there.
-PINNED = 1e-3
-#: Past this variance inflation, rounding in the information exceeds a solver's tolerance.
-INFLATED = 1e6
 
 
 class Launch(NamedTuple):
@@ -36,20 +26,8 @@ class Launch(NamedTuple):
 def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform: bool) -> Launch:
     start = load_start(restrictions, plan, uniform)
     with imposed(restrictions, plan.binding, plan.as_written) as parts:
-        scaling = _scaling(restrictions, plan, parts, start, uniform)
-        return Launch(_run(restrictions.problem.model, scaling, choice), parts)
-
-
-def _run(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
-    """Near separation the information is ill-conditioned, and is then summed in the solver's u."""
-    likelihood, axes = scaling.likelihood, scaling.axes
-    inflation = likelihood.evaluate(scaling.start).information.diagonal() * (axes**2).sum(axis=1)
-    if not inflation.max() > INFLATED or (turned := likelihood.along(axes)) is None:
-        return run_solver(model, scaling, choice)
-    origin, start = (np.linalg.solve(axes, point) for point in (scaling.origin, scaling.start))
-    in_u = replace(scaling, likelihood=turned, origin=origin, axes=np.eye(len(axes)), start=start)
-    solution = run_solver(model, in_u, choice)
-    return replace(solution, point=axes @ solution.point)
+        scaling = choose_scaling(restrictions, plan, parts, start, uniform)
+        return Launch(run_scaled(restrictions.problem.model, scaling, choice), parts)
 
 
 def prepare(restrictions: Restrictions) -> None:
@@ -84,65 +62,3 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
     eta = supports.tilt(basis.to_user(start), START_ACCURACY).eta
     problem.set_values(basis.to_user(start), supports.start(eta + plan.pressure))
     return start
-
-
-def _scaling(
-    restrictions: Restrictions, plan: Plan, parts: Imposed, start: Floats, uniform: bool
-) -> Scaling:
-    """In u, the information is about the identity, and each row moves by about 1 per unit of u."""
-    problem, supports = restrictions.problem, plan.supports
-    likelihood, origin = problem.spec.equations, plan.newton.target if uniform else start
-    axes, mixing = _axes_and_mixing(plan, likelihood, origin, problem.penalty)
-    scored = np.flatnonzero(problem.intact("score"))
-    if len(scored) < len(origin):
-        mixing = np.linalg.inv(upper_factor(np.linalg.inv(mixing)[scored].T)).T
-
-    centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
-    intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
-    shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
-    factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
-
-    sizes = []
-    if parts.rows:
-        theta = likelihood.basis.to_user(plan.newton.target)
-        gradients = np.nan_to_num(restrictions.tangent(theta).matrix)
-        errors = np.linalg.norm(gradients @ likelihood.basis.to_user(axes), axis=1)
-        errors[errors == 0] = 1.0
-        # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
-        rows = np.maximum(np.minimum(errors, 1), 1e-5 * (abs(gradients) @ abs(theta) + errors))
-        factors |= {id(row): 1 / rows[i] for i, row in parts.rows.items()}
-        pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
-        sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]
-
-    mixed = [problem.score[j] for j in scored]
-    warm = not (uniform or plan.cautious or plan.as_written or restrictions.edited)
-    return Scaling(
-        problem.theta, likelihood, origin, axes, start, mixed, mixing, shifts, factors, sizes, warm
-    )
-
-
-def _axes_and_mixing(
-    plan: Plan, likelihood: Likelihood, origin: Floats, penalty: float
-) -> tuple[Floats, Floats]:
-    """The T of point = origin + T·u, and the R for which R·U has the Jacobian −1 in u."""
-    supports, to_user, axes = plan.supports, likelihood.basis.to_user, plan.newton.axes
-    if penalty:
-        pinned = supports.near_an_end(to_user(origin), PINNED).any()
-        axes = _unpinned_axes(plan, likelihood, origin, penalty) if pinned else axes * penalty**0.5
-    unit = rounding_unit(origin, axes)
-    axes = axes / unit if penalty else axes * unit
-    mixing = to_user(axes).T / unit**2
-    reach = to_user(axes) / ((supports.high - supports.low) / 2)[:, None]
-    if abs(reach).max() <= WIDEST:
-        return axes, mixing
-    # Where ℓ is almost flat, a tolerance in standard errors would accept any θ.
-    _, spans, turn = np.linalg.svd(reach)
-    shrink = np.maximum(spans / WIDEST, 1)
-    return axes @ turn.T / shrink, shrink[:, None] * turn @ mixing
-
-
-def _unpinned_axes(plan: Plan, likelihood: Likelihood, point: Floats, penalty: float) -> Floats:
-    """At a support's end the penalized curvature is infinite. That at its centre stands in."""
-    prior = np.diag(1 / plan.supports.variance(plan.supports.prior))
-    information = likelihood.evaluate(point).information / (plan.dispersion * penalty)
-    return whitening(information + likelihood.basis.hessian_to_working(prior))[0]

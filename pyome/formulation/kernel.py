@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import ExternalFunction
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations
 
 
 class Kernel(ExternalFunction):
@@ -17,7 +17,7 @@ class Kernel(ExternalFunction):
     from one pass over the data.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Equations) -> None:
         super().__init__()
         self.likelihood = likelihood
 

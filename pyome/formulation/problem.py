@@ -56,7 +56,7 @@ class Problem:
         self.tau: Any = None
         #: What a solve deactivated in turning to the penalized problem, to give back later.
         self.suspended: list[Any] = []
-        if spec.method == "penalized":
+        if spec.first_method.penalized:
             self.penalize(spec.penalty)
             self.suspended = []
 
@@ -107,7 +107,7 @@ class Problem:
             m.U = Kernel(spec.equations)
             scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
         else:
-            scores = spec.equations.score_formula(self.theta, self._maths)
+            scores = spec.likelihood.score_formula(self.theta, self._maths)
         m.pull = pyo.Expression(m.parameters, initialize=0.0)
         self.pull = list(m.pull.values())
         self.pull_as_set = [pull.expr for pull in self.pull]
@@ -165,7 +165,7 @@ class Problem:
             if self.spec.form == "kernel":
                 value = m.U.of(self.theta)
             else:
-                value = self.spec.equations.value_formula(self.theta, self._maths)
+                value = self.spec.likelihood.value_formula(self.theta, self._maths)
             tau = pyo.Param(initialize=penalty, mutable=True, within=pyo.PositiveReals)
             self.tau = add_beside(m, "tau", tau)
             objective = pyo.Objective(
@@ -177,7 +177,7 @@ class Problem:
         self.penalized.activate()
 
     def unpenalize(self) -> None:
-        if self.suspended and self.spec.method == "penalized":
+        if self.suspended and self.spec.first_method.penalized:
             self.penalized.deactivate()
         elif self.suspended:
             remove(self.penalized)

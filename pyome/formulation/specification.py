@@ -9,10 +9,9 @@ import numpy as np
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, check_choice
 from pyome.formulation.supports import Supports, resolve_supports
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.methods import CHOICES, Method, first_method
 
-METHODS = ("auto", "exact", "penalized", "firth")
 FORMS = ("kernel", "algebraic")
 
 
@@ -28,21 +27,30 @@ class Specification:
     form: str = "kernel"
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, CHOICES)
         check_choice("form", self.form, FORMS)
         if not isinstance(self.penalty, int | float | np.number) or not 0 < self.penalty < np.inf:
             raise ArgumentError(
                 f"penalty must be a positive number, not {self.penalty!r}."
                 ' For no penalty, use method="exact".'
             )
+        if self.form == "algebraic" and self.equations is not self.likelihood:
+            raise ArgumentError(
+                f'The score of method="{self.method}" needs a matrix inverse, which the algebraic'
+                ' form cannot express. Use form="kernel", with a solver that runs in process.'
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
+    @property
+    def first_method(self) -> Method:
+        return first_method(self.method)
+
     @cached_property
-    def equations(self) -> Likelihood:
+    def equations(self) -> Equations:
         """What supplies the score of the ConcreteModel."""
-        return FirthScore(self.likelihood) if self.method == "firth" else self.likelihood
+        return self.first_method.equations(self.likelihood)
 
     @cached_property
     def supports(self) -> Supports:

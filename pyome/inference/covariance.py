@@ -15,7 +15,7 @@ from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
-from pyome.likelihoods.glm import Block, GLMLikelihood
+from pyome.likelihoods.regression import Regression
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 
@@ -36,11 +36,12 @@ class CovarianceChoice:
                 'cov_type="cluster" needs cov_kwds={"groups": a column\'s name, or a label for'
                 " each row}, and no other cov_type takes cov_kwds."
             )
-        if kind in ("HC3", "cluster") and not isinstance(likelihood, GLMLikelihood):
-            raise ArgumentError(f"cov_type={kind!r} is for a GLM. Use HC0 or HC1.")
-        if keywords is None or not keywords or not isinstance(likelihood, GLMLikelihood):
+        if kind not in ("HC3", "cluster"):
             return cls(kind)
-        labels = likelihood.design.aligned(keywords["groups"], "groups")[likelihood.kept]
+        regression = Regression.required(likelihood, f"Unlike HC0 and HC1, cov_type={kind!r}")
+        if not keywords:
+            return cls(kind)
+        labels = regression.design.aligned(keywords["groups"], "groups")[regression.kept]
         clusters = pd.factorize(labels)[0]
         if clusters.max() < 1:
             raise DataError("Cluster-robust standard errors need at least two clusters.")
@@ -71,15 +72,9 @@ class Covariance:
 
     @cached_property
     def scale(self) -> float:
-        glm = self.likelihood
-        if not (isinstance(glm, GLMLikelihood) and glm.has_dispersion):
+        if not self.likelihood.has_dispersion:
             return 1.0
-
-        def squares(block: Block) -> Floats:
-            mean = glm.family.link.mean(block.eta)
-            return block.weighted((block.y - mean) ** 2 / glm.family.variance(mean))
-
-        pearson = float(glm.per_row(self.estimate.point, squares).sum())
+        pearson = self.likelihood.pearson(self.estimate.point)
         return pearson / self.df_resid if self.df_resid > 0 else np.nan
 
     @cached_property
@@ -113,13 +108,8 @@ class Covariance:
         return scores * self.choice.inflation(count, self.df_resid)
 
     def _leverage(self, free: Floats) -> Floats:
-        glm = self.likelihood
-        assert isinstance(glm, GLMLikelihood)
-
-        def diagonal(block: Block) -> Floats:
-            return block.weighted(glm.expected_weights(block)) * ((block.X @ free) ** 2).sum(1)
-
-        leverage = glm.per_row(self.estimate.point, diagonal) / self.estimate.dispersion
+        glm = Regression.required(self.likelihood, "HC3")
+        leverage = glm.leverage(self.estimate.point, free) / self.estimate.dispersion
         if leverage.max() > 1 - 1e-8:
             raise DataError(
                 f"HC3 is undefined, because {glm.row(int(leverage.argmax()))} alone determines a"

@@ -27,7 +27,8 @@ def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
         raise ArgumentError(f"{purpose} needs linear constraints, and all score rows as compiled.")
     if not estimate.spec.equations.has_objective:
         raise ArgumentError(
-            f"{purpose} needs a likelihood, and Firth's score has one only with the canonical link."
+            f"{purpose} needs a likelihood, and this adjusted score is the gradient of none."
+            " Firth's has one with the canonical link."
         )
     return estimate.constraints.tangent
 

@@ -15,14 +15,14 @@ from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate, Peak
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.sandwich_moments import Moments, sandwich_moments, working_variances
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations
 from pyome.likelihoods.conditioning import upper_factor
 
 #: A standard error this many times another is infinite beside it: only rounding keeps it finite.
 ENDLESS = 1e4
 
 
-def error_axes(likelihood: Likelihood, point: Floats) -> Floats:
+def error_axes(likelihood: Equations, point: Floats) -> Floats:
     """T with TᵀIT = 1 for the expected information I, also where some of I is 0 or infinite."""
     linear = likelihood.least_squares(point)
     if linear is None:
@@ -71,7 +71,7 @@ class Sandwich:
     def _factor(self) -> Floats:
         """C, for which the contrasts have the covariance CCᵀ."""
         Z = self._columns
-        if Z is None or self.linear is None or self.estimate.method == "firth":
+        if Z is None or self.linear is None or self.estimate.method.adjusts:
             scores = self.estimate.spec.equations.row_scores(self.peak.point) @ self.axes
         else:
             scores = Z * self.linear.residuals[:, None]

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pyome._arrays import Floats, Indices
+from pyome.data.matrix import blocks, cross_product
 from pyome.errors import DataError
-from pyome.likelihoods.conditioning import blocks, cross_product
 from pyome.likelihoods.least_squares import LeastSquares
 
 #: Covariances between clusters matter only where leverage is high. They are summed over the most

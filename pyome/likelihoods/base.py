@@ -1,4 +1,4 @@
-"""What every likelihood offers."""
+"""What every likelihood offers, and the part of it that an adjusted score offers too."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome._passages import Passage, Written
 from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
@@ -35,23 +36,24 @@ class Evaluation(NamedTuple):
         return Evaluation(*(part / dispersion for part in self))  # type: ignore[arg-type]
 
 
-class Likelihood(ABC):
-    """A log-likelihood ℓ(θ) and its derivatives.
+class Equations(ABC):
+    """What a solve needs: a score U(θ), its Jacobian, and the function ℓ that it climbs.
 
     A `point` is θ in working coordinates (see `Basis`). Where there is a dispersion φ, values and
-    derivatives are those at φ = 1, and callers divide by φ. ℓ may omit a constant; `llf` does not.
+    derivatives are those at φ = 1, and callers divide by φ.
     """
 
     title: str
     names: tuple[str, ...]
     nobs: int
-    design: Design | None = None
     basis: Basis = IDENTITY
     has_dispersion = False
     #: False where ℓ may have several maxima, so that every start must be followed up.
     single_peaked = True
     #: False where the score is the gradient of no function.
     has_objective = True
+    #: The score's symbol and the function that it is the gradient of, as `explain` words them.
+    written_score, written_objective = "U", "the log-likelihood"
     #: Within this many standard errors of a root, Newton's method can be trusted to reach it.
     reliable_within = 1.0
     _latest: tuple[bytes, Evaluation] | None = None
@@ -78,20 +80,8 @@ class Likelihood(ABC):
     def _evaluate(self, point: Floats) -> Evaluation: ...
 
     @abstractmethod
-    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
-        """ℓ(θ) in the user's coordinates, written with the functions of `f`."""
-
-    @abstractmethod
-    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
-        """U(θ) in the user's coordinates, written with the functions of `f`."""
-
-    @abstractmethod
     def starts(self) -> list[Floats]:
         """Cheap guesses at the maximum."""
-
-    @abstractmethod
-    def default_supports(self) -> tuple[Floats, Floats]:
-        """The low and high ends of the automatic supports."""
 
     @abstractmethod
     def row_scores(self, point: Floats) -> Floats:
@@ -129,20 +119,9 @@ class Likelihood(ABC):
             return found
         return found._replace(information=found.information + self.walls.stiffness / dispersion)
 
-    def formula_size(self) -> int:
-        """About how many terms the algebraic form has."""
-        return len(self.names)
-
-    def llf(self, point: Floats) -> float:
-        return self.evaluate(point).value
-
     def rounding_error(self, point: Floats) -> float:
         """About how far rounding may have moved ℓ, where its formula is not known to be stable."""
         return 0.0
-
-    def deviance(self, point: Floats) -> float:
-        """Twice the log-likelihood lost against the saturated model, where there is one."""
-        return np.nan
 
     def dispersion(self, point: Floats) -> float:
         """The φ for which U/φ is the gradient of `llf`."""
@@ -178,15 +157,15 @@ class Likelihood(ABC):
         """A function whose gradient at `point` is the score, for a line search."""
         return lambda trial: self.model_of_ascent(trial).value
 
-    def stand_in(self) -> "Likelihood | None":
+    def stand_in(self) -> "Equations | None":
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None
 
-    def along(self, axes: Floats) -> "Likelihood | None":
+    def along(self, axes: Floats) -> "Equations | None":
         """The same ℓ with point = axes·u, if summing in u keeps digits of the information."""
         return None
 
-    def relaxations(self) -> list["Likelihood"]:
+    def relaxations(self) -> list["Equations"]:
         """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
         return []
 
@@ -207,14 +186,59 @@ class Likelihood(ABC):
         """Raise a DataError if this near-maximum is on an edge of the domain that is no wall."""
         return None
 
+    def written_adjustment(self) -> list[Passage]:
+        """What `explain` says of the term that this score adds to the likelihood's own."""
+        return []
+
+
+class Likelihood(Equations):
+    """A model's log-likelihood with its data. ℓ may omit a constant, and `llf` does not."""
+
+    design: Design
+    #: The methods that adjust the score, such as "firth", which this model takes.
+    adjustments: tuple[str, ...] = ()
+    #: The link's name, if the mean falls as the linear predictor rises.
+    falling_link: str | None = None
+
+    @abstractmethod
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        """ℓ(θ) in the user's coordinates, written with the functions of `f`."""
+
+    @abstractmethod
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        """U(θ) in the user's coordinates, written with the functions of `f`."""
+
+    def formula_size(self) -> int:
+        """About how many terms the algebraic form has."""
+        return len(self.names)
+
+    @abstractmethod
+    def default_supports(self) -> tuple[Floats, Floats]:
+        """The low and high ends of the automatic supports."""
+
+    def llf(self, point: Floats) -> float:
+        return self.evaluate(point).value
+
+    def deviance(self, point: Floats) -> float:
+        """Twice the log-likelihood lost against the saturated model, where there is one."""
+        return np.nan
+
+    def pearson(self, point: Floats) -> float:
+        """The sum of squared Pearson residuals, where there are any."""
+        return np.nan
+
+    @abstractmethod
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        """ℓ and U with this model's own data, for `explain`. `shown` picks parameters."""
+
     def with_response(self, response: Any) -> "Likelihood":
         raise ArgumentError("Only a GLM can take another response. Build a new model.")
 
     def notes(self) -> list[str]:
         """What a reader of the summary must know about the data."""
         design, notes = self.design, []
-        if design is not None and design.event is not None:
+        if design.event is not None:
             notes.append(f"The event is {design.response} = {design.event}.")
-        if design is not None and design.dropped:
+        if design.dropped:
             notes.append(f"Rows dropped for missing values: {design.dropped}.")
         return notes

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._passages import Passage, Written, display, words
 from pyome.data.design import Design
 from pyome.errors import DataError, SupportError
 from pyome.families.maths import Maths
@@ -14,6 +15,8 @@ from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.symbolic import Density, Output
 
 MOST_STARTS = 16
+#: `explain` shows no derivative of more characters than this.
+LONGEST_DERIVATIVE = 300
 MAGNITUDES = 10.0 ** np.arange(-8, 8.5, 0.5)
 
 
@@ -21,12 +24,11 @@ class CustomLikelihood(Likelihood):
     """ℓ(θ) = Σ_i log f(row i; θ), with U and I by symbolic differentiation."""
 
     title = "Custom likelihood"
-    design: Design
     single_peaked = False
 
     def __init__(self, density: Density, design: Design) -> None:
         self.density, self.design, self.names = density, design, density.names
-        self.nobs, self.data = len(design.y), list(np.ascontiguousarray(design.X.T))
+        self.nobs, self.data = len(design.y), list(np.ascontiguousarray(design.X.dense().T))
         #: A rough estimate and its standard errors, which size the automatic supports.
         self.scale = self.starts()[0], np.zeros(len(self.names))
 
@@ -133,6 +135,21 @@ class CustomLikelihood(Likelihood):
                 f" ({self.density.low[j]:g}, {self.density.high[j]:g}), where the score has no"
                 " root. Widen the range if the model allows it, or put that value in the density."
             )
+
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        """The expression is given as text, since its symbols' names are the user's own."""
+        density = self.density.written
+        value: list[Passage] = [
+            words(rf"The data are $n = {self.nobs}$ independent rows with the density $f$."),
+            display(r"\ell(\theta) = \sum_i \log f(y_i; \theta)"),
+            words(r"Here $\log f$ = %s.", density),
+        ]
+        score: list[Passage] = [display(r"U(\theta) = \sum_i \nabla \log f(y_i; \theta)")]
+        for name in (self.names[j] for j in shown):
+            derivative = str(sum(density.diff(s) for s in density.free_symbols if s.name == name))
+            if len(derivative) <= LONGEST_DERIVATIVE:
+                score.append(words("One row's score for %s is %s.", name, derivative))
+        return Written(value, score)
 
 
 def _plain_value(low: float, high: float) -> float:

@@ -1,16 +1,16 @@
 """Firth's (1993) bias-reducing score for binomial and Poisson regressions."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome.errors import ArgumentError
-from pyome.families.maths import Maths
-from pyome.likelihoods.base import Evaluation, Likelihood
-from pyome.likelihoods.conditioning import blocks, cross_product
-from pyome.likelihoods.glm import GLMLikelihood
+from pyome._passages import Passage, display, words
+from pyome.data.matrix import blocks, cross_product
+from pyome.families.family import Family
+from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.regression import Regression
 
 #: The adjustment's share of the Jacobian is at most about the largest leverage.
 SLIGHT = 0.01
@@ -26,7 +26,7 @@ class _Hat(NamedTuple):
     rough: Evaluation
 
 
-class FirthScore(Likelihood):
+class FirthScore(Equations):
     """U*(θ) = U(θ) + ½·Σ_i h_i·(μ″/μ′)_i·x_i, where h is the diagonal of the hat matrix.
 
     With the canonical link, U* is the gradient of ℓ + ½·log det I. With another link it is the
@@ -34,14 +34,14 @@ class FirthScore(Likelihood):
     """
 
     reliable_within = 0.01
+    written_score, written_objective = "U^*", r"$\ell + \frac{1}{2} \log \det F$"
 
-    def __init__(self, glm: Likelihood) -> None:
-        if not isinstance(glm, GLMLikelihood) or glm.has_dispersion:
-            raise ArgumentError('method="firth" is for binomial and Poisson GLMs.')
+    def __init__(self, likelihood: Likelihood) -> None:
         # The adjustment needs the expected information, which is infinite on a wall.
-        glm = glm.without_walls()
-        self.glm, self.title, self.names, self.nobs = glm, glm.title, glm.names, glm.nobs
-        self.design, self.basis, self.has_objective = glm.design, glm.basis, glm.family.canonical
+        glm = self.glm = Regression.required(likelihood, "Firth's score").without_walls()
+        self.family, self.X = cast(Family, glm.response), glm.X.dense()
+        self.title, self.names, self.nobs, self.basis = glm.title, glm.names, glm.nobs, glm.basis
+        self.has_objective = self.family.canonical
         self._hat: tuple[bytes, _Hat | None] = (b"", None)
         self._kept: tuple[Floats, Floats] | None = None
 
@@ -63,15 +63,17 @@ class FirthScore(Likelihood):
             factor = np.linalg.cholesky(glm.expected_information(point))
         except np.linalg.LinAlgError:
             return None
-        eta = glm.per_row(point, lambda block: block.eta)
-        weights = glm.family.expected(eta) * (1.0 if glm.weights is None else glm.weights)
-        Q = np.linalg.inv(factor) @ glm.X.T
+        eta = glm.per_row(point, lambda block: block.inputs[0])
+        weights = self.family.expected(eta) * (
+            1.0 if glm.data.weights is None else glm.data.weights
+        )
+        Q = np.linalg.inv(factor) @ self.X.T
         Q *= np.sqrt(weights)
         leverage = np.einsum("ji,ji->i", Q, Q)
-        bend = np.where(leverage > 0, glm.family.link.bend(eta)[0], 0.0)
+        bend = np.where(leverage > 0, self.family.link.bend(eta)[0], 0.0)
         rough = Evaluation(
             plain.value + float(np.log(factor.diagonal()).sum()),
-            plain.score + (leverage * bend / 2) @ glm.X,
+            plain.score + (leverage * bend / 2) @ self.X,
             plain.information,
         )
         return _Hat(eta, Q, leverage, bend, rough)
@@ -87,7 +89,7 @@ class FirthScore(Likelihood):
 
     def _adjustment_jacobian(self, hat: _Hat) -> Floats:
         """With c = μ″/μ′, a = w′/w and H = QᵀQ: ∂h_i/∂η_l = a_l·(δ_il·h_i − H_il²)."""
-        X, family, counts, growth = self.glm.X, self.glm.family, hat.leverage > 0, hat.bend
+        X, family, counts, growth = self.X, self.family, hat.leverage > 0, hat.bend
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
         own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
@@ -101,8 +103,8 @@ class FirthScore(Likelihood):
         if hat.leverage.max() < SLIGHT:
             return hat.rough
         with np.errstate(all="ignore"):
-            added = -hat.leverage * self.glm.family.link.bend(hat.eta)[1] / 2
-        extra = cross_product(self.glm.X, np.where(added > 0, added, 0.0))
+            added = -hat.leverage * self.family.link.bend(hat.eta)[1] / 2
+        extra = cross_product(self.X, np.where(added > 0, added, 0.0))
         return hat.rough._replace(information=hat.rough.information + extra)
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
@@ -114,36 +116,27 @@ class FirthScore(Likelihood):
         def value(trial: Floats) -> float:
             if self._hat_at(trial) is None:
                 return -np.inf
-            slopes = glm.per_row(trial, lambda b: abs(glm.family.link.slope(b.eta)) + 0 * b.eta)
+            eta = glm.per_row(trial, lambda block: block.inputs[0])
+            slopes = abs(self.family.link.slope(eta)) * np.ones_like(eta)
             return glm.evaluate(trial).value + float(hat.leverage @ np.log(slopes + 1e-300)) / 2
 
         return value
 
-    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
-        raise ArgumentError(
-            "Firth's score needs a matrix inverse, which the algebraic form cannot express."
-            ' Use form="kernel", with a solver that runs in process.'
-        )
-
-    score_formula = value_formula
-
     def starts(self) -> list[Floats]:
         return self.glm.starts()
 
-    def stand_in(self) -> Likelihood | None:
+    def stand_in(self) -> Equations | None:
         """With many rows to each parameter, the adjustment is small."""
-        return self.glm if self.nobs >= 50 * len(self.names) and not self.glm.bounded else None
+        unbounded = np.isinf(self.family.eta_range).all()
+        return self.glm if unbounded and self.nobs >= 50 * len(self.names) else None
 
-    def relaxations(self) -> list[Likelihood]:
+    def relaxations(self) -> list[Equations]:
         return self.glm.relaxations()[:2]
-
-    def default_supports(self) -> tuple[Floats, Floats]:
-        return self.glm.default_supports()
 
     def row_scores(self, point: Floats) -> Floats:
         hat = self._hat_at(point)
         assert hat is not None
-        return self.glm.row_scores(point) + self.glm.X * (hat.leverage * hat.bend / 2)[:, None]
+        return self.glm.row_scores(point) + self.X * (hat.leverage * hat.bend / 2)[:, None]
 
     def expected_information(self, point: Floats) -> Floats:
         return self.glm.expected_information(point)
@@ -153,6 +146,29 @@ class FirthScore(Likelihood):
 
     def check_interior(self, point: Floats) -> None:
         self.glm.check_interior(point)
+
+    def written_adjustment(self) -> list[Passage]:
+        if self.has_objective:
+            meaning = (
+                f"With this link, $U^*$ is the gradient of {self.written_objective}, where $F$ is"
+                " the expected information."
+            )
+        else:
+            meaning = (
+                "With this link, $U^*$ is in general the gradient of no function: the estimate is"
+                " a root, and not a maximum."
+            )
+        return [
+            words(
+                "Firth's method adds a term that removes the leading part of the bias. $h_i$ is the"
+                r" leverage of row $i$, and $\mu'$ and $\mu''$ are derivatives of $\mu$ in $t$."
+            ),
+            display(
+                r"U^*(\theta) = U(\theta) + \frac{1}{2} \sum_i h_i \frac{\mu''(t_i)}{\mu'(t_i)}"
+                r" \, x_i"
+            ),
+            words(meaning),
+        ]
 
 
 def _through_squared_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from pyome._arrays import Floats
+from pyome._passages import CONSTANT, Written, display, formula_number, words
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
 from pyome.families import get_family
@@ -20,7 +21,6 @@ POSITIVE = (0.0, np.inf)
 
 
 class Sample(Likelihood):
-    design: Design
     #: The range of each parameter.
     limits: Sequence[tuple[float, float]]
 
@@ -111,6 +111,31 @@ class NormalSample(Sample):
         size = len(self.names)
         return np.array([low, 0.0][:size]), np.array([high, high - low][:size])
 
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        n, mean, sigma = self.nobs, formula_number(self.mean), self.sigma
+        if sigma is not None:
+            slope = formula_number(n / sigma**2)
+            value = rf"\ell(\mu) = -\frac{{n (\bar y - \mu)^2}}{{2 \sigma^2}}{CONSTANT}"
+            score = rf"U(\mu) = \frac{{n (\bar y - \mu)}}{{\sigma^2}} = {slope} \, ({mean} - \mu)"
+            data = words(
+                rf"The data are $n = {n}$ Normal values with the mean $\bar y = {mean}$, and"
+                rf" $\sigma = {formula_number(sigma)}$ is known."
+                r" The one parameter is $\theta = \mu$."
+            )
+            return Written([data, display(value)], [display(score)])
+        squares = r"S + n (\bar y - \mu)^2"
+        data = words(
+            rf"The data are $n = {n}$ Normal values with the mean $\bar y = {mean}$ and"
+            rf" $S = \sum_i (y_i - \bar y)^2 = {formula_number(n * self.variance)}$."
+            r" The parameters are $\theta = (\mu, \sigma)$."
+        )
+        value = rf"\ell(\mu, \sigma) = -n \log \sigma - \frac{{{squares}}}{{2 \sigma^2}}{CONSTANT}"
+        scores = display(
+            r"U_\mu = \frac{n (\bar y - \mu)}{\sigma^2}",
+            rf"U_\sigma = \frac{{{squares}}}{{\sigma^3}} - \frac{{n}}{{\sigma}}",
+        )
+        return Written([data, display(value)], [scores])
+
 
 class GammaSample(Sample):
     """ℓ = n·(α·log ρ − log Γ(α)) + (α − 1)·Σ log y − ρ·Σ y, for shape α and rate ρ."""
@@ -164,6 +189,25 @@ class GammaSample(Sample):
         shape = 1 / (2 * self.log_gap) + 3
         return np.zeros(2), np.array([shape, shape / self.mean])
 
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        n, total = self.nobs, formula_number(self.nobs * self.mean)
+        logs = formula_number(n * (np.log(self.mean) - self.log_gap))
+        data = words(
+            rf"The data are $n = {n}$ Gamma values, with $S = \sum_i y_i = {total}$ and"
+            rf" $T = \sum_i \log y_i = {logs}$. The parameters are the shape and the rate,"
+            r" $\theta = (\alpha, \rho)$."
+        )
+        value = display(
+            r"\ell(\alpha, \rho) = n \alpha \log \rho - n \log \Gamma(\alpha)"
+            r" + (\alpha - 1) T - \rho S"
+        )
+        scores = display(
+            r"U_\alpha = n \log \rho - n \psi(\alpha) + T", r"U_\rho = \frac{n \alpha}{\rho} - S"
+        )
+        return Written(
+            [data, value], [scores, words(r"$\psi$ is the derivative of $\log \Gamma$.")]
+        )
+
 
 class CountSample(Sample):
     """A Poisson or binomial sample. Its one parameter is the mean, as under the identity link."""
@@ -214,7 +258,7 @@ class CountSample(Sample):
         return float(-2 * self.trials @ terms)
 
     def llf(self, point: Floats) -> float:
-        return self.family.llf(self.design, self.deviance(point))
+        return self.family.log_likelihood(self.design, self.deviance(point))
 
     def starts(self) -> list[Floats]:
         mean = np.array([self.mean])
@@ -229,3 +273,21 @@ class CountSample(Sample):
         state = "a success in every trial" if self.mean else "0 in every row"
         cause = f"{self.design.response} is {state}, and {self.names[0]} runs to {self.mean:g}"
         return Separation("complete", self.names, {self.names[0]: 1 if self.mean else -1}, cause)
+
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        events, total = round(self.total * self.mean), round(self.total)
+        if self.family.name == "poisson":
+            data = words(
+                rf"The {total} counts add up to {events}. The parameter $\theta$ is the rate."
+            )
+            value, score = rf"- {total} \theta", str(total)
+        else:
+            data = words(
+                rf"Of {total} trials, {events} succeed, each with the probability $\theta$."
+            )
+            value = rf"+ {total - events} \log(1 - \theta)"
+            score = rf"\frac{{{total - events}}}{{1 - \theta}}"
+        return Written(
+            [data, display(rf"\ell(\theta) = {events} \log \theta {value}{CONSTANT}")],
+            [display(rf"U(\theta) = \frac{{{events}}}{{\theta}} - {score}")],
+        )

@@ -6,17 +6,16 @@ s_i = 0 have x_iᵀd = 0, and the constraints allow d (Albert and Anderson 1984)
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome.data.matrix import DesignMatrix
 from pyome.errors import SolverError
-from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.conditioning import blocks, upper_factor
-
-if TYPE_CHECKING:
-    from pyome.likelihoods.glm import GLMLikelihood
+from pyome.families.response import SeparationRows
+from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.conditioning import upper_factor
 
 #: Margins are cosines between whitened rows and a direction, so they have no unit.
 ZERO_MARGIN = 1e-9
@@ -54,12 +53,17 @@ class Separation:
 
 
 def find_separation(
-    glm: "GLMLikelihood", signs: Floats, rows: LinearRows, hint: Floats | None, directions: bool
+    tested: SeparationRows,
+    basis: Basis,
+    names: tuple[str, ...],
+    rows: LinearRows,
+    hint: Floats | None,
+    directions: bool,
 ) -> Separation:
     # In whitened coordinates the verdict cannot depend on the units of columns or constraints.
-    X = glm.X
-    whiten = np.linalg.inv(np.linalg.cholesky(X.T @ X)).T
-    limits = rows.matrix / _lengths(rows.matrix, whiten).clip(min=1e-300)[:, None]
+    X, signs = tested.matrix, tested.signs
+    whiten = np.linalg.inv(np.linalg.cholesky(X.gram())).T
+    limits = rows.matrix / np.linalg.norm(rows.matrix @ whiten, axis=1).clip(min=1e-300)[:, None]
     cone = limits[~rows.equality]
     pinned = np.vstack([_triangle(X, signs == 0), limits[rows.equality]])
     space = whiten @ _null_space(pinned @ whiten)
@@ -68,7 +72,7 @@ def find_separation(
     movable = signs != 0
     if len(pinned):
         # What is left of a row that cannot move is rounding error, and must not act as a wall.
-        movable &= _lengths(X, space) > ZERO_MARGIN * _lengths(X, whiten)
+        movable &= X.row_lengths(space) > ZERO_MARGIN * X.row_lengths(whiten)
     walls, overlap = _Walls(X, signs * movable, space, cone), movable.copy()
     if hint is not None:
         overlap &= ~walls.cleared_by(np.linalg.lstsq(space, hint)[0])
@@ -80,42 +84,26 @@ def find_separation(
 
     # The directions span all that the overlapping rows leave undetermined.
     free = _null_space(_triangle(X, overlap) @ space)
-    reach = glm.basis.to_user(space @ free)
-    reach /= np.linalg.norm(glm.basis.to_user(whiten), axis=1, keepdims=True)
+    reach = basis.to_user(space @ free)
+    reach /= np.linalg.norm(basis.to_user(whiten), axis=1, keepdims=True)
     moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
     found: dict[str, int] = {}
     if directions or len(cone):
         ways = _Walls(X, signs * separated, space @ free, cone).signs_reached(reach[moving])
-        found = {glm.names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
+        found = {names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
     return Separation(
         "complete" if separated.all() else "quasi-complete",
-        tuple(found) or tuple(glm.names[j] for j in moving),
+        tuple(found) or tuple(names[j] for j in moving),
         found,
-        _cause(glm, signs, int(separated.sum())),
+        tested.cause(separated),
     )
 
 
-def _cause(glm: "GLMLikelihood", signs: Floats, separated: int) -> str:
-    design = glm.design
-    if abs(signs.sum()) == len(signs):
-        state = "0" if signs[0] < 0 else "1" if design.trials is None else "equal to the trials"
-        if design.event is not None:
-            state = design.event if signs[0] > 0 else f"other than {design.event}"
-        return f"{design.response} is {state} in every row"
-    return f"the predictors give {design.response} exactly in {separated} of {len(signs)} rows"
-
-
-def _lengths(matrix: Floats, space: Floats) -> Floats:
-    """The length of each row of matrix·space."""
-    parts = (np.linalg.norm(matrix[rows] @ space, axis=1) for rows in blocks(len(matrix)))
-    return np.concatenate([np.zeros(0), *parts])
-
-
-def _triangle(X: Floats, chosen: Mask) -> Floats:
+def _triangle(X: DesignMatrix, chosen: Mask) -> Floats:
     """A small matrix with the null space of the chosen rows."""
     triangle = np.zeros((0, X.shape[1]))
-    for rows in blocks(len(X)) if chosen.any() else ():
-        triangle = upper_factor(np.vstack([triangle, X[rows][chosen[rows]]]))
+    for rows, cells in X.dense_blocks() if chosen.any() else ():
+        triangle = upper_factor(np.vstack([triangle, cells[chosen[rows]]]))
     return triangle
 
 
@@ -133,11 +121,11 @@ class _Walls:
     grow with the data.
     """
 
-    def __init__(self, X: Floats, signs: Floats, space: Floats, cone: Floats) -> None:
+    def __init__(self, X: DesignMatrix, signs: Floats, space: Floats, cone: Floats) -> None:
         self.X, self.space = X, space
-        lengths = _lengths(X, space)
+        lengths = X.row_lengths(space)
         self.scale = np.divide(signs, lengths, out=np.zeros(len(X)), where=lengths > 0)
-        lengths = _lengths(cone, space)
+        lengths = np.linalg.norm(cone @ space, axis=1)
         used = lengths > ZERO_MARGIN
         self.limits = cone[used] @ space / lengths[used, None]
         self.batch = max(100, 10 * space.shape[1])
@@ -145,7 +133,7 @@ class _Walls:
         self.held[:: max(len(X) // (2 * self.batch), 1)] = True
 
     def margins(self, direction: Floats) -> Floats:
-        return self.scale * (self.X @ (self.space @ direction))
+        return self.scale * self.X.times(self.space @ direction)
 
     def cleared_by(self, direction: Floats) -> Mask:
         """The rows that a guessed direction separates: none, unless it lies in the cone."""
@@ -156,7 +144,7 @@ class _Walls:
 
     def clear_some(self, among: Mask) -> Mask:
         """Rows cleared earlier need no wall: their direction can be added at any length."""
-        total = (self.scale * among) @ self.X @ self.space
+        total = self.X.transposed_times(self.scale * among) @ self.space
         return among & (self.margins(self._furthest(total, among)) > CLEAR_MARGIN)
 
     def signs_reached(self, gradients: Floats) -> list[set[int]]:
@@ -176,7 +164,8 @@ class _Walls:
 
         while True:
             held = self.held & among
-            walls = np.vstack([self.X[held] @ self.space * self.scale[held, None], self.limits])
+            walls = self.X.rows(held).times(self.space) * self.scale[held, None]
+            walls = np.vstack([walls, self.limits])
             found = linprog(
                 -objective / max(abs(objective).max(), 1.0),
                 A_ub=-walls,

@@ -3,21 +3,19 @@
 import json
 import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from pyome._version import __version__
+from pyome.inference.results import Results
 from pyome.reporting.summary import notes
-
-if TYPE_CHECKING:
-    from pyome.fit import Fit
 
 FORMAT_VERSION = 1
 SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entropy")
 
 
-def to_json(fit: "Fit") -> str:
+def to_json(fit: Results) -> str:
     estimate, multipliers = fit._estimate, fit.multipliers
     likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
     separation = estimate.separation
@@ -25,9 +23,9 @@ def to_json(fit: "Fit") -> str:
         "format_version": FORMAT_VERSION,
         "pyome_version": __version__,
         "model": likelihood.title,
-        "formula": design and design.formula,
-        "event": design and design.event,
-        "dropped_rows": design.dropped if design else 0,
+        "formula": design.formula,
+        "event": design.event,
+        "dropped_rows": design.dropped,
         "method": fit.method,
         "penalty": estimate.penalty or None,
         "cov_type": fit.cov_type,

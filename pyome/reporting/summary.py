@@ -1,24 +1,14 @@
 """The summary of a fit."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from pyome._report import Report, Table, number, p_value
 from pyome.inference.edges import edge_note, edge_summary
-
-if TYPE_CHECKING:
-    from pyome.fit import Fit
-
-METHODS = {
-    "exact": "exact (maximum likelihood)",
-    "firth": "firth (bias-reduced score)",
-    "penalized": "penalized (tau = {:g})",
-}
+from pyome.inference.results import Results
 
 
-def summarize(fit: "Fit", alpha: float, interval: str) -> Report:
+def summarize(fit: Results, alpha: float, interval: str) -> Report:
     ends = fit.conf_int(alpha, interval)
     tables, remarks = [_coefficients(fit, alpha, ends)], notes(fit)
     if interval == "profile":
@@ -32,12 +22,12 @@ def summarize(fit: "Fit", alpha: float, interval: str) -> Report:
     return Report(fit._estimate.spec.likelihood.title, _facts(fit), tables, remarks)
 
 
-def _facts(fit: "Fit") -> list[tuple[str, str]]:
+def _facts(fit: Results) -> list[tuple[str, str]]:
     estimate, solver = fit._estimate, fit.solver
     likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
-    facts = [("Formula", design.formula)] if design is not None and design.formula else []
+    facts = [("Formula", design.formula)] if design.formula else []
     facts += [
-        ("Method", METHODS[fit.method].format(estimate.penalty)),
+        ("Method", estimate.method.label.format(tau=estimate.penalty)),
         ("Observations", f"{fit.nobs:,}"),
         ("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"),
     ]
@@ -56,7 +46,7 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
     ]
 
 
-def _coefficients(fit: "Fit", alpha: float, ends: pd.DataFrame) -> Table:
+def _coefficients(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
     letter, share = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
     columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *ends.to_numpy().T]
     rows = [
@@ -75,7 +65,7 @@ def _coefficients(fit: "Fit", alpha: float, ends: pd.DataFrame) -> Table:
     return Table([*header, f"{share} lower", f"{share} upper"], rows)
 
 
-def _constraints(fit: "Fit") -> Table:
+def _constraints(fit: Results) -> Table:
     rows = [
         [label, "yes" if binds else "no", "0" if binds else number(slack), number(multiplier)]
         for label, slack, binds, multiplier in fit.constraints.itertuples()
@@ -83,7 +73,7 @@ def _constraints(fit: "Fit") -> Table:
     return Table(["Constraint", "Binds", "Slack", "Multiplier"], rows, text_columns=2)
 
 
-def notes(fit: "Fit") -> list[str]:
+def notes(fit: Results) -> list[str]:
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
     found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
     if estimate.separation:

@@ -9,7 +9,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.solvers.program import Program
 from pyome.solvers.reading import Reading
-from pyome.solvers.scaling import Scaling
+from pyome.solvers.scaling import ScaledRows, ScaledVariables, Scaling
 from pyome.solvers.tape import Tape
 
 #: log p needs p > 0, and some solvers step onto a bound.
@@ -45,67 +45,34 @@ class Bridge:
     def _order_variables(self) -> None:
         reading, scaling = self.reading, self.scaling
         size = len(scaling.theta)
-        sizes = {reading.column(variable): typical for variable, typical in scaling.sizes}
+        sized = [reading.column(variable) for variable, _ in scaling.sizes]
         taped = [reading.column(variable) for _, variable in reading.recorder.variables.values()]
-        dense = sorted({*range(size), *sizes, *taped})
+        dense = sorted({*range(size), *sized, *taped})
         order = dense + sorted(set(range(len(reading.variables))).difference(dense))
         self.variables = [reading.variables[column] for column in order]
         self.dense, self._place = len(dense), np.argsort(order)
-        self.sizes = np.array([sizes.get(column, 1.0) for column in order])
-        # The dense variables' own values are centre + spread·x.
-        self.spread = np.diag(self.sizes[: self.dense])
-        self.spread[:size, :size] = scaling.likelihood.basis.to_user(scaling.axes)
-        self.centre = np.zeros(self.dense)
-        self.centre[:size] = scaling.likelihood.basis.to_user(scaling.origin)
+        self.units = ScaledVariables(scaling, self.variables, self.dense)
 
     def _scale_rows(self) -> None:
-        reading, scaling = self.reading, self.scaling
-        count = len(reading.constants)
-        row_of = {id(constraint): i for i, constraint in enumerate(reading.constraints)}
-        self.factors = np.array([*(scaling.row_factors.get(key, 1.0) for key in row_of), 1.0])
-        self.mixed = np.array([row_of[id(row)] for row in scaling.mixed_rows], np.intp)
-        # The row `source`, times `shift`, is subtracted from each row. Most shifts are 0.
-        self.source, self.shift = np.arange(count), np.zeros(count)
-        for row, other, amount in scaling.shifts:
-            if id(other) in row_of:
-                self.source[row_of[id(row)]], self.shift[row_of[id(row)]] = (
-                    row_of[id(other)],
-                    amount,
-                )
-
+        reading, count = self.reading, len(self.reading.constants)
+        self.rows = ScaledRows(self.scaling, reading.constraints)
         low, high = np.array([*reading.bounds, (0.0, 0.0)], float).T
         level = np.where(low == high, low, 0.0)
-        self.row_lower, self.row_upper = (((b - level) * self.factors)[:-1] for b in (low, high))
+        self.row_lower, self.row_upper = (
+            ((b - level) * self.rows.factors)[:-1] for b in (low, high)
+        )
         entries = np.array(reading.linear, float).reshape(-1, 3)
         rows, columns = entries[:, 0].astype(np.intp), self._place[entries[:, 1].astype(np.intp)]
         in_dense = columns < self.dense
         block = np.zeros((count, self.dense))
         np.add.at(block, (rows[in_dense], columns[in_dense]), entries[in_dense, 2])
-        self.constants = self._combine(np.array(reading.constants) - level + block @ self.centre)
-        self.dense_linear = self._combine(block @ self.spread)
-        self._scale_sparse_part(rows[~in_dense], columns[~in_dense], entries[~in_dense, 2])
-
-    def _scale_sparse_part(self, rows: Any, columns: Any, values: Floats) -> None:
-        shifted, target = np.flatnonzero(self.shift), np.full(len(self.shift), -1)
-        target[self.source[shifted]] = shifted
-        copied = target[rows] >= 0
-        values = np.append(values, -self.shift[target[rows[copied]]] * values[copied])
-        rows, columns = np.append(rows, target[rows[copied]]), np.append(columns, columns[copied])
-        cells, cell_of = np.unique(rows * len(self.variables) + columns, return_inverse=True)
-        self.sparse_rows, self.sparse_columns = np.divmod(cells, len(self.variables))
-        self.sparse_values = np.bincount(cell_of, values) * self.factors[self.sparse_rows]
-
-    def _combine(self, rows: Floats) -> Floats:
-        """R·rows, for the row operations R of the scaling."""
-        combined = ((rows.T - self.shift * rows[self.source].T) * self.factors).T
-        combined[self.mixed] = self.scaling.mixing @ rows[self.mixed]
-        return combined
-
-    def row_multipliers(self, scaled: Floats) -> Floats:
-        """Rᵀy: the multipliers of the model's own rows. The last entry is the objective's."""
-        plain = scaled * self.factors
-        plain[self.mixed] = scaled[self.mixed] @ self.scaling.mixing
-        return plain - np.bincount(self.source, self.shift * plain, len(plain))
+        self.constants = self.rows.scaled(
+            np.array(reading.constants) - level + block @ self.units.centre
+        )
+        self.dense_linear = self.rows.scaled(block @ self.units.spread)
+        self.sparse_rows, self.sparse_columns, self.sparse_values = self.rows.scaled_entries(
+            rows[~in_dense], columns[~in_dense], entries[~in_dense, 2], len(self.variables)
+        )
 
     def _prepare_nonlinear_terms(self) -> None:
         reading, size = self.reading, len(self.scaling.theta)
@@ -116,7 +83,7 @@ class Bridge:
             table = np.zeros((count, size + 1))
             for row, j, factor in reading.kernel:
                 table[row, j] += factor
-            table = self._combine(table)
+            table = self.rows.scaled(table)
             inverse = self.scaling.likelihood.basis.inverse
             self.by_score = table[:, :size] if inverse is None else table[:, :size] @ inverse.T
             self.by_value = table[:, size]
@@ -125,26 +92,14 @@ class Bridge:
             outputs, self.taped_rows = list(reading.taped.values()), list(reading.taped)
             self.tape = Tape(reading.recorder, outputs, self.variables[: self.dense])
             varying[self.taped_rows] = 1
-            varying[self.mixed] = varying[self.mixed].any(axis=0)
+            varying[self.rows.mixed] = varying[self.rows.mixed].any(axis=0)
         self.pattern = np.nonzero(((varying != 0) | (self.dense_linear != 0))[:-1])
         pairs = np.array(reading.entropy, float).reshape(-1, 2)
         weights = np.bincount(
-            self._place[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.sizes)
+            self._place[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
         )
         self.entropic = np.flatnonzero(weights)
         self.entropy_weights = weights[self.entropic]
-
-    def working_point(self, x: Floats) -> Floats:
-        return self.scaling.origin + self.scaling.axes @ x[: len(self.scaling.theta)]
-
-    def model_values(self, x: Floats) -> Floats:
-        return np.concatenate([self.centre + self.spread @ x[: self.dense], x[self.dense :]])
-
-    def from_model(self, point: Floats) -> Floats:
-        """The solver's vector for this working point and the model's other current values."""
-        x = np.array([variable.value or 0.0 for variable in self.variables]) / self.sizes
-        x[: len(point)] = np.linalg.solve(self.scaling.axes, point - self.scaling.origin)
-        return x
 
     def _at(self, x: Floats) -> _Values:
         key = x.tobytes()
@@ -166,15 +121,17 @@ class Bridge:
         rows[-1] += self.entropy_weights @ (p * np.log(p))
         jacobian = self.dense_linear.copy()
         if self.by_score is not None and self.by_value is not None:
-            found = self.scaling.likelihood.evaluate(self.working_point(x))
+            found = self.scaling.likelihood.evaluate(self.units.working_point(x))
             rows += self.by_score @ found.score + self.by_value * found.value
             slopes = self.by_value[:, None] * found.score - self.by_score @ found.information
             jacobian[:, :size] += slopes @ axes
         if self.tape is not None:
             taped = np.zeros((len(rows), self.dense + 1))
-            values, slopes = self.tape.evaluate(self.model_values(x)[: self.dense], self.spread)
+            values, slopes = self.tape.evaluate(
+                self.units.model_values(x)[: self.dense], self.units.spread
+            )
             taped[self.taped_rows] = np.column_stack([values, slopes])
-            taped = self._combine(taped)
+            taped = self.rows.scaled(taped)
             rows += taped[:, 0]
             jacobian += taped[:, 1:]
         return rows, jacobian
@@ -198,18 +155,18 @@ class Bridge:
         total = np.zeros((self.dense, self.dense))
         self._at(x)
         if self.by_score is not None and self.by_value is not None:
-            point = self.working_point(x)
+            point = self.units.working_point(x)
             inner = -(weights @ self.by_value) * scaling.likelihood.evaluate(point).information
             if not scaling.warm and (direction := weights @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
             total[:size, :size] = scaling.axes.T @ inner @ scaling.axes
         if self.tape is not None:
             with np.errstate(all="ignore"):
-                total += self.tape.hessian(self.row_multipliers(weights)[self.taped_rows])
+                total += self.tape.hessian(self.rows.model_multipliers(weights)[self.taped_rows])
         return total
 
     def program(self, record: Callable[[Floats], None] | None = None) -> Program:
-        size, kept = len(self.sizes), self.sparse_rows < len(self.constants) - 1
+        size, kept = len(self.variables), self.sparse_rows < len(self.constants) - 1
         fixed_part = self.sparse_values[kept]
         in_kernel = self.by_value is not None and (not self.scaling.warm or self.by_value.any())
         width = self.dense if self.tape else len(self.scaling.theta) * bool(in_kernel)
@@ -230,7 +187,7 @@ class Bridge:
             return np.concatenate([dense[triangle], diagonal[loose]])
 
         lower, upper = np.array([variable.bounds for variable in self.variables], float).T
-        start = self.from_model(self.scaling.start)
+        start = self.units.scaled(self.scaling.start)
         return Program(
             start=start,
             lower=np.where(np.isnan(lower), -np.inf, lower),

@@ -71,8 +71,8 @@ class SolverChoice:
         if form == "kernel" and self.form != form:
             raise SolverError(
                 f"{self.name} needs plain expressions, and this model holds its score as a kernel."
-                ' Compile it with form="algebraic". Firth\'s score has no such form, and needs a'
-                ' solver that runs in process, such as "ipopt".'
+                ' Compile it with form="algebraic". An adjusted score, such as Firth\'s, has no'
+                ' such form, and needs a solver that runs in process, such as "ipopt".'
             )
 
 
@@ -106,10 +106,12 @@ def run_solver(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
         else:
             y = result.multipliers
         measured = residuals(program, x, y, bridge.entropic)
-        duals = bridge.reading.sense * -bridge.row_multipliers(np.append(y, 0.0))[:-1]
-        for variable, value in zip(bridge.variables, bridge.model_values(x).tolist(), strict=True):
+        duals = bridge.reading.sense * -bridge.rows.model_multipliers(np.append(y, 0.0))[:-1]
+        for variable, value in zip(
+            bridge.variables, bridge.units.model_values(x).tolist(), strict=True
+        ):
             variable.set_value(value, skip_validation=True)
-        point = bridge.working_point(x)
+        point = bridge.units.working_point(x)
     sensitivities = dict(zip(map(id, bridge.reading.constraints), duals.tolist(), strict=True))
     return Solution(report, point, sensitivities, measured)
 

@@ -16,7 +16,7 @@ import pyomo.core as pyo
 from pyome.errors import ArgumentError, PyomeError, SolverError, check_choice
 from pyome.fitting.steps import STARTS, Attempt, attempt
 from pyome.formulation.problem import Problem
-from pyome.models import Model
+from pyome.models.model import Model
 from pyome.solvers.registry import installed
 from pyome.solvers.run import Journal, SolverChoice
 from pyome.studies import comparison_plots
@@ -176,9 +176,9 @@ class _Contest:
 
     def _errors(self, result: Attempt) -> dict[str, float]:
         estimate = result.estimate
-        if estimate.method not in self._references:
-            self._references[estimate.method] = Reference.of(estimate)
-        if (reference := self._references[estimate.method]) is None:
+        if estimate.method.name not in self._references:
+            self._references[estimate.method.name] = Reference.of(estimate)
+        if (reference := self._references[estimate.method.name]) is None:
             return {}
         return {
             "estimate_error": reference.estimate_error(estimate),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pyome.models import GLM
+from pyome.models.glm import GLM
 from pyome.studies.comparison import compare_solvers
 
 

@@ -27,7 +27,7 @@ def design(y=Y, X=X, binary=False, **extras):
 def test_float_matrix_is_shared_and_vectors_are_copied(order):
     matrix, weights = np.array(X, order=order), np.ones(5)
     d = design(X=matrix, weights=weights)
-    assert d.X is matrix
+    assert d.X.dense() is matrix
     assert not np.shares_memory(d.y, Y) and not np.shares_memory(d.weights, weights)
     assert (d.names, d.response, d.dropped, d.formula) == (("x0", "x1"), "y", 0, None)
 
@@ -61,7 +61,7 @@ def test_clean_matrix_needs_no_temporary_of_its_size(wrap):
     ],
 )
 def test_any_holder_of_numbers_gives_the_same_matrix(given):
-    matrix = design(X=given).X
+    matrix = design(X=given).X.dense()
     assert type(matrix) is np.ndarray and matrix.dtype == np.float64 and matrix.flags.forc
     assert_array_equal(matrix, X)
 
@@ -86,7 +86,8 @@ def test_missing_cells_drop_rows_and_keep_the_rest_aligned():
     kept = np.array([4, 6, 7])
     assert (d.dropped, list(d.index), d.row(1)) == (5, [4, 6, 7], "row 6")
     assert_array_equal(
-        [d.y, d.X[:, 0], d.weights, d.offset, d.trials], [kept, kept, 10 * kept, -kept, kept + 20]
+        [d.y, d.X.dense()[:, 0], d.weights, d.offset, d.trials],
+        [kept, kept, 10 * kept, -kept, kept + 20],
     )
 
 
@@ -148,9 +149,9 @@ def test_bad_input_is_named(arguments, message):
 
 def test_sample_is_a_column_of_ones():
     d = sample(pd.Series([3, None, 5], name="hits"), trials=[9, 8, 7], binary=True)
-    assert_array_equal([d.y, d.X[:, 0], d.trials], [[3, 5], [1, 1], [9, 7]])
+    assert_array_equal([d.y, d.X.dense()[:, 0], d.trials], [[3, 5], [1, 1], [9, 7]])
     assert (d.response, d.dropped) == ("hits", 1)
-    assert_array_equal(d.new_rows(FRAME).X, np.ones((5, 1)))
+    assert_array_equal(d.new_rows(FRAME).X.dense(), np.ones((5, 1)))
 
 
 def test_sample_can_be_one_count():
@@ -161,20 +162,20 @@ def test_sample_can_be_one_count():
 def test_new_rows_are_matched_by_name_when_there_are_names():
     d = pickle.loads(pickle.dumps(design(X=FRAME)))
     new = d.new_rows(FRAME[["age", "dose"]].replace(5.0, np.nan).assign(note="text"))
-    assert_array_equal(new.X, X[[0, 2, 3, 4]])
+    assert_array_equal(new.X.dense(), X[[0, 2, 3, 4]])
     assert new.index.equals(FRAME.index) and list(new.complete) == [True, False, True, True, True]
-    assert_array_equal(d.new_rows(X).X, X)
-    assert_array_equal(d.new_rows({"age": 2, "dose": 1}).X, [[1, 2]])
-    assert_array_equal(d.new_rows(FRAME.loc["b", ["age", "dose"]]).X, [[3, 5]])
+    assert_array_equal(d.new_rows(X).X.dense(), X)
+    assert_array_equal(d.new_rows({"age": 2, "dose": 1}).X.dense(), [[1, 2]])
+    assert_array_equal(d.new_rows(FRAME.loc["b", ["age", "dose"]]).X.dense(), [[3, 5]])
     with pytest.raises(DataError, match=r"no column 'dose'\. Did you mean 'doses'"):
         d.new_rows(FRAME.rename(columns={"dose": "doses"}))
 
 
 def test_new_rows_for_unnamed_columns():
-    assert_array_equal(design().new_rows(FRAME).X, X)
-    assert_array_equal(design().new_rows({"x1": [1], "x0": [2]}).X, [[2, 1]])
-    assert_array_equal(design().new_rows([8, 9]).X, [[8, 9]])
-    assert_array_equal(design(X=X[:, 0]).new_rows([8, 9]).X, [[8], [9]])
+    assert_array_equal(design().new_rows(FRAME).X.dense(), X)
+    assert_array_equal(design().new_rows({"x1": [1], "x0": [2]}).X.dense(), [[2, 1]])
+    assert_array_equal(design().new_rows([8, 9]).X.dense(), [[8, 9]])
+    assert_array_equal(design(X=X[:, 0]).new_rows([8, 9]).X.dense(), [[8], [9]])
     with pytest.raises(DataError, match="2 columns, but the new data have 3"):
         design().new_rows(np.ones((4, 3)))
     with pytest.raises(DataError, match="row 1, column 'x1' is inf"):

@@ -37,14 +37,14 @@ def design(x, right="x", name="x"):
 def test_numbers_are_numbers_however_they_are_held(x):
     d = design(x)
     assert (d.names, d.dropped) == (("Intercept", "x"), 1)
-    assert_array_equal([d.y, d.X[:, 1]], [[0, 2, 3], [10, 2, 3]])
+    assert_array_equal([d.y, d.X.dense()[:, 1]], [[0, 2, 3], [10, 2, 3]])
 
 
 @pytest.mark.parametrize("kind", ["int16", "double", "string", "decimal"])
 def test_arrow_numbers(kind):
     pa = pytest.importorskip("pyarrow")
     cells = pa.array([10, None, 2, 3]).cast(pa.decimal128(30, 2) if kind == "decimal" else kind)
-    assert design(pd.arrays.ArrowExtensionArray(cells)).X[:, 1].tolist() == [10, 2, 3]
+    assert design(pd.arrays.ArrowExtensionArray(cells)).X.dense()[:, 1].tolist() == [10, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -102,8 +102,8 @@ def test_one_number_in_two_spellings_is_neither_merged_nor_split():
 
 
 def test_comparison_with_text_reads_labels():
-    assert design([1, "3+", 2], "I(x == '3+')").X[:, 1].tolist() == [0, 1, 0]
-    assert design(["01", "02", "01"], "I(x == '01')").X[:, 1].tolist() == [1, 0, 1]
+    assert design([1, "3+", 2], "I(x == '3+')").X.dense()[:, 1].tolist() == [0, 1, 0]
+    assert design(["01", "02", "01"], "I(x == '01')").X.dense()[:, 1].tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize(
@@ -131,16 +131,16 @@ def test_comparison_with_text_reads_labels():
 def test_awkward_names(name, written):
     x = np.array([1.0, 2, 4, 8])
     d = design(x, f"{written} + log2({written}) + center({written})", name)
-    assert_array_equal(d.X.T, [np.ones(4), x, [0, 1, 2, 3], x - 3.75])
-    assert_array_equal(d.new_rows({name: [16]}).X, [[1, 16, 4, 12.25]])
-    assert_array_equal(design(x, ".", name).X.T, [np.ones(4), x])
+    assert_array_equal(d.X.dense().T, [np.ones(4), x, [0, 1, 2, 3], x - 3.75])
+    assert_array_equal(d.new_rows({name: [16]}).X.dense(), [[1, 16, 4, 12.25]])
+    assert_array_equal(design(x, ".", name).X.dense().T, [np.ones(4), x])
 
 
 def test_names_that_python_would_confuse():
     data = {"y": [1, 2], "a b": [1, 3], "a_b": [10, 20], "a b c": [100, 200]}
     d = design_from_formula("y ~ 0 + I(center(`a b`) + a_b + `a b c`)", data, binary=False)
     assert d.names == ("I(center(`a b`) + a_b + `a b c`)",)
-    assert d.new_rows({"a b": 7, "a_b": 10, "a b c": 100}).X.tolist() == [[115]]
+    assert d.new_rows({"a b": 7, "a_b": 10, "a b c": 100}).X.dense().tolist() == [[115]]
 
 
 @pytest.mark.parametrize(

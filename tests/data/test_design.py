@@ -58,7 +58,9 @@ def test_labels_that_cannot_be_aligned(given, message):
 def test_with_response_shares_all_but_the_response():
     d, y = design(weights="k"), np.arange(8.0)
     other = d.with_response(y)
-    assert other.X is d.X and other.weights is d.weights and other.row(1) == "line 4"
+    assert (
+        other.X.dense() is d.X.dense() and other.weights is d.weights and other.row(1) == "line 4"
+    )
     assert other.y.tolist() == y.tolist() and not np.shares_memory(other.y, y) and d.y[0] == 1
     assert d.with_response(y > 5).y.tolist() == [0] * 6 + [1] * 2
     with pytest.raises(DataError, match="8 rows, but the new response has 9"):
@@ -71,7 +73,7 @@ def test_new_rows_keep_their_index_and_mark_missing_values():
     data = pd.DataFrame({"x": ["7", None, "1", "2"], "g": ["b", "a", None, " a"]}, list("pqqs"))
     new = design("center(x) + g").new_rows(data)
     assert new.index.equals(data.index) and new.complete.tolist() == [True, False, False, True]
-    assert new.X.tolist() == [[1, 2, 1], [1, -3, 0]] and new.offset is None
+    assert new.X.dense().tolist() == [[1, 2, 1], [1, -3, 0]] and new.offset is None
 
 
 @pytest.mark.parametrize("x", [[], [None, None]])
@@ -84,12 +86,12 @@ def test_no_complete_new_rows(x):
 @pytest.mark.parametrize("dtype", [int, float, str, "category"])
 def test_new_levels_match_by_value(k, dtype):
     d = design("C(k)", TABLE.astype({"k": dtype}))
-    assert d.new_rows({"k": k}).X.tolist() == [[1, 1], [1, 0]]
+    assert d.new_rows({"k": k}).X.dense().tolist() == [[1, 1], [1, 0]]
 
 
 def test_new_labels_keep_the_fitted_order():
     data = TABLE.assign(g=pd.Categorical(TABLE.g, ["z", "b", "a"], ordered=True))
-    assert design("I(g > 'b')", data).new_rows({"g": ["a", "z"]}).X[:, 1].tolist() == [1, 0]
+    assert design("I(g > 'b')", data).new_rows({"g": ["a", "z"]}).X.dense()[:, 1].tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(
@@ -115,13 +117,13 @@ def test_unusable_new_data(right, data, message):
 
 
 def test_each_call_of_a_transform_remembers_the_fitted_data():
-    assert design("I(center(x) * center(x))").new_rows({"x": [8]}).X.tolist() == [[1, 9]]
+    assert design("I(center(x) * center(x))").new_rows({"x": [8]}).X.dense().tolist() == [[1, 9]]
 
 
 def test_offset_for_new_rows():
     d = design(offset="k")
     new = d.new_rows({"x": [1, 2, 3], "k": [4, None, 6]})
-    assert new.offset.tolist() == [4, 6] and new.X[:, 1].tolist() == [1, 3]
+    assert new.offset.tolist() == [4, 6] and new.X.dense()[:, 1].tolist() == [1, 3]
     assert d.new_rows({"x": [1, 2], "k": [4, 5]}, offset=0).offset.tolist() == [0, 0]
     with pytest.raises(DataError, match="give a column 'k' or the argument offset"):
         d.new_rows({"x": [1]})
@@ -138,12 +140,12 @@ def test_prediction_in_a_new_process():
     d = design("0 + scale(x):C(g, contr.sum) + poly(x, 2) + bs(x, df=3) + center(log(k))")
     code = (
         "import pickle, sys; design, data = pickle.load(sys.stdin.buffer);"
-        " pickle.dump(design.new_rows(data).X, sys.stdout.buffer)"
+        " pickle.dump(design.new_rows(data).X.dense(), sys.stdout.buffer)"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", code], input=pickle.dumps((d, TABLE[-2:]))
     )
-    assert_allclose(pickle.loads(output), d.X[-2:], atol=1e-12)
+    assert_allclose(pickle.loads(output), d.X.dense()[-2:], atol=1e-12)
 
 
 def test_threads_do_not_share_state():
@@ -151,7 +153,7 @@ def test_threads_do_not_share_state():
 
     def work(shift):
         own = design("center(x) + g", TABLE.assign(x=TABLE.x + shift))
-        return [d.new_rows({"x": shift, "g": "a"}).X[0, 1] for d in (own, shared)]
+        return [d.new_rows({"x": shift, "g": "a"}).X.dense()[0, 1] for d in (own, shared)]
 
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(work, range(24))), [[-5, k - 5] for k in range(24)])

@@ -56,8 +56,10 @@ def design(formula, data=TABLE, **extras):
 def test_matrix_and_names_are_formulaics(right):
     d, expected = design(f"y ~ {right}"), formulaic.model_matrix(right, TABLE)
     assert d.names == tuple(expected.columns)
-    assert_allclose(d.X, expected.to_numpy(float), rtol=1e-14, atol=1e-14)
-    assert_allclose(d.new_rows(TABLE[7:9].drop(columns="y")).X, d.X[7:9], atol=1e-12)
+    assert_allclose(d.X.dense(), expected.to_numpy(float), rtol=1e-14, atol=1e-14)
+    assert_allclose(
+        d.new_rows(TABLE[7:9].drop(columns="y")).X.dense(), d.X.dense()[7:9], atol=1e-12
+    )
 
 
 @settings(max_examples=25)
@@ -85,7 +87,7 @@ def test_any_text_gives_a_design_or_a_data_error(pieces):
     except DataError as error:
         assert "_v" not in str(error)
     else:
-        assert d.X.shape == (60, len(d.names)) and np.isfinite(d.X).all()
+        assert d.X.shape == (60, len(d.names)) and np.isfinite(d.X.dense()).all()
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,8 @@ def test_missing_values_count_only_in_columns_in_use():
     x = np.arange(6.0, 61)
     assert (d.dropped, d.row(0)) == (5, "row 7 (position 5)")
     assert_array_equal(
-        [d.y, d.X[:, 1], d.weights, d.offset, d.trials], [TABLE.y[5:], x - 33, 2 * x, -x, x + 100]
+        [d.y, d.X.dense()[:, 1], d.weights, d.offset, d.trials],
+        [TABLE.y[5:], x - 33, 2 * x, -x, x + 100],
     )
     pd.testing.assert_frame_equal(data, before)
 
@@ -138,7 +141,7 @@ def test_levels_emptied_by_dropped_rows_go():
 
 def test_empty_cells_of_an_interaction_stay_as_zero_columns():
     d = design("y ~ g*h", TABLE[(TABLE.g != "c") | (TABLE.h == "low")])
-    assert not d.X[:, d.names.index("g[T.c]:h[T.high]")].any()
+    assert not d.X.dense()[:, d.names.index("g[T.c]:h[T.high]")].any()
 
 
 def test_arithmetic_is_that_of_real_numbers():
@@ -151,7 +154,7 @@ def test_arithmetic_is_that_of_real_numbers():
         "I(~b)": [0, 1],
         "sqrt(big)": [1e5, 1],
     }.items():
-        assert_allclose(design(f"y ~ 0 + {term}", data).X[:, 0], expected, rtol=1e-15)
+        assert_allclose(design(f"y ~ 0 + {term}", data).X.dense()[:, 0], expected, rtol=1e-15)
 
 
 def test_habits_from_r():
@@ -160,7 +163,7 @@ def test_habits_from_r():
     assert design("y~.-z-1", data).names == ("x", "k")
     assert design("y~-1+x", data).names == ("x",)
     assert design("y ~ factor(k)").names[1:] == ("factor(k)[T.6]", "factor(k)[T.10]")
-    assert_array_equal(design("y ~ 0 + poly(x, 2, raw=TRUE)").X.T, [TABLE.x, TABLE.x**2])
+    assert_array_equal(design("y ~ 0 + poly(x, 2, raw=TRUE)").X.dense().T, [TABLE.x, TABLE.x**2])
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def glm_and_point(family, link, rows=40):
         y = random.poisson(1, rows)
     extras = {"weights": random.uniform(1, 2, rows), "offset": random.uniform(0, 0.02, rows)}
     glm = pyome.GLM(y, X, family, link, trials=trials, **extras)._likelihood
-    return glm, np.array([glm.family.link.eta(0.45), 0.1, -0.07])
+    return glm, np.array([glm.response.link.eta(0.45), 0.1, -0.07])
 
 
 def check_derivatives(likelihood, point):

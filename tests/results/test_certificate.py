@@ -11,7 +11,7 @@ import pyome
 from pyome.fitting.certificate import CHECKS, certify
 from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
-from pyome.likelihoods.glm import GLMLikelihood
+from pyome.likelihoods.regression import Regression
 from pyome.solvers.adapters.ipopt import solve_ipopt
 from pyome.solvers.optimality import Residuals
 from pyome.solvers.run import SolverChoice
@@ -42,7 +42,7 @@ def test_a_small_lie_is_caught(spoil, message, monkeypatch):
 
 
 def test_a_point_far_out_is_no_root_even_if_separation_goes_unseen(monkeypatch):
-    monkeypatch.setattr(GLMLikelihood, "proves_maximum", lambda *arguments: True)
+    monkeypatch.setattr(Regression, "proves_maximum", lambda *arguments: True)
     with pytest.raises(pyome.SolverError):
         endometrial().fit(method="exact", support=(-100, 100))
 

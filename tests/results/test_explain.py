@@ -19,7 +19,6 @@ from sympy.parsing import sympy_parser
 import pyome
 from pyome.families import FAMILIES
 from pyome.families.links import LINKS
-from pyome.reporting.explain import likelihood
 from pyome.reporting.explain.case import Case
 from pyome.reporting.explain.notation import formula_text, latex_text
 
@@ -219,7 +218,7 @@ def as_sympy(formula):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_written_family_is_the_fitted_one(name):
-    term, variance = map(as_sympy, likelihood.FAMILIES[name])
+    term, variance = map(as_sympy, (FAMILIES[name].written_value, FAMILIES[name].written_variance))
     family, at = FAMILIES[name]("identity"), {"y": 0.7, "μ": 0.4}
     assert float(term.diff("μ").subs(at)) == pytest.approx(family.score(0.7, np.float64(0.4)))
     assert float(variance.subs(at)) == pytest.approx(family.variance(0.4))
@@ -227,7 +226,7 @@ def test_each_written_family_is_the_fitted_one(name):
 
 @pytest.mark.parametrize("name", LINKS)
 def test_each_written_link_is_the_fitted_one(name):
-    written = as_sympy(likelihood.MEANS[name]).subs("t", 0.3)
+    written = as_sympy(LINKS[name].written).subs("t", 0.3)
     assert float(written) == pytest.approx(LINKS[name].mean(0.3))
 
 

@@ -2,11 +2,12 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import NamedTuple
 
 from pyome import _report as report
+from pyome._passages import Passage, Words
 from pyome.errors import import_extra
 from pyome.reporting.explain.notation import formula_text, latex_text
 
@@ -83,6 +84,15 @@ class Table(report.Table):
 
 
 Block = Prose | Formulas | Table
+
+
+def from_passages(passages: Iterable[Passage]) -> list[Block]:
+    return [
+        Prose(passage.template, *passage.values)
+        if isinstance(passage, Words)
+        else Formulas(*passage.lines)
+        for passage in passages
+    ]
 
 
 class Section(NamedTuple):

@@ -1,7 +1,6 @@
 """The fit that is being explained, with what several steps need to know of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,28 +8,26 @@ from pyome._arrays import Floats
 from pyome._report import number
 from pyome.fitting import newton_check as newton
 from pyome.fitting.closed_forms import closed_forms
+from pyome.inference.results import Results
 from pyome.reporting.explain.blocks import Table
 from pyome.reporting.selection import positions
-
-if TYPE_CHECKING:
-    from pyome.fit import Fit
 
 #: How many rows a table has, unless the user names the parameters.
 MOST_ROWS = 10
 
 
 class Case:
-    def __init__(self, fit: "Fit", names: Iterable[str] | None) -> None:
+    def __init__(self, fit: Results, names: Iterable[str] | None) -> None:
         self.fit, self.estimate = fit, fit._estimate
         estimate = self.estimate
         self.likelihood, self.supports = estimate.spec.likelihood, estimate.supports
         self.names, self.state = self.supports.names, estimate.constraints
         self.chosen = names is not None
         self.shown = positions(self.names, names)[: None if self.chosen else MOST_ROWS]
-        self.penalized, self.firth = bool(estimate.penalty), estimate.method == "firth"
+        self.penalized, self.adjusted = bool(estimate.penalty), estimate.method.adjusts
         self.binding = bool(estimate.with_edges.constraints.imposed.any())
         #: The symbol of the score that is solved, and the sum that binding constraints add to it.
-        self.U = "U^*" if self.firth else "U"
+        self.U = estimate.spec.equations.written_score
         self.pull = r" + \sum_{c \in A} \nu_c \nabla g_c(\theta)" * self.binding
         self.newton = newton.same_problem(estimate)
         point = estimate.point if self.newton.point is None else self.newton.point

@@ -10,7 +10,7 @@ from pyome.reporting.explain.case import Case, largest
 
 def check(case: Case) -> Iterator[Block]:
     estimate, to_user = case.estimate, case.likelihood.basis.to_user
-    own = "Newton" if case.penalized or case.firth or not estimate.scored.all() else "MLE"
+    own = "Newton" if case.penalized or case.adjusted or not estimate.scored.all() else "MLE"
     others = _other_maxima(case)
     maxima = {own: case.newton} | {heading: maximum for heading, _, maximum in others}
     columns: dict[str, Floats] = {"Estimate": estimate.theta}
@@ -37,7 +37,7 @@ def check(case: Case) -> Iterator[Block]:
 def _other_maxima(case: Case) -> list[tuple[str, str, newton.Maximum]]:
     """A heading, a meaning and a value for each MLE that is not this fit's own aim."""
     estimate, found = case.estimate, []
-    adjusted = case.penalized or case.firth or not estimate.scored.all()
+    adjusted = case.penalized or case.adjusted or not estimate.scored.all()
     constrained, meaning = len(case.state.tangent) > 0, "the maximum-likelihood estimate"
     if adjusted and constrained and case.state.is_linear.all() and estimate.scored.all():
         within = newton.maximum_likelihood(estimate, newton.constraint_rows(estimate))
@@ -55,8 +55,8 @@ def _what_newton_solves(case: Case) -> str:
     task = r"maximizes $\ell$"
     if case.penalized:
         task = r"maximizes $\ell + \tau H$, with $p$ in its exponential form"
-    elif case.firth:
-        task = "solves Firth's equations"
+    elif case.adjusted:
+        task = f"solves the adjusted equations ${case.U} = 0$"
     words = (
         rf"As a check, Newton's method works on $\theta$ directly, without the solver. It {task}"
     )

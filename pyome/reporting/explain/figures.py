@@ -3,19 +3,17 @@
 from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyome.errors import import_extra
-from pyome.reporting.plots import probabilities, sensitivity
-
-if TYPE_CHECKING:
-    from pyome.fit import Fit
+from pyome.inference.results import Results
+from pyome.reporting.plots import likelihood, probabilities, sensitivity, simplex
 
 #: The sensitivity plot refits about 25 times, so a page has it only up to this many design cells.
 MOST_CELLS = 200_000
 
 
-def figures(fit: "Fit", shown: Sequence[int]) -> Iterator[str]:
+def figures(fit: Results, shown: Sequence[int]) -> Iterator[str]:
     # A figure made without pyplot opens no window, and is not shown again by a notebook.
     module = import_extra("matplotlib.figure", "plot", "A page with plots")
     estimate, supports = fit._estimate, fit._estimate.supports
@@ -24,17 +22,18 @@ def figures(fit: "Fit", shown: Sequence[int]) -> Iterator[str]:
     def blank(size: tuple[float, float] = (6.0, 5.0)) -> Any:
         return module.Figure(size, layout="constrained")
 
-    drawn = fit.plot(names, figure=blank(probabilities.size(len(names))))
+    drawn = probabilities.plot_probabilities(estimate, names, blank(probabilities.size(len(names))))
     yield _image(drawn, "The probabilities on each support, against the prior.")
     for name in [supports.names[j] for j in shown if supports.used[j].sum() == 3][:1]:
-        drawn = fit.plot_simplex(name, ax=blank().subplots()).figure
+        drawn = simplex.plot_simplex(estimate, name, blank().subplots()).figure
         yield _image(drawn, "Each point of the triangle is a distribution on three support points.")
     if len(supports.names) == 2:
-        drawn = fit.plot_likelihood(ax=blank().subplots()).figure
+        drawn = likelihood.plot_likelihood(estimate, blank().subplots()).figure
         yield _image(drawn, "Contours of the log-likelihood.")
     if sensitivity.applies(estimate) and fit.nobs * len(supports.names) <= MOST_CELLS:
         few = names[: sensitivity.MOST_ROWS]
-        drawn = fit.plot_sensitivity(few, figure=blank(sensitivity.size(len(few))))
+        figure = blank(sensitivity.size(len(few)))
+        drawn = sensitivity.plot_sensitivity(estimate, fit._refits, few, figure)
         yield _image(drawn, "Refits with other supports and penalties.")
 
 

@@ -65,12 +65,6 @@ def _grouped(part: str, loose: str) -> str:
     return f"({part})" if re.search(loose, re.sub(r"\(.*?\)", "", part)) else part
 
 
-def formula_number(value: float) -> str:
-    """Six significant digits, for use inside a formula."""
-    digits, _, power = f"{value + 0.0:.6g}".partition("e")
-    return rf"{digits} \times 10^{{{int(power)}}}" if power else digits
-
-
 def latex_text(text: str) -> str:
     """Text that LaTeX prints and never obeys. A character that pdfLaTeX lacks is its code."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", printable(text))))

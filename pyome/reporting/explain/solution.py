@@ -45,7 +45,7 @@ def lagrangean(case: Case) -> Iterator[Block]:
     yield Prose(
         (
             r"$I$ holds the derivatives $-\partial U^*_j / \partial \theta_l$, in row $j$."
-            if case.firth
+            if case.adjusted
             else r"$I = -\nabla U$ is the observed information."
         )
         + r" $M = I - \sum_c \nu_c \nabla^2 g_c$ adds the constraints' curvature." * _curved(case)
@@ -195,7 +195,7 @@ def _meaning_of_nu(case: Case) -> str:
             r"$\nu_c$ is how hard the adjusted score presses against constraint $c$. With this link"
             " it is no gain in any likelihood."
         )
-    gained = r"$\ell + \frac{1}{2} \log \det F$" if case.firth else "the log-likelihood"
+    gained = case.estimate.spec.equations.written_objective
     gained = r"$\ell + \tau H$" if case.penalized else gained
     return (
         r"$\nu_c$ is the price of constraint $c$: with $g_c + \epsilon$ in place of $g_c$,"

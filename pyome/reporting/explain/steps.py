@@ -2,36 +2,33 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyome._passages import formula_number
 from pyome._report import number
 from pyome.fitting.closed_forms import user_score
-from pyome.reporting.explain import likelihood, solution
-from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section
+from pyome.inference.results import Results
+from pyome.reporting.explain import solution
+from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section, from_passages
 from pyome.reporting.explain.case import Case, listed
 from pyome.reporting.explain.check import check
 from pyome.reporting.explain.document import Explanation
 from pyome.reporting.explain.figures import figures
-from pyome.reporting.explain.notation import formula_number
-
-if TYPE_CHECKING:
-    from pyome.fit import Fit
 
 
-def explain(fit: "Fit", names: Iterable[str] | None) -> Explanation:
+def explain(fit: Results, names: Iterable[str] | None) -> Explanation:
     with fit._estimate.spec.likelihood.one_thread():
         return _explanation(Case(fit, names))
 
 
 def _explanation(case: Case) -> Explanation:
     fit = case.fit
-    written = likelihood.write(case.likelihood, case.estimate.dispersion, case.shown)
+    written = case.likelihood.written(case.estimate.dispersion, case.shown)
     notes = [Prose("%s", note) for note in case.likelihood.notes()]
     steps: dict[str, Iterable[Block]] = {
-        "The likelihood": written.likelihood + notes,
-        "The score": _score(case, written.score),
+        "The likelihood": from_passages(written.likelihood) + notes,
+        "The score": _score(case, from_passages(written.score)),
         "The supports": _supports(case),
         "The reparameterization": _reparameterization(case),
         "The nonlinear program": _program(case),
@@ -41,7 +38,7 @@ def _explanation(case: Case) -> Explanation:
         "The check against maximum likelihood": check(case),
     }
     return Explanation(
-        f"{case.likelihood.title}: the {fit.method.replace('firth', 'Firth')} fit, step by step",
+        f"{case.likelihood.title}: the {case.estimate.method.word} fit, step by step",
         list(_introduction(case)),
         [Section(heading, list(blocks)) for heading, blocks in steps.items()],
         partial(figures, fit, case.shown),
@@ -67,21 +64,7 @@ def _introduction(case: Case) -> Iterator[Block]:
 def _score(case: Case, formulas: list[Block]) -> Iterator[Block]:
     yield Prose(r"The score $U$ is the gradient of $\ell$. At a free maximum it is 0.")
     yield from formulas
-    if case.firth:
-        yield Prose(
-            "Firth's method adds a term that removes the leading part of the bias. $h_i$ is the"
-            r" leverage of row $i$, and $\mu'$ and $\mu''$ are derivatives of $\mu$ in $t$."
-        )
-        yield Formulas(
-            r"U^*(\theta) = U(\theta) + \frac{1}{2} \sum_i h_i \frac{\mu''(t_i)}{\mu'(t_i)} \, x_i"
-        )
-        yield Prose(
-            r"With this link, $U^*$ is the gradient of $\ell + \frac{1}{2} \log \det F$, where $F$"
-            " is the expected information."
-            if case.estimate.spec.equations.has_objective
-            else "With this link, $U^*$ is in general the gradient of no function: the estimate is"
-            " a root, and not a maximum."
-        )
+    yield from from_passages(case.estimate.spec.equations.written_adjustment())
     if case.estimate.separation:
         yield Prose(
             "Here the score has no root. %s The penalized problem stands in.",

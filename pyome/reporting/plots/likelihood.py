@@ -47,7 +47,7 @@ def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
     else:
         style = {"color": BLACK, "mfc": "white", "markersize": 10, "label": "unconstrained MLE"}
         handles += ax.plot(*likelihood.basis.to_user(free), "o", **style)
-    kind = "constrained " * bool(estimate.binds.any()) + estimate.method.replace("firth", "Firth")
+    kind = "constrained " * bool(estimate.binds.any()) + estimate.method.word
     kind = kind.replace("constrained exact", "constrained")
     handles += ax.plot(*estimate.theta, "o", color=BLACK, markersize=6, label=f"{kind} estimate")
     lowest = min(CORNERS, key=lambda corner: heights[CORNERS[corner]])

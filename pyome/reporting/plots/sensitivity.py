@@ -10,6 +10,7 @@ from pyome._arrays import Floats
 from pyome.errors import ArgumentError, DataError, SeparationError, SolverError, SupportError
 from pyome.fitting.estimate import Estimate, Refits
 from pyome.formulation.supports import Supports
+from pyome.likelihoods.methods import PENALIZED
 from pyome.reporting.plots.canvas import BLUE, ORANGE, figure_or_new, label, open_frame
 from pyome.reporting.selection import panels
 
@@ -53,15 +54,15 @@ def plot_sensitivity(
     figure = figure_or_new(figure, size(len(shown)))
     axes = figure.subplots(len(shown), 3, sharex="col", squeeze=False)
     sweeps, keys = _sweeps(estimate), {}
-    root = "firth" if estimate.method == "firth" else "exact"
-    for method, colour, marker in ((root, BLUE, "s"), ("penalized", ORANGE, "o")):
-        solver = _Solver(refits, method)
+    root = estimate.method.unpenalized
+    for method, colour, marker in ((root, BLUE, "s"), (PENALIZED, ORANGE, "o")):
+        solver = _Solver(refits, method.name)
         for column, sweep in zip(axes.T, sweeps, strict=True):
             thetas = np.array([solver.theta(*setting) for setting in sweep.settings])
             for ax, j in zip(column, shown, strict=True):
-                style = {"color": colour, "marker": marker, "markersize": 4, "label": method}
+                style = {"color": colour, "marker": marker, "markersize": 4, "label": method.name}
                 (line,) = ax.plot(sweep.values, thetas[:, j], **style)
-        keys[method.replace("firth", "Firth") + solver.gaps()] = line
+        keys[method.word + solver.gaps()] = line
     _dress(axes, sweeps, estimate, shown)
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, frameon=False)
     return figure

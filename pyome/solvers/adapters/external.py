@@ -98,7 +98,7 @@ def solve_external(
     scaling = bridge.scaling
     theta = np.array([variable.value for variable in scaling.theta], float)
     result = SolverResult(
-        bridge.from_model(scaling.likelihood.basis.to_working(theta)),
+        bridge.units.scaled(scaling.likelihood.basis.to_working(theta)),
         STATUSES.get(str(stop), Status.FAILED),
         None if duals is None else _scaled(bridge, -duals),
         _count(solver, "Iterations"),
@@ -134,9 +134,11 @@ def _load(model: Any, found: Any, bridge: Bridge) -> Floats | None:
 
 
 def _scaled(bridge: Bridge, plain: Floats) -> Floats:
-    """The y for which `bridge.row_multipliers` gives these."""
+    """The y for which `bridge.rows.model_multipliers` gives these."""
     units = np.eye(len(plain) + 1)[:-1]
-    return np.linalg.solve(np.array([bridge.row_multipliers(y)[:-1] for y in units]).T, plain)
+    return np.linalg.solve(
+        np.array([bridge.rows.model_multipliers(y)[:-1] for y in units]).T, plain
+    )
 
 
 def _log(solver: Any) -> str:

@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from pyome._arrays import Floats, Mask
 from pyome.errors import PyomeError, SeparationError, SolverError, SupportError
-from pyome.models import GLM
+from pyome.fit import solve
+from pyome.models.glm import GLM
 from pyome.solvers.run import SolverChoice
-from pyome.solving import solve
 from pyome.studies.simulation.baseline import irls
 
 ESTIMATORS = ("NR", "NRF", "ME", "ME-penalized")

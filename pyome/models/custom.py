@@ -11,7 +11,7 @@ from pyome.data.design import Design
 from pyome.errors import DataError, did_you_mean, import_extra
 from pyome.fitting import pilot
 from pyome.likelihoods.basis import LinearRows
-from pyome.models import Model
+from pyome.models.model import Model
 
 
 class Custom(Model):
@@ -30,7 +30,7 @@ class Custom(Model):
 
         ranges = read_ranges(parameters)
         design = _read_data(data, data_names(log_density, list(ranges)))
-        least = dict(zip(design.names, design.X.min(axis=0), strict=True))
+        least = dict(zip(design.names, design.X.dense().min(axis=0), strict=True))
         likelihood = CustomLikelihood(Density(log_density, ranges, least), design)
         rough = pilot.run_pilot(likelihood, LinearRows.none(len(ranges)), pilot.CLOSE).newton
         likelihood.scale = rough.point, np.linalg.norm(rough.axes, axis=1)

@@ -1,25 +1,20 @@
-"""The statistical models that users build."""
+"""What every model can do: compile, fit, and test for separation."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.text import parse_constraints
-from pyome.data.arrays import design_from_arrays, sample
-from pyome.errors import ArgumentError
-from pyome.families import get_family
-from pyome.fit import Fit
+from pyome.fit import Fit, solve
 from pyome.fitting.plan import check_constraints, find_separation, working_rows
 from pyome.fitting.start import prepare
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.specification import Specification
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.glm import GLMLikelihood
-from pyome.likelihoods.samples import CountSample, GammaSample, NormalSample
+from pyome.likelihoods.methods import METHODS
 from pyome.likelihoods.separation import Separation
 from pyome.solvers.run import SolverChoice
-from pyome.solving import solve
 
 ConstraintText = str | Sequence[str] | None
 
@@ -42,13 +37,9 @@ class Model:
     def _read(self, constraints: ConstraintText) -> LinearConstraints:
         if constraints is None:
             return LinearConstraints.none(len(self.names))
-        design = self._likelihood.design
-        factors = design.factors if design else {}
-        return parse_constraints(constraints, self.names, factors, self._falling_link())
-
-    def _falling_link(self) -> str | None:
-        """The link's name, if the mean falls as the linear predictor rises."""
-        return None
+        likelihood = self._likelihood
+        factors, falling = likelihood.design.factors, likelihood.falling_link
+        return parse_constraints(constraints, self.names, factors, falling)
 
     def compile(
         self,
@@ -107,7 +98,7 @@ class Model:
             form: "kernel" or "algebraic". By default, the one that the solver needs.
         """
         choice = SolverChoice(solver)
-        if method == "firth":
+        if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
             choice.check_form("kernel")
         stated, form = self._read(constraints), form or choice.form
         spec = Specification(
@@ -128,86 +119,3 @@ class Model:
         stated = self._read(constraints)
         check_constraints(self._likelihood, stated)
         return find_separation(self._likelihood, working_rows(self._likelihood, stated))
-
-
-class Normal(Model):
-    """A Normal sample, with the parameter `mu`, and `sigma` too unless it is given."""
-
-    def __init__(self, y: Any, sigma: float | None = None) -> None:
-        super().__init__(NormalSample(sample(y), sigma))
-
-
-class Poisson(Model):
-    """A sample of counts, with the parameter `rate`."""
-
-    def __init__(self, y: Any) -> None:
-        super().__init__(CountSample(sample(y), "poisson", "rate"))
-
-
-class Gamma(Model):
-    """A sample of positive values, with the parameters `shape` and `rate`."""
-
-    def __init__(self, y: Any) -> None:
-        super().__init__(GammaSample(sample(y)))
-
-
-class Binomial(Model):
-    """Successes out of `trials`, with the parameter `prob`."""
-
-    def __init__(self, y: Any, trials: Any = 1) -> None:
-        single = isinstance(trials, int) and trials == 1
-        design = sample(y, binary=True, trials=None if single else trials)
-        super().__init__(CountSample(design, "binomial", "prob"))
-
-
-class GLM(Model):
-    """A generalized linear model: g(E y) = Xθ + offset. No intercept is added to X.
-
-    With `trials`, y counts successes. `weights` are prior weights, as in R's `glm`.
-    """
-
-    _likelihood: GLMLikelihood
-
-    def __init__(
-        self,
-        y: Any,
-        X: Any,
-        family: str = "binomial",
-        link: str | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-    ) -> None:
-        if isinstance(y, str):
-            raise ArgumentError("For a formula, use GLM.from_formula(formula, data).")
-        chosen = get_family(family, link)
-        design = design_from_arrays(
-            y, X, binary=chosen.name == "binomial", weights=weights, offset=offset, trials=trials
-        )
-        super().__init__(GLMLikelihood(design, chosen))
-
-    def _falling_link(self) -> str | None:
-        family = self._likelihood.family
-        return family.link_name if (family.link.power or 0) < 0 else None
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        family: str = "binomial",
-        link: str | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-    ) -> Self:
-        """`weights`, `offset` and `trials` may name columns. A formula runs as Python code."""
-        from pyome.data.formula import design_from_formula
-
-        chosen, model = get_family(family, link), cls.__new__(cls)
-        binary = chosen.name == "binomial"
-        design = design_from_formula(
-            formula, data, binary=binary, weights=weights, offset=offset, trials=trials
-        )
-        Model.__init__(model, GLMLikelihood(design, chosen))
-        return model

@@ -1,0 +1,124 @@
+"""Where a regression's coefficients lie in θ, and the chain rule between θ and a row's inputs.
+
+θ holds the coefficients β_1 … β_K of each linear predictor in turn, and then the own parameters.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pyome._arrays import Floats
+from pyome.data.design import check_distinct
+from pyome.data.matrix import DesignMatrix
+from pyome.families.maths import Maths
+from pyome.families.response import Inputs, ResponseModel, Triangle
+from pyome.likelihoods.basis import IDENTITY, Basis
+
+
+class Layout:
+    def __init__(self, columns: tuple[str, ...], response: ResponseModel) -> None:
+        self.response = response
+        #: The design's columns that have coefficients: all, or all but the constant.
+        self.used = slice(0 if response.intercept_shift is None else 1, None)
+        columns = columns[self.used]
+        coefficients = [prefix + column for prefix in response.predictors for column in columns]
+        self.names = (*coefficients, *response.own_names)
+        check_distinct(self.names)
+        width, count = len(columns), len(response.predictors)
+        self.predictors = [slice(k * width, (k + 1) * width) for k in range(count)]
+        self.own = slice(len(coefficients), None)
+        #: The part of θ that each of a row's inputs depends on.
+        self.parts: list[Any] = [*self.predictors, *range(len(coefficients), len(self.names))]
+
+    def with_coefficients(self, X: DesignMatrix) -> DesignMatrix:
+        return X.columns(self.used) if self.used.start else X
+
+    def in_theta(self, rows: Floats, predictor: int = 0) -> Floats:
+        """Rows with an entry for each design column, as linear functions of θ."""
+        found = np.zeros((len(rows), len(self.names)))
+        found[:, self.predictors[predictor]] = rows[:, self.used]
+        return found
+
+    def basis(self, of_columns: Basis) -> Basis:
+        """θ's working coordinates, from those of the design's columns."""
+        matrix, shift = of_columns.matrix, self.response.intercept_shift
+        if matrix is None:
+            return IDENTITY
+        if len(self.parts) == 1 and shift is None:
+            return of_columns
+        blocks = [matrix[self.used, self.used]] * len(self.predictors)
+        whole = block_diag(*blocks, np.eye(len(self.response.own_names)))
+        if shift is not None:
+            # The working columns are centred, and the own parameters take up the means.
+            whole[self.own, self.predictors[0]] = np.outer(shift, matrix[0, self.used])
+        return Basis(whole, np.linalg.inv(whole))
+
+    def inputs(self, X: DesignMatrix, point: Floats, offset: Floats | None = None) -> Inputs:
+        """Each row's linear predictors, and the own parameters. `point` may be columns of them."""
+        predictors = [X.times(point[part]) for part in self.predictors]
+        if offset is not None:
+            predictors = [eta + offset for eta in predictors]
+        return [*predictors, *point[self.own]]
+
+    def add_slopes(
+        self, total: Floats, X: DesignMatrix, slopes: Sequence[Floats], weights: Floats | None
+    ) -> None:
+        """Add Σ_i w_i·∇ℓ_i, from each row's slopes in its inputs."""
+        for a, slope in enumerate(slopes):
+            slope = slope if weights is None else slope * weights
+            is_predictor = a < len(self.predictors)
+            total[self.parts[a]] += X.transposed_times(slope) if is_predictor else slope.sum()
+
+    @staticmethod
+    def entries(triangle: Triangle) -> Iterator[tuple[int, int, Floats]]:
+        for a, row in enumerate(triangle):
+            yield from ((a, b, entry) for b, entry in enumerate(row) if entry is not None)
+
+    def add_curvatures(
+        self, total: Floats, X: DesignMatrix, curvatures: Triangle, weights: Floats | None
+    ) -> None:
+        """Add Σ_i w_i·J_iᵀ·C_i·J_i, where J_i is the Jacobian of row i's inputs in θ."""
+        for a, b, curvature in self.entries(curvatures):
+            curvature = curvature if weights is None else curvature * weights
+            if a < len(self.predictors):
+                part = X.gram(curvature)
+            elif b < len(self.predictors):
+                part = X.transposed_times(curvature)
+            else:
+                part = curvature.sum()
+            total[self.parts[a], self.parts[b]] += part
+            if a != b:
+                total[self.parts[b], self.parts[a]] += part
+
+    def row_gradients(self, cells: Floats, slopes: Sequence[Floats]) -> Floats:
+        """The gradient in θ, a row each, of what has these slopes in the inputs."""
+        count = len(self.predictors)
+        return np.column_stack([*(cells * s[:, None] for s in slopes[:count]), *slopes[count:]])
+
+    def input_formulas(
+        self, cells: Floats, theta: Sequence[Any], offset: Floats | None, f: Maths
+    ) -> list[Inputs]:
+        """Each row's inputs as expressions."""
+        offsets = [0.0] * len(cells) if offset is None else offset.tolist()
+        predictors = []
+        for k, part in enumerate(self.predictors):
+            sums = [f.dot(x, theta[part]) + shift for x, shift in zip(cells, offsets, strict=True)]
+            predictors.append(f.named(_numbered("linear_predictor", k), sums))
+        return [[*etas, *theta[self.own]] for etas in zip(*predictors, strict=True)]
+
+    def score_formulas(
+        self, cells: Floats, slopes: Sequence[Sequence[Any]], weights: Floats, f: Maths
+    ) -> list[Any]:
+        """U(θ) as expressions, from each row's slopes in its inputs."""
+        scores = []
+        for a, terms in enumerate(zip(*slopes, strict=True)):
+            shared = f.named(_numbered("row_score", a), terms)
+            columns = cells.T if a < len(self.predictors) else [1.0]
+            scores += [f.dot(column * weights, shared) for column in columns]
+        return scores
+
+
+def _numbered(name: str, k: int) -> str:
+    return f"{name}_{k + 1}" if k else name

@@ -1,0 +1,55 @@
+"""The methods of estimation. Each says which equations the ConcreteModel holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyome.errors import ArgumentError
+from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.firth import FirthScore
+
+
+@dataclass(frozen=True)
+class Method:
+    #: As `method=` spells it.
+    name: str
+    #: As a title or a legend spells it.
+    word: str
+    #: As the summary describes it. {tau} stands for the penalty.
+    label: str
+    #: Makes the adjusted score that replaces U. None leaves the likelihood's own.
+    adjustment: Callable[[Likelihood], Equations] | None = None
+    #: The models that take the adjustment, for the message that refuses another.
+    models: str = ""
+    #: Whether ℓ/τ joins the entropy in the objective, in place of the score rows.
+    penalized: bool = False
+
+    def equations(self, likelihood: Likelihood) -> Equations:
+        if self.adjustment is None:
+            return likelihood
+        if self.name not in likelihood.adjustments:
+            raise ArgumentError(f'method="{self.name}" is for {self.models}.')
+        return self.adjustment(likelihood)
+
+    @property
+    def adjusts(self) -> bool:
+        return self.adjustment is not None
+
+    @property
+    def unpenalized(self) -> "Method":
+        """The method that solves the same score equation with no penalty."""
+        return EXACT if self.penalized else self
+
+
+EXACT = Method("exact", "exact", "exact (maximum likelihood)")
+PENALIZED = Method("penalized", "penalized", "penalized (tau = {tau:g})", penalized=True)
+FIRTH = Method(
+    "firth", "Firth", "firth (bias-reduced score)", FirthScore, "binomial and Poisson GLMs"
+)
+METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH)}
+#: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.
+CHOICES = ("auto", *METHODS)
+
+
+def first_method(choice: str) -> Method:
+    """The method that a solve tries first."""
+    return EXACT if choice == "auto" else METHODS[choice]

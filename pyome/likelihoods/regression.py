@@ -1,0 +1,286 @@
+"""The likelihood of any regression: a design matrix joined to a response model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pyome._arrays import Floats, Indices
+from pyome._passages import Written, words
+from pyome.data.design import Design
+from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.errors import ArgumentError
+from pyome.families.maths import Maths
+from pyome.families.response import Inputs, Observations, ResponseModel, Triangle
+from pyome.likelihoods import guesses
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.conditioning import examine_columns
+from pyome.likelihoods.layout import Layout
+from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
+from pyome.likelihoods.separation import Separation, find_separation
+
+#: A perfect fit leaves a deviance of rounding error alone, about this share of Σ θ_j²·I_jj.
+PERFECT_FIT = 1e-30
+#: A subsample takes every k-th row. Primes seldom fall in step with a pattern in the rows.
+STRIDES = (17, 11, 7, 5)
+
+
+class Block(NamedTuple):
+    """Some rows at one point: their working columns, response, inputs and weights."""
+
+    X: DesignMatrix
+    y: Floats
+    inputs: Inputs
+    weights: Floats | None
+
+    def weighted(self, terms: Floats) -> Floats:
+        return terms if self.weights is None else terms * self.weights
+
+
+class Regression(Likelihood):
+    """ℓ(θ) = Σ_i w_i·ℓ_i(η_i1 … η_iK, own parameters), with η_ik = x_iᵀβ_k + offset_i."""
+
+    design: Design
+
+    def __init__(self, design: Design, response: ResponseModel) -> None:
+        self.design, self.response, self.title = design, response, response.title
+        self.has_dispersion, self.adjustments = response.has_dispersion, response.adjustments
+        self.falling_link = response.falling_link
+        y, weights = response.read(design)
+        #: The design's rows that count. One with no weight says nothing, as in R.
+        self.kept: Indices | slice = slice(None)
+        if weights is not None and not weights.all():
+            self.kept = np.flatnonzero(weights)
+        self.data = Observations(y, weights, design.offset).take(self.kept)
+        self.layout = Layout(design.names, response)
+        self.names, self.nobs = self.layout.names, len(self.data.y)
+        with self.one_thread():
+            rows = design.X.rows(self.kept)
+            self.columns = examine_columns(rows, self.data.weights, design.names)
+        #: The columns that have coefficients, in working coordinates.
+        self.X = self.layout.with_coefficients(self.columns.working)
+        self.basis = self.layout.basis(self.columns.basis)
+
+    @classmethod
+    def required(cls, likelihood: Likelihood, purpose: str) -> Self:
+        """The likelihood itself, or an ArgumentError if it has no predictors."""
+        if not isinstance(likelihood, cls):
+            raise ArgumentError(
+                f"{purpose} is for a GLM or another regression, and this is a {likelihood.title}."
+            )
+        return likelihood
+
+    def row(self, i: int) -> str:
+        """What a message calls row i of those that count."""
+        return self.design.row(int(np.arange(len(self.design.y))[self.kept][i]))
+
+    def blocks(self, point: Floats) -> Iterator[Block]:
+        for rows, X in self.X.blocks():
+            y, weights, offset = self.data.take(rows)
+            yield Block(X, y, self.layout.inputs(X, point, offset), weights)
+
+    def per_row(self, point: Floats, term: Callable[[Block], Floats]) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.concatenate([term(block) for block in self.blocks(point)])
+
+    def user_inputs(self, X: DesignMatrix, theta: Floats, offset: Floats | None) -> Inputs:
+        """The inputs of rows that have the design's own columns."""
+        return self.layout.inputs(self.layout.with_coefficients(X), theta, offset)
+
+    def in_range(self, block: Block) -> bool:
+        return True
+
+    def without_walls(self) -> Self:
+        """The same likelihood on the inside of its domain."""
+        return self
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        size = len(point)
+        if not Regression.allows(self, point):
+            return Evaluation.undefined(size)
+        value, score, information = 0.0, np.zeros(size), np.zeros((size, size))
+        for block in self.blocks(point):
+            if not self.in_range(block):
+                return Evaluation.undefined(size)
+            terms = self.response.row_terms(block.y, block.inputs)
+            value += block.weighted(terms.value).sum()
+            self.layout.add_slopes(score, block.X, terms.score, block.weights)
+            self.layout.add_curvatures(information, block.X, terms.curvature, block.weights)
+        return Evaluation(float(value), score, information)
+
+    def _summed(self, point: Floats, term: Callable[[Block], Triangle | None]) -> Floats | None:
+        """The matrix in θ that the rows' matrices add up to. None if `term` gives none."""
+        total = np.zeros((len(point), len(point)))
+        with np.errstate(all="ignore"):
+            for block in self.blocks(point):
+                if (curvatures := term(block)) is None:
+                    return None
+                self.layout.add_curvatures(total, block.X, curvatures, block.weights)
+        return total
+
+    def expected_curvatures(self, block: Block) -> Triangle | None:
+        return self.response.row_expected(block.y, block.inputs)
+
+    def _standard_curvatures(self, block: Block) -> Any:
+        """Those that standard errors use, also where they are the observed ones."""
+        expected = self.expected_curvatures(block)
+        return expected or self.response.row_terms(block.y, block.inputs).curvature
+
+    def expected_information(self, point: Floats) -> Floats:
+        found = self._summed(point, self.expected_curvatures)
+        return self.evaluate(point).information if found is None else found
+
+    def least_squares(self, point: Floats) -> LeastSquares | None:
+        if len(self.layout.parts) > 1:
+            return None
+        response, (y, weights, _) = self.response, self.data
+        expected = self.per_row(point, lambda block: self._standard_curvatures(block)[0][0])
+        scores = self.per_row(point, lambda block: response.row_score(block.y, block.inputs)[0])
+        roots = np.sqrt(np.where(response.extreme(y), np.maximum(expected, LEAST_WEIGHT), expected))
+        residuals = np.divide(scores, roots, out=np.zeros(len(y)), where=roots > 0)
+        if weights is not None:
+            roots, residuals = roots * np.sqrt(weights), residuals * np.sqrt(weights)
+        given = None if self.design.weights is None else self.design.weights[self.kept]
+        on_edge = self.walls is not None and self.walls.reached(point).size > 0
+        return LeastSquares(self.X.dense() * roots[:, None], residuals, given, on_edge)
+
+    def curvature(self, point: Floats, direction: Floats) -> Floats:
+        def third(block: Block) -> Triangle | None:
+            moves = self.layout.inputs(block.X, direction)
+            return self.response.row_third(block.y, block.inputs, moves)
+
+        found = self._summed(point, third)
+        return super().curvature(point, direction) if found is None else found
+
+    def row_scores(self, point: Floats) -> Floats:
+        def scores(block: Block) -> Floats:
+            slopes = self.response.row_score(block.y, block.inputs)
+            return self.layout.row_gradients(block.X.dense(), list(map(block.weighted, slopes)))
+
+        return self.per_row(point, scores)
+
+    def pearson(self, point: Floats) -> float:
+        def squares(block: Block) -> Floats:
+            return block.weighted(self.response.residuals(block.y, block.inputs, "pearson") ** 2)
+
+        return float(self.per_row(point, squares).sum())
+
+    def leverage(self, point: Floats, axes: Floats) -> Floats:
+        """tr(I_i·axes·axesᵀ) for each row's share I_i of the expected information."""
+
+        def diagonal(block: Block) -> Floats:
+            moves, total = self.layout.inputs(block.X, axes), np.zeros(len(block.y))
+            for a, b, curvature in self.layout.entries(self._standard_curvatures(block)):
+                total += (1 if a == b else 2) * curvature * (moves[a] * moves[b]).sum(axis=-1)
+            return block.weighted(total)
+
+        return self.per_row(point, diagonal)
+
+    def _row_formulas(self, theta: Sequence[Any], f: Maths) -> tuple[Floats, list[Any]]:
+        """The user's columns, and each row's response with its inputs as expressions."""
+        cells = self.layout.with_coefficients(self.design.X.rows(self.kept)).dense()
+        inputs = self.layout.input_formulas(cells, theta, self.data.offset, f)
+        return cells, list(zip(self.data.y.tolist(), inputs, strict=True))
+
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        rows = self._row_formulas(theta, f)[1]
+        weights = np.ones(len(rows)) if self.data.weights is None else self.data.weights
+        return f.dot(weights, [self.response.row_value(y, inputs, f) for y, inputs in rows])
+
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        cells, rows = self._row_formulas(theta, f)
+        weights = np.ones(len(rows)) if self.data.weights is None else self.data.weights
+        slopes = [self.response.row_score(y, inputs, f) for y, inputs in rows]
+        return self.layout.score_formulas(cells, slopes, weights, f)
+
+    def formula_size(self) -> int:
+        return len(self.data.y) * (len(self.names) + self.response.formula_terms())
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        low, high = super().ranges()
+        low[self.layout.own], high[self.layout.own] = self.response.own_ranges()
+        return low, high
+
+    def _own(self, point: Floats) -> Floats:
+        return self.basis.to_user(point)[self.layout.own]
+
+    def deviance(self, point: Floats) -> float:
+        return self.response.deviance(self.design, self.evaluate(point).value, self._own(point))
+
+    def llf(self, point: Floats) -> float:
+        return self.response.llf(self.design, self.evaluate(point).value, self._own(point))
+
+    def dispersion(self, point: Floats) -> float:
+        if not self.has_dispersion:
+            return 1.0
+        # φ must stay above 0.
+        rounding = PERFECT_FIT * float(point**2 @ abs(self.evaluate(point).information.diagonal()))
+        deviance = max(self.deviance(point), rounding) or PERFECT_FIT
+        return self.response.dispersion(self.design, deviance)
+
+    def starts(self) -> list[Floats]:
+        null = guesses.null_model(self.layout, self.columns, self.data)
+        found = [self.basis.to_working(null)]
+        fitted = guesses.least_squares(self.response, self.X, self.data)
+        if fitted is not None:
+            found.append(np.append(fitted, found[0][self.layout.own]))
+        return found
+
+    def default_supports(self) -> tuple[Floats, Floats]:
+        return guesses.supports(self.layout, self.columns, self.data)
+
+    def altered(self, **parts: Any) -> Self:
+        other = copy(self)
+        vars(other).update(parts, _latest=None)
+        return other
+
+    def with_response(self, response: Any) -> Self:
+        design = self.design.with_response(response)
+        y = self.response.read(design)[0][self.kept]
+        return self.altered(design=design, data=self.data._replace(y=y))
+
+    def stand_in(self) -> Self | None:
+        """A subsample. If some of the rows are not separated, then all of them together are not."""
+        wanted = max(100 * len(self.names), 1000)
+        stride = next((s for s in STRIDES if len(self.X) >= s * wanted), None)
+        if stride is None:
+            return None
+        X = self.X.rows(slice(None, None, stride))
+        data = self.data.take(np.arange(0, len(self.X), stride))
+        return self.altered(nobs=len(X), X=X, data=data)
+
+    def along(self, axes: Floats) -> Self | None:
+        if len(self.layout.parts) > 1:
+            return None
+        return self.altered(X=DenseMatrix(self.X.times(axes)), basis=self.basis.along(axes))
+
+    def allows(self, point: Floats) -> bool:
+        return not self.response.own_names or super().allows(point)
+
+    def proves_maximum(self, point: Floats, step: Floats) -> bool:
+        if not self.allows(point + 2 * step):
+            return False
+        proves = self.response.step_proves_overlap
+        with np.errstate(all="ignore"):
+            return all(
+                proves(block.y, block.inputs, self.layout.inputs(block.X, step))
+                for block in self.blocks(point)
+            )
+
+    def separation(self, rows: LinearRows, hint: Floats | None, directions: bool) -> Separation:
+        tested = self.response.separation_rows(self.design, self.X, self.data)
+        if tested is None:
+            return Separation()
+        return find_separation(tested, self.basis, self.names, rows, hint, directions)
+
+    def notes(self) -> list[str]:
+        idle = len(self.design.y) - len(self.X)
+        return super().notes() + [f"Rows with no weight or no trials: {idle}."] * (idle > 0)
+
+    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+        found = self.response.written(self.design, self.data, dispersion)
+        if self.design.formula:
+            found.likelihood.insert(0, words("The model is %s.", self.design.formula))
+        return found
