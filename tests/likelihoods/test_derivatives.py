@@ -45,11 +45,6 @@ def check_derivatives(likelihood, point):
     assert_allclose(likelihood.row_scores(point).sum(axis=0), found.score, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("family", "link"), PAIRS)
-def test_glm(family, link):
-    check_derivatives(*glm_and_point(family, link))
-
-
 COUNTS, VALUES = np.array([0, 3, 1, 4, 2]), np.array([0.3, 1.9, 0.8, 4.1])
 
 

@@ -1,0 +1,53 @@
+"""A small data set for every model, on which the conformance suite runs.
+
+A family or a method joins by being registered. Any other model class adds an entry to EXAMPLES.
+"""
+
+from functools import partial
+
+import numpy as np
+from samples import with_ones
+
+import pyome
+from pyome.families import FAMILIES, get_family
+
+ROWS = 40
+
+
+def columns(rows=ROWS):
+    return np.random.default_rng(0).uniform(-1, 1, (rows, 2))
+
+
+def glm(family, link, take=slice(None), weights=None):
+    """`take` picks and repeats rows. Every link can fit these responses inside its range."""
+    random, trials = np.random.default_rng(1), None
+    y = 1 + random.poisson(2 * random.gamma(1.5, size=ROWS))
+    if get_family(family, link).counts_successes:
+        trials = random.integers(6, 10, ROWS)
+        y, trials = random.binomial(trials - 2, 0.4) + 1, trials[take]
+    X, offset = with_ones(*columns().T), random.uniform(0, 0.002, ROWS)
+    return pyome.GLM(y[take], X[take], family, link, weights, offset[take], trials)
+
+
+def custom():
+    import sympy
+
+    y, mu, s = sympy.symbols("y mu s")
+    density = -(y - mu) / s - sympy.log(s) - 2 * sympy.log(1 + sympy.exp(-(y - mu) / s))
+    return pyome.Custom(density, {mu: (None, None), s: (0, None)}, VALUES)
+
+
+COUNTS, VALUES = np.array([0, 3, 1, 4, 2]), np.array([0.3, 1.9, 0.8, 4.1, 1.2])
+#: Each builds its model from the arguments `take` and `weights`.
+REGRESSIONS = {
+    f"{name}-{link}": partial(glm, name, link)
+    for name, family in FAMILIES.items()
+    for link in family.links
+}
+EXAMPLES = REGRESSIONS | {
+    "normal sample": lambda: pyome.Normal(VALUES),
+    "gamma sample": lambda: pyome.Gamma(VALUES),
+    "poisson sample": lambda: pyome.Poisson(COUNTS),
+    "binomial sample": lambda: pyome.Binomial(COUNTS, 4),
+    "custom": custom,
+}
