@@ -42,6 +42,6 @@ def test_a_nearly_separated_spline(seed):
     y = random.binomial(1, 1 / (1 + np.exp(4 - x / 20)))
     model = pyome.GLM.from_formula(f"y ~ bs(x, df={size})", pd.DataFrame({"x": x, "y": y}))
     fit = model.fit(constraints=" <= ".join(["0", *model.names[1:]]), method="exact")
-    X, A = fit._likelihood.design.X, np.diff(np.diag([0.0] + [1.0] * size), axis=0)
+    X, A = fit._likelihood.design.X.dense(), np.diff(np.diag([0.0] + [1.0] * size), axis=0)
     assert (A @ fit.params).min() > -1e-8
     assert_allclose(X.T @ (y - fit.predict()), -sweep.multipliers(fit) @ A, atol=1e-9)

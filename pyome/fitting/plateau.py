@@ -10,7 +10,7 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import DEPENDENT, independent_rows
 from pyome.fitting import pilot
 from pyome.fitting.ascent import Newton
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 
 #: Only a constraint within this many standard errors can lie at the end of a plateau.
@@ -19,7 +19,7 @@ NEAR = 1e-3
 LEVEL = 1e-12
 
 
-def cross_plateaus(likelihood: Likelihood, newton: Newton, rows: LinearRows) -> Newton:
+def cross_plateaus(likelihood: Equations, newton: Newton, rows: LinearRows) -> Newton:
     """The top, with every constraint binding that can be reached from it at no loss."""
     while (found := _level_way(likelihood, newton, rows)) is not None:
         reached, point = found
@@ -31,7 +31,7 @@ def cross_plateaus(likelihood: Likelihood, newton: Newton, rows: LinearRows) -> 
 
 
 def _level_way(
-    likelihood: Likelihood, newton: Newton, rows: LinearRows
+    likelihood: Equations, newton: Newton, rows: LinearRows
 ) -> tuple[int, Floats] | None:
     """The nearest such constraint, and the point at which it is met."""
     top, whitened = newton.target, rows.matrix @ newton.axes

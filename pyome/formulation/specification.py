@@ -36,7 +36,7 @@ class Specification:
             )
         if self.form == "algebraic" and self.equations is not self.likelihood:
             raise ArgumentError(
-                f'The score of method="{self.method}" needs a matrix inverse, which the algebraic'
+                f"The {self.first_method.word} score needs a matrix inverse, which the algebraic"
                 ' form cannot express. Use form="kernel", with a solver that runs in process.'
             )
 

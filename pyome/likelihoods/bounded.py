@@ -93,7 +93,7 @@ class BoundedRegression(Regression):
         """For each end of the range, the row that is furthest beyond it."""
         eta, found = self.per_row(point, lambda block: block.inputs[0]), {}
         for sign, end in zip((1.0, -1.0), self.response.eta_range, strict=True):
-            row = (sign * eta).argmin(keepdims=True)
+            row = np.array([(sign * eta).argmin()])
             if sign * (eta[row] - end) < 0:
                 offset = 0.0 if self.data.offset is None else self.data.offset[row]
                 cells = self.design.X.rows(self.kept).rows(row).dense()

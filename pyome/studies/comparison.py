@@ -14,7 +14,8 @@ import pandas as pd
 import pyomo.core as pyo
 
 from pyome.errors import ArgumentError, PyomeError, SolverError, check_choice
-from pyome.fitting.steps import STARTS, Attempt, attempt
+from pyome.fitting.outcome import Attempt
+from pyome.fitting.steps import STARTS, attempt
 from pyome.formulation.problem import Problem
 from pyome.models.model import Model
 from pyome.solvers.registry import installed
