@@ -7,9 +7,10 @@ from scipy.special import gammaln, xlogy
 
 from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
+from pyome.errors import ArgumentError
 from pyome.families.family import Family
 from pyome.families.maths import NUMPY, Maths
-from pyome.families.response import fractional, refuse_rows
+from pyome.families.response import Inputs, Observations, fractional, refuse_rows
 
 weigh = NUMPY.weigh
 
@@ -99,6 +100,16 @@ class Binomial(Family):
         ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(trials - hits + 1)
         repeats = 1.0 if design.trials is None or design.weights is None else design.weights
         return float(np.sum(repeats * ways + weights * _saturated(share))) - deviance / 2
+
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        trials = np.ones(len(data.y)) if data.weights is None else data.weights
+        if fractional(trials).any():
+            raise ArgumentError(
+                "Binomial data cannot be drawn with weights that are not whole numbers of trials."
+            )
+        return random.binomial(np.rint(trials).astype(np.int64), self.mean(inputs)) / trials
 
     def nudged(self, y: Floats, share: float) -> Floats:
         return (y + share / 2) / (1 + share)

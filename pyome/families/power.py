@@ -9,7 +9,7 @@ from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
 from pyome.families.family import Family
 from pyome.families.maths import NUMPY, Maths
-from pyome.families.response import fractional, refuse_rows
+from pyome.families.response import Inputs, Observations, fractional, refuse_rows
 
 
 class PowerVariance(Family):
@@ -112,6 +112,12 @@ class Poisson(PowerVariance):
         y = design.y
         return _total(design, xlogy(y, y) - y - gammaln(y + 1)) - deviance / 2
 
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        exposure = 1.0 if data.weights is None else data.weights
+        return random.poisson(exposure * self.mean(inputs)) / exposure
+
     def escapes(self, y: Floats) -> Floats | None:
         return -1.0 * (y == 0) if self.canonical else None
 
@@ -140,6 +146,11 @@ class Gaussian(PowerVariance):
         weights = np.ones_like(design.y) if design.weights is None else design.weights
         variances = self.dispersion(design, deviance) / weights[weights > 0]
         return float(-np.sum(np.log(2 * np.pi * variances) + 1) / 2)
+
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        return random.normal(self.mean(inputs), np.sqrt(_by_row(dispersion, data)))
 
 
 class Positive(PowerVariance):
@@ -177,6 +188,13 @@ class Gamma(Positive):
             each = shape * np.log(shape) - shape - gammaln(shape)
         return _total(design, each - 0.5 - np.log(design.y))
 
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        spread = _by_row(dispersion, data)
+        # With a small shape a draw can round to 0, which the family does not allow.
+        return np.maximum(random.gamma(1 / spread, self.mean(inputs) * spread), 1e-200)
+
 
 class InverseGaussian(Positive):
     """ℓ = −(y − μ)²/(2yμ²)."""
@@ -195,6 +213,16 @@ class InverseGaussian(Positive):
     def log_likelihood(self, design: Design, deviance: float) -> float:
         each = np.log(2 * np.pi * self.dispersion(design, deviance)) + 1 + 3 * np.log(design.y)
         return -_total(design, each) / 2
+
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        return random.wald(self.mean(inputs), 1 / _by_row(dispersion, data))
+
+
+def _by_row(dispersion: float, data: Observations) -> Any:
+    """φ/weight: a row's variance over V(μ)."""
+    return dispersion if data.weights is None else dispersion / data.weights
 
 
 def _total(design: Design, terms: Any) -> float:

@@ -170,6 +170,14 @@ class ResponseModel(ABC):
         """The "deviance", "pearson", "response" or "working" residuals, at a weight of 1."""
         raise ArgumentError(f"This model has no residuals: {self.title}.")
 
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        """A simulated response for each row, in the form of `data.y`."""
+        raise ArgumentError(
+            f"This model does not state a whole distribution to draw data from: {self.title}."
+        )
+
     def ratio_name(self) -> str:
         """What exp of a coefficient is called."""
         raise ArgumentError(f"In this model, exp of a coefficient is no ratio: {self.title}.")

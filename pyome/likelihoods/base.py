@@ -234,6 +234,10 @@ class Likelihood(Equations):
     def with_response(self, response: Any) -> "Likelihood":
         raise ArgumentError("Only a GLM can take another response. Build a new model.")
 
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> "Likelihood":
+        """The same ℓ for data simulated at this point. Its `llf` may lack the new constant."""
+        raise ArgumentError(f"pyome does not know how to draw data from this model: {self.title}.")
+
     def notes(self) -> list[str]:
         """What a reader of the summary must know about the data."""
         design, notes = self.design, []

@@ -241,6 +241,11 @@ class Regression(Likelihood):
         y = self.response.read(design)[0][self.kept]
         return self.altered(design=design, data=self.data._replace(y=y))
 
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Self:
+        inputs = self.layout.inputs(self.X, point, self.data.offset)
+        y = self.response.draw(self.data, inputs, dispersion, random)
+        return self.altered(data=self.data._replace(y=y))
+
     def stand_in(self) -> Self | None:
         """A subsample. If some of the rows are not separated, then all of them together are not."""
         wanted = max(100 * len(self.names), 1000)

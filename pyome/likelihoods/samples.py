@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
 from pyome.families import get_family
 from pyome.families.maths import NUMPY, Maths
+from pyome.families.response import Observations
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.separation import Separation
@@ -101,6 +104,10 @@ class NormalSample(Sample):
     def deviance(self, point: Floats) -> float:
         return float(self.nobs * (self.variance + (self.mean - point[0]) ** 2))
 
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Likelihood:
+        y = random.normal(point[0], self._parts(point)[0], self.nobs)
+        return NormalSample(replace(self.design, y=y), self.sigma)
+
     def starts(self) -> list[Floats]:
         return [np.array([self.mean, np.sqrt(self.variance)][: len(self.names)])]
 
@@ -177,6 +184,11 @@ class GammaSample(Sample):
 
     def deviance(self, point: Floats) -> float:
         return float(-2 * self.family.value(self.y, point[0] / point[1]).sum())
+
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Likelihood:
+        rows, mean = Observations(self.y, None, None), np.full(self.nobs, point[0] / point[1])
+        y = self.family.draw(rows, [mean], 1 / point[0], random)
+        return GammaSample(replace(self.design, y=y))
 
     def starts(self) -> list[Floats]:
         """Solves log α − ψ(α) ≈ 1/(2α) + 1/(12α + 2) = M."""
@@ -259,6 +271,15 @@ class CountSample(Sample):
 
     def llf(self, point: Floats) -> float:
         return self.family.log_likelihood(self.design, self.deviance(point))
+
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Likelihood:
+        other, used = copy(self), self.trials > 0
+        rows = Observations(self.y[used], self.trials[used], None)
+        other.y, other._latest = np.zeros(len(self.y)), None
+        other.y[used] = self.family.draw(rows, [np.full(self.nobs, point[0])], 1.0, random)
+        other.mean = float(self.trials @ other.y) / self.total
+        other.on_edge = other.mean in self.family.mean_range
+        return other
 
     def starts(self) -> list[Floats]:
         mean = np.array([self.mean])
