@@ -8,6 +8,7 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.ascent import rounding_unit
 from pyome.fitting.estimate import Estimate
+from pyome.fitting.peaks import changes_as_predicted
 from pyome.solvers.optimality import Residuals
 
 #: Each check's limit, and what it means to pass the limit.
@@ -159,21 +160,7 @@ def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
     height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
     if height < floor - 1e-7 * (1 + abs(floor)):
         return False
-    return bool(estimate.penalty) or all(_falls(estimate, axis) for axis in _free_axes(estimate).T)
-
-
-def _falls(estimate: Estimate, axis: Floats) -> bool:
-    """Whether ℓ changes on both sides as its derivatives say.
-
-    On a plateau far out, a user's formula can round the score to exactly 0.
-    """
-    evaluate, here = estimate.spec.equations.evaluate, estimate.local
-    slope, bend = here.score @ axis, axis @ here.information @ axis
-
-    def agrees(t: float) -> bool:
-        miss = evaluate(estimate.point + t * axis).value - (
-            here.value + t * slope - t * t * bend / 2
-        )
-        return bool(abs(miss) < t * t / 4)
-
-    return any(agrees(t) and agrees(-t) for t in (0.1, 1e-2, 1e-3, 1e-4))
+    return bool(estimate.penalty) or all(
+        changes_as_predicted(equations, estimate.point, estimate.local, axis)
+        for axis in _free_axes(estimate).T
+    )

@@ -9,6 +9,7 @@ from pyome.errors import DataError, SolverError, SupportError
 from pyome.fitting import pilot
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, rounding_unit
 from pyome.fitting.estimate import Estimate
+from pyome.fitting.peaks import changes_as_predicted
 from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 
@@ -51,14 +52,13 @@ def maximum_likelihood(estimate: Estimate, rows: LinearRows | None = None) -> Ma
 
 
 def _is_peak(likelihood: Equations, newton: Newton) -> bool:
-    """Whether ℓ bends as its derivatives say. Far out on a plateau, a score can round to 0."""
-
-    def bends(axis: Floats, t: float) -> bool:
-        ahead, behind = (likelihood.evaluate(newton.point + s * axis).value for s in (t, -t))
-        return bool(abs(abs(ahead + behind - 2 * newton.value) / t**2 - 1) < 0.25)
-
-    curved = newton.curved or len(newton.binding) > 0
-    return curved and all(any(bends(axis, t) for t in (0.1, 1e-3)) for axis in newton.axes.T)
+    here = likelihood.evaluate(newton.point)
+    # An axis that was repaired for want of curvature has a bend far below 1.
+    bends = abs(np.diag(newton.axes.T @ here.information @ newton.axes))
+    curved = (newton.curved or len(newton.binding) > 0) and bool((bends > 0.75).all())
+    return curved and all(
+        changes_as_predicted(likelihood, newton.point, here, axis) for axis in newton.axes.T
+    )
 
 
 def same_problem(estimate: Estimate) -> Maximum:
