@@ -31,7 +31,7 @@ def read_labelled(
         labels = about.variable_value_labels
         if kind == "SAS" and path is not None:
             labels = _labels_in_catalog(readstat, path, about.variable_to_label, encoding)
-    except (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError) as error:
+    except Exception as error:  # the classes that pyreadstat raises differ by version
         raise DataError(
             f"It starts like a file of {kind}, but is damaged, or needs --encoding: {error}"
         ) from error
