@@ -5,24 +5,29 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from pyome.cli.model_choice import MODELS, chosen_model
 from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
-    from pyome.models.glm import GLM
+    from pyome.models.model import Model
 
 
 def add_model_flags(parser: ArgumentParser) -> None:
     add_table_flags(parser)
     parser.add_argument("formula", help='such as "y ~ log(x) + group". It runs as Python code')
     add = parser.add_argument_group("the model").add_argument
+    add("--model", type=str.lower, choices=MODELS, help="the kind of regression (default glm)")
     add(
         "--family",
-        default="binomial",
-        help="binomial (the default), gaussian, poisson, gamma or inverse_gaussian",
+        help="of a GLM: binomial (the default), gaussian, poisson, gamma or inverse_gaussian",
     )
     add("--link", help="identity, log, logit, probit, cloglog, inverse, inverse_squared or sqrt")
-    add("--weights", metavar="COLUMN", help="prior weights")
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="prior weights, or counts of an ordinal or multinomial row",
+    )
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
     add(
@@ -53,21 +58,12 @@ def add_solver_flags(parser: ArgumentParser) -> None:
     add("--start", default="auto", choices=["auto", "uniform"])
 
 
-def build_model(arguments: Namespace) -> "GLM":
-    from pyome.models.glm import GLM
-
-    data, trials = read_from_flags(arguments, arguments.formula), arguments.trials
+def build_model(arguments: Namespace) -> "Model":
+    kind, given = chosen_model(arguments)
+    data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
     if trials is not None and trials not in data and trials.isdecimal():
-        trials = int(trials)
-    return GLM.from_formula(
-        arguments.formula,
-        data,
-        family=arguments.family,
-        link=arguments.link,
-        weights=arguments.weights,
-        offset=arguments.offset,
-        trials=trials,
-    )
+        given["trials"] = int(trials)
+    return kind.from_formula(arguments.formula, data, **given)
 
 
 def formulation_arguments(arguments: Namespace) -> dict[str, Any]:

@@ -1,0 +1,37 @@
+"""Which kind of regression the flags ask for, and which of them it takes."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import pyome
+from pyome.errors import ArgumentError
+
+
+class Kind(NamedTuple):
+    #: The class's name in `pyome`.
+    name: str
+    #: The flags that become keywords of its `from_formula`. None of them may have a default.
+    flags: tuple[str, ...]
+
+
+MODELS = {
+    "glm": Kind("GLM", ("family", "link", "weights", "offset", "trials")),
+}
+
+
+def chosen_model(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The model's class, and the keywords that the flags give its `from_formula`."""
+    flags = dict.fromkeys(flag for kind in MODELS.values() for flag in kind.flags)
+    given = {flag: value for flag in flags if (value := getattr(arguments, flag)) is not None}
+    model, family = arguments.model, given.get("family", "").lower()
+    # In other programs, these models are families.
+    if family in MODELS and model in (None, family):
+        model = given.pop("family").lower()
+    model = model or "glm"
+    for flag in given:
+        if flag not in MODELS[model].flags:
+            takers = " or ".join(name for name, kind in MODELS.items() if flag in kind.flags)
+            raise ArgumentError(
+                f"--{flag.replace('_', '-')} goes with --model {takers}, not with --model {model}."
+            )
+    return getattr(pyome, MODELS[model].name), given
