@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyome._arrays import Floats, Mask
 from pyome.data.columns import as_vector, read_labels, read_numbers
-from pyome.data.extras import per_row, read_extras
+from pyome.data.extras import checked_extras, missing_extras, per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.rows import Rows
@@ -79,6 +79,12 @@ class Design:
     factors: dict[str, Factor] = field(default_factory=dict)
     table: Table | None = None
     offset_column: str | None = None
+    #: How many identical rows each row stands for.
+    freq_weights: Floats | None = None
+    #: Its logarithm is already a part of `offset`, and all of it if `exposure_alone`.
+    exposure: Floats | None = None
+    exposure_alone: bool = False
+    exposure_column: str | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -87,6 +93,12 @@ class Design:
     @property
     def dropped(self) -> int:
         return self.rows.dropped
+
+    def total(self, terms: Any, *, weighted: bool = True) -> float:
+        """Σ freq_weight·weight·term over the rows. The term may be one number for all."""
+        for factor in (self.freq_weights, self.weights if weighted else None):
+            terms = terms if factor is None else terms * factor
+        return float(terms * len(self.y) if np.ndim(terms) == 0 else terms.sum())
 
     def row(self, i: int) -> str:
         """What a message calls kept row i, such as "row 12"."""
@@ -118,27 +130,38 @@ class Design:
         self.rows.check_finite(values, what)
         return replace(self, y=values, event=None)
 
-    def new_rows(self, data: Any, offset: Any = None) -> NewRows:
+    def new_rows(self, data: Any, offset: Any = None, exposure: Any = None) -> NewRows:
         """The design's columns for new data, with the levels and transforms of the fit."""
         new = self.recipe.read(data)
-        extras = read_extras(new.rows, new.table, offset=self._new_offset(offset, new.table))
-        missing = new.missing | np.isnan(extras[0].values) if extras else new.missing
+        had_offset = self.offset is not None and not self.exposure_alone
+        had_exposure = self.exposure is not None
+        extras = read_extras(
+            new.rows,
+            new.table,
+            offset=_as_fitted("offset", offset, had_offset, self.offset_column, new.table),
+            exposure=_as_fitted(
+                "exposure", exposure, had_exposure, self.exposure_column, new.table
+            ),
+        )
+        missing = np.logical_or.reduce([new.missing, *missing_extras(extras).values()])
         rows = new.rows.without(missing)
         X = new.matrix(rows) if len(rows) else DenseMatrix(np.empty((0, len(self.names))))
-        return NewRows(X, extras[0].checked(rows) if extras else None, rows.labels, ~missing)
+        return NewRows(X, checked_extras(extras, rows).get("offset"), rows.labels, ~missing)
 
-    def _new_offset(self, given: Any, table: Table | None) -> Any:
-        if self.offset is None and given is not None:
-            raise DataError("The model was fitted without an offset, so new data cannot have one.")
-        if self.offset is None or given is not None:
-            return given
-        if self.offset_column is not None and table is not None and self.offset_column in table:
-            return self.offset_column
-        column = f"a column {self.offset_column!r} or " if self.offset_column else ""
-        raise DataError(
-            f"The model was fitted with an offset, so new data need one too: give {column}the"
-            " argument offset."
-        )
+
+def _as_fitted(role: str, given: Any, fitted: bool, column: str | None, table: Table | None) -> Any:
+    """The offset or exposure of new data, which have one if and only if the fitted data did."""
+    if not fitted and given is not None:
+        raise DataError(f"The model was fitted without an {role}, so new data cannot have one.")
+    if not fitted or given is not None:
+        return given
+    if column is not None and table is not None and column in table:
+        return column
+    named = f"a column {column!r} or " if column else ""
+    raise DataError(
+        f"The model was fitted with an {role}, so new data need one too: give {named}the"
+        f" argument {role}." + " With exposure=1, the mean is a rate." * (role == "exposure")
+    )
 
 
 def check_distinct(names: tuple[str, ...]) -> None:

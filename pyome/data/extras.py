@@ -1,4 +1,4 @@
-"""Weights, offsets and trials: the numbers that come with each row."""
+"""Weights, offsets, exposures and trials: the numbers that come with each row."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _EXPRESSION = re.compile(r"\w\(.*\)|[*/+]| - ")
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    role: str  # "weights", "offset" or "trials"
+    role: str  # the argument that gave it, such as "weights"
     what: str  # its name in a message
     values: Floats  # for every row given
 
@@ -28,6 +28,10 @@ class Extra:
         rows.check_finite(values, self.what)
         if self.role == "offset":
             return values
+        if self.role == "exposure":
+            advice = "An exposure must be above 0. Leave out the rows that had none."
+            rows.refuse(values <= 0, values, self.what, advice)
+            return values
         rows.refuse(values < 0, values, self.what, f"The {self.role} cannot be negative.")
         if not values.any():
             raise DataError(f"Every value of {self.what} is zero, so there is nothing to fit.")
@@ -36,8 +40,20 @@ class Extra:
         whole = np.rint(values)
         # Counts that were computed, such as 0.1 * 30, are off by rounding alone.
         fractional = np.abs(values - whole) > 1e-12 * whole
-        rows.refuse(fractional, values, self.what, "The trials must be whole numbers.")
+        advice = f"The {self.role} must be whole numbers."
+        if self.role == "freq_weights":
+            advice += " They count identical rows. For any other weight, use weights."
+        rows.refuse(fractional, values, self.what, advice)
         return whole
+
+
+def checked_extras(extras: list[Extra], rows: Rows) -> dict[str, Any]:
+    """The fields of a Design. The logarithm of an exposure joins the offset."""
+    fields: dict[str, Any] = {extra.role: extra.checked(rows) for extra in extras}
+    if "exposure" in fields:
+        fields["exposure_alone"] = "offset" not in fields
+        fields["offset"] = fields.get("offset", 0.0) + np.log(fields["exposure"])
+    return fields
 
 
 def read_extras(rows: Rows, table: Table | None, **given: Any) -> list[Extra]:

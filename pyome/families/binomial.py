@@ -99,7 +99,8 @@ class Binomial(Family):
         hits = share * trials
         ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(trials - hits + 1)
         repeats = 1.0 if design.trials is None or design.weights is None else design.weights
-        return float(np.sum(repeats * ways + weights * _saturated(share))) - deviance / 2
+        terms = repeats * ways + weights * _saturated(share)
+        return design.total(terms, weighted=False) - deviance / 2
 
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator

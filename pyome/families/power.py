@@ -110,7 +110,7 @@ class Poisson(PowerVariance):
 
     def log_likelihood(self, design: Design, deviance: float) -> float:
         y = design.y
-        return _total(design, xlogy(y, y) - y - gammaln(y + 1)) - deviance / 2
+        return design.total(xlogy(y, y) - y - gammaln(y + 1)) - deviance / 2
 
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
@@ -139,13 +139,15 @@ class Gaussian(PowerVariance):
         return -0.5 * (y - self.link.mean(eta, f)) ** 2
 
     def dispersion(self, design: Design, deviance: float) -> float:
-        weights = design.weights
-        return deviance / (len(design.y) if weights is None else int(np.count_nonzero(weights)))
+        counted = 1.0 if design.weights is None else design.weights > 0
+        return deviance / design.total(counted, weighted=False)
 
     def log_likelihood(self, design: Design, deviance: float) -> float:
         weights = np.ones_like(design.y) if design.weights is None else design.weights
-        variances = self.dispersion(design, deviance) / weights[weights > 0]
-        return float(-np.sum(np.log(2 * np.pi * variances) + 1) / 2)
+        counted = weights > 0 if design.freq_weights is None else weights * design.freq_weights > 0
+        variances = self.dispersion(design, deviance) / np.where(counted, weights, 1.0)
+        terms = np.where(counted, np.log(2 * np.pi * variances) + 1, 0.0)
+        return -design.total(terms, weighted=False) / 2
 
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
@@ -176,17 +178,17 @@ class Gamma(Positive):
         return f.log(ratio) - (ratio - 1)
 
     def dispersion(self, design: Design, deviance: float) -> float:
-        shape = _total(design, 1.0) / deviance
+        shape = design.total(1.0) / deviance
         return 1 / (2 * shape * (shape * NUMPY.digamma_gap(shape)))
 
     def log_likelihood(self, design: Design, deviance: float) -> float:
-        shape = np.divide(_total(design, 1.0), deviance)
+        shape = np.divide(design.total(1.0), deviance)
         if shape > 1e5:
             # Stirling's series, since the terms below cancel.
             each = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape)
         else:
             each = shape * np.log(shape) - shape - gammaln(shape)
-        return _total(design, each - 0.5 - np.log(design.y))
+        return design.total(each - 0.5 - np.log(design.y))
 
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
@@ -208,11 +210,11 @@ class InverseGaussian(Positive):
         return -0.5 / y * (y / self.link.mean(eta, f) - 1) ** 2
 
     def dispersion(self, design: Design, deviance: float) -> float:
-        return deviance / _total(design, 1.0)
+        return deviance / design.total(1.0)
 
     def log_likelihood(self, design: Design, deviance: float) -> float:
         each = np.log(2 * np.pi * self.dispersion(design, deviance)) + 1 + 3 * np.log(design.y)
-        return -_total(design, each) / 2
+        return -design.total(each) / 2
 
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
@@ -223,10 +225,3 @@ class InverseGaussian(Positive):
 def _by_row(dispersion: float, data: Observations) -> Any:
     """φ/weight: a row's variance over V(μ)."""
     return dispersion if data.weights is None else dispersion / data.weights
-
-
-def _total(design: Design, terms: Any) -> float:
-    """The weighted sum over rows of a term, which may be the same number for all."""
-    if np.ndim(terms) == 0:
-        return float(terms * (len(design.y) if design.weights is None else design.weights.sum()))
-    return float(terms.sum() if design.weights is None else terms @ design.weights)

@@ -66,6 +66,8 @@ class ResponseModel(ABC):
     #: adding 1 to η. The design's first column, the constant, then has no coefficient.
     intercept_shift: Floats | None = None
     has_dispersion = False
+    #: False for a quasi-likelihood, whose ℓ is the logarithm of no density. `llf` is then nan.
+    has_density = True
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
     #: Whether automatic supports are centred on the model with no predictors, or else on 0.
@@ -78,6 +80,10 @@ class ResponseModel(ABC):
     @abstractmethod
     def read(self, design: Design) -> tuple[Floats, Floats | None]:
         """The checked response, and the weights that go with it."""
+
+    def repeats(self, design: Design) -> Floats | None:
+        """How many identical rows each row stands for. The weights of `read` leave this out."""
+        return design.freq_weights
 
     @abstractmethod
     def row_value(self, y: Any, inputs: Inputs, f: Maths = NUMPY) -> Any:

@@ -96,7 +96,10 @@ class Covariance:
 
     def _adjusted(self, scores: Floats, free: Floats) -> Floats:
         """The rows' scores with the small-sample correction of the chosen type."""
-        kind, count, clusters = self.choice.kind, len(scores), self.choice.clusters
+        kind, count, clusters = self.choice.kind, self.likelihood.nobs, self.choice.clusters
+        if clusters is None and (repeats := self.likelihood.repeats) is not None:
+            # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
+            scores = scores / np.sqrt(repeats)[:, None]
         if kind == "HC0":
             return scores
         if self.df_resid <= 0:
@@ -110,6 +113,8 @@ class Covariance:
     def _leverage(self, free: Floats) -> Floats:
         glm = Regression.required(self.likelihood, "HC3")
         leverage = glm.leverage(self.estimate.point, free) / self.estimate.dispersion
+        if glm.repeats is not None:
+            leverage /= glm.repeats
         if leverage.max() > 1 - 1e-8:
             raise DataError(
                 f"HC3 is undefined, because {glm.row(int(leverage.argmax()))} alone determines a"

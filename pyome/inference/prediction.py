@@ -14,22 +14,29 @@ from pyome.likelihoods.regression import Regression
 RESIDUALS = ("deviance", "pearson", "response", "working")
 
 
-def _rows(design: Design, data: Any, offset: Any) -> NewRows:
+def _rows(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
     if data is not None:
-        return design.new_rows(data, offset)
+        return design.new_rows(data, offset, exposure)
     if offset is not None:
         raise ArgumentError("An offset for prediction goes with new data.")
+    if exposure is not None:
+        raise ArgumentError("An exposure for prediction goes with new data.")
     return NewRows(design.X, design.offset, design.index, np.ones(len(design.y), bool))
 
 
 def predict(
-    estimate: Estimate, data: Any, offset: Any, which: str, margin: Floats | None
+    estimate: Estimate,
+    data: Any,
+    offset: Any,
+    which: str,
+    margin: Floats | None,
+    exposure: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """η = xᵀθ + offset, or its mean. An interval is η ± ‖xᵀ·margin‖, mapped through the link."""
     check_choice("scale of prediction", which, ("mean", "link"))
     regression = Regression.required(estimate.spec.likelihood, "Prediction")
     layout, response = regression.layout, regression.response
-    rows = _rows(regression.design, data, offset)
+    rows = _rows(regression.design, data, offset, exposure)
     inputs = regression.user_inputs(rows.X, estimate.theta, rows.offset)
     if which == "mean":
         response.check_predictors(inputs, rows.index[rows.complete])

@@ -215,6 +215,7 @@ class Results:
         interval: bool = False,
         alpha: float = 0.05,
         offset: Any = None,
+        exposure: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """The "mean" or the "link" for each row, by default of the fitted data.
 
@@ -222,7 +223,7 @@ class Results:
         missing value gives nan.
         """
         margin = self._quantile(alpha) * self._covariance.factor if interval else None
-        return prediction.predict(self._estimate, new_data, offset, which, margin)
+        return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "working" residuals of the fitted rows."""

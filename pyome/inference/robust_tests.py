@@ -56,13 +56,18 @@ class Sandwich:
         return None if self.linear is None else self.linear.columns @ self.axes
 
     @cached_property
+    def _repeats(self) -> Floats:
+        repeats = self.likelihood.repeats
+        return np.ones(self.likelihood.nobs) if repeats is None else repeats
+
+    @cached_property
     def _totals(self) -> sparse.csr_array:
         """Sums rows into clusters, with the small-sample correction of the chosen type."""
-        count, clusters, Z = self.likelihood.nobs, self.choice.clusters, self._columns
-        factors = np.full(count, self.choice.inflation(count, self.df_resid))
+        count, clusters, Z = len(self._repeats), self.choice.clusters, self._columns
+        factors = np.full(count, self.choice.inflation(self.likelihood.nobs, self.df_resid))
         if self.choice.kind == "HC3" and Z is not None:
             # A row with leverage 1 has no residual. The moments allow for the variance it hides.
-            left = 1 - (Z**2).sum(axis=1)
+            left = 1 - (Z**2).sum(axis=1) / self._repeats
             factors = np.divide(1, left, out=np.zeros(count), where=left > 1e-8)
         rows = np.arange(count)
         return sparse.csr_array((factors, (rows if clusters is None else clusters, rows)))
@@ -78,6 +83,9 @@ class Sandwich:
         if Z is not None:
             # Away from the free peak, one scoring step takes the signal out of the residuals.
             scores = scores - Z * (Z @ scores.sum(axis=0))[:, None]
+        if self.choice.clusters is None:
+            # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
+            scores = scores / np.sqrt(self._repeats)[:, None]
         return upper_factor(self._totals @ (scores @ self.contrasts)).T
 
     @cached_property
@@ -87,8 +95,10 @@ class Sandwich:
             count = self.likelihood.nobs
             inflation = self.choice.inflation(count, self.df_resid)
             return Moments(inflation**2 * self.df_resid / count, self.df_resid)
-        variances = working_variances(self.linear, self._columns, self.contrasts)
-        return sandwich_moments(self._columns, self.contrasts, variances, self._totals)
+        repeats, clustered = self._repeats, self.choice.clusters is not None
+        Z = self._columns / np.sqrt(repeats)[:, None]
+        variances = working_variances(self.linear, Z, self.contrasts, repeats)
+        return sandwich_moments(Z, self.contrasts, variances, self._totals, repeats, clustered)
 
     @property
     def robust_rows(self) -> Floats:

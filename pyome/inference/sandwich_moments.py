@@ -36,48 +36,61 @@ def weight_variances(linear: LeastSquares) -> Floats:
     """
     squares, weights = linear.residuals**2, linear.given_weights
     if weights is not None:
-        relative = weights / np.exp(np.log(weights).mean())
+        relative = weights / np.exp(np.average(np.log(weights), weights=linear.repeats))
         if (squares / relative).sum() < squares.sum():
             return relative
     return np.ones(len(squares))
 
 
-def working_variances(linear: LeastSquares, Z: Floats, contrasts: Floats) -> Floats:
+def working_variances(
+    linear: LeastSquares, Z: Floats, contrasts: Floats, repeats: Floats
+) -> Floats:
     """Each row's variance, from the residuals of the rows that resemble it.
 
     Row j counts for row i by H_ij², where H = ZZᵀ. In a one-way layout that gives each group's own
     variance, as in Welch's test. The pooled variance counts as one more row, so that none is 0.
+    A row of Z is one of that row's `repeats`.
     """
     shape = weight_variances(linear)
-    squares, leverage = linear.residuals**2 / shape, (Z**2).sum(axis=1)
-    influence, left = ((Z @ contrasts) ** 2).sum(axis=1), np.maximum(1 - leverage, UNSEEN)
+    squares, leverage = linear.residuals**2 / repeats / shape, (Z**2).sum(axis=1)
+    influence = repeats * ((Z @ contrasts) ** 2).sum(axis=1)
+    left = np.maximum(1 - leverage, UNSEEN)
     pooled = influence @ squares / (influence @ left)
     if not pooled > 0:
         return shape
 
     def nearby(values: Floats) -> Floats:
-        return np.asarray(((Z @ cross_product(Z, values)) * Z).sum(axis=1))
+        return np.asarray(((Z @ cross_product(Z, repeats * values)) * Z).sum(axis=1))
 
     extra = leverage**2 + UNSEEN**2
     return shape * (nearby(squares / pooled) + extra) / (nearby(left) + extra)
 
 
 def sandwich_moments(
-    Z: Floats, contrasts: Floats, variances: Floats, totals: sparse.csr_array
+    Z: Floats,
+    contrasts: Floats,
+    variances: Floats,
+    totals: sparse.csr_array,
+    repeats: Floats | None = None,
+    clustered: bool = True,
 ) -> Moments:
     """The moments of Σ_g t_g·t_gᵀ, where t = totals·(U∘r), U = Z·contrasts and r = (1 − ZZᵀ)·e.
 
     Z has orthonormal columns, e has the `variances` Ω, and a row of `totals` sums one cluster with
     its corrections. Then Cov(t_g, t_h) = δ_gh·U_gᵀΩU_g − P_g·R_hᵀ − R_g·P_hᵀ, where P_g = U_gᵀZ_g
     and R_g = U_gᵀ(ΩZ − Z·ZᵀΩZ/2)_g.
+
+    Each row occurs `repeats` times: within its cluster if `clustered`, or else as so many clusters.
     """
+    repeats = np.ones(len(Z)) if repeats is None else repeats
     U, spread = Z @ contrasts, Z * variances[:, None]
-    U = U @ _inverse_root(U.T @ (U * variances[:, None]))
-    spread -= Z @ (Z.T @ spread) / 2
+    U = U @ _inverse_root(U.T @ (U * (repeats * variances)[:, None]))
+    spread -= Z @ cross_product(Z, repeats * variances) / 2
     count, size = totals.shape[0], U.shape[1]
+    inside, copies = (repeats, np.ones(count)) if clustered else (np.ones(count), repeats)
 
     def sums(part: sparse.csr_array, right: Floats) -> Floats:
-        return np.stack([part.multiply(u).tocsr() @ right for u in U.T], axis=1)
+        return np.stack([part.multiply(inside * u).tocsr() @ right for u in U.T], axis=1)
 
     def own(clusters: slice) -> Floats:
         part = totals[clusters]
@@ -85,7 +98,7 @@ def sandwich_moments(
         return sums(part.power(2), U * variances[:, None]) - lost - lost.transpose(0, 2, 1)
 
     within = np.concatenate([own(clusters) for clusters in blocks(count, 2**15)])
-    mean = within.sum(axis=0)
+    mean = np.tensordot(copies, within, 1)
     shares = np.linalg.eigvalsh(mean)
     if shares[0] < UNSEEN:
         raise DataError(
@@ -95,19 +108,22 @@ def sandwich_moments(
         )
     root = _inverse_root(mean)
     within, U = root.T @ within @ root, U @ root
-    top: Indices = np.argsort(-np.einsum("gii->g", within))[: MOST_PAIRED // size + 1]
+    most = MOST_PAIRED // size + 1
+    top: Indices = np.argsort(-np.einsum("gii->g", within))[:most]
+    paired = np.diff(np.minimum(np.cumsum(copies[top]), most), prepend=0)
     P, R = (sums(totals[top], right).reshape(len(top) * size, -1) for right in (Z, spread))
     lost = P @ R.T
     between = (lost + lost.T).reshape(len(top), size, len(top), size).transpose(0, 2, 1, 3)
-    between[np.diag_indices(len(top))] = 0
-    df = size * (size + 1) / (_total_variance(within) + _total_variance(between))
+    pairs = np.maximum(np.outer(paired, paired) - np.diag(paired), 0)
+    df = size * (size + 1) / (_total_variance(within, copies) + _total_variance(between, pairs))
     return Moments(float(1 / np.mean(1 / shares)), df)
 
 
-def _total_variance(covariances: Floats) -> float:
-    """Σ tr(C²) + tr(C)² over a stack of matrices, from Isserlis's theorem."""
+def _total_variance(covariances: Floats, counts: Floats) -> float:
+    """Σ tr(C²) + tr(C)² over a stack of matrices that each occur `counts` times (Isserlis)."""
     traces = np.trace(covariances, axis1=-2, axis2=-1)
-    return float((covariances * covariances.swapaxes(-2, -1)).sum() + (traces**2).sum())
+    squares = (covariances * covariances.swapaxes(-2, -1)).sum(axis=(-2, -1))
+    return float((counts * (squares + traces**2)).sum())
 
 
 def _inverse_root(matrix: Floats) -> Floats:

@@ -195,6 +195,8 @@ class Likelihood(Equations):
     """A model's log-likelihood with its data. ℓ may omit a constant, and `llf` does not."""
 
     design: Design
+    #: How many identical rows each row of `row_scores` stands for, if not 1. `nobs` is their sum.
+    repeats: Floats | None = None
     #: The methods that adjust the score, such as "firth", which this model takes.
     adjustments: tuple[str, ...] = ()
     #: The link's name, if the mean falls as the linear predictor rises.

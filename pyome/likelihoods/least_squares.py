@@ -18,3 +18,5 @@ class LeastSquares(NamedTuple):
     given_weights: Floats | None
     #: Whether some row is on the edge of what its link allows.
     on_edge: bool
+    #: How many identical rows each row stands for. Its column and residual carry the root of this.
+    repeats: Floats | None = None

@@ -10,7 +10,7 @@ from pyome._arrays import Floats, Indices
 from pyome._passages import Written, words
 from pyome.data.design import Design
 from pyome.data.matrix import DenseMatrix, DesignMatrix
-from pyome.errors import ArgumentError
+from pyome.errors import ArgumentError, DataError
 from pyome.families.maths import Maths
 from pyome.families.response import Inputs, Observations, ResponseModel, Triangle
 from pyome.likelihoods import guesses
@@ -48,14 +48,19 @@ class Regression(Likelihood):
         self.design, self.response, self.title = design, response, response.title
         self.has_dispersion, self.adjustments = response.has_dispersion, response.adjustments
         self.falling_link = response.falling_link
-        y, weights = response.read(design)
+        (y, weights), repeats = response.read(design), response.repeats(design)
+        if repeats is not None:
+            weights = repeats if weights is None else weights * repeats
+            if not weights.any():
+                raise DataError("Every row has a weight of zero, so there is nothing to fit.")
         #: The design's rows that count. One with no weight says nothing, as in R.
         self.kept: Indices | slice = slice(None)
         if weights is not None and not weights.all():
             self.kept = np.flatnonzero(weights)
         self.data = Observations(y, weights, design.offset).take(self.kept)
         self.layout = Layout(design.names, response)
-        self.names, self.nobs = self.layout.names, len(self.data.y)
+        self.repeats = None if repeats is None else repeats[self.kept]
+        self.names, self.nobs = self.layout.names, _count(len(self.data.y), self.repeats)
         with self.one_thread():
             rows = design.X.rows(self.kept)
             self.columns = examine_columns(rows, self.data.weights, design.names)
@@ -144,7 +149,9 @@ class Regression(Likelihood):
             roots, residuals = roots * np.sqrt(weights), residuals * np.sqrt(weights)
         given = None if self.design.weights is None else self.design.weights[self.kept]
         on_edge = self.walls is not None and self.walls.reached(point).size > 0
-        return LeastSquares(self.X.dense() * roots[:, None], residuals, given, on_edge)
+        return LeastSquares(
+            self.X.dense() * roots[:, None], residuals, given, on_edge, self.repeats
+        )
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         def third(block: Block) -> Triangle | None:
@@ -254,7 +261,8 @@ class Regression(Likelihood):
             return None
         X = self.X.rows(slice(None, None, stride))
         data = self.data.take(np.arange(0, len(self.X), stride))
-        return self.altered(nobs=len(X), X=X, data=data)
+        repeats = None if self.repeats is None else self.repeats[::stride]
+        return self.altered(nobs=_count(len(X), repeats), X=X, data=data, repeats=repeats)
 
     def along(self, axes: Floats) -> Self | None:
         if len(self.layout.parts) > 1:
@@ -289,3 +297,7 @@ class Regression(Likelihood):
         if self.design.formula:
             found.likelihood.insert(0, words("The model is %s.", self.design.formula))
         return found
+
+
+def _count(rows: int, repeats: Floats | None) -> int:
+    return rows if repeats is None else max(round(float(repeats.sum())), 1)

@@ -5,14 +5,16 @@ from typing import Any, Self
 from pyome.data.arrays import design_from_arrays
 from pyome.errors import ArgumentError
 from pyome.families import get_family
+from pyome.families.family import Family
 from pyome.likelihoods.bounded import glm_likelihood
 from pyome.models.model import Model
 
 
 class GLM(Model):
-    """A generalized linear model: g(E y) = Xθ + offset. No intercept is added to X.
+    """A generalized linear model: g(E y) = Xθ + offset + log(exposure). X gets no intercept.
 
     With `trials`, y counts successes. `weights` are prior weights, as in R's `glm`.
+    `freq_weights` say how many identical rows each row stands for.
     """
 
     def __init__(
@@ -29,7 +31,12 @@ class GLM(Model):
             raise ArgumentError("For a formula, use GLM.from_formula(formula, data).")
         chosen = get_family(family, link)
         design = design_from_arrays(
-            y, X, binary=chosen.counts_successes, weights=weights, offset=offset, trials=trials
+            y,
+            X,
+            binary=chosen.counts_successes,
+            weights=weights,
+            offset=offset,
+            trials=trials,
         )
         super().__init__(glm_likelihood(design, chosen))
 
@@ -43,14 +50,32 @@ class GLM(Model):
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
     ) -> Self:
-        """`weights`, `offset` and `trials` may name columns. A formula runs as Python code."""
+        """`weights` and the arguments after it may name columns. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
 
-        chosen, model = get_family(family, link), cls.__new__(cls)
-        binary = chosen.counts_successes
+        chosen, model = _family(family, link, exposure), cls.__new__(cls)
         design = design_from_formula(
-            formula, data, binary=binary, weights=weights, offset=offset, trials=trials
+            formula,
+            data,
+            binary=chosen.counts_successes,
+            weights=weights,
+            offset=offset,
+            trials=trials,
+            freq_weights=freq_weights,
+            exposure=exposure,
         )
         Model.__init__(model, glm_likelihood(design, chosen))
         return model
+
+
+def _family(family: str, link: str | None, exposure: Any) -> Family:
+    chosen = get_family(family, link)
+    if exposure is not None and chosen.link_name != "log":
+        raise ArgumentError(
+            f"An exposure multiplies the mean, which needs the log link, not {chosen.link_name}."
+            ' Give a family such as "poisson", or link="log", or use an offset.'
+        )
+    return chosen
