@@ -1,6 +1,7 @@
 """Warnings about columns that can be fitted as they stand, but probably should not be."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import numpy as np
@@ -73,14 +74,16 @@ def _counts_rows(values: pd.Series) -> bool:
 def _warn_of_look_alikes(name: str, labels: pd.Categorical, is_response: bool) -> None:
     spellings = defaultdict(list)
     for level in labels.categories.tolist():
-        spellings[" ".join(str(level).casefold().split())].append(level)
+        text = unicodedata.normalize("NFKC", str(level)).casefold().removesuffix(".")
+        spellings[" ".join(text.split())].append(level)
     for word, alike in spellings.items():
         if len(alike) < 2 or _GENOTYPE.fullmatch(word) or (is_response and word in _ANSWERS):
             continue
         if len(used := [str(level) for level in alike if level in labels]) > 1:
             warn(
                 f"In column {name!r}, {listing(used)} are different levels, though they differ"
-                " only in letter case or spacing. If they mean the same, spell them one way.",
+                " only in letter case, spacing or a full stop. If they mean the same, spell them"
+                " one way.",
                 DataWarning,
             )
             return

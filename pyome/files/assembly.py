@@ -7,7 +7,8 @@ import pandas as pd
 
 from pyome.errors import DataError
 from pyome.files.closing_rows import check_closing_rows
-from pyome.files.column_types import Column, ColumnReader, Typed
+from pyome.files.column_types import ColumnReader
+from pyome.files.raw_columns import Column, Typed
 from pyome.files.table_options import TableOptions
 
 

@@ -16,6 +16,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
 _CURRENCY = "[$€£¥₹]"
 _DECORATED = re.compile(rf"([-+]?)({_CURRENCY}?) ?([-+]?[0-9.,].*?) ?(%|{_CURRENCY})?")
+_OWED = re.compile(r"\(([^-+]+)\)|([^-+]+)-")
 _NOT_NUMERIC = re.compile(r"[^-+−0-9.,eE'’ %$€£¥₹]")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:[eE][-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 
@@ -64,6 +65,13 @@ def split_unit(text: str) -> tuple[str, str]:
         return text, ""
     parts = _DECORATED.fullmatch(text.replace("−", "-"))
     return (parts[1] + parts[3], parts[2] + (parts[4] or "")) if parts else (text, "")
+
+
+def with_minus_first(text: str) -> str:
+    """-3 for (3) and 3-, as accounts write it. Any other text stays as it is."""
+    parts = _OWED.fullmatch(text)
+    negative = f"-{parts[1] or parts[2]}" if parts else text
+    return text if kind_of(negative) == WORD else negative
 
 
 def in_python_form(text: str, decimal: str) -> str:

@@ -4,10 +4,10 @@ import pandas as pd
 
 from pyome.errors import DataError
 from pyome.files.assembly import build_frame
-from pyome.files.column_types import Column
 from pyome.files.decoding import as_utf8, decode, oddity, possible_encodings
 from pyome.files.header import needed_names, without_notes
 from pyome.files.long_text import Body, read_by_pandas
+from pyome.files.raw_columns import Column
 from pyome.files.records import (
     HEAD_ROWS,
     LINES_PER_RECORD,

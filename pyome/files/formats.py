@@ -1,5 +1,6 @@
 """Read the user's table, whatever its format. pandas is imported only when a file is read."""
 
+import io
 import os
 import re
 import sys
@@ -90,7 +91,7 @@ def read_table(
         )
         frame = read_file(path, options)
     except (ArgumentError, DataError) as error:
-        raise type(error)(with_keywords(str(error))) from error.__cause__
+        raise type(error)(with_keywords(str(error))) from None
     if wanted is None:
         return frame
     _check_names(wanted, frame, "columns=")
@@ -99,6 +100,8 @@ def read_table(
 
 def read_file(source: Source, options: TableOptions) -> "pd.DataFrame":
     """Columns that are not needed come back too, except those that would take a guess."""
+    if isinstance(source, io.TextIOBase) and options.encoding is not None:
+        raise ArgumentError("--encoding does not apply to a file that is already open as text.")
     content = _content(source)
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     try:

@@ -1,5 +1,6 @@
 """Find the column names among a table's first rows, and where its data end."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from pyome.files.table_options import TableOptions
 
 _ROWS_SEARCHED = 200
 _MOST_TITLES = 5
+_UNIT = re.compile(r"\(.+\)|\[.+\]")
 _QUALTRICS = {("StartDate", "Start Date"), ("ResponseId", "Response ID"), ("V1", "ResponseID")}
 
 
@@ -90,12 +92,26 @@ def _after_gap(records: list[Record], k: int) -> bool:
 
 
 def without_descriptions(header: Record, body: list[Record]) -> list[Record]:
-    """Below the names, Qualtrics puts a row of questions, and in text files a row of their IDs."""
+    """The rows below a row of units, or below the questions and IDs that Qualtrics adds."""
+    if len(body) > 1 and _holds_units(body[0], body[1]):
+        return body[1:]
     for k, record in enumerate(body[:2]):
         if _is_qualtrics_ids(record):
             return body[k + 1 :]
     pairs = zip(names_of(header.cells), names_of(body[0].cells) if body else [], strict=False)
     return body[1:] if _QUALTRICS.intersection(pairs) else body
+
+
+def _holds_units(record: Record, below: Record) -> bool:
+    """Whether it has only cells such as (mg) and [cm], and one of them stands above a number."""
+    cells = names_of(record.cells)
+    if not all(_UNIT.fullmatch(cell) for cell in cells if cell not in ("", "-")):
+        return False
+    pairs = zip(cells, names_of(below.cells), strict=False)
+    return any(
+        _UNIT.fullmatch(unit) and is_name(unit[1:-1]) and kind_of(cell) != WORD
+        for unit, cell in pairs
+    )
 
 
 def _is_qualtrics_ids(record: Record) -> bool:

@@ -9,8 +9,9 @@ import pandas as pd
 from pyome._arrays import Indices, Mask
 from pyome.data.cells import has_leading_zero
 from pyome.files.cell_text import GAP, PLAIN
-from pyome.files.column_types import LARGEST_EXACT, Column, Typed
+from pyome.files.column_types import LARGEST_EXACT
 from pyome.files.header import Record, is_blank
+from pyome.files.raw_columns import Column, Typed
 from pyome.files.records import HEAD_ROWS, Layout, check_record, split_record, split_records
 from pyome.files.table_options import TableOptions
 from pyome.files.text_lines import Lines

@@ -11,8 +11,9 @@ import pandas as pd
 
 from pyome.data.columns import listing
 from pyome.files.assembly import build_frame
-from pyome.files.column_types import LARGEST_EXACT, Column, Typed, without_missing_codes
+from pyome.files.column_types import LARGEST_EXACT, without_missing_codes
 from pyome.files.header import names_of
+from pyome.files.raw_columns import Column, Typed
 from pyome.files.table_options import TableOptions
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyome.errors import DataError, did_you_mean, import_extra
 from pyome.files.assembly import build_frame
-from pyome.files.column_types import LARGEST_EXACT, Column
+from pyome.files.column_types import LARGEST_EXACT
 from pyome.files.header import (
     Record,
     find_header,
@@ -20,6 +20,7 @@ from pyome.files.header import (
     without_descriptions,
     without_notes,
 )
+from pyome.files.raw_columns import Column
 from pyome.files.table_options import TableOptions
 from pyome.files.typed_columns import plain_cell
 from pyome.files.xlsx_cells import StoredCell, Xlsx

@@ -35,9 +35,9 @@ def test_a_dot_warns_of_row_numbers(counter):
 
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ C(g)", "y ~ I(g == 'New York')"])
-@pytest.mark.parametrize("other", ["new york", "New  York"])
+@pytest.mark.parametrize("other", ["new york", "New  York", "New York.", "Ｎew York"])
 def test_levels_that_look_alike(formula, other):
-    with pytest.warns(DataWarning, match="letter case or spacing") as seen:
+    with pytest.warns(DataWarning, match="letter case, spacing") as seen:
         names(formula, g=["New York", other, "Boston"])
     assert len(seen) == 1 and repr(other) in str(seen[0].message)
 

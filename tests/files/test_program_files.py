@@ -1,5 +1,6 @@
 """Files that R, Stata, SPSS, SAS and Arrow's writers make."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
@@ -111,6 +112,18 @@ def test_value_labels_are_in_the_order_of_their_codes(path, write):
     assert read_table(path, numbers="dose")["dose"].tolist() == [10, 1, 2]
     for absent in "drug", 2:
         assert cells(read_table(path, missing=absent))["dose"] == ["both", "placebo", None]
+
+
+def test_sas_takes_value_labels_from_a_catalog(tmp_path):
+    def unpacked(name):
+        packed = BY_R.with_name("made_by_readstat") / f"{name}.gz"
+        (tmp_path / name).write_bytes(gzip.decompress(packed.read_bytes()))
+        return tmp_path / name
+
+    path = unpacked("trial.sas7bdat")
+    assert cells(read_table(path)) == {"dose": [10, 1, 2], "y": [0.5, None, 2.5]}
+    unpacked("formats.sas7bcat")
+    assert read_table(path)["dose"].dtype == pd.CategoricalDtype(list(DOSES.values()), ordered=True)
 
 
 def test_declared_missing_values(path):

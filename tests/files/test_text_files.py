@@ -12,7 +12,7 @@ from samples import DATA, load
 
 from pyome import read_table
 from pyome.cli.table_flags import add_table_flags, read_from_flags
-from pyome.errors import ArgumentError, DataError
+from pyome.errors import ArgumentError, DataError, DataWarning
 from pyome.files import delimited
 
 CLEAN = "größe,n,city\n1.5,1200,Köln\n-0.25,3,Zürich\n"
@@ -92,6 +92,8 @@ def test_spellings_of_one_table(write, content):
         ("y,x\n1,05.02.2024\n1,15.02.2024\n", {}, ["05.02.2024", "15.02.2024"]),
         ('y,x\nScore,"Your\nage"\n"{""ImportId"":""Q1""}","{""ImportId"":""Q2""}"\n2,21', {}, [21]),
         ("StartDate,x\nStart Date,Your age\n2024-02-05,21\n", {}, [21]),
+        ("y,x\n[cm],(mg)\n1,2\n3,4\n", {}, [2, 4]),
+        ("y,x\n,(none)\n1,a\n", {}, ["(none)", "a"]),
         ("y,x\n1,2\n1,3\nSource: a survey\n", {"last_line": 3}, [2, 3]),
         ("a,b\ny,x\n1,2\n", {"header_line": 2}, [2]),
         ("y:x\n1:2\n", {"sep": ":"}, [2]),
@@ -141,6 +143,12 @@ def test_doubtful_files_are_refused(write, content, message):
 def test_bad_flags(write, options):
     with pytest.raises(ArgumentError, match=f"{next(iter(options))}="):
         read_table(write(CLEAN), **options)
+
+
+def test_a_file_that_is_open_as_text_is_not_decoded_again():
+    assert cells(read_table(io.StringIO(CLEAN))) == EXPECTED
+    with pytest.raises(ArgumentError, match="already open as text"):
+        read_table(io.StringIO(CLEAN), encoding="cp1252")
 
 
 def test_a_misspelt_file():
@@ -207,6 +215,14 @@ def test_a_long_clean_file_is_left_to_pandas_and_read_exactly(write, monkeypatch
 def test_a_long_column_of_few_doubtful_numbers_is_not_guessed(write):
     with pytest.raises(DataError, match="decimal="):
         read_table(write("y;x\n" + "1;1.250\n2;2.500\n" * 600))
+
+
+def test_negative_numbers_as_accounts_write_them(write):
+    path = write('y,x\n1,2.5\n1,"($1,200.50)"\n1,3-\n1,n/a\n')
+    with pytest.warns(DataWarning, match="line 3, which is read as a negative number"):
+        assert cells(read_table(path))["x"] == [2.5, -1200.5, -3, None]
+    assert cells(read_table(path, labels="x", missing="n/a"))["x"][2] == "3-"
+    assert cells(read_table(write("x\n1-\n2\n2+\n")))["x"] == ["1-", "2", "2+"]
 
 
 def test_quoted_line_breaks_stay_with_pandas(write, monkeypatch):
