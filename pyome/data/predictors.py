@@ -1,0 +1,144 @@
+"""The data's columns that a design uses, and the design at made-up values of them."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats, Indices
+from pyome.data.columns import listing, read_labels, read_numbers, used_levels
+from pyome.data.design import Design
+from pyome.data.level_order import LevelOrder, declared_order, find_order
+from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.rows import Rows
+from pyome.errors import DataError, did_you_mean
+
+if TYPE_CHECKING:
+    from pyome.data.expressions import Variable
+    from pyome.data.recipe import FormulaRecipe
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A column of the data. A design from arrays has a numeric one for each column of X."""
+
+    design: Design
+    name: str
+    #: The formula's variables that read it, such as "dose", "C(dose)" or "bs(dose, df=4)".
+    variables: tuple[str, ...]
+    #: The terms that hold any of those, each as the names of its variables.
+    terms: tuple[tuple[str, ...], ...]
+    is_factor: bool
+
+    @cached_property
+    def values(self) -> Any:
+        """In the design's rows: a Categorical of the levels that occur, or floats."""
+        design, what = self.design, f"column {self.name!r}"
+        if design.table is None:
+            return design.X.column(design.names.index(self.name))
+        column, rows = design.table[self.name], design.table.rows
+        if self.is_factor:
+            return used_levels(design.rows.take(read_labels(column, what, rows).values))
+        return design.rows.take(read_numbers(column, what, rows))
+
+    @cached_property
+    def order(self) -> LevelOrder:
+        """A factor's levels from lowest to highest. Its positions are codes of `values`."""
+        assert self.design.table is not None
+        declared, recipe = declared_order(self.design.table[self.name]), recipe_of(self.design)
+        for name in self.variables:
+            variable = recipe.formula.variables[name]
+            if variable.column and variable.code and name in recipe.levels:
+                # C(dose, levels=[...]) declares an order, also where dose is only in interactions.
+                own = value_at(self.design, variable, self.values[:1]).declared
+                declared = own if own and own.firm else declared
+        return find_order([str(level) for level in self.values.categories], declared)
+
+    @cached_property
+    def examples(self) -> Indices:
+        """A row of the design for each of a factor's levels, from lowest to highest."""
+        rows = np.empty(len(self.order.levels), np.intp)
+        rows[self.values.codes] = np.arange(len(self.values))
+        return rows[list(self.order.positions)]
+
+    @property
+    def level_cells(self) -> Any:
+        """A factor's levels from lowest to highest, as the data hold them, for `matrix_at`."""
+        return cells(self.design, self.name, self.examples)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """A number's least and greatest value."""
+        return float(self.values.min()), float(self.values.max())
+
+
+def recipe_of(design: Design) -> "FormulaRecipe":
+    """That of a design from a formula."""
+    return cast("FormulaRecipe", design.recipe)
+
+
+def predictors(design: Design) -> dict[str, Predictor]:
+    if design.table is None:
+        return {name: Predictor(design, name, (name,), ((name,),), False) for name in design.names}
+    recipe, found = recipe_of(design), {}
+    readers: dict[str, dict[str, bool]] = {}
+    for name, variable in recipe.formula.variables.items():
+        for key in variable.inputs:
+            labels = isinstance(recipe.dtypes[key], pd.CategoricalDtype)
+            readers.setdefault(key.column, {})[name] = labels
+    for column, used in readers.items():
+        terms = tuple(term for term in recipe.formula.terms if not used.keys().isdisjoint(term))
+        found[column] = Predictor(design, column, tuple(used), terms, any(used.values()))
+    return found
+
+
+def predictor(design: Design, name: str) -> Predictor:
+    """By the column's name, or by that of a variable such as C(dose) that reads no other."""
+    known = predictors(design)
+    if name in known:
+        return known[name]
+    if len(read := [each for each in known.values() if name in each.variables]) == 1:
+        return read[0]
+    hint = did_you_mean(str(name), known) or f" It uses: {listing(list(known)) or 'none'}."
+    raise DataError(f"The model uses no column {name!r}.{hint}")
+
+
+def value_at(design: Design, variable: "Variable", values: Any) -> Any:
+    """A variable that reads one column, or a part of its code, at made-up values of that."""
+    from pyome.data.variables import evaluate  # imports formulaic
+
+    state = deepcopy(recipe_of(design).states[variable.name])
+    return evaluate(variable, [values] * len(variable.inputs), state, Rows.of(len(values)))
+
+
+def cells(design: Design, column: str, rows: Indices) -> Any:
+    """The data's own cells in these rows of the design."""
+    assert design.table is not None
+    kept = design.rows.kept
+    return design.table[column].array[rows if kept is None else kept[rows]]
+
+
+def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> DesignMatrix:
+    """These rows of X, had each column in `changes` held the given value, or one for each row."""
+    if design.table is None:
+        table: Floats = design.X.rows(rows).dense().copy()
+        for name, values in changes.items():
+            table[:, design.names.index(name)] = values
+        return DenseMatrix(table)
+    recipe = recipe_of(design)
+    kept = {key.column: cells(design, key.column, rows) for key in recipe.dtypes}
+    new = recipe.read(pd.DataFrame(kept | dict(changes), pd.RangeIndex(len(rows))))
+    return new.matrix(new.rows)
+
+
+def ignoring_others(design: Design, variables: set[str]) -> Design:
+    """For a caller that compares rows in these variables alone, and so can bear x - x.mean()."""
+    if design.table is None:
+        return design
+    recipe = recipe_of(design)
+    unrepeatable = tuple(name for name in recipe.unrepeatable if name in variables)
+    return replace(design, recipe=replace(recipe, unrepeatable=unrepeatable))
