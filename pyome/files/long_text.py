@@ -111,9 +111,12 @@ def _needs_text(name: str, sample: Column, options: TableOptions) -> bool:
         return True
     if name in options.numbers or not options.needs(name):
         return False
-    has_decimals = not np.isin(sample.kinds, (PLAIN, GAP)).all()
-    like_codes = options.might_be_grouping(name) and _distinct(sample) < _LIKE_CODES
-    return (has_decimals and like_codes) or any(map(has_leading_zero, sample.cells))
+    if any(map(has_leading_zero, sample.cells)):
+        return True
+    decimals = [sample.cells[k] for k in np.flatnonzero(~np.isin(sample.kinds, (PLAIN, GAP)))]
+    merge = len({cell.rstrip("0") for cell in decimals}) < len(decimals)
+    repeat = bool(decimals) and _distinct(sample) < _LIKE_CODES
+    return options.might_be_grouping(name) and (merge or repeat)
 
 
 def _padded_later(

@@ -77,7 +77,7 @@ def with_keywords(message: str) -> str:
     """A message for Python, in which `--header-line 3` is `header_line=3`."""
 
     def keyword(flag: re.Match[str]) -> str:
-        value = flag[2] or "..."
+        value = flag[2] or "…"
         return f"{flag[1].replace('-', '_')}={repr(value) if value.startswith('cp') else value}"
 
     return _FLAG.sub(keyword, message)

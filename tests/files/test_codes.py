@@ -71,6 +71,12 @@ def test_with_no_formula_a_merge_is_warned_of(repeats):
     assert read_table(io.StringIO(content), numbers="code")["code"].iloc[-1] == 250.1
 
 
+def test_a_merge_among_codes_that_never_repeat():
+    visits = [f"{patient}.{visit}" for patient in range(1, 120) for visit in range(1, 11)]
+    with pytest.warns(DataWarning, match="'1.1' and '1.10'"):
+        read_table(io.StringIO(text(visits, 1)))
+
+
 @pytest.mark.parametrize("count", [5, 2000])
 def test_leading_zeros_are_kept_wherever_they_first_occur(count):
     codes = [str(10001 + k) for k in range(count)] + ["02139", "-9", "10001"]
