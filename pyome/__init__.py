@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pyome.fit import Fit, solve
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
+    from pyome.models.multinomial import Multinomial
+    from pyome.models.ordinal import Ordinal
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
     from pyome.solvers.program import Program, SolverResult, Status
     from pyome.solvers.registry import register_solver
@@ -47,7 +49,9 @@ __all__ = [
     "Gamma",
     "InfeasibleError",
     "MissingExtraError",
+    "Multinomial",
     "Normal",
+    "Ordinal",
     "Poisson",
     "Program",
     "PyomeError",
@@ -72,7 +76,9 @@ _HOMES = {
     "Fit": "fit",
     "GLM": "models.glm",
     "Gamma": "models.samples",
+    "Multinomial": "models.multinomial",
     "Normal": "models.samples",
+    "Ordinal": "models.ordinal",
     "Poisson": "models.samples",
     "solve": "fit",
     "Program": "solvers.program",

@@ -29,6 +29,17 @@ def glm(family, link, take=slice(None), weights=None):
     return pyome.GLM(y[take], X[take], family, link, weights, offset[take], trials)
 
 
+def ordinal(link, take=slice(None), weights=None):
+    random = np.random.default_rng(3)
+    y, offset = random.integers(0, 4, ROWS), random.uniform(0, 0.2, ROWS)
+    return pyome.Ordinal(y[take], columns()[take], link, weights, offset[take])
+
+
+def multinomial(take=slice(None), weights=None):
+    y = np.random.default_rng(4).choice(["bus", "car", "train"], ROWS)
+    return pyome.Multinomial(y[take], with_ones(*columns().T)[take], weights)
+
+
 def custom():
     import sympy
 
@@ -44,6 +55,10 @@ REGRESSIONS = {
     for name, family in FAMILIES.items()
     for link in family.links
 }
+REGRESSIONS |= {
+    f"ordinal-{link}": partial(ordinal, link) for link in ("logit", "probit", "cloglog")
+}
+REGRESSIONS["multinomial"] = multinomial
 EXAMPLES = REGRESSIONS | {
     "normal sample": lambda: pyome.Normal(VALUES),
     "gamma sample": lambda: pyome.Gamma(VALUES),

@@ -16,6 +16,8 @@ class Kind(NamedTuple):
 
 MODELS = {
     "glm": Kind("GLM", ("family", "link", "weights", "offset", "trials")),
+    "ordinal": Kind("Ordinal", ("link", "weights", "offset")),
+    "multinomial": Kind("Multinomial", ("weights",)),
 }
 
 

@@ -13,6 +13,7 @@ from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.extras import checked_extras, missing_extras, per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
 from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.response_levels import ResponseLevels
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import DataError
@@ -85,6 +86,8 @@ class Design:
     exposure: Floats | None = None
     exposure_alone: bool = False
     exposure_column: str | None = None
+    #: Of a response that is a level, such as a grade or a choice.
+    levels: ResponseLevels | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -126,6 +129,8 @@ class Design:
         vector = as_vector(y, what)
         if len(vector) != len(self.y) or isinstance(vector, pd.Series):
             Rows(self.index, self.rows.labelled).check_match(vector, len(vector), what)
+        if self.levels is not None:
+            return replace(self, y=self.levels.positions(vector, what, Rows(self.index)))
         values = np.array(read_numbers(vector, what, self.rows))
         self.rows.check_finite(values, what)
         return replace(self, y=values, event=None)

@@ -1,5 +1,6 @@
 """A design from a formula and a table."""
 
+from dataclasses import replace
 from typing import Any
 
 from pyome.data.design import Design
@@ -12,7 +13,9 @@ def design_from_formula(
     formula: str,
     data: Any,
     *,
-    binary: bool,
+    binary: bool = False,
+    levelled: bool = False,
+    intercept: bool = False,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
@@ -22,23 +25,32 @@ def design_from_formula(
     """Weights and the like are each a column's name, a value for each row, or a scalar.
 
     A "." stands for every column but the response's and those named by these arguments.
+    A `levelled` response is coded by its levels. With `intercept`, "0 +" is overruled, as in a
+    model where something else stands in for the intercept.
     """
     # These import formulaic, which a fit from arrays should not wait for.
     from pyome.data.encoding import check_terms, encode, main_effects
-    from pyome.data.recipe import learn, read_inputs, response_values
+    from pyome.data.recipe import learn, read_inputs, response_levels, response_values
     from pyome.data.syntax import parse
 
     table = Table(data)
     given = {"weights": weights, "offset": offset, "trials": trials}
     given |= {"freq_weights": freq_weights, "exposure": exposure}
     parsed = parse(formula, table, [name for name in given.values() if isinstance(name, str)])
-    columns = read_inputs(parsed, table, binary=binary)
+    if intercept and () not in parsed.terms:
+        parsed = replace(parsed, terms=((), *parsed.terms))
+    columns = read_inputs(parsed, table, binary=binary or levelled)
     extras = read_extras(table.rows, table, **given)
     missing = {f"column {key.column!r}": column.missing for key, column in columns.items()}
     rows = table.rows.complete(missing | missing_extras(extras))
 
-    response = parsed.response.name
-    y, event = code_response(response_values(parsed, columns, rows), response, rows, binary=binary)
+    response, event, levels = parsed.response.name, None, None
+    if levelled:
+        response = parsed.response.column or response
+        y, levels = response_levels(parsed, columns, rows, table)
+    else:
+        given_y = response_values(parsed, columns, rows)
+        y, event = code_response(given_y, response, rows, binary=binary)
     checked = checked_extras(extras, rows)
     recipe, values = learn(parsed, columns, rows)
     check_terms(
@@ -58,5 +70,6 @@ def design_from_formula(
         table=table,
         offset_column=offset if isinstance(offset, str) else None,
         exposure_column=exposure if isinstance(exposure, str) else None,
+        levels=levels,
         **checked,
     )

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyome._arrays import Floats
 from pyome.data.columns import Column, read_column, read_labels, read_numbers, recode
 from pyome.data.doubts import warn_of_doubts
 from pyome.data.encoding import encode
 from pyome.data.expressions import Input, Variable, quote
+from pyome.data.level_order import declared_order
 from pyome.data.matrix import DesignMatrix
+from pyome.data.response_levels import ResponseLevels, code_levels, numbers_as_labels
 from pyome.data.rows import Rows
 from pyome.data.syntax import Formula
 from pyome.data.table import Table
@@ -94,6 +97,26 @@ def response_values(formula: Formula, columns: dict[Input, Column], rows: Rows) 
             " has one. For successes out of a total, give the total as trials."
         )
     return value.columns[0]
+
+
+def response_levels(
+    formula: Formula, columns: dict[Input, Column], rows: Rows, table: Table
+) -> tuple[Floats, ResponseLevels]:
+    """The response as levels, whether it holds labels or numbers."""
+    variable = formula.response
+    value = evaluate(variable, _inputs(variable, columns, rows), {}, rows)
+    if not isinstance(value, Categorical):
+        if len(value.columns) != 1:
+            raise DataError(
+                f"The response {variable.name} has {len(value.columns)} columns, and a model has"
+                " one. Give a row for each level, with its count as the weight."
+            )
+        return code_levels(numbers_as_labels(value.columns[0]), None)
+    declared = value.declared
+    if variable.column is not None and not (declared and declared.firm):
+        declared = declared_order(table[variable.column])
+    base = getattr(value.coding(variable.name), "base", None)
+    return code_levels(value.labels, declared, base if isinstance(base, str) else None)
 
 
 def learn(

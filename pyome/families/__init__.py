@@ -30,13 +30,15 @@ _LINK_SYNONYMS = {
 def get_family(name: str, link: str | None) -> Family:
     spelled = _our_name(name, FAMILIES, _FAMILY_SYNONYMS)
     if isinstance(name, str) and name.lower() in ("logistic", "logit", "probit", "cloglog"):
-        meant = _our_name(name, LINKS, _LINK_SYNONYMS)
+        meant = link_name(name)
         raise ArgumentError(f'{name!r} names a link. Use family="binomial" and link="{meant}".')
+    if isinstance(name, str) and name.lower() in ("ordinal", "multinomial"):
+        raise ArgumentError(f"{name!r} is a model of its own: use pyome.{name.capitalize()}.")
     check_choice("family", spelled, FAMILIES)
     family = FAMILIES[spelled]
     if link is None:
         return family(family.links[0])
-    link = _our_name(link, LINKS, _LINK_SYNONYMS)
+    link = link_name(link)
     check_choice("link", link, LINKS)
     if link not in family.links:
         raise ArgumentError(
@@ -44,6 +46,10 @@ def get_family(name: str, link: str | None) -> Family:
             f" Its links are: {', '.join(family.links)}."
         )
     return family(link)
+
+
+def link_name(given: str) -> str:
+    return _our_name(given, LINKS, _LINK_SYNONYMS)
 
 
 def _our_name(given: str, names: Iterable[str], synonyms: dict[str, str]) -> str:

@@ -42,6 +42,9 @@ class Link(ABC):
     def log_complement(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.log(1 - self.mean(eta, f))
 
+    def log_slope(self, eta: Any, f: Maths = NUMPY) -> Any:
+        return f.log(self.slope(eta, f))
+
     def growth(self, eta: Any, f: Maths = NUMPY) -> Any:
         """μ′/μ."""
         return self.slope(eta, f) / self.mean(eta, f)
@@ -135,6 +138,9 @@ class Logit(Symmetric):
     def log_mean(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.log_expit(eta)
 
+    def log_slope(self, eta: Any, f: Maths = NUMPY) -> Any:
+        return 2 * f.log_expit(eta) - eta
+
     def growth(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.expit(-eta)
 
@@ -159,6 +165,9 @@ class Probit(Symmetric):
 
     def log_mean(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.log_ndtr(eta)
+
+    def log_slope(self, eta: Any, f: Maths = NUMPY) -> Any:
+        return -(eta**2 + math.log(2 * math.pi)) / 2
 
     def growth(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.exp(-(eta**2) / 2 - f.log_ndtr(eta)) / math.sqrt(2 * math.pi)
@@ -187,6 +196,9 @@ class Cloglog(Link):
 
     def log_complement(self, eta: Any, f: Maths = NUMPY) -> Any:
         return -f.exp(eta)
+
+    def log_slope(self, eta: Any, f: Maths = NUMPY) -> Any:
+        return eta - f.exp(eta)
 
     def growth(self, eta: Any, f: Maths = NUMPY) -> Any:
         return f.exp(eta - f.exp(eta) - f.log_gompertz(eta))

@@ -1,6 +1,7 @@
 """The functions that formulas are written in, so that one formula serves NumPy and Pyomo."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ class Maths:
     def log_gompertz(self, x: Any) -> Any:
         """log(1 − exp(−exp(x)))."""
         return np.where(x < -40, x, np.log(-np.expm1(-np.exp(x))))
+
+    def log_one_minus_exp(self, x: Any) -> Any:
+        return np.log(-np.expm1(x))
+
+    def log_one_plus_exps(self, terms: Sequence[Any]) -> Any:
+        """log(1 + Σ exp(term))."""
+        return reduce(np.logaddexp, terms, 0.0)
 
     def digamma_gap(self, x: Any) -> Any:
         """log x − ψ(x), without the cancellation of that difference at large x."""

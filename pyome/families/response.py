@@ -5,7 +5,7 @@ as the cuts of an ordinal model. A response model knows nothing of θ or of the 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,12 @@ class ResponseModel(ABC):
     centres_supports = True
     #: The methods that adjust the score, such as "firth", which this model takes.
     adjustments: tuple[str, ...] = ()
+    #: Which version of such a method is this model's. See `likelihoods/methods.py`.
+    adjusted_as = "glm"
+    #: Where the mean is a table of probabilities, the level that each column is for.
+    mean_names: tuple[str, ...] = ()
+    #: Where the linear predictors are a table too, the level that each is for.
+    link_names: tuple[str, ...] = ()
 
     # The likelihood
 
@@ -107,6 +113,10 @@ class ResponseModel(ABC):
     def own_ranges(self) -> tuple[Floats, Floats]:
         """The open interval on which each own parameter is defined."""
         return np.full(len(self.own_names), -np.inf), np.full(len(self.own_names), np.inf)
+
+    def own_limits(self) -> dict[str, Floats]:
+        """By label, any g ≥ 0 that ℓ needs: slopes in the own parameters, and then a constant."""
+        return {}
 
     def formula_terms(self) -> int:
         """The size of one row's algebraic formula, counted in coefficients."""
@@ -168,6 +178,10 @@ class ResponseModel(ABC):
         """The lower and upper mean, as two columns, for an interval of the one predictor."""
         return np.sort(np.column_stack([self.mean([end, *own]) for end in (low, high)]), axis=1)
 
+    def log_odds(self, inputs: Inputs) -> Iterator[tuple[Floats, Sequence[Floats | None]]]:
+        """For each of `mean_names`, its log odds and their slope in each input, or None for 0."""
+        return iter(())
+
     def check_predictors(self, inputs: Inputs, labels: pd.Index) -> None:
         """Raise a DataError if a row that is to be predicted has no mean."""
         return None
@@ -187,6 +201,10 @@ class ResponseModel(ABC):
     def ratio_name(self) -> str:
         """What exp of a coefficient is called."""
         raise ArgumentError(f"In this model, exp of a coefficient is no ratio: {self.title}.")
+
+    def notes(self, design: Design) -> list[str]:
+        """What a reader of the summary must know about this model."""
+        return []
 
     @abstractmethod
     def written(self, design: Design, data: Observations, dispersion: float) -> Written:

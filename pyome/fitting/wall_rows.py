@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyome._arrays import Indices
+from pyome._arrays import Floats, Indices
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import project
@@ -46,6 +46,8 @@ def add_walls(restrictions: Restrictions, chosen: Indices) -> list[int]:
 
 def check_domain(likelihood: Likelihood, constraints: LinearConstraints) -> None:
     """Name the constraints, if they leave no point in the likelihood's domain."""
+    if limits := likelihood.open_limits():
+        check_feasible(constraints + _inequalities(limits))
     origin, rows = np.zeros(len(likelihood.names)), constraints
     while True:
         matrix = likelihood.basis.gradients_to_working(rows.matrix)
@@ -54,8 +56,7 @@ def check_domain(likelihood: Likelihood, constraints: LinearConstraints) -> None
         broken = likelihood.limits_broken(near.point)
         if not (new := tuple(label for label in broken if label not in rows.labels)):
             break
-        table = np.array([broken[label] for label in new])
-        rows += LinearConstraints(table[:, :-1], table[:, -1], np.zeros(len(new), bool), new)
+        rows += _inequalities({label: broken[label] for label in new})
     try:
         if len(rows) > len(constraints):
             check_feasible(rows)
@@ -64,6 +65,11 @@ def check_domain(likelihood: Likelihood, constraints: LinearConstraints) -> None
             "The constraints allow no valid mean, since these cannot hold together:"
             f" {'; '.join(error.conflict)}. Loosen a constraint, or use another link."
         ) from None
+
+
+def _inequalities(limits: dict[str, Floats]) -> LinearConstraints:
+    table = np.array(list(limits.values()))
+    return LinearConstraints(table[:, :-1], table[:, -1], np.zeros(len(table), bool), tuple(limits))
 
 
 def drop_walls(restrictions: Restrictions) -> None:

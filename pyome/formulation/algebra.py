@@ -45,6 +45,12 @@ class PyomoMaths(Maths):
     def log_gompertz(self, x: Any) -> Any:
         return pyo.log(1 - pyo.exp(-pyo.exp(x)))
 
+    def log_one_minus_exp(self, x: Any) -> Any:
+        return pyo.log(1 - pyo.exp(x))
+
+    def log_one_plus_exps(self, terms: Sequence[Any]) -> Any:
+        return pyo.log(1 + sum(map(pyo.exp, terms)))
+
     def log_ndtr(self, x: Any) -> Any:
         """Pyomo has no erf. With t = −x/√2, the midpoint rule of step h = 1/2 at nodes a gives
 

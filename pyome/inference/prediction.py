@@ -9,6 +9,7 @@ from pyome._arrays import Floats
 from pyome.data.design import Design, NewRows
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.estimate import Estimate
+from pyome.inference.predicted_table import predict_table
 from pyome.likelihoods.regression import Regression
 
 RESIDUALS = ("deviance", "pearson", "response", "working")
@@ -37,6 +38,8 @@ def predict(
     regression = Regression.required(estimate.spec.likelihood, "Prediction")
     layout, response = regression.layout, regression.response
     rows = _rows(regression.design, data, offset, exposure)
+    if response.mean_names if which == "mean" else response.link_names:
+        return predict_table(regression, estimate.theta, rows, which, margin)
     inputs = regression.user_inputs(rows.X, estimate.theta, rows.offset)
     if which == "mean":
         response.check_predictors(inputs, rows.index[rows.complete])
@@ -67,6 +70,11 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
     if weights is not None and kind in ("pearson", "deviance"):
         found = np.where(weights > 0, found * np.sqrt(weights), 0.0)
     return pd.Series(found, design.index, name=kind)
+
+
+def coefficients(estimate: Estimate) -> slice:
+    """The part of θ that has ratios: not a model's own parameters, such as cuts."""
+    return slice(Regression.required(estimate.spec.likelihood, "A ratio").layout.own.start)
 
 
 def ratio_name(estimate: Estimate) -> str:

@@ -205,7 +205,7 @@ class Results:
         name, table = prediction.ratio_name(self._estimate), self.conf_int(alpha, method)
         table.insert(0, name, self.params)
         with np.errstate(over="ignore"):
-            return table.apply(np.exp)
+            return table.iloc[prediction.coefficients(self._estimate)].apply(np.exp)
 
     def predict(
         self,
@@ -220,7 +220,8 @@ class Results:
         """The "mean" or the "link" for each row, by default of the fitted data.
 
         With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
-        missing value gives nan.
+        missing value gives nan. An ordinal or multinomial mean is a table with each level's
+        probability, and with `interval` there are three: `mean`, `lower` and `upper`.
         """
         margin = self._quantile(alpha) * self._covariance.factor if interval else None
         return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)

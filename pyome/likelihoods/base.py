@@ -199,6 +199,8 @@ class Likelihood(Equations):
     repeats: Floats | None = None
     #: The methods that adjust the score, such as "firth", which this model takes.
     adjustments: tuple[str, ...] = ()
+    #: Which version of such a method is this model's. See `methods.py`.
+    adjusted_as = "glm"
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
 
@@ -209,6 +211,10 @@ class Likelihood(Equations):
     @abstractmethod
     def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
         """U(θ) in the user's coordinates, written with the functions of `f`."""
+
+    def open_limits(self) -> dict[str, Floats]:
+        """By label, limits that ℓ falls without end towards, in the form of `limits_broken`."""
+        return {}
 
     def formula_size(self) -> int:
         """About how many terms the algebraic form has."""

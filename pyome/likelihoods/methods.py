@@ -1,7 +1,7 @@
 """The methods of estimation. Each says which equations the ConcreteModel holds."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations, Likelihood
@@ -16,8 +16,10 @@ class Method:
     word: str
     #: As the summary describes it. {tau} stands for the penalty.
     label: str
-    #: Makes the adjusted score that replaces U. None leaves the likelihood's own.
-    adjustment: Callable[[Likelihood], Equations] | None = None
+    #: What makes the adjusted score that replaces U, by a model's `adjusted_as`. None leaves U.
+    adjustment: Mapping[str, Callable[[Likelihood], Equations]] | None = field(
+        default=None, compare=False
+    )
     #: The models that take the adjustment, for the message that refuses another.
     models: str = ""
     #: Whether ℓ/τ joins the entropy in the objective, in place of the score rows.
@@ -28,7 +30,7 @@ class Method:
             return likelihood
         if self.name not in likelihood.adjustments:
             raise ArgumentError(f'method="{self.name}" is for {self.models}.')
-        return self.adjustment(likelihood)
+        return self.adjustment[likelihood.adjusted_as](likelihood)
 
     @property
     def adjusts(self) -> bool:
@@ -43,7 +45,11 @@ class Method:
 EXACT = Method("exact", "exact", "exact (maximum likelihood)")
 PENALIZED = Method("penalized", "penalized", "penalized (tau = {tau:g})", penalized=True)
 FIRTH = Method(
-    "firth", "Firth", "firth (bias-reduced score)", FirthScore, "binomial and Poisson GLMs"
+    "firth",
+    "Firth",
+    "firth (bias-reduced score)",
+    {"glm": FirthScore},
+    "binomial and Poisson GLMs",
 )
 METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH)}
 #: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.

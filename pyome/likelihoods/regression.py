@@ -47,7 +47,7 @@ class Regression(Likelihood):
     def __init__(self, design: Design, response: ResponseModel) -> None:
         self.design, self.response, self.title = design, response, response.title
         self.has_dispersion, self.adjustments = response.has_dispersion, response.adjustments
-        self.falling_link = response.falling_link
+        self.falling_link, self.adjusted_as = response.falling_link, response.adjusted_as
         (y, weights), repeats = response.read(design), response.repeats(design)
         if repeats is not None:
             weights = repeats if weights is None else weights * repeats
@@ -210,6 +210,10 @@ class Regression(Likelihood):
         low[self.layout.own], high[self.layout.own] = self.response.own_ranges()
         return low, high
 
+    def open_limits(self) -> dict[str, Floats]:
+        before = np.zeros(self.layout.own.start)
+        return {label: np.append(before, g) for label, g in self.response.own_limits().items()}
+
     def _own(self, point: Floats) -> Floats:
         return self.basis.to_user(point)[self.layout.own]
 
@@ -290,7 +294,8 @@ class Regression(Likelihood):
 
     def notes(self) -> list[str]:
         idle = len(self.design.y) - len(self.X)
-        return super().notes() + [f"Rows with no weight or no trials: {idle}."] * (idle > 0)
+        found = super().notes() + self.response.notes(self.design)
+        return found + [f"Rows with no weight or no trials: {idle}."] * (idle > 0)
 
     def written(self, dispersion: float, shown: Sequence[int]) -> Written:
         found = self.response.written(self.design, self.data, dispersion)
