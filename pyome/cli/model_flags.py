@@ -31,6 +31,11 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
     add(
+        "--no-check-rank",
+        action="store_true",
+        help="allow collinear columns, which equality constraints or a penalty must then settle",
+    )
+    add(
         "--constraint",
         action="append",
         metavar="TEXT",
@@ -63,6 +68,8 @@ def build_model(arguments: Namespace) -> "Model":
     data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
     if trials is not None and trials not in data and trials.isdecimal():
         given["trials"] = int(trials)
+    if arguments.no_check_rank:
+        given["check_rank"] = False
     return kind.from_formula(arguments.formula, data, **given)
 
 

@@ -86,6 +86,8 @@ class Design:
     exposure: Floats | None = None
     exposure_alone: bool = False
     exposure_column: str | None = None
+    #: False lets columns be collinear, and outnumber the rows: a solve must then identify θ.
+    check_rank: bool = True
     #: Of a response that is a level, such as a grade or a choice.
     levels: ResponseLevels | None = None
 

@@ -1,5 +1,6 @@
 """A design from a formula and a table."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ def design_from_formula(
     trials: Any = None,
     freq_weights: Any = None,
     exposure: Any = None,
+    check_rank: bool = True,
 ) -> Design:
     """Weights and the like are each a column's name, a value for each row, or a scalar.
 
@@ -53,9 +55,8 @@ def design_from_formula(
         y, event = code_response(given_y, response, rows, binary=binary)
     checked = checked_extras(extras, rows)
     recipe, values = learn(parsed, columns, rows)
-    check_terms(
-        parsed.terms, values, len(rows), grouped=trials is not None or freq_weights is not None
-    )
+    room = len(rows) if check_rank else sys.maxsize
+    check_terms(parsed.terms, values, room, grouped=trials is not None or freq_weights is not None)
     X, names, spans = encode(parsed.terms, values, rows)
     return Design(
         y,
@@ -71,5 +72,6 @@ def design_from_formula(
         offset_column=offset if isinstance(offset, str) else None,
         exposure_column=exposure if isinstance(exposure, str) else None,
         levels=levels,
+        check_rank=check_rank,
         **checked,
     )

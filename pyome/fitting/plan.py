@@ -11,6 +11,7 @@ from pyome.constraints.projection import project
 from pyome.errors import InfeasibleError, SeparationError, SolverError, SupportError
 from pyome.fitting import pilot
 from pyome.fitting.ascent import MAX_STEPS, Newton, PenalizedHill
+from pyome.fitting.identification import identified, pinned_anyhow
 from pyome.fitting.plateau import cross_plateaus
 from pyome.fitting.wall_rows import add_walls, check_domain
 from pyome.formulation.problem import Problem, in_force
@@ -70,6 +71,9 @@ def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:
 
 class Planner:
     def __init__(self, problem: Problem, restrictions: Restrictions, tight: bool) -> None:
+        if not problem.came_pinned:
+            plain, penalized = problem.spec.likelihood, bool(problem.penalty)
+            problem.set_likelihood(identified(plain, restrictions.linear, penalized=penalized))
         self.problem, self.restrictions, self.spec = problem, restrictions, problem.spec
         self.likelihood, self.equations = self.spec.likelihood, self.spec.equations
         self.scored = problem.intact("score") | bool(problem.penalty)
@@ -109,8 +113,9 @@ class Planner:
         if len(self.rows.constant):
             self._check_reachable(supports)
         if self.likelihood.has_dispersion:
-            free = pilot.run_pilot(self.likelihood, LinearRows.none(len(self.scored)), pilot.TIGHT)
-            phi = self.likelihood.dispersion(free.newton.point)
+            whole = pinned_anyhow(self.likelihood)
+            free = pilot.run_pilot(whole, LinearRows.none(len(self.scored)), pilot.TIGHT)
+            phi = whole.dispersion(free.newton.point)
         hill = PenalizedHill(self.equations, supports, penalty, phi)
         newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
         if not self.likelihood.allows(newton.point + 2 * newton.step):

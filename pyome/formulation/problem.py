@@ -11,6 +11,7 @@ problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from pyome.formulation.components import add_beside, remove
 from pyome.formulation.kernel import Kernel
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
+from pyome.likelihoods.base import Likelihood
 
 NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
@@ -39,6 +41,8 @@ class Problem:
 
     def __init__(self, spec: Specification) -> None:
         self.spec, self.supports = spec, spec.supports
+        #: A refit keeps the equalities that identified the fit, also if it drops all constraints.
+        self.came_pinned = spec.likelihood.pins is not None
         if spec.form == "algebraic":
             check_algebraic_size(spec.likelihood)
         m = self.model = pyo.ConcreteModel(name="ME-score problem")
@@ -108,6 +112,8 @@ class Problem:
             scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
         else:
             scores = spec.likelihood.score_formula(self.theta, self._maths)
+            if (pins := spec.likelihood.pins) is not None:
+                scores = pins.added_to(scores, spec.likelihood.basis, self.theta, self._maths)
         m.pull = pyo.Expression(m.parameters, initialize=0.0)
         self.pull = list(m.pull.values())
         self.pull_as_set = [pull.expr for pull in self.pull]
@@ -227,6 +233,12 @@ class Problem:
             raise ArgumentError('Only form="kernel" can take another response.')
         self.spec = self.spec.with_response(response)
         self.model.U.likelihood = self.spec.equations
+
+    def set_likelihood(self, likelihood: Likelihood) -> None:
+        if likelihood is not self.spec.likelihood:
+            self.spec = replace(self.spec, likelihood=likelihood)
+            if self.spec.form == "kernel":
+                self.model.U.likelihood = self.spec.equations
 
     def set_values(self, theta: Floats, p: Floats) -> None:
         values = np.concatenate([theta, p[self.supports.used]]).tolist()

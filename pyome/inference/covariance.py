@@ -13,6 +13,7 @@ from pyome.constraints.projection import independent_rows
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
+from pyome.fitting.identification import unidentified_count
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
 from pyome.likelihoods.regression import Regression
@@ -68,6 +69,8 @@ class Covariance:
         # An edge is no restriction of the model, so it saves no parameter in the AIC.
         stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
         self.free_parameters = independent_rows(stated @ estimate.whitened[0])[1].shape[1]
+        # Under a penalty, a direction may be free that moves no fitted value.
+        self.free_parameters -= unidentified_count(self.likelihood, stated)
         self.df_resid = self.likelihood.nobs - self.free_parameters
 
     @cached_property

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from copy import copy
+from operator import add
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from pyome.errors import ArgumentError
 from pyome.families.maths import Maths
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.least_squares import LeastSquares
+from pyome.likelihoods.pins import Pins
 from pyome.likelihoods.separation import Separation
 from pyome.likelihoods.walls import Walls
 
@@ -56,6 +59,8 @@ class Equations(ABC):
     written_score, written_objective = "U", "the log-likelihood"
     #: Within this many standard errors of a root, Newton's method can be trusted to reach it.
     reliable_within = 1.0
+    #: Equalities that settle what collinear columns leave free. `evaluate` adds their terms.
+    pins: Pins | None = None
     _latest: tuple[bytes, Evaluation] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -71,6 +76,8 @@ class Equations(ABC):
         if latest is None or latest[0] != key:
             with np.errstate(all="ignore"):
                 found = self._evaluate(point)
+                if self.pins is not None:
+                    found = Evaluation(*map(add, found, self.pins.terms(point)))
                 if not np.isfinite(found.value + found.information.sum()):
                     found = Evaluation.undefined(len(point))
             self._latest = latest = (key, found)
@@ -203,6 +210,17 @@ class Likelihood(Equations):
     adjusted_as = "glm"
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
+    #: Columns, in working coordinates, along which collinear predictors leave ℓ flat.
+    free_directions: Floats | None = None
+
+    def pinned(self, pins: Pins | None) -> Self:
+        other = copy(self)
+        other.pins, other._latest = pins, None
+        return other
+
+    def of_full_rank(self) -> "Likelihood":
+        """The same model without the columns that repeat earlier ones."""
+        return self
 
     @abstractmethod
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:

@@ -42,7 +42,9 @@ def supports(layout: Layout, columns: Columns, data: Observations) -> tuple[Floa
     return np.append(centre - half, low), np.append(centre + half, high)
 
 
-def least_squares(response: ResponseModel, X: DesignMatrix, data: Observations) -> Floats | None:
+def least_squares(
+    response: ResponseModel, X: DesignMatrix, data: Observations, full_rank: bool = True
+) -> Floats | None:
     """The weighted least-squares fit to the working response, if the model has one."""
     with np.errstate(all="ignore"):
         working = response.working_response(data)
@@ -52,6 +54,8 @@ def least_squares(response: ResponseModel, X: DesignMatrix, data: Observations) 
         weights = weights if data.weights is None else weights * data.weights
         target = target if data.offset is None else target - data.offset
         try:
+            if not full_rank:
+                return np.linalg.lstsq(X.gram(weights), X.transposed_times(weights * target))[0]
             return np.linalg.solve(X.gram(weights), X.transposed_times(weights * target))
         except np.linalg.LinAlgError:
             return np.zeros(X.shape[1])

@@ -41,6 +41,15 @@ class Layout:
         found[:, self.predictors[predictor]] = rows[:, self.used]
         return found
 
+    def directions(self, of_columns: Floats) -> Floats:
+        """The directions of θ that move no row's inputs, from those v with X·v = 0."""
+        count, shift = len(self.predictors), self.response.intercept_shift
+        found = np.zeros((len(self.names), count * of_columns.shape[1]))
+        found[: self.own.start] = block_diag(*[of_columns[self.used]] * count)
+        if shift is not None:
+            found[self.own, : of_columns.shape[1]] = np.outer(shift, of_columns[0])
+        return found
+
     def basis(self, of_columns: Basis) -> Basis:
         """θ's working coordinates, from those of the design's columns."""
         matrix, shift = of_columns.matrix, self.response.intercept_shift

@@ -17,6 +17,7 @@ from pyome.likelihoods import guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.conditioning import examine_columns
+from pyome.likelihoods.dependence import Dependence, examine_any_columns, separation_across
 from pyome.likelihoods.layout import Layout
 from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
 from pyome.likelihoods.separation import Separation, find_separation
@@ -43,6 +44,7 @@ class Regression(Likelihood):
     """ℓ(θ) = Σ_i w_i·ℓ_i(η_i1 … η_iK, own parameters), with η_ik = x_iᵀβ_k + offset_i."""
 
     design: Design
+    dependence: Dependence | None = None
 
     def __init__(self, design: Design, response: ResponseModel) -> None:
         self.design, self.response, self.title = design, response, response.title
@@ -63,7 +65,13 @@ class Regression(Likelihood):
         self.names, self.nobs = self.layout.names, _count(len(self.data.y), self.repeats)
         with self.one_thread():
             rows = design.X.rows(self.kept)
-            self.columns = examine_columns(rows, self.data.weights, design.names)
+            if design.check_rank:
+                self.columns = examine_columns(rows, self.data.weights, design.names)
+            else:
+                found = examine_any_columns(rows, self.data.weights, design.names)
+                self.columns, self.dependence = found
+        if self.dependence is not None:
+            self.free_directions = self.layout.directions(self.dependence.free)
         #: The columns that have coefficients, in working coordinates.
         self.X = self.layout.with_coefficients(self.columns.working)
         self.basis = self.layout.basis(self.columns.basis)
@@ -135,7 +143,9 @@ class Regression(Likelihood):
 
     def expected_information(self, point: Floats) -> Floats:
         found = self._summed(point, self.expected_curvatures)
-        return self.evaluate(point).information if found is None else found
+        if found is None:
+            return self.evaluate(point).information
+        return found if self.pins is None else found + self.pins.information
 
     def least_squares(self, point: Floats) -> LeastSquares | None:
         if len(self.layout.parts) > 1:
@@ -234,7 +244,7 @@ class Regression(Likelihood):
     def starts(self) -> list[Floats]:
         null = guesses.null_model(self.layout, self.columns, self.data)
         found = [self.basis.to_working(null)]
-        fitted = guesses.least_squares(self.response, self.X, self.data)
+        fitted = guesses.least_squares(self.response, self.X, self.data, self.dependence is None)
         if fitted is not None:
             found.append(np.append(fitted, found[0][self.layout.own]))
         return found
@@ -268,8 +278,13 @@ class Regression(Likelihood):
         repeats = None if self.repeats is None else self.repeats[::stride]
         return self.altered(nobs=_count(len(X), repeats), X=X, data=data, repeats=repeats)
 
+    def of_full_rank(self) -> Likelihood:
+        if self.dependence is None:
+            return self
+        return type(self)(self.dependence.without_repeats(self.design), self.response)
+
     def along(self, axes: Floats) -> Self | None:
-        if len(self.layout.parts) > 1:
+        if len(self.layout.parts) > 1 or self.pins is not None:
             return None
         return self.altered(X=DenseMatrix(self.X.times(axes)), basis=self.basis.along(axes))
 
@@ -290,6 +305,9 @@ class Regression(Likelihood):
         tested = self.response.separation_rows(self.design, self.X, self.data)
         if tested is None:
             return Separation()
+        if self.free_directions is not None:
+            fixed = self.free_directions.T if self.pins is None else self.pins.matrix
+            return separation_across(fixed, tested, self.basis, self.names, rows, directions)
         return find_separation(tested, self.basis, self.names, rows, hint, directions)
 
     def notes(self) -> list[str]:

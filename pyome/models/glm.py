@@ -1,5 +1,6 @@
 """`pyome.GLM`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.arrays import design_from_arrays
@@ -15,6 +16,7 @@ class GLM(Model):
 
     With `trials`, y counts successes. `weights` are prior weights, as in R's `glm`.
     `freq_weights` say how many identical rows each row stands for.
+    `check_rank=False` allows collinear columns, which equality constraints or a penalty settle.
     """
 
     def __init__(
@@ -26,6 +28,8 @@ class GLM(Model):
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
+        *,
+        check_rank: bool = True,
     ) -> None:
         if isinstance(y, str):
             raise ArgumentError("For a formula, use GLM.from_formula(formula, data).")
@@ -38,7 +42,7 @@ class GLM(Model):
             offset=offset,
             trials=trials,
         )
-        super().__init__(glm_likelihood(design, chosen))
+        super().__init__(glm_likelihood(replace(design, check_rank=check_rank), chosen))
 
     @classmethod
     def from_formula(
@@ -52,6 +56,8 @@ class GLM(Model):
         trials: Any = None,
         freq_weights: Any = None,
         exposure: Any = None,
+        *,
+        check_rank: bool = True,
     ) -> Self:
         """`weights` and the arguments after it may name columns. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
@@ -66,6 +72,7 @@ class GLM(Model):
             trials=trials,
             freq_weights=freq_weights,
             exposure=exposure,
+            check_rank=check_rank,
         )
         Model.__init__(model, glm_likelihood(design, chosen))
         return model

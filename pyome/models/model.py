@@ -6,6 +6,7 @@ from typing import Any
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.text import parse_constraints
 from pyome.fit import Fit, solve
+from pyome.fitting.identification import identified
 from pyome.fitting.plan import check_constraints, find_separation, working_rows
 from pyome.fitting.start import prepare
 from pyome.formulation.problem import Problem
@@ -118,4 +119,5 @@ class Model:
         """Whether the maximum-likelihood estimate is infinite, within any constraints."""
         stated = self._read(constraints)
         check_constraints(self._likelihood, stated)
-        return find_separation(self._likelihood, working_rows(self._likelihood, stated))
+        likelihood = identified(self._likelihood, stated)
+        return find_separation(likelihood, working_rows(likelihood, stated))

@@ -1,5 +1,6 @@
 """`pyome.Multinomial`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.design import Design
@@ -16,17 +17,23 @@ class Multinomial(Model):
     No intercept is added to X. `weights` count rows, as in R's `multinom`.
     """
 
-    def __init__(self, y: Any, X: Any, weights: Any = None) -> None:
+    def __init__(self, y: Any, X: Any, weights: Any = None, *, check_rank: bool = True) -> None:
         if isinstance(y, str):
             raise ArgumentError("For a formula, use Multinomial.from_formula(formula, data).")
-        super().__init__(_likelihood(levelled_from_arrays(y, X, weights=weights)))
+        super().__init__(
+            _likelihood(replace(levelled_from_arrays(y, X, weights=weights), check_rank=check_rank))
+        )
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, weights: Any = None) -> Self:
+    def from_formula(
+        cls, formula: str, data: Any, weights: Any = None, *, check_rank: bool = True
+    ) -> Self:
         """`weights` may name a column. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
 
-        design = design_from_formula(formula, data, levelled=True, weights=weights)
+        design = design_from_formula(
+            formula, data, levelled=True, weights=weights, check_rank=check_rank
+        )
         model = cls.__new__(cls)
         Model.__init__(model, _likelihood(design))
         return model

@@ -1,5 +1,6 @@
 """`pyome.Ordinal`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.constant import with_constant
@@ -20,22 +21,44 @@ class Ordinal(Model):
     """
 
     def __init__(
-        self, y: Any, X: Any, link: str = "logit", weights: Any = None, offset: Any = None
+        self,
+        y: Any,
+        X: Any,
+        link: str = "logit",
+        weights: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = True,
     ) -> None:
         if isinstance(y, str):
             raise ArgumentError("For a formula, use Ordinal.from_formula(formula, data).")
-        design = levelled_from_arrays(y, X, weights=weights, offset=offset)
+        design = replace(
+            levelled_from_arrays(y, X, weights=weights, offset=offset), check_rank=check_rank
+        )
         super().__init__(_likelihood(with_constant(design, "the cuts"), link))
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, link: str = "logit", weights: Any = None, offset: Any = None
+        cls,
+        formula: str,
+        data: Any,
+        link: str = "logit",
+        weights: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = True,
     ) -> Self:
         """`weights` and `offset` may name columns. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
 
         design = design_from_formula(
-            formula, data, levelled=True, intercept=True, weights=weights, offset=offset
+            formula,
+            data,
+            levelled=True,
+            intercept=True,
+            weights=weights,
+            offset=offset,
+            check_rank=check_rank,
         )
         model = cls.__new__(cls)
         Model.__init__(model, _likelihood(design, link))
