@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pyome._arrays import Floats
+from pyome._arrays import Mask
 from pyome.data.columns import (
     NUMERIC_KINDS,
     as_array,
@@ -23,6 +24,7 @@ from pyome.data.limits import check_size
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.response import code_response
 from pyome.data.rows import Rows
+from pyome.data.sparse_matrix import from_sparse
 from pyome.data.table import Table, as_frame
 from pyome.errors import DataError
 
@@ -38,7 +40,7 @@ def design_from_arrays(
     if not cells.shape[1]:
         raise DataError("X has no columns.")
     rows = Rows.of(len(vector), vector, cells, weights, offset, trials)
-    rows.check_match(cells, len(cells), "X")
+    rows.check_match(cells, cells.shape[0], "X")
     named = isinstance(cells, pd.DataFrame) and not _is_unnamed(X)
     names = tuple(map(str, cells.columns) if named else [f"x{j}" for j in range(cells.shape[1])])
     check_distinct(names)
@@ -54,19 +56,25 @@ def sample(y: Any, *, binary: bool = False, trials: Any = None) -> Design:
 
 
 class _Matrix:
-    """The columns of an array or a DataFrame, as floats."""
+    """The columns of an array, a sparse matrix or a DataFrame, as floats."""
 
     def __init__(
         self, cells: Any, names: tuple[str, ...], rows: Rows, table: Table | None = None
     ) -> None:
         self.names, self.rows, self.table = names, rows, table
         self._values = _read_cells(cells, names, rows)
-        self.missing, self._flawed = scan(self._values)
+        find_flaws = _scan_sparse if sparse.issparse(self._values) else scan
+        self.missing, self._flawed = find_flaws(self._values)
 
     def matrix(self, rows: Rows) -> DesignMatrix:
-        X = rows.take(self._values)
-        refuse_flawed(X, rows.take(self._flawed), self.names, rows)
-        return DenseMatrix(X)
+        X, flawed = rows.take(self._values), rows.take(self._flawed)
+        if not sparse.issparse(X):
+            refuse_flawed(X, flawed, self.names, rows)
+            return DenseMatrix(X)
+        if flawed.any():
+            j = int(X.indices[np.argmin(np.isfinite(X.data))])
+            rows.check_finite(X[:, [j]].toarray()[:, 0], f"column {self.names[j]!r}")
+        return from_sparse(X)
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class _Columns:
             raise DataError(
                 f"The model has {width} columns, but the new data have {cells.shape[1]}."
             )
-        return _Matrix(cells, self.names, Rows.of(len(cells), cells), table)
+        return _Matrix(cells, self.names, Rows.of(cells.shape[0], cells), table)
 
 
 class _Ones:
@@ -97,7 +105,7 @@ class _Ones:
 
     def read(self, data: Any) -> _Matrix:
         cells = _as_cells(data)
-        return self.matrix(Rows.of(len(cells), cells))
+        return self.matrix(Rows.of(cells.shape[0], cells))
 
 
 def _assemble(
@@ -130,20 +138,22 @@ def _is_unnamed(X: Any) -> bool:
 
 
 def _as_cells(X: Any) -> Any:
-    """A DataFrame or a two-dimensional array."""
+    """A DataFrame, or a two-dimensional array that may be sparse."""
     if isinstance(X, pd.DataFrame):
         return X
     if isinstance(X, pd.Series):
         return X.to_frame()
     if isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
         return as_frame(X)
-    array = as_array(X, "X")
+    array = X if sparse.issparse(X) else as_array(X, "X")
     if array.ndim not in (1, 2):
         raise DataError(f"X must have rows and columns, but it has shape {array.shape}.")
-    return array[:, None] if array.ndim == 1 else array
+    return array.reshape((-1, 1)) if array.ndim == 1 else array
 
 
-def _read_cells(cells: Any, names: tuple[str, ...], rows: Rows) -> Floats:
+def _read_cells(cells: Any, names: tuple[str, ...], rows: Rows) -> Any:
+    if sparse.issparse(cells):
+        return _read_sparse(cells)
     is_frame = isinstance(cells, pd.DataFrame)
     dtypes = set(cells.dtypes) if is_frame else [cells.dtype]
     if all(isinstance(dtype, np.dtype) and dtype.kind in NUMERIC_KINDS for dtype in dtypes):
@@ -154,3 +164,22 @@ def _read_cells(cells: Any, names: tuple[str, ...], rows: Rows) -> Floats:
         vector = cells.iloc[:, j] if is_frame else cells[:, j]
         X[:, j] = read_numbers(vector, f"column {name!r}", rows, _FACTOR_ADVICE)
     return X
+
+
+def _read_sparse(cells: Any) -> Any:
+    """A CSR array of floats. It is a copy, since SciPy sorts and sums cells in place."""
+    if cells.dtype.kind not in NUMERIC_KINDS:
+        raise DataError(f"X must hold real numbers, but its type is {cells.dtype}.")
+    X = sparse.csr_array(cells.astype(np.float64, copy=True))
+    X.sum_duplicates()
+    X.eliminate_zeros()
+    return X
+
+
+def _scan_sparse(X: Any) -> tuple[Mask, Mask]:
+    """The rows that hold a NaN, and those that hold any cell that is not finite."""
+    places = np.flatnonzero(~np.isfinite(X.data))
+    rows = np.searchsorted(X.indptr, places, side="right") - 1
+    missing, flawed = np.zeros((2, X.shape[0]), bool)
+    missing[rows[np.isnan(X.data[places])]] = flawed[rows] = True
+    return missing, flawed

@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 from formulaic.transforms import C
 
+from pyome.data.coded_terms import coded_design, codes_pay, first_row
 from pyome.data.design import Factor, check_distinct
 from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.level_order import declared_order
@@ -54,24 +55,46 @@ def encode(
     terms: Sequence[Product], values: Mapping[str, Value], rows: Rows
 ) -> tuple[DesignMatrix, tuple[str, ...], list[range]]:
     """The matrix, its columns' names, and the columns of each term."""
+    if codes_pay(terms, values, len(rows)):
+        # One row shows how formulaic names and codes the columns.
+        first = _materialize(terms, {name: first_row(v) for name, v in values.items()}, 1)
+        names, spans = _layout(first)
+        coded = coded_design(first.model_spec.structure, values, len(rows), len(names))
+        if coded is not None:
+            _refuse_overflow(coded, names, rows)
+            return coded, names, spans
+    matrix = _materialize(terms, values, len(rows))
+    X, (names, spans) = matrix.to_numpy(dtype=np.float64), _layout(matrix)
+    refuse_flawed(X, scan(X)[1], names, rows)
+    return DenseMatrix(X), names, spans
+
+
+def _materialize(terms: Sequence[Product], values: Mapping[str, Value], count: int) -> Any:
     formula = SimpleFormula([_as_term(term) for term in terms], _ordering="none")
     context = {name: _as_formulaic(name, value) for name, value in values.items()}
-    materializer = PandasMaterializer(pd.DataFrame(index=range(len(rows))), context=context)
+    materializer = PandasMaterializer(pd.DataFrame(index=range(count)), context=context)
     try:
         with np.errstate(all="ignore"):
             # The "numpy" output interleaves the columns, which takes longer than making them.
-            matrix: Any = materializer.get_model_matrix(
-                formula, output="pandas", na_action="ignore"
-            )
+            return materializer.get_model_matrix(formula, output="pandas", na_action="ignore")
     except Exception as error:
         coded = [n for n, v in values.items() if getattr(v, "contrasts", None) is not None]
         raise DataError(f"Cannot make columns of {', '.join(coded or values)}: {error}") from error
-    X = matrix.to_numpy(dtype=np.float64)
+
+
+def _refuse_overflow(X: DesignMatrix, names: Sequence[str], rows: Rows) -> None:
+    """Each variable is finite, but a product of them may not be."""
+    with np.errstate(all="ignore"):
+        for i in np.flatnonzero(~np.isfinite(X.times(np.ones(len(names))))):
+            for j in np.flatnonzero(~np.isfinite(X.rows(slice(i, i + 1)).dense()[0])).tolist():
+                rows.check_finite(X.column(j), f"column {names[j]!r}")
+
+
+def _layout(matrix: Any) -> tuple[tuple[str, ...], list[range]]:
     names = tuple(map(str, matrix.model_spec.column_names))
     check_distinct(names)
-    refuse_flawed(X, scan(X)[1], names, rows)
     ends = np.cumsum([0, *(len(part.columns) for part in matrix.model_spec.structure)])
-    return DenseMatrix(X), names, list(map(range, ends, ends[1:]))
+    return names, list(map(range, ends, ends[1:]))
 
 
 def main_effects(
@@ -85,7 +108,7 @@ def main_effects(
         examples = np.empty(len(value.levels), dtype=np.intp)
         examples[value.labels.codes] = np.arange(len(X))
         effects = np.zeros((len(examples), X.shape[1]))
-        effects[:, span] = X.rows(examples).dense()[:, span]
+        effects[:, span.start : span.stop] = X.rows(examples).columns(slice(span.start, span.stop)).dense()
         interacts = any(len(other) > 1 and term[0] in other for other in terms)
         column, declared = formula.variables[term[0]].column, value.declared
         if column is not None and not (declared and declared.firm):

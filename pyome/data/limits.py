@@ -2,7 +2,8 @@
 
 from pyome.errors import DataError
 
-MAX_PARAMETERS = 1000
+#: A fit holds some dozens of square matrices of this order, and factors several of them.
+MAX_PARAMETERS = 4000
 
 
 def check_size(rows: int, parameters: int, cause: str = "") -> None:

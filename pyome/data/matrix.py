@@ -2,19 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyome._arrays import Floats, Indices, Mask
 
 #: This many dense rows fit the processor's cache.
 BLOCK_ROWS = 4096
 
+#: A block that is written out has at most about this many cells.
+BLOCK_CELLS = 2**20
+#: A sum of products below this share of its terms' size has lost too many digits to cancelling.
+CANCELLED = 1e-4
+
 Selection = slice | Indices | Mask
 
 
 def blocks(rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, rows, size))
+
+
+def scale_rows(values: Floats, factors: Floats | None) -> Floats:
+    """A vector or a matrix, with each row multiplied by its factor."""
+    return values if factors is None else (values.T * factors).T
 
 
 def cross_product(matrix: Floats, weights: Floats | None) -> Floats:
@@ -31,6 +43,8 @@ class DesignMatrix(ABC):
     """X, with a row for each observation. Only `dense` writes it out."""
 
     shape: tuple[int, int]
+    #: Whether every cell is stored, so that `dense` takes no more memory.
+    is_dense = False
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -65,16 +79,59 @@ class DesignMatrix(ABC):
         return ((part, self.rows(part)) for part in blocks(len(self)))
 
     def dense_blocks(self) -> Iterator[tuple[slice, Floats]]:
-        return ((part, self.rows(part).dense()) for part in blocks(len(self)))
+        return ((part, self.rows(part).dense()) for part in self._short_blocks(self.shape[1]))
+
+    def _short_blocks(self, width: int) -> Iterator[slice]:
+        """Rows that can be written out with this many columns."""
+        return blocks(len(self), min(BLOCK_ROWS, max(BLOCK_CELLS // max(width, 1), 1)))
+
+    def sparse(self) -> Any:
+        """The cells that are not 0, as a SciPy CSR array."""
+        parts = [sparse.csr_array(cells) for _, cells in self.dense_blocks()]
+        return sparse.vstack([sparse.csr_array((0, self.shape[1])), *parts], format="csr")
+
+    def combined_rows(self, shares: Any) -> Floats:
+        """shares·X, for a SciPy CSR array with few rows, such as one that sums clusters."""
+        count = len(shares.indices)
+        own = (shares.data, np.arange(count), shares.indptr)
+        return self.rows(shares.indices)._combined(sparse.csr_array(own, (shares.shape[0], count)))
+
+    def _combined(self, shares: Any) -> Floats:
+        return (shares @ self.sparse()).toarray()
+
+    def quadratic(self, matrix: Floats) -> Floats:
+        """x_iᵀ·matrix·x_i for each row, where the matrix is symmetric."""
+        parts = (np.einsum("ij,ij->i", cells @ matrix, cells) for _, cells in self.dense_blocks())
+        return np.concatenate([np.zeros(0), *parts])
+
+    def absolute_times(self, values: Floats) -> Floats:
+        """|X|·v or a little more, for v ≥ 0: the size of the terms that X·v adds up."""
+        parts = (abs(cells) @ values for _, cells in self.dense_blocks())
+        return np.concatenate([np.zeros(0), *parts])
 
     def row_lengths(self, axes: Floats) -> Floats:
         """‖x_iᵀ·axes‖ for each row."""
-        parts = (np.linalg.norm(self.rows(part).times(axes), axis=1) for part in blocks(len(self)))
-        return np.concatenate([np.zeros(0), *parts])
+        if self.is_dense or axes.shape[1] < 8:
+            return self._multiplied_lengths(axes)
+        squares = self.quadratic(axes @ axes.T)
+        doubtful = squares < CANCELLED * self.absolute_times(np.linalg.norm(axes, axis=1)) ** 2
+        lengths = np.sqrt(np.maximum(squares, 0))
+        lengths[doubtful] = self.rows(doubtful)._multiplied_lengths(axes)
+        return lengths
+
+    def _multiplied_lengths(self, axes: Floats) -> Floats:
+        parts = (self.rows(part).times(axes) for part in self._short_blocks(axes.shape[1]))
+        return np.concatenate([np.zeros(0), *(np.linalg.norm(part, axis=1) for part in parts)])
+
+    def two_valued(self) -> Floats:
+        """The range of each column that the storage shows to have at most two values, or NaN."""
+        return np.full(self.shape[1], np.nan)
 
 
 class DenseMatrix(DesignMatrix):
     """An array, which may be the user's own and is never written to."""
+
+    is_dense = True
 
     def __init__(self, cells: Floats) -> None:
         self.cells, self.shape = cells, (cells.shape[0], cells.shape[1])
@@ -104,3 +161,9 @@ class DenseMatrix(DesignMatrix):
 
     def dense(self) -> Floats:
         return self.cells
+
+    def dense_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        return ((part, self.cells[part]) for part in blocks(len(self)))
+
+    def _combined(self, shares: Any) -> Floats:
+        return shares @ self.cells

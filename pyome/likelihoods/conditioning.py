@@ -10,11 +10,8 @@ from pyome._arrays import Floats
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import DataError
 from pyome.likelihoods.basis import IDENTITY, Basis
+from pyome.likelihoods.weak_columns import (RANK_TOLERANCE, WELL_CONDITIONED, Dependence, condition_number, replace_weak_columns)
 
-#: Past this condition number of the scaled XᵀX, its rounding errors would show in standard errors.
-WELL_CONDITIONED = 1e6
-#: A column is dependent if less than this share of it lies outside the earlier ones, as in R's glm.
-RANK_TOLERANCE = 1e-11
 #: The columns make a constant if they miss it by less than this share, which is rounding.
 MAKES_CONSTANT = 1e-10
 #: A column's length must lie between these, so that its square is a number.
@@ -44,7 +41,7 @@ class Columns:
 
 
 def examine_columns(X: DesignMatrix, weights: Floats | None, names: Sequence[str]) -> Columns:
-    """Raise a DataError for dependent columns. X is copied only if it is ill-conditioned."""
+    """Raise a DataError for dependent columns. Only what is ill-conditioned is copied."""
     count, size = X.shape
     if count < size:
         raise DataError(f"There are {size} coefficients but only {count} rows with any weight.")
@@ -55,13 +52,19 @@ def examine_columns(X: DesignMatrix, weights: Floats | None, names: Sequence[str
     mean, norms = sums / total, np.sqrt(gram.diagonal())
     _check_norms(X, norms, names)
     scaled = gram / norms / norms[:, None]
-    eigenvalues = np.linalg.eigvalsh(scaled)
-    if eigenvalues[0] * WELL_CONDITIONED > eigenvalues[-1]:
+    if condition_number(scaled) < WELL_CONDITIONED:
         working, basis = X, IDENTITY
         projection = np.linalg.solve(scaled, sums / norms) / norms
-    else:
+    elif X.is_dense:
         working, basis = _orthonormalize(X, weights, norms, names)
         projection = sums = working.transposed_times(each)
+    else:
+        try:
+            working, basis = replace_weak_columns(X, weights, gram)
+        except Dependence as found:
+            raise _collinear(X, found.shares, names) from None
+        sums = working.transposed_times(each)
+        projection = np.linalg.solve(working.gram(weights), sums)
     spread = _spread(X, weights, mean, gram.diagonal() / total)
     if not spread.all():
         constant = np.divide(1, X.rows(slice(1)).dense()[0], out=np.zeros(size), where=spread == 0)
@@ -84,11 +87,12 @@ def _check_norms(X: DesignMatrix, norms: Floats, names: Sequence[str]) -> None:
 
 def _spread(X: DesignMatrix, weights: Floats | None, mean: Floats, mean_square: Floats) -> Floats:
     variance = np.maximum(mean_square - mean**2, 0)
-    spread = np.sqrt(variance)
+    known = X.two_valued()
+    spread = np.where(np.isnan(known), np.sqrt(variance), known)
     # The first rows rule out most columns, which saves a pass over each.
     head = np.sort(X.rows(slice(32)).dense(), axis=0)
     few_values = (head[1:] != head[:-1]).sum(axis=0) < 2
-    for j in np.flatnonzero(few_values | (variance < CANCELLED * mean_square)):
+    for j in np.flatnonzero(np.isnan(known) & (few_values | (variance < CANCELLED * mean_square))):
         column = X.column(int(j))
         low, high = column.min(), column.max()
         if low == high or ((column == low) | (column == high)).all():
@@ -110,7 +114,9 @@ def _orthonormalize(
         triangle = upper_factor(np.vstack([triangle, part]))
     dependent = np.flatnonzero(abs(triangle.diagonal()) < RANK_TOLERANCE)
     if dependent.size:
-        raise _collinear(X, triangle, int(dependent[0]), names)
+        last = dependent[0]
+        shares = solve_triangular(triangle[:last, :last], triangle[:last, last])
+        raise _collinear(X, np.append(shares, -1.0), names)
     triangle = triangle * norms
     working = np.empty(X.shape)
     for rows, cells in X.dense_blocks():
@@ -118,11 +124,10 @@ def _orthonormalize(
     return DenseMatrix(working), Basis(solve_triangular(triangle, np.eye(len(names))), triangle)
 
 
-def _collinear(X: DesignMatrix, triangle: Floats, last: int, names: Sequence[str]) -> DataError:
-    shares = abs(solve_triangular(triangle[:last, :last], triangle[:last, last]))
-    others = ", ".join(
-        names[j] for j in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
-    )
+def _collinear(X: DesignMatrix, shares: Floats, names: Sequence[str]) -> DataError:
+    """`shares` combine the first columns, each scaled to length 1, into 0."""
+    *earlier, last = np.flatnonzero(abs(shares) > SLIGHT_SHARE * abs(shares).max()).tolist()
+    others = ", ".join(names[j] for j in earlier)
     if np.ptp(X.column(last)) == 0:
         fault = f"is {X.column(last)[0]:.12g} in every row, so it repeats {others}"
     else:

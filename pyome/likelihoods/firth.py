@@ -7,20 +7,26 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
-from pyome.data.matrix import blocks, cross_product
+from pyome.data.matrix import blocks
 from pyome.families.family import Family
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.squared_hat import through_squared_hat
 
 #: The adjustment's share of the Jacobian is at most about the largest leverage.
 SLIGHT = 0.01
 
 
 class _Hat(NamedTuple):
-    """The hat matrix QᵀQ at one point, its diagonal, and the score that it gives."""
+    """The hat matrix at one point, its diagonal, and the score that it gives.
+
+    It is QᵀQ for Q = whiten·Xᵀ·W^½. Q is written out only if X is.
+    """
 
     eta: Floats
-    Q: Floats
+    weights: Floats
+    whiten: Floats
+    Q: Floats | None
     leverage: Floats
     bend: Floats
     rough: Evaluation
@@ -39,7 +45,7 @@ class FirthScore(Equations):
     def __init__(self, likelihood: Likelihood) -> None:
         # The adjustment needs the expected information, which is infinite on a wall.
         glm = self.glm = Regression.required(likelihood, "Firth's score").without_walls()
-        self.family, self.X = cast(Family, glm.response), glm.X.dense()
+        self.family, self.X = cast(Family, glm.response), glm.X
         self.title, self.names, self.nobs, self.basis = glm.title, glm.names, glm.nobs, glm.basis
         self.has_objective = self.family.canonical
         self._hat: tuple[bytes, _Hat | None] = (b"", None)
@@ -67,16 +73,20 @@ class FirthScore(Equations):
         weights = self.family.expected(eta) * (
             1.0 if glm.data.weights is None else glm.data.weights
         )
-        Q = np.linalg.inv(factor) @ self.X.T
-        Q *= np.sqrt(weights)
-        leverage = np.einsum("ji,ji->i", Q, Q)
+        whiten, Q = np.linalg.inv(factor), None
+        if self.X.is_dense:
+            Q = whiten @ self.X.dense().T
+            Q *= np.sqrt(weights)
+            leverage = np.einsum("ji,ji->i", Q, Q)
+        else:
+            leverage = weights * self.X.row_lengths(whiten.T) ** 2
         bend = np.where(leverage > 0, self.family.link.bend(eta)[0], 0.0)
         rough = Evaluation(
             plain.value + float(np.log(factor.diagonal()).sum()),
-            plain.score + (leverage * bend / 2) @ self.X,
+            plain.score + self.X.transposed_times(leverage * bend / 2),
             plain.information,
         )
-        return _Hat(eta, Q, leverage, bend, rough)
+        return _Hat(eta, weights, whiten, Q, leverage, bend, rough)
 
     def _evaluate(self, point: Floats) -> Evaluation:
         hat, kept = self._hat_at(point), self._kept
@@ -93,7 +103,12 @@ class FirthScore(Equations):
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
         own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
-        return (cross_product(X, own) - _through_squared_hat(hat, X, growth)) / 2
+        if hat.Q is None:
+            inverse = hat.whiten.T @ hat.whiten
+            others = through_squared_hat(X, inverse, hat.bend * hat.weights, growth * hat.weights)
+        else:
+            others = _through_dense_hat(hat, hat.Q, X.dense(), growth)
+        return (X.gram(own) - others) / 2
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         """Holds the leverages fixed, which adds h/2 successes and failures to a logistic row."""
@@ -104,7 +119,7 @@ class FirthScore(Equations):
             return hat.rough
         with np.errstate(all="ignore"):
             added = -hat.leverage * self.family.link.bend(hat.eta)[1] / 2
-        extra = cross_product(self.X, np.where(added > 0, added, 0.0))
+        extra = self.X.gram(np.where(added > 0, added, 0.0))
         return hat.rough._replace(information=hat.rough.information + extra)
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
@@ -136,7 +151,7 @@ class FirthScore(Equations):
     def row_scores(self, point: Floats) -> Floats:
         hat = self._hat_at(point)
         assert hat is not None
-        return self.glm.row_scores(point) + self.X * (hat.leverage * hat.bend / 2)[:, None]
+        return self.glm.row_scores(point) + self.X.dense() * (hat.leverage * hat.bend / 2)[:, None]
 
     def expected_information(self, point: Floats) -> Floats:
         return self.glm.expected_information(point)
@@ -171,9 +186,9 @@ class FirthScore(Equations):
         ]
 
 
-def _through_squared_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
+def _through_dense_hat(hat: _Hat, Q: Floats, X: Floats, growth: Floats) -> Floats:
     """Xᵀ·diag(c)·(H∘H)·diag(a)·X, by whichever of two orders of work is cheaper."""
-    Q, (count, size) = hat.Q, X.shape
+    count, size = X.shape
     if count < max(size * size / 4, 64):
         left, right = X * hat.bend[:, None], X * growth[:, None]
         parts = (left[rows].T @ (np.square(Q.T[rows] @ Q) @ right) for rows in blocks(count, 512))
