@@ -18,7 +18,7 @@ from pyome.data.columns import (
     read_numbers,
 )
 from pyome.data.design import Design, Recipe, check_distinct
-from pyome.data.extras import missing_extras, read_extras
+from pyome.data.extras import checked_extras, missing_extras, read_extras
 from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.limits import check_size
 from pyome.data.matrix import DenseMatrix, DesignMatrix
@@ -33,18 +33,27 @@ _LABELS_ADVICE = " If its values are labels, make it a pandas Categorical."
 
 
 def design_from_arrays(
-    y: Any, X: Any, *, binary: bool, weights: Any = None, offset: Any = None, trials: Any = None
+    y: Any,
+    X: Any,
+    *,
+    binary: bool,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    freq_weights: Any = None,
+    exposure: Any = None,
 ) -> Design:
     """No intercept is added. A contiguous float64 X without missing cells is not copied."""
     vector, cells = _response_vector(y, binary), _as_cells(X)
     if not cells.shape[1]:
         raise DataError("X has no columns.")
-    rows = Rows.of(len(vector), vector, cells, weights, offset, trials)
+    rows = Rows.of(len(vector), vector, cells, weights, offset, trials, freq_weights, exposure)
     rows.check_match(cells, cells.shape[0], "X")
     named = isinstance(cells, pd.DataFrame) and not _is_unnamed(X)
     names = tuple(map(str, cells.columns) if named else [f"x{j}" for j in range(cells.shape[1])])
     check_distinct(names)
     extras = {"weights": weights, "offset": offset, "trials": trials}
+    extras |= {"freq_weights": freq_weights, "exposure": exposure}
     return _assemble(vector, _Matrix(cells, names, rows), _Columns(names, named), binary, extras)
 
 
@@ -118,7 +127,7 @@ def _assemble(
     rows = X.rows.complete({what: response.missing, "X": X.missing, **missing_extras(extras)})
     check_size(len(rows), len(X.names))
     y, event = code_response(rows.take(response.values), name, rows, binary=binary)
-    checked: dict[str, Any] = {extra.role: extra.checked(rows) for extra in extras}
+    checked = checked_extras(extras, rows)
     return Design(y, X.matrix(rows), X.names, name, event, rows, recipe, **checked)
 
 

@@ -108,7 +108,9 @@ def main_effects(
         examples = np.empty(len(value.levels), dtype=np.intp)
         examples[value.labels.codes] = np.arange(len(X))
         effects = np.zeros((len(examples), X.shape[1]))
-        effects[:, span.start : span.stop] = X.rows(examples).columns(slice(span.start, span.stop)).dense()
+        effects[:, span.start : span.stop] = (
+            X.rows(examples).columns(slice(span.start, span.stop)).dense()
+        )
         interacts = any(len(other) > 1 and term[0] in other for other in terms)
         column, declared = formula.variables[term[0]].column, value.declared
         if column is not None and not (declared and declared.firm):

@@ -10,7 +10,13 @@ from pyome._arrays import Floats
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import DataError
 from pyome.likelihoods.basis import IDENTITY, Basis
-from pyome.likelihoods.weak_columns import (RANK_TOLERANCE, WELL_CONDITIONED, Dependence, condition_number, replace_weak_columns)
+from pyome.likelihoods.weak_columns import (
+    RANK_TOLERANCE,
+    WELL_CONDITIONED,
+    Dependence,
+    condition_number,
+    replace_weak_columns,
+)
 
 #: The columns make a constant if they miss it by less than this share, which is rounding.
 MAKES_CONSTANT = 1e-10

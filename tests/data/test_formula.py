@@ -247,9 +247,9 @@ def test_a_column_cannot_pass_for_the_intercept():
         ("id", "'id' has a different level in each of the 5,000 rows"),
         ("C(n)", r"'C\(n\)' has a different level"),
         ("n:id", "'id' has a different level"),
-        ("C(n // 2)", r"2,500 parameters.*'C\(n // 2\)' has 2,500 levels"),
+        ("C(n % 4500)", r"4,500 parameters.*'C\(n % 4500\)' has 4,500 levels"),
         ("C(a)*C(b)", r"5,000 parameters.*'C\(a\)' has 100 levels and 'C\(b\)' has 50"),
-        ("C(n % 600) + C(n % 402)", "1,001 parameters"),
+        ("C(n % 3600) + C(n % 402)", "4,001 parameters"),
     ],
 )
 def test_oversized_design_is_refused_before_it_is_built(right, message):
@@ -273,10 +273,12 @@ def test_a_level_for_each_row_can_be_intended():
 
 @pytest.mark.parametrize("right", ["*".join(f"x{j}" for j in range(40)), ".**30"])
 def test_expansion_stops_at_the_limit(right):
-    with pytest.raises(DataError, match="limit is 1,000"):
+    with pytest.raises(DataError, match="limit is 4,000"):
         design(f"y ~ {right}", {"y": [1], **{f"x{j}": [1] for j in range(40)}})
 
 
-def test_the_limit_itself_is_allowed():
+def test_the_limit_itself_is_allowed(monkeypatch):
+    for module in ("limits", "encoding", "syntax"):
+        monkeypatch.setattr(f"pyome.data.{module}.MAX_PARAMETERS", 1000)
     data = pd.DataFrame(np.eye(1000)).add_prefix("x")
     assert design("x0 ~ .", data).X.shape == (1000, 1000)
