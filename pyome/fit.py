@@ -11,7 +11,7 @@ from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.edges import edge_note, edge_table
-from pyome.inference.results import Results
+from pyome.inference.habits import Habits
 from pyome.reporting.json_record import to_json
 from pyome.reporting.summary import summarize
 from pyome.solvers.run import SolverChoice
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
 
 
-class Fit(Results):
+class Fit(Habits):
     """A certified solution, with its inference and the ways to show it."""
 
     def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:

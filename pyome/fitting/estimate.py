@@ -13,7 +13,7 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.fitting.ascent import whitening, with_entropy
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
 
@@ -167,6 +167,10 @@ class Estimate:
         tolerance = np.where(state.as_written, 1e-7 * self.slack_errors, self.slack_tolerance)
         return state.imposed | (self.slack <= tolerance)
 
+    @property
+    def inequality_binds(self) -> bool:
+        return bool((self.binds & ~self.constraints.tangent.equality).any())
+
 
 class Peak(NamedTuple):
     """The supremum of ℓ at φ = 1 under some constraints, and its slope in each of them."""
@@ -182,7 +186,11 @@ class Refits(Protocol):
 
     def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats: ...
 
+    def under(self, constraints: LinearConstraints) -> Estimate: ...
+
     def peak(self, constraints: LinearConstraints) -> Peak: ...
+
+    def peak_of(self, likelihood: Likelihood) -> Peak: ...
 
     def holding(
         self, constraints: LinearConstraints

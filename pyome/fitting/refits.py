@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.core as pyo
@@ -17,6 +17,7 @@ from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
+from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.solvers.run import SolverChoice
 
@@ -51,6 +52,24 @@ class Refitter:
             result = attempt(problem, self.choice)
         result.check()
         return result.estimate.theta
+
+    def under(self, constraints: LinearConstraints) -> Estimate:
+        """The fit under other constraints. Only a penalized one depends on the user's supports."""
+        spec = replace(self.estimate.spec, constraints=constraints, form=self.choice.form)
+        if not self.estimate.penalty:
+            method = self.estimate.method.name if self.estimate.method.adjusts else "auto"
+            spec = Specification(spec.likelihood, constraints, method=method, form=spec.form)
+        with Problem(spec) as problem:
+            result = attempt(problem, self.choice)
+        result.check()
+        return result.estimate
+
+    def peak_of(self, likelihood: Likelihood) -> Peak:
+        """Of another likelihood, with no constraints or adjustment."""
+        free = LinearConstraints.none(len(likelihood.names))
+        spec = Specification(likelihood, free, points=2, method="exact", form=self.choice.form)
+        with Problem(spec) as problem:
+            return self._peak(problem, free, None)
 
     def _problem(self, constraints: LinearConstraints) -> Problem:
         method = self.estimate.method.unpenalized.name
@@ -98,3 +117,12 @@ class Refitter:
         found = result.estimate
         slopes = found.constraints.multipliers * found.dispersion
         return Peak(found.point, equations.evaluate(found.point).value, slopes, attained=True)
+
+
+def drawn_peak(equations: Equations, constraints: LinearConstraints, start: Floats) -> Peak:
+    """By the pilot's Newton steps alone, for the thousands of data sets of a bootstrap."""
+    ascent = pilot.run_pilot(equations, working_rows(equations, constraints), LEVEL, start)
+    near = ascent.newton
+    if not near.size <= LEVEL:
+        raise SolverError("Newton's method found no maximum.")
+    return Peak(near.point, near.value, near.multipliers, attained=ascent.proven)

@@ -8,24 +8,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyome._report import Report, Table, p_value
-from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import ArgumentError, DataError, InfeasibleError
+from pyome.errors import ArgumentError, DataError
 from pyome.fitting.estimate import Estimate, Peak, Refits
-from pyome.inference.cone_weights import cone_weights
+from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
 from pyome.inference.covariance import CovarianceChoice
-from pyome.inference.mixtures import ChiBarTest, Mixture
+from pyome.inference.mixtures import BootstrapTest, ChiBarTest, Mixture
 from pyome.inference.profile import linear_constraints
 from pyome.inference.robust_tests import Sandwich, error_axes
+from pyome.likelihoods.base import Likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstraintTests:
     #: All constraints hold as equalities, against the constraints.
-    type_a: ChiBarTest
+    type_a: ChiBarTest | BootstrapTest
     #: The constraints hold, against no restriction.
-    type_b: ChiBarTest
-    #: How many draws gave the weights, or 0 if they are exact.
+    type_b: ChiBarTest | BootstrapTest
+    #: How many draws gave the weights or the bootstrap, or 0 if the weights are exact.
     draws: int
     #: What the statistics are.
     title: str = "Likelihood-ratio tests"
@@ -39,17 +39,14 @@ class ConstraintTests:
                 ("A", "all hold as equalities", "the constraints hold", self.type_a),
                 ("B", "the constraints hold", "no restriction", self.type_b),
             ]
+            if not np.isnan(test.statistic)
         ]
-        origin = f"simulated from {self.draws:,} draws" if self.draws else "exact"
+        advice = "Evidence for the constraints is a small p-value for A with a large one for B."
         return Report(
             f"{self.title} of the constraints",
             [],
             [Table(["Type", "Null", "Alternative", "Statistic", "p-value"], rows, text_columns=3)],
-            [
-                f"P-values are {self.type_a.distribution}, with weights that are {origin}.",
-                *self.notes,
-                "Evidence for the constraints is a small p-value for A with a large one for B.",
-            ],
+            [self.type_b.origin(self.draws), *self.notes, *[advice] * (len(rows) == 2)],
         )
 
     def __repr__(self) -> str:
@@ -62,10 +59,11 @@ class ConstraintTests:
 def constraint_tests(
     estimate: Estimate, refits: Refits, choice: CovarianceChoice, draws: int, seed: int
 ) -> ConstraintTests:
-    stated, equalities = _hypotheses(estimate, draws)
+    stated, equalities = _hypotheses(estimate)
+    check_draws(draws, seed)
     null, held = refits.peak(equalities), refits.peak(stated)
     free = refits.peak(LinearConstraints.none(len(estimate.theta)))
-    drops = _deviance_drop(estimate, held, null), _deviance_drop(estimate, free, held)
+    drops = deviance_drop(estimate, held, null), deviance_drop(estimate, free, held)
     likelihood = estimate.spec.likelihood
 
     if choice.kind != "nonrobust":
@@ -82,25 +80,26 @@ def constraint_tests(
     return ConstraintTests(*mixture.chi_bar(*drops), mixture.draws)
 
 
-def _hypotheses(estimate: Estimate, draws: int) -> tuple[LinearConstraints, LinearConstraints]:
-    """The constraints as they were stated, and as equalities."""
+def stated_constraints(estimate: Estimate) -> LinearConstraints:
     stated = linear_constraints(estimate, "A test of constraints")
     if not len(stated):
         raise ArgumentError("This fit has no constraints on its parameters to test.")
-    if not isinstance(draws, int) or draws < 100:
-        raise ArgumentError(f"draws must be a whole number of at least 100, not {draws!r}.")
-    equalities = replace(stated, equality=np.ones(len(stated), bool))
-    try:
-        check_feasible(equalities)
-    except InfeasibleError as error:
+    return stated
+
+
+def _hypotheses(estimate: Estimate) -> tuple[LinearConstraints, LinearConstraints]:
+    """The constraints as they were stated, and as equalities."""
+    stated = stated_constraints(estimate)
+    if conflict := corner_conflict(stated):
         raise ArgumentError(
             "The tests need constraints that can all hold as equalities, and these cannot:"
-            f" {'; '.join(error.conflict)}. Test a fit without one of them."
-        ) from None
-    return stated, equalities
+            f" {'; '.join(conflict)}. Test a fit without one of them, or use the bootstrap:"
+            " test_constraints(bootstrap=999), or --bootstrap 999."
+        )
+    return stated, replace(stated, equality=np.ones(len(stated), bool))
 
 
-def _deviance_drop(estimate: Estimate, higher: Peak, lower: Peak) -> float:
+def deviance_drop(estimate: Estimate, higher: Peak, lower: Peak) -> float:
     """Twice the gain in ℓ, at φ = 1."""
     gain = higher.value - lower.value
     # The same maximum, found twice, must give the statistic 0 and the p-value 1.
@@ -111,22 +110,22 @@ def _dispersion_tests(
     drops: tuple[float, float], estimate: Estimate, free: Peak, mixture: Mixture
 ) -> ConstraintTests:
     likelihood = estimate.spec.likelihood
-    df, linear = likelihood.nobs - len(estimate.theta), likelihood.least_squares(free.point)
-    if df <= 0 or linear is None or _is_perfect(estimate, free):
+    df = likelihood.nobs - len(estimate.theta)
+    note = f"The dispersion is estimated, on {df:,} degrees of freedom."
+    tests = mixture.e_bar(*drops, free_pearson(likelihood, free, df), df, likelihood.nobs)
+    return ConstraintTests(*tests, mixture.draws, notes=(note,))
+
+
+def free_pearson(likelihood: Likelihood, free: Peak, df: int) -> float:
+    """Pearson's X² at the peak of the largest model, which has `df` residual degrees of freedom."""
+    here = likelihood.evaluate(free.point)
+    # The deviance of a perfect fit is rounding error beside the fitted values.
+    if df <= 0 or -here.value <= 1e-26 * free.point**2 @ abs(here.information.diagonal()):
         raise DataError(
             "The tests need a dispersion, and the fit without constraints leaves no residual"
             " variation to estimate it from. Add rows, or drop a term."
         )
-    pearson = float(linear.residuals @ linear.residuals)
-    note = f"The dispersion is estimated, on {df:,} degrees of freedom."
-    tests = mixture.e_bar(*drops, pearson, df, likelihood.nobs)
-    return ConstraintTests(*tests, mixture.draws, notes=(note,))
-
-
-def _is_perfect(estimate: Estimate, free: Peak) -> bool:
-    """Whether the deviance is rounding error beside the fitted values."""
-    here = estimate.spec.likelihood.evaluate(free.point)
-    return bool(-here.value <= 1e-26 * free.point**2 @ abs(here.information.diagonal()))
+    return likelihood.pearson(free.point)
 
 
 def _wald_tests(sandwich: Sandwich, mixture: Mixture, choice: CovarianceChoice) -> ConstraintTests:

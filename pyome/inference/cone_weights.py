@@ -1,9 +1,36 @@
 """The chi-bar-square weights of a cone (Silvapulle and Sen 2005, section 3.5)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome.constraints.feasibility import check_feasible
+from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import DEPENDENT, independent_rows
+from pyome.errors import ArgumentError, InfeasibleError
+
+
+def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100) -> None:
+    if not isinstance(count, int | np.integer) or count < least:
+        raise ArgumentError(
+            f"{argument} must be a whole number of at least {least}, not {count!r}."
+        )
+    try:
+        np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
+
+
+def corner_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tuple[str, ...]:
+    """Rows that cannot hold with all, or the `tight` ones, as equalities. A cone has none."""
+    try:
+        check_feasible(
+            replace(stated, equality=np.ones(len(stated), bool) if tight is None else tight)
+        )
+    except InfeasibleError as error:
+        return tuple(error.conflict)
+    return ()
 
 
 def cone_weights(rows: Floats, equality: Mask, draws: int, seed: int) -> tuple[Floats, int, int]:

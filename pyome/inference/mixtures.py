@@ -10,6 +10,9 @@ from scipy.special import betainc, chdtrc
 
 from pyome._arrays import Floats
 
+#: Counts often repeat a statistic. Two that differ by this share are the same but for rounding.
+TIED = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class ChiBarTest:
@@ -29,6 +32,29 @@ class ChiBarTest:
         if tails is None:
             tails = chdtrc(np.arange(1, len(self.weights)), self.statistic)
         return float(self.weights[1:] @ tails)
+
+    def origin(self, draws: int) -> str:
+        weights = f"simulated from {draws:,} draws" if draws else "exact"
+        return f"P-values are {self.distribution}, with weights that are {weights}."
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapTest:
+    """p = (1 + replicates that reach the statistic)/(1 + replicates). nan if there is no test."""
+
+    statistic: float
+    replicates: Floats
+    distribution: str = "parametric bootstrap"
+
+    @property
+    def pvalue(self) -> float:
+        if np.isnan(self.statistic):
+            return np.nan
+        reached = np.count_nonzero(self.replicates >= self.statistic * (1 - TIED))
+        return float((1 + reached) / (1 + len(self.replicates)))
+
+    def origin(self, draws: int) -> str:
+        return f"P-values are from a {self.distribution} of {draws:,} data sets."
 
 
 Pair = tuple[ChiBarTest, ChiBarTest]

@@ -12,7 +12,7 @@ from pyome.fitting.estimate import Estimate
 from pyome.inference.predicted_table import predict_table
 from pyome.likelihoods.regression import Regression
 
-RESIDUALS = ("deviance", "pearson", "response", "working")
+RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
 
 
 def _rows(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
@@ -67,7 +67,7 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
     inputs = regression.user_inputs(design.X, estimate.theta, design.offset)
     with np.errstate(all="ignore"):
         found = response.residuals(y, inputs, kind)
-    if weights is not None and kind in ("pearson", "deviance"):
+    if weights is not None and kind in ("pearson", "deviance", "anscombe"):
         found = np.where(weights > 0, found * np.sqrt(weights), 0.0)
     return pd.Series(found, design.index, name=kind)
 

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
 from pyome.inference import prediction
+from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
+from pyome.inference.constrained_intervals import constrained_intervals, free_covariance
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.edges import edge_table
 from pyome.inference.profile import profile_intervals
+from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
 from pyome.solvers.run import SolverReport
 
 
@@ -71,6 +73,10 @@ class Results:
     @cached_property
     def _covariance(self) -> Covariance:
         return Covariance(self._estimate, self._covariance_choice)
+
+    @cached_property
+    def _free(self) -> Covariance:
+        return free_covariance(self._covariance, self._refits)
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
@@ -168,33 +174,28 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        tail = -abs(self.tvalues.to_numpy())
-        chance = special.stdtr(self.df_resid, tail) if self.use_t else special.ndtr(tail)
-        return self._series(2 * chance)
-
-    def _quantile(self, alpha: float) -> float:
-        if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-            raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-        low = special.stdtrit(self.df_resid, alpha / 2) if self.use_t else special.ndtri(alpha / 2)
-        return -float(low)
+        return self._series(two_tails(self._covariance, self.tvalues.to_numpy()))
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Intervals of level 1 − alpha, as the columns `lower` and `upper`.
 
+        `method` is "wald", "profile", or "constrained", which keeps its level under inequalities.
         An end of a profile interval that does not exist is infinite, and `attrs["unbounded"]`
         lists each such (name, column).
         """
-        check_choice("method of interval", method, ("wald", "profile"))
-        estimate, quantile = self._estimate, self._quantile(alpha)
+        check_choice("method of interval", method, ("wald", "profile", "constrained"))
+        estimate, cut = self._estimate, quantile(self._covariance, alpha)
         if method == "wald":
-            ends = estimate.theta[:, None] + np.outer(self.bse, [-quantile, quantile])
+            ends = wald_ends(self._covariance, alpha)
+        elif method == "constrained":
+            ends = constrained_intervals(estimate, self._free, alpha)
         elif self.cov_type != "nonrobust":
             raise ArgumentError(
                 f"A profile trusts the likelihood, so it cannot follow cov_type={self.cov_type!r}."
                 ' Use method="wald", or a fit with the default cov_type.'
             )
         else:
-            ends = profile_intervals(estimate, self._refits, quantile, self.scale)
+            ends = profile_intervals(estimate, self._refits, cut, self.scale)
         table = pd.DataFrame(ends, self._names, ["lower", "upper"])
         endless = zip(*np.nonzero(np.isinf(ends)), strict=True)
         table.attrs["unbounded"] = [(self._names[j], table.columns[k]) for j, k in endless]
@@ -223,17 +224,21 @@ class Results:
         missing value gives nan. An ordinal or multinomial mean is a table with each level's
         probability, and with `interval` there are three: `mean`, `lower` and `upper`.
         """
-        margin = self._quantile(alpha) * self._covariance.factor if interval else None
+        margin = quantile(self._covariance, alpha) * self._covariance.factor if interval else None
         return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "working" residuals of the fitted rows."""
         return prediction.residuals(self._estimate, kind)
 
-    def test_constraints(self, *, draws: int = 10_000, seed: int = 0) -> ConstraintTests:
+    def test_constraints(
+        self, *, draws: int = 10_000, seed: int = 0, bootstrap: int = 0
+    ) -> ConstraintTests:
         """Tests of the constraints, as `type_a` and `type_b`.
 
         They are likelihood-ratio tests, or Wald tests if the fit has a robust `cov_type`.
         Weights are exact for up to three independent inequalities, and otherwise simulated.
+        With `bootstrap`, p-values come from that many data sets drawn from the model instead.
         """
-        return constraint_tests(self._estimate, self._refits, self._covariance_choice, draws, seed)
+        tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
+        return tests(self._estimate, self._refits, self._covariance_choice, count, seed)

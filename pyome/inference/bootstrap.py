@@ -1,0 +1,96 @@
+"""Tests of linear constraints whose p-values come from data drawn from the fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyome._arrays import Mask
+from pyome.constraints.linear import LinearConstraints
+from pyome.errors import ArgumentError, DataError, SolverError
+from pyome.fitting.estimate import Estimate, Peak, Refits
+from pyome.fitting.refits import drawn_peak
+from pyome.inference.chi_bar import (
+    ConstraintTests,
+    deviance_drop,
+    free_pearson,
+    stated_constraints,
+)
+from pyome.inference.cone_weights import check_draws, corner_conflict
+from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.mixtures import BootstrapTest
+from pyome.likelihoods.base import Likelihood
+
+#: What `bootstrap=True` stands for.
+USUAL_DRAWS = 999
+#: A constraint with more slack than this many standard errors is surely not at its limit.
+NEAR = 4.0
+
+
+def bootstrap_tests(
+    estimate: Estimate, refits: Refits, choice: CovarianceChoice, count: int, seed: int
+) -> ConstraintTests:
+    """Draws where the constraints hold as equalities, which is the worst case for type B too."""
+    count = USUAL_DRAWS if count is True else count
+    check_draws(count, seed, "bootstrap", least=19)
+    if choice.kind != "nonrobust":
+        raise ArgumentError(
+            "A parametric bootstrap trusts the likelihood, so it cannot follow"
+            f" cov_type={choice.kind!r}. Leave out one or the other."
+        )
+    stated, likelihood = stated_constraints(estimate), estimate.spec.likelihood
+    has_corner = not corner_conflict(stated)
+    tight = np.ones(len(stated), bool) if has_corner else _near_limits(estimate, refits, stated)
+    at_limits = replace(stated, equality=tight)
+    hypotheses = [LinearConstraints.none(len(estimate.theta)), stated, at_limits]
+    peaks = [refits.peak(hypothesis) for hypothesis in hypotheses]
+    observed, null = _statistics(estimate, likelihood, peaks), peaks[-1].point
+    dispersion = 1.0
+    if likelihood.has_dispersion:
+        dispersion = likelihood.pearson(null) / (likelihood.nobs - len(null))
+
+    random, replicates = np.random.default_rng(seed), np.full((count, 2), np.inf)
+    for i in range(count):
+        drawn = likelihood.drawn(null, dispersion, random)
+        equations = estimate.method.equations(drawn)
+        try:
+            with equations.one_thread():
+                peaks = [drawn_peak(equations, h, null) for h in hypotheses[: 2 + has_corner]]
+            replicates[i] = _statistics(estimate, drawn, peaks)
+        except (DataError, SolverError):
+            continue
+
+    notes = ["The drawn data were fitted by Newton's method, and yours by the solver."]
+    if not has_corner:
+        observed = np.nan, observed[1]
+        notes.append("There is no test of type A: the constraints cannot all hold as equalities.")
+    if failed := int(np.isinf(replicates[:, 1]).sum()):
+        notes.append(
+            f"Data sets that could not be fitted: {failed:,}. They count as more extreme than"
+            " yours, which errs towards large p-values."
+        )
+    type_a, type_b = map(BootstrapTest, observed, replicates.T)
+    return ConstraintTests(type_a, type_b, count, notes=tuple(notes))
+
+
+def _near_limits(estimate: Estimate, refits: Refits, stated: LinearConstraints) -> Mask:
+    """Which rows to hold as equalities: the nearest to binding first, while they can all hold."""
+    theta = estimate.spec.likelihood.basis.to_user(refits.peak(stated).point)
+    distance, tight = stated.slack(theta) / estimate.slack_errors, stated.equality.copy()
+    for row in np.argsort(distance)[: np.count_nonzero(distance < NEAR)]:
+        trial = tight | (np.arange(len(stated)) == row)
+        if not corner_conflict(stated, trial):
+            tight = trial
+    return tight
+
+
+def _statistics(
+    estimate: Estimate, likelihood: Likelihood, peaks: list[Peak]
+) -> tuple[float, float]:
+    """Those of the chi-bar-square tests, from the free peak, the constrained one and the null."""
+    free, held, null = peaks[0], peaks[1], peaks[-1]
+    a, b = deviance_drop(estimate, held, null), deviance_drop(estimate, free, held)
+    if not likelihood.has_dispersion:
+        return a, b
+    count = likelihood.nobs
+    pearson = free_pearson(likelihood, free, count - len(free.point))
+    return count * float(np.log1p(a / (pearson + b))), count * float(np.log1p(b / pearson))

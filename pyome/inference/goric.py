@@ -1,0 +1,73 @@
+"""Rival sets of constraints, ranked by GORIC (Kuiper, Hoijtink and Silvapulle 2011)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from pyome._arrays import Floats
+from pyome.constraints.linear import LinearConstraints
+from pyome.errors import ArgumentError, ConstraintError
+from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
+from pyome.inference.profile import linear_constraints
+from pyome.inference.results import Results
+from pyome.inference.robust_tests import error_axes
+
+FREE = "unconstrained"
+
+
+def check_hypotheses(hypotheses: object) -> None:
+    if not isinstance(hypotheses, Mapping) or not hypotheses:
+        raise ArgumentError(
+            'Give a name and constraints for each hypothesis, as in {"rising": "increasing(dose)"}.'
+        )
+    if FREE in hypotheses:
+        raise ArgumentError(f"The hypothesis {FREE!r} is always added. Give yours another name.")
+
+
+def check_comparable(free: Results) -> None:
+    if free.cov_type != "nonrobust":
+        raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
+    if np.isnan(free.llf):
+        raise ArgumentError(
+            f"GORIC needs a log-likelihood, and this model has none: {free._likelihood.title}."
+            " test_constraints() works without one."
+        )
+    if free.use_t and not free.scale > 0:
+        raise ArgumentError("GORIC needs a dispersion, and no residual variation is left.")
+
+
+def goric_table(fits: Mapping[str, Results], draws: int, seed: int) -> pd.DataFrame:
+    """goric = 2·(penalty − llf), and weights in proportion to exp(−goric/2)."""
+    check_draws(draws, seed)
+    free = fits[FREE]._estimate
+    axes = free.spec.likelihood.basis.to_user(error_axes(free.spec.likelihood, free.point))
+    rows = {}
+    for name, fit in fits.items():
+        stated = linear_constraints(fit._estimate, "GORIC")
+        if conflict := corner_conflict(stated):
+            raise ConstraintError(
+                "GORIC is defined for constraints that can all hold as equalities, and in"
+                f" {name!r} these cannot: {'; '.join(conflict)}."
+            )
+        rows[name] = _highest_llf(fit), _dimension(stated, axes, draws, seed) + fit.use_t
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="hypothesis"), ["llf", "penalty"])
+    table["goric"] = 2 * (table["penalty"] - table["llf"])
+    table["weight"] = softmax(-table["goric"].to_numpy() / 2)
+    return table
+
+
+def _highest_llf(fit: Results) -> float:
+    """A penalized fit, as for separated data, is short of the likelihood's supremum."""
+    if not fit._estimate.penalty:
+        return fit.llf
+    return fit._likelihood.llf(fit._refits.peak(fit._estimate.constraints.tangent).point)
+
+
+def _dimension(stated: LinearConstraints, axes: Floats, draws: int, seed: int) -> float:
+    """How many parameters are left free, on average, when all constraints hold as equalities."""
+    if not len(stated):
+        return float(len(axes))
+    weights, rank, _ = cone_weights(stated.matrix @ axes, stated.equality, draws, seed)
+    return len(axes) - rank + float(weights @ np.arange(len(weights)))

@@ -1,0 +1,103 @@
+"""The members of a fit that people who come from statsmodels reach for."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._arrays import Floats
+from pyome.data.matrix import DenseMatrix
+from pyome.inference import wald
+from pyome.inference.nested import likelihood_ratio_test
+from pyome.inference.results import Results
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.regression import Regression
+
+
+class Habits(Results):
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted means, as `predict()` gives them."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        return self.residuals("response")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        return self.residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        return self.residuals("deviance")
+
+    @property
+    def resid_working(self) -> pd.Series:
+        return self.residuals("working")
+
+    @property
+    def resid_anscombe(self) -> pd.Series:
+        """Over the root of the dispersion, as in statsmodels."""
+        return self.residuals("anscombe") / np.sqrt(self.scale)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squared Pearson residuals."""
+        return Regression.required(self._likelihood, "Pearson's X²").pearson(self._estimate.point)
+
+    @cached_property
+    def _null_model(self) -> Likelihood | None:
+        return _without_predictors(Regression.required(self._likelihood, "A null model"))
+
+    @cached_property
+    def _null(self) -> tuple[Likelihood, Floats]:
+        if self._null_model is None:
+            return self._likelihood, np.zeros(len(self._names))
+        return self._null_model, self._refits.peak_of(self._null_model).point
+
+    @property
+    def df_model(self) -> int:
+        """The free parameters, less those of the model with an intercept and no predictors."""
+        null = self._null_model
+        return self._covariance.free_parameters - (0 if null is None else len(null.names))
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with an intercept, any offset, and no predictors or constraints."""
+        likelihood, point = self._null
+        return float(likelihood.deviance(point))
+
+    @property
+    def llnull(self) -> float:
+        """The `llf` of that same model."""
+        likelihood, point = self._null
+        return float(likelihood.llf(point))
+
+    def t_test(self, r_matrix: Any) -> wald.TTest:
+        """A Wald test of each equality, given as constraint text, a matrix R, or a pair (R, q)."""
+        return wald.t_test(self._covariance, r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> wald.JointTest:
+        """One Wald test of all the equalities: F if there is a dispersion, and otherwise χ².
+
+        `scalar` is taken for statsmodels' sake. The statistic is always a plain number.
+        """
+        return wald.wald_test(self._covariance, r_matrix, use_f)
+
+    def compare_lr_test(self, restricted: Results) -> wald.JointTest:
+        """The likelihood-ratio test of this fit and a nested one, or F if there is a dispersion."""
+        return likelihood_ratio_test(self, restricted)
+
+
+def _without_predictors(regression: Regression) -> Regression | None:
+    """The same regression on a constant alone. None if that has no parameter, as in Cox's."""
+    design, response = regression.design, regression.response
+    if response.intercept_shift is not None and not response.own_names:
+        return None
+    constant = DenseMatrix(np.ones((len(design.y), 1)))
+    return type(regression)(replace(design, X=constant, names=("Intercept",), factors={}), response)

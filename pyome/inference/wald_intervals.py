@@ -1,0 +1,28 @@
+"""Wald's intervals and p-values: by Student's t if a dispersion was estimated, and else by z."""
+
+import numpy as np
+from scipy import special
+
+from pyome._arrays import Floats
+from pyome.errors import ArgumentError
+from pyome.inference.covariance import Covariance
+
+
+def quantile(covariance: Covariance, alpha: float) -> float:
+    """How many standard errors each side of an estimate hold 1 − alpha."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    if covariance.likelihood.has_dispersion:
+        return -float(special.stdtrit(covariance.df_resid, alpha / 2))
+    return -float(special.ndtri(alpha / 2))
+
+
+def two_tails(covariance: Covariance, ratios: Floats) -> Floats:
+    if covariance.likelihood.has_dispersion:
+        return 2 * special.stdtr(covariance.df_resid, -abs(ratios))
+    return 2 * special.ndtr(-abs(ratios))
+
+
+def wald_ends(covariance: Covariance, alpha: float) -> Floats:
+    half = quantile(covariance, alpha) * np.linalg.norm(covariance.user_factor, axis=1)
+    return covariance.estimate.theta[:, None] + np.outer(half, [-1, 1])
