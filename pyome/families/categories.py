@@ -13,7 +13,7 @@ from pyome.data.limits import check_size
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
 from pyome.families.differences import InputDifferences
-from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows
+from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, fractional
 
 
 class Categories(ResponseModel):
@@ -75,9 +75,16 @@ class Categories(ResponseModel):
         return 1.0 * (random.random((len(at_most), 1)) >= at_most).sum(axis=1)
 
     def notes(self, design: Design) -> list[str]:
-        if unused := list(levels_of(design).unused):
-            return [f"Levels of {design.response} left out, as no row has them: {listing(unused)}."]
-        return []
+        found = []
+        if unused := listing(list(levels_of(design).unused)):
+            found.append(f"Levels of {design.response} left out, as no row has them: {unused}.")
+        if design.weights is not None and fractional(design.weights).any():
+            found.append(
+                f"The weights count rows, {design.weights.sum():.6g} in all, though some are"
+                ' fractions. If they are sampling weights, use cov_type="cluster" with a group for'
+                " each sampled unit."
+            )
+        return found
 
 
 def _cause(response: str, source: Indices, separated: Mask) -> str:

@@ -23,6 +23,7 @@ class BaselineLogits(Categories):
     """
 
     title = "Multinomial logit model"
+    adjustments, adjusted_as = ("firth",), "multinomial"
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.multinomial_firth import MultinomialFirth
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ FIRTH = Method(
     "firth",
     "Firth",
     "firth (bias-reduced score)",
-    {"glm": FirthScore},
-    "binomial and Poisson GLMs",
+    {"glm": FirthScore, "multinomial": MultinomialFirth},
+    "binomial and Poisson GLMs, and multinomial models",
 )
 METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH)}
 #: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.
