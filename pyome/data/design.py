@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyome._arrays import Floats, Mask
 from pyome.data.columns import as_vector, read_labels, read_numbers
-from pyome.data.extras import checked_extras, missing_extras, per_row, read_extras
+from pyome.data.extras import RowLabels, checked_extras, missing_extras, per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.response_levels import ResponseLevels
@@ -86,6 +86,8 @@ class Design:
     exposure: Floats | None = None
     exposure_alone: bool = False
     exposure_column: str | None = None
+    #: Further labels that each row has, such as its stratum, by their role.
+    labels: dict[str, RowLabels] = field(default_factory=dict)
     #: False lets columns be collinear, and outnumber the rows: a solve must then identify θ.
     check_rank: bool = True
     #: Of a response that is a level, such as a grade or a choice.

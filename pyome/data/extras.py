@@ -1,14 +1,15 @@
-"""Weights, offsets, exposures and trials: the numbers that come with each row."""
+"""What comes with each row: weights, offsets, exposures, trials, and labels such as strata."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats, Mask
-from pyome.data.columns import as_vector, read_numbers
+from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import DataError, did_you_mean
@@ -16,11 +17,17 @@ from pyome.errors import DataError, did_you_mean
 _EXPRESSION = re.compile(r"\w\(.*\)|[*/+]| - ")
 
 
+class RowLabels(NamedTuple):
+    what: str  # their name in a message
+    values: pd.Categorical
+
+
 @dataclass(frozen=True, eq=False)
 class Extra:
     role: str  # the argument that gave it, such as "weights"
     what: str  # its name in a message
     values: Floats  # for every row given
+    labels: pd.Categorical | None = None  # if it holds labels, and then `values` are their codes
 
     def checked(self, rows: Rows) -> Floats:
         """A new array of the kept rows' values."""
@@ -49,7 +56,9 @@ class Extra:
 
 def checked_extras(extras: list[Extra], rows: Rows) -> dict[str, Any]:
     """The fields of a Design. The logarithm of an exposure joins the offset."""
-    fields: dict[str, Any] = {extra.role: extra.checked(rows) for extra in extras}
+    fields: dict[str, Any] = {e.role: e.checked(rows) for e in extras if e.labels is None}
+    if labelled := [extra for extra in extras if extra.labels is not None]:
+        fields["labels"] = {e.role: RowLabels(e.what, rows.take(e.labels)) for e in labelled}
     if "exposure" in fields:
         fields["exposure_alone"] = "offset" not in fields
         fields["offset"] = fields.get("offset", 0.0) + np.log(fields["exposure"])
@@ -59,6 +68,17 @@ def checked_extras(extras: list[Extra], rows: Rows) -> dict[str, Any]:
 def read_extras(rows: Rows, table: Table | None, **given: Any) -> list[Extra]:
     """Those that were given, each as a column's name, a value for each row, or one for all."""
     return [_read(role, value, rows, table) for role, value in given.items() if value is not None]
+
+
+def read_row_labels(rows: Rows, table: Table | None, given: Mapping[str, Any]) -> list[Extra]:
+    """Labels by their role, each as a column's name or a label for each row."""
+    found = []
+    for role, value in given.items():
+        what = _what(role, value)
+        column = read_labels(per_row(value, what, rows, table), what, rows)
+        codes = np.where(column.missing, np.nan, column.values.codes)
+        found.append(Extra(role, what, codes, column.values))
+    return found
 
 
 def missing_extras(extras: list[Extra]) -> dict[str, Mask]:
@@ -84,8 +104,12 @@ def per_row(given: Any, what: str, rows: Rows, table: Table | None) -> Any:
     return table[given]
 
 
+def _what(role: str, given: Any) -> str:
+    return f"the {role} column {given!r}" if isinstance(given, str) else f"the {role} argument"
+
+
 def _read(role: str, given: Any, rows: Rows, table: Table | None) -> Extra:
-    what = f"the {role} column {given!r}" if isinstance(given, str) else f"the {role} argument"
+    what = _what(role, given)
     single = pd.api.types.is_scalar(given) or getattr(given, "ndim", None) == 0
     if single and not isinstance(given, str):
         value = read_numbers(np.reshape(given, 1), what, rows)[0]

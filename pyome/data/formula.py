@@ -1,11 +1,12 @@
 """A design from a formula and a table."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from pyome.data.design import Design
-from pyome.data.extras import checked_extras, missing_extras, read_extras
+from pyome.data.extras import checked_extras, missing_extras, read_extras, read_row_labels
 from pyome.data.response import code_response
 from pyome.data.table import Table
 
@@ -23,12 +24,13 @@ def design_from_formula(
     freq_weights: Any = None,
     exposure: Any = None,
     check_rank: bool = True,
+    labels: Mapping[str, Any] | None = None,
 ) -> Design:
     """Weights and the like are each a column's name, a value for each row, or a scalar.
 
     A "." stands for every column but the response's and those named by these arguments.
     A `levelled` response is coded by its levels. With `intercept`, "0 +" is overruled, as in a
-    model where something else stands in for the intercept.
+    model where something else stands in for the intercept. `labels` become the design's.
     """
     # These import formulaic, which a fit from arrays should not wait for.
     from pyome.data.encoding import check_terms, encode, main_effects
@@ -38,11 +40,13 @@ def design_from_formula(
     table = Table(data)
     given = {"weights": weights, "offset": offset, "trials": trials}
     given |= {"freq_weights": freq_weights, "exposure": exposure}
-    parsed = parse(formula, table, [name for name in given.values() if isinstance(name, str)])
+    named = [*given.values(), *(labels or {}).values()]
+    parsed = parse(formula, table, [name for name in named if isinstance(name, str)])
     if intercept and () not in parsed.terms:
         parsed = replace(parsed, terms=((), *parsed.terms))
     columns = read_inputs(parsed, table, binary=binary or levelled)
     extras = read_extras(table.rows, table, **given)
+    extras += read_row_labels(table.rows, table, labels or {})
     missing = {f"column {key.column!r}": column.missing for key, column in columns.items()}
     rows = table.rows.complete(missing | missing_extras(extras))
 

@@ -60,8 +60,10 @@ def predict(
 
 def residuals(estimate: Estimate, kind: str) -> pd.Series:
     """As R's `residuals.glm`. With trials, the response is the share of successes."""
-    check_choice("kind of residual", kind, RESIDUALS)
     regression = Regression.required(estimate.spec.likelihood, "A residual")
+    if (coupled := regression.coupled_residuals(estimate.point, kind)) is not None:
+        return pd.Series(coupled, regression.design.index, name=kind)
+    check_choice("kind of residual", kind, RESIDUALS)
     design, response = regression.design, regression.response
     y, weights = response.read(design)
     inputs = regression.user_inputs(design.X, estimate.theta, design.offset)

@@ -18,6 +18,7 @@ from pyome.inference.constrained_intervals import constrained_intervals, free_co
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.edges import edge_table
 from pyome.inference.profile import profile_intervals
+from pyome.inference.survival_curves import survival_curves
 from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
 from pyome.solvers.run import SolverReport
 
@@ -226,6 +227,24 @@ class Results:
         """
         margin = quantile(self._covariance, alpha) * self._covariance.factor if interval else None
         return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)
+
+    def survival(
+        self,
+        new_data: Any = None,
+        times: Any = None,
+        *,
+        interval: bool = False,
+        alpha: float = 0.05,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """A Cox model's survival curves: a row for each time, and a column for each row of data.
+
+        `times` are by default those of the events. After a stratum's longest time, a curve is nan.
+        With `interval`, the columns are grouped under "survival", "lower" and "upper".
+        """
+        spread = (self._quantile(alpha), self._covariance.factor) if interval else None
+        return survival_curves(self._estimate, new_data, times, strata, offset, spread)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "working" residuals of the fitted rows."""

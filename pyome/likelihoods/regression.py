@@ -12,7 +12,7 @@ from pyome.data.design import Design
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError, DataError
 from pyome.families.maths import Maths
-from pyome.families.response import Inputs, Observations, ResponseModel, Triangle
+from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, Triangle
 from pyome.likelihoods import guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
@@ -178,6 +178,10 @@ class Regression(Likelihood):
 
         return self.per_row(point, scores)
 
+    def coupled_residuals(self, point: Floats, kind: str) -> Floats | None:
+        """One for each of the design's rows, in a model where they depend on the other rows."""
+        return None
+
     def pearson(self, point: Floats) -> float:
         def squares(block: Block) -> Floats:
             return block.weighted(self.response.residuals(block.y, block.inputs, "pearson") ** 2)
@@ -301,8 +305,11 @@ class Regression(Likelihood):
                 for block in self.blocks(point)
             )
 
+    def separation_rows(self) -> SeparationRows | None:
+        return self.response.separation_rows(self.design, self.X, self.data)
+
     def separation(self, rows: LinearRows, hint: Floats | None, directions: bool) -> Separation:
-        tested = self.response.separation_rows(self.design, self.X, self.data)
+        tested = self.separation_rows()
         if tested is None:
             return Separation()
         if self.free_directions is not None:

@@ -1,0 +1,218 @@
+"""Cox's partial likelihood, in which each event is compared with the rows still at risk."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pyome._arrays import Floats, Indices, Mask
+from pyome.data.design import Design
+from pyome.data.follow_up import merged_times
+from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.row_differences import RowDifferences
+from pyome.errors import DataError, check_choice
+from pyome.families.hazards import ProportionalHazards
+from pyome.families.maths import Maths
+from pyome.families.response import SeparationRows, fractional
+from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.dependence import examine_any_columns
+from pyome.likelihoods.partial_formulas import PartialFormulas
+from pyome.likelihoods.partial_rank import check_comparisons
+from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.risk_sets import RiskSets, Shares, risk_order
+
+#: With less information than this at θ = 0, beside the columns' sizes, their rank is examined.
+DOUBTFUL = 1e-9
+#: With less than this, a Newton step is mostly the score's rounding error, and proves nothing.
+ROUNDED_AWAY = 1e-12
+
+
+class PartialLikelihood(Regression):
+    """ℓ(θ) = Σ_events w_i·(η_i − log Σ_(j at risk) w_j·exp(η_j)), with a rule for tied events.
+
+    `kept` lists the rows in the order of their risk sets, so that they are sorted only once.
+    """
+
+    response: ProportionalHazards
+    kept: Indices
+    shows_ratios = True
+
+    def __init__(self, design: Design, response: ProportionalHazards) -> None:
+        order, self.sets = _sorted_risk_sets(design, response)
+        try:
+            super().__init__(design, response)
+        except DataError:
+            # That message speaks of an intercept, which this model does not have.
+            if design.check_rank:
+                self._check_comparisons(order)
+            raise
+        positions = np.empty(len(design.y), np.intp)
+        positions[self.kept] = np.arange(len(order))
+        self.kept, self.X = order, self.X.rows(positions[order])
+        self.data = self.data.take(positions[order])
+        with self.one_thread():
+            self._examine_rank()
+
+    def _examine_rank(self) -> None:
+        """Columns that differ among all rows may still be collinear within the risk sets."""
+        if self.design.offset is None:
+            information = self.evaluate(np.zeros(len(self.names))).information
+        else:
+            information = Shares(self.sets, np.zeros(len(self.sets))).information(self.X)
+        if self._least_information(information) >= DOUBTFUL:
+            return
+        pairs = RowDifferences(self._user_columns(self.kept), *self.sets.orderings()[:2])
+        if self.design.check_rank or not pairs.nonzero().any():
+            self._check_comparisons(self.kept)
+            return
+        columns, found = examine_any_columns(DenseMatrix(pairs.dense()), None, self.names)
+        if found is not None:
+            self.free_directions = self.basis.to_working(columns.basis.to_user(found.free))
+            self.dependence = found._replace(kept=np.append(0, found.kept + 1))
+
+    def _user_columns(self, rows: Indices) -> DesignMatrix:
+        return self.design.X.rows(rows).columns(slice(1, None))
+
+    def _check_comparisons(self, order: Indices) -> None:
+        check_comparisons(self._user_columns(order), self.sets, self.design.names[1:])
+
+    @cached_property
+    def _column_sizes(self) -> Floats:
+        """About the root of the information that each column would have if it were centred."""
+        share = self.sets.tie_weight.sum() / self.sets.weights.sum()
+        return np.sqrt(share * self.X.gram(self.data.weights).diagonal())
+
+    def _least_information(self, information: Floats) -> float:
+        sizes = np.where(self._column_sizes > 0, self._column_sizes, 1.0)
+        return float(np.linalg.eigvalsh(information / sizes / sizes[:, None])[0])
+
+    def altered(self, **parts: Any) -> Self:
+        other = super().altered(**parts)
+        vars(other).pop("_column_sizes", None)
+        return other
+
+    def shares(self, point: Floats) -> Shares:
+        with np.errstate(all="ignore"):
+            return Shares(self.sets, self.layout.inputs(self.X, point, self.data.offset)[0])
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        shares = self.shares(point)
+        score = self.X.transposed_times(shares.slopes)
+        return Evaluation(shares.value, score, shares.information(self.X))
+
+    def least_squares(self, point: Floats) -> None:
+        return None
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.shares(point).score_residuals(self.X.dense())
+
+    def pearson(self, point: Floats) -> float:
+        return np.nan
+
+    def leverage(self, point: Floats, axes: Floats) -> Floats:
+        """Σ_e weight_e·p_ei·‖z_i − z̄_e‖² for z = xᵀ·axes: row i's share of the information."""
+        shares, Z = self.shares(point), self.X.times(axes)
+        means = shares.event_means(Z)
+        found = shares.expected * (Z**2).sum(axis=1) - 2 * (Z * shares.shared_out(means)).sum(
+            axis=1
+        )
+        return found + shares.shared_out((means**2).sum(axis=1, keepdims=True))[:, 0]
+
+    def coupled_residuals(self, point: Floats, kind: str) -> Floats:
+        """As R's `residuals.coxph`. A row with no weight is in no risk set, and gives nan."""
+        check_choice("kind of residual", kind, ("deviance", "martingale"))
+        sets, found = self.sets, np.full(len(self.design.y), np.nan)
+        expected = self.shares(point).expected / sets.weights
+        values = sets.event - expected
+        if kind == "deviance":
+            with np.errstate(divide="ignore"):
+                lost = -2 * (values + np.log(np.where(sets.event, expected, 1.0)))
+            values = np.sign(values) * np.sqrt(np.maximum(lost, 0))
+        found[self.kept] = values
+        return found
+
+    def _formulas(self, theta: Sequence[Any], f: Maths) -> PartialFormulas:
+        cells = self._user_columns(self.kept).dense()
+        return PartialFormulas(self.sets, cells, self.data.offset, theta, f)
+
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        return self._formulas(theta, f).value()
+
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        return self._formulas(theta, f).score()
+
+    def formula_size(self) -> int:
+        return len(self.sets) * (len(self.names) + 1) * (10 + len(self.sets).bit_length())
+
+    def with_response(self, response: Any) -> Self:
+        """Other times, with the same events and strata."""
+        return type(self)(self.design.with_response(response), self.response)
+
+    def stand_in(self) -> None:
+        """A subsample would break up small strata, such as matched pairs."""
+        return None
+
+    def proves_maximum(self, point: Floats, step: Floats) -> bool:
+        """U − I·step = Σ_ej p_ej·(1 + δ_j − δ̄_e)·(x_e − x_j), where δ = X·step.
+
+        The step makes that 0. If every factor is positive, no direction raises every x_e above x_j.
+        """
+        moves, highest = self.X.times(step), self.sets.running_maximum
+        if not (highest(moves) + highest(-moves))[self.sets.last].max() < 0.5:
+            return False
+        return self._least_information(self.evaluate(point).information) > ROUNDED_AWAY
+
+    def separation_rows(self) -> SeparationRows:
+        """ℓ is monotone along d if each event has the highest xᵀd of its risk set."""
+        higher, lower, tied = self.sets.orderings()
+        pairs = RowDifferences(self._user_columns(self.kept), higher, lower, self.basis.matrix)
+        differ = pairs.nonzero()
+        return SeparationRows(pairs.rows(differ), np.where(tied, 0.0, 1.0)[differ], _monotone)
+
+    def counts(self) -> dict[str, int]:
+        found = {"events": len(self.sets.events)}
+        return found | ({"strata": int(self.sets.opens.sum())} if self._stratified else {})
+
+    @property
+    def _stratified(self) -> bool:
+        return bool(self.response.follow_up.strata)
+
+    def sample_size(self) -> float:
+        """As in R's `BIC`: censored rows add little."""
+        return len(self.sets.events)
+
+    def notes(self) -> list[str]:
+        found, weights = super().notes(), self.data.weights
+        if weights is not None and fractional(weights).any():
+            found.append(
+                "Weights count as repeated rows. For sampling or propensity weights, only a robust"
+                " cov_type gives valid standard errors."
+            )
+        return found
+
+
+def _monotone(separated: Mask) -> str:
+    return (
+        "the partial likelihood is monotone, because some combination of the predictors is at"
+        " every event highest in the row that had it"
+    )
+
+
+def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[Indices, RiskSets]:
+    """The design's rows that have weight, in the order of the risk sets, and those sets."""
+    if len(design.names) < 2:
+        raise DataError("A Cox model has no intercept, so it needs at least one predictor.")
+    time, weights = response.read(design)
+    time, event = merged_times(time), response.follow_up.events(design)
+    stratum = response.follow_up.stratum_codes(design)
+    order = risk_order(time, event, stratum)
+    if weights is not None:
+        order = order[weights[order] > 0]
+        weights = weights[order]
+    if not event[order].any():
+        raise DataError(
+            f"There are no events: {design.labels['event'].what} says that every row"
+            f"{' with any weight' * bool(event.any())} is censored, so there is nothing to fit."
+        )
+    return order, RiskSets(time[order], event[order], stratum[order], weights, response.efron)
