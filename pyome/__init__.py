@@ -23,6 +23,7 @@ from pyome.errors import (
 )
 
 if TYPE_CHECKING:
+    from pyome import families
     from pyome.files.formats import read_table
     from pyome.fit import Fit, solve
     from pyome.models.custom import Custom
@@ -63,6 +64,7 @@ __all__ = [
     "SupportError",
     "__version__",
     "compare_solvers",
+    "families",
     "read_table",
     "register_solver",
     "simulate",
@@ -93,6 +95,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "families":
+        return import_module("pyome.families")
     if name not in _HOMES:
         raise AttributeError(f"module 'pyome' has no attribute {name!r}")
     globals()[name] = found = getattr(import_module(f"pyome.{_HOMES[name]}"), name)

@@ -91,6 +91,10 @@ def solve(
             f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
             SeparationWarning,
         )
-    if estimate.edges is not None and estimate.on_edge.any():
+    if (
+        estimate.edges is not None
+        and estimate.on_edge.any()
+        and not estimate.spec.likelihood.edge_meaning
+    ):
         warn(edge_note(edge_table(estimate)), ConstraintWarning)
     return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))

@@ -58,6 +58,10 @@ REGRESSIONS = {
 REGRESSIONS |= {
     f"ordinal-{link}": partial(ordinal, link) for link in ("logit", "probit", "cloglog")
 }
+REGRESSIONS["negative_binomial-fixed"] = partial(glm, pyome.families.NegativeBinomial(0.7), None)
+REGRESSIONS |= {
+    f"tweedie-{power}": partial(glm, pyome.families.Tweedie(power), None) for power in (1.4, 2, 2.5)
+}
 REGRESSIONS["multinomial"] = multinomial
 EXAMPLES = REGRESSIONS | {
     "normal sample": lambda: pyome.Normal(VALUES),

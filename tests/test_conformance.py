@@ -29,7 +29,12 @@ def takes(name, method):
 
 CASES = [(name, method) for name in EXAMPLES for method in METHODS if takes(name, method)]
 SCORES = [case for case in CASES if not METHODS[case[1]].penalized]
-LINKS = [f"{name}-{link}" for name, family in FAMILIES.items() for link in family.links]
+LINKS = [
+    f"{name}-{link}"
+    for name, family in FAMILIES.items()
+    for link in family.links
+    if not family.own_names
+] + [name for name in EXAMPLES if name.startswith(("tweedie", "negative_binomial-fixed"))]
 
 
 def near_the_estimate(name):
@@ -87,7 +92,13 @@ def test_expected_information_against_its_definition(name):
 def test_the_score_is_the_gradient_of_llf(name):
     likelihood, (point, axes) = example(name)._likelihood, near_the_estimate(name)
     score = likelihood.evaluate(point).score / likelihood.dispersion(point)
-    assert_allclose(score @ axes, slopes(likelihood.llf, point, axes), rtol=1e-5, atol=1e-6)
+
+    def height(at):
+        if np.isnan(fitted(name).llf):  # A quasi-likelihood has only a deviance.
+            return -likelihood.deviance(at) / 2 / likelihood.dispersion(point)
+        return likelihood.llf(at)
+
+    assert_allclose(score @ axes, slopes(height, point, axes), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "method"), [c for c in CASES if not METHODS[c[1]].adjusts])

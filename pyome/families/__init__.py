@@ -1,22 +1,43 @@
-"""Response distributions for regressions."""
+"""Response distributions for regressions.
+
+The public ones are those that take a number. `GLM` knows the others by name.
+"""
 
 import re
 from collections.abc import Iterable
 
 from pyome.errors import ArgumentError, check_choice
 from pyome.families.binomial import Binomial
+from pyome.families.estimated_alpha import EstimatedAlpha
 from pyome.families.family import Family
 from pyome.families.links import LINKS
+from pyome.families.negative_binomial import NegativeBinomial
 from pyome.families.power import Gamma, Gaussian, InverseGaussian, Poisson
+from pyome.families.quasi_binomial import QuasiBinomial
+from pyome.families.quasi_poisson import QuasiPoisson
+from pyome.families.tweedie import Tweedie
+
+__all__ = ["NegativeBinomial", "Tweedie"]
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian)
+    family.name: family
+    for family in (
+        Gaussian,
+        Binomial,
+        Poisson,
+        Gamma,
+        InverseGaussian,
+        EstimatedAlpha,
+        QuasiPoisson,
+        QuasiBinomial,
+    )
 }
 # In lower case, with nothing between the words.
 _FAMILY_SYNONYMS = {
     **dict.fromkeys(("normal", "gauss"), "gaussian"),
     **dict.fromkeys(("bernoulli", "binary", "binom"), "binomial"),
     **dict.fromkeys(("inversenormal", "invgauss", "igaussian", "wald"), "inverse_gaussian"),
+    **dict.fromkeys(("negbin", "negbinom", "nbinom", "nbinom2", "nb", "nb2"), "negative_binomial"),
 }
 _LINK_SYNONYMS = {
     **dict.fromkeys(("reciprocal", "inversepower", "1/mu"), "inverse"),
@@ -27,14 +48,30 @@ _LINK_SYNONYMS = {
 }
 
 
-def get_family(name: str, link: str | None) -> Family:
-    spelled = _our_name(name, FAMILIES, _FAMILY_SYNONYMS)
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+def family_name(given: str) -> str:
+    return _our_name(given, [*FAMILIES, Tweedie.name], _FAMILY_SYNONYMS)
+
+
+def get_family(name: str | Family, link: str | None) -> Family:
+    if isinstance(name, Family):
+        return _given_family(name, link)
+    spelled = family_name(name)
+    if spelled == Tweedie.name or name is Tweedie:
+        raise ArgumentError(
+            "The Tweedie family needs its power, such as family=pyome.families.Tweedie(1.5)."
+        )
+    if name is NegativeBinomial:
+        spelled = NegativeBinomial.name
     if isinstance(name, str) and name.lower() in ("logistic", "logit", "probit", "cloglog"):
         meant = link_name(name)
         raise ArgumentError(f'{name!r} names a link. Use family="binomial" and link="{meant}".')
     if isinstance(name, str) and name.lower() in ("ordinal", "multinomial"):
         raise ArgumentError(f"{name!r} is a model of its own: use pyome.{name.capitalize()}.")
-    check_choice("family", spelled, FAMILIES)
+    check_choice("family", spelled, [*FAMILIES, Tweedie.name])
     family = FAMILIES[spelled]
     if link is None:
         return family(family.links[0])
@@ -46,6 +83,16 @@ def get_family(name: str, link: str | None) -> Family:
             f" Its links are: {', '.join(family.links)}."
         )
     return family(link)
+
+
+def _given_family(family: Family, link: str | None) -> Family:
+    if link is not None and link_name(link) != family.link_name:
+        raise ArgumentError(
+            f"{family!r} has the {family.link_name} link, and cannot take {link!r}."
+        )
+    if isinstance(family, NegativeBinomial) and not family.alpha_given:
+        return EstimatedAlpha()
+    return family
 
 
 def link_name(given: str) -> str:

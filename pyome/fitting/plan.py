@@ -57,7 +57,7 @@ def holding(likelihood: Equations, held: Mask, theta: Floats) -> LinearRows:
 def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
     if len(constraints):
         check_feasible(
-            constraints + _box(likelihood.names, *likelihood.inner_ranges(), "its range")
+            constraints + _box(likelihood.names, *likelihood.feasible_ranges(), "its range")
         )
 
 

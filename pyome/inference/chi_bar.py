@@ -113,7 +113,8 @@ def _dispersion_tests(
     df = likelihood.nobs - len(estimate.theta)
     note = f"The dispersion is estimated, on {df:,} degrees of freedom."
     tests = mixture.e_bar(*drops, free_pearson(likelihood, free, df), df, likelihood.nobs)
-    return ConstraintTests(*tests, mixture.draws, notes=(note,))
+    kind = "Quasi-likelihood" if np.isnan(likelihood.llf(free.point)) else "Likelihood"
+    return ConstraintTests(*tests, mixture.draws, f"{kind}-ratio tests", (note,))
 
 
 def free_pearson(likelihood: Likelihood, free: Peak, df: int) -> float:

@@ -72,6 +72,8 @@ class Covariance:
         # Under a penalty, a direction may be free that moves no fitted value.
         self.free_parameters -= unidentified_count(self.likelihood, stated)
         self.df_resid = self.likelihood.nobs - self.free_parameters
+        if spread := self.likelihood.spread_parameters:
+            self.df_resid += independent_rows(stated[:, -spread:])[1].shape[1]
 
     @cached_property
     def scale(self) -> float:

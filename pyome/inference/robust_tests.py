@@ -40,13 +40,13 @@ class Sandwich:
     def __init__(self, estimate: Estimate, choice: CovarianceChoice, peak: Peak) -> None:
         self.estimate, self.choice, self.peak = estimate, choice, peak
         self.likelihood = estimate.spec.likelihood
-        self.df_resid = self.likelihood.nobs - len(peak.point)
+        self.df_resid = self.likelihood.nobs - len(peak.point) + self.likelihood.spread_parameters
         if self.df_resid <= 0:
             raise DataError(
                 f"Tests with cov_type={choice.kind!r} need more rows than parameters."
                 " Use the default cov_type."
             )
-        self.linear = self.likelihood.least_squares(peak.point)
+        self.linear = self.likelihood.least_squares_for(peak.point, estimate.gradients)
         self.axes = error_axes(self.likelihood, peak.point)
         self.rows = estimate.gradients @ self.axes
         self.contrasts = np.linalg.qr(self.rows[independent_rows(self.rows)[0]].T)[0]

@@ -104,6 +104,10 @@ class Equations(ABC):
         gaps = 1e-10 * np.nan_to_num(np.abs([low, high]), posinf=0) + 1e-30
         return low + gaps[0], high - gaps[1]
 
+    def feasible_ranges(self) -> tuple[Floats, Floats]:
+        """Those that constraints must meet. A wall on one parameter may narrow them."""
+        return self.inner_ranges()
+
     @property
     def walls(self) -> Walls | None:
         """The closed edges of the domain. A solve treats them as constraints."""
@@ -140,6 +144,10 @@ class Equations(ABC):
     def least_squares(self, point: Floats) -> LeastSquares | None:
         """The regression that Fisher scoring solves at this point, if the model is of that kind."""
         return None
+
+    def least_squares_for(self, point: Floats, contrasts: Floats) -> LeastSquares | None:
+        """The same, if it need only serve these linear functions of the point."""
+        return self.least_squares(point)
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         """Σ_j direction_j·∇²U_j, here by a central difference of the information.
@@ -204,6 +212,10 @@ class Likelihood(Equations):
     design: Design
     #: How many identical rows each row of `row_scores` stands for, if not 1. `nobs` is their sum.
     repeats: Floats | None = None
+    #: How many of the last parameters describe the variance, and so take no residual df.
+    spread_parameters = 0
+    #: A note for a fit on a wall, if that is an ordinary model. It stands in for the warning.
+    edge_meaning: str | None = None
     #: The methods that adjust the score, such as "firth", which this model takes.
     adjustments: tuple[str, ...] = ()
     #: Which version of such a method is this model's. See `methods.py`.

@@ -16,6 +16,7 @@ from pyome.errors import DataError
 from pyome.families.family import Family
 from pyome.families.response import Inputs, Triangle
 from pyome.likelihoods.base import Equations
+from pyome.likelihoods.overdispersed import OverdispersedRegression
 from pyome.likelihoods.regression import Block, Regression
 from pyome.likelihoods.walls import TOUCHING, Walls
 
@@ -32,6 +33,8 @@ ROUNDING = 1e-14
 
 
 def glm_likelihood(design: Design, family: Family) -> Regression:
+    if family.own_names:
+        return OverdispersedRegression(design, family)
     unbounded = family.eta_range == (-np.inf, np.inf)
     return (Regression if unbounded else BoundedRegression)(design, family)
 

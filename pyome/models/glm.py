@@ -23,17 +23,19 @@ class GLM(Model):
         self,
         y: Any,
         X: Any,
-        family: str = "binomial",
+        family: str | Family = "binomial",
         link: str | None = None,
         weights: Any = None,
         offset: Any = None,
         trials: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
         *,
         check_rank: bool = True,
     ) -> None:
         if isinstance(y, str):
             raise ArgumentError("For a formula, use GLM.from_formula(formula, data).")
-        chosen = get_family(family, link)
+        chosen = _family(family, link, exposure)
         design = design_from_arrays(
             y,
             X,
@@ -41,6 +43,8 @@ class GLM(Model):
             weights=weights,
             offset=offset,
             trials=trials,
+            freq_weights=freq_weights,
+            exposure=exposure,
         )
         super().__init__(glm_likelihood(replace(design, check_rank=check_rank), chosen))
 
@@ -49,7 +53,7 @@ class GLM(Model):
         cls,
         formula: str,
         data: Any,
-        family: str = "binomial",
+        family: str | Family = "binomial",
         link: str | None = None,
         weights: Any = None,
         offset: Any = None,
@@ -78,7 +82,7 @@ class GLM(Model):
         return model
 
 
-def _family(family: str, link: str | None, exposure: Any) -> Family:
+def _family(family: str | Family, link: str | None, exposure: Any) -> Family:
     chosen = get_family(family, link)
     if exposure is not None and chosen.link_name != "log":
         raise ArgumentError(

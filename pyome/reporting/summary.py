@@ -29,8 +29,9 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     facts += [
         ("Method", estimate.method.label.format(tau=estimate.penalty)),
         ("Observations", f"{fit.nobs:,}"),
-        ("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"),
     ]
+    if not np.isnan(fit.llf):
+        facts.append(("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"))
     if not np.isnan(fit.deviance):
         facts.append(
             ("Deviance", f"{number(fit.deviance, 6)} on {fit.df_resid} degrees of freedom")
@@ -76,6 +77,10 @@ def _constraints(fit: Results) -> Table:
 def notes(fit: Results) -> list[str]:
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
     found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
+    if np.isnan(fit.llf):
+        found.append(
+            "This fit rests on a mean and a variance alone, so it has no likelihood or AIC."
+        )
     if estimate.separation:
         found.append(f"{estimate.separation} The penalized fit stands in.")
     if estimate.penalty:
@@ -86,11 +91,10 @@ def notes(fit: Results) -> list[str]:
         if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
     if estimate.on_edge.any():
-        found.append(edge_note(fit.edges))
+        found.append(estimate.spec.likelihood.edge_meaning or edge_note(fit.edges))
     if estimate.with_edges.binds.any():
-        found.append(
-            "A multiplier is the log-likelihood gained per unit its constraint is loosened."
-        )
+        gain = "quasi-likelihood" if np.isnan(fit.llf) else "log-likelihood"
+        found.append(f"A multiplier is the {gain} gained per unit its constraint is loosened.")
     if estimate.others or estimate.constraints.as_written.any():
         found.append(
             "Constraints on p, or on a parameter with no score row, went to the solver as written:"

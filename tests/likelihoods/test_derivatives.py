@@ -12,7 +12,9 @@ from pyome.families import FAMILIES
 from pyome.formulation.algebra import PyomoMaths
 from pyome.likelihoods.firth import FirthScore
 
-PAIRS = [(name, link) for name, family in FAMILIES.items() for link in family.links]
+# The conformance suite covers the families that build on these.
+PLAIN = ("gaussian", "binomial", "poisson", "gamma", "inverse_gaussian")
+PAIRS = [(name, link) for name in PLAIN for link in FAMILIES[name].links]
 
 
 def differences(function, point, step=1e-5):

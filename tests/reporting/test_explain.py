@@ -216,7 +216,7 @@ def as_sympy(formula):
     return sympy.parse_expr(text, known, rules)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [name for name in FAMILIES if "identity" in FAMILIES[name].links])
 def test_each_written_family_is_the_fitted_one(name):
     term, variance = map(as_sympy, (FAMILIES[name].written_value, FAMILIES[name].written_variance))
     family, at = FAMILIES[name]("identity"), {"y": 0.7, "μ": 0.4}

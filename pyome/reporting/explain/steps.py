@@ -152,13 +152,14 @@ def _program(case: Case) -> Iterator[Block]:
     )
     yield Formulas(("maximize", objective), ("subject to", r"\sum_k p_{jk} = 1"), *rows)
     yield from _constraints(case)
-    solver = case.fit.solver
+    solver, has_llf = case.fit.solver, not np.isnan(case.fit.llf)
     yield Prose(
-        "%s solved it%s. At the solution $H$ = %s, and the log-likelihood is %s.",
+        "%s solved it%s. At the solution $H$ = %s, and the "
+        + ("log-likelihood is %s." if has_llf else "deviance is %s."),
         solver.name,
         "" if solver.iterations is None else f" (iterations: {solver.iterations})",
         number(case.fit.entropy, 6),
-        number(case.fit.llf, 6),
+        number(case.fit.llf if has_llf else case.fit.deviance, 6),
     )
 
 
