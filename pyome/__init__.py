@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pyome import families
     from pyome.files.formats import read_table
     from pyome.fit import Fit, solve
+    from pyome.models.cox import Cox
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
     from pyome.models.multinomial import Multinomial
@@ -43,6 +44,7 @@ __all__ = [
     "Binomial",
     "ConstraintError",
     "ConstraintWarning",
+    "Cox",
     "Custom",
     "DataError",
     "DataWarning",
@@ -74,6 +76,7 @@ __all__ = [
 
 _HOMES = {
     "Binomial": "models.samples",
+    "Cox": "models.cox",
     "Custom": "models.custom",
     "Fit": "fit",
     "GLM": "models.glm",

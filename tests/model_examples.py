@@ -40,6 +40,15 @@ def multinomial(take=slice(None), weights=None):
     return pyome.Multinomial(y[take], with_ones(*columns().T)[take], weights)
 
 
+def cox(ties, take=slice(None), weights=None):
+    random = np.random.default_rng(5)
+    time, event = random.integers(1, 15, ROWS), random.random(ROWS) < 0.8
+    strata, offset = np.arange(ROWS) % 2, random.uniform(0, 0.2, ROWS)
+    return pyome.Cox(
+        time[take], columns()[take], event[take], strata[take], ties, weights, offset[take]
+    )
+
+
 def custom():
     import sympy
 
@@ -63,7 +72,10 @@ REGRESSIONS |= {
     f"tweedie-{power}": partial(glm, pyome.families.Tweedie(power), None) for power in (1.4, 2, 2.5)
 }
 REGRESSIONS["multinomial"] = multinomial
+REGRESSIONS["cox-breslow"] = partial(cox, "breslow")
 EXAMPLES = REGRESSIONS | {
+    # Under Efron's rule, a repeated row is a tie, and so differs from a weight.
+    "cox-efron": partial(cox, "efron"),
     "normal sample": lambda: pyome.Normal(VALUES),
     "gamma sample": lambda: pyome.Gamma(VALUES),
     "poisson sample": lambda: pyome.Poisson(COUNTS),

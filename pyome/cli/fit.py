@@ -47,7 +47,7 @@ def _report(fit: "Fit", arguments: Namespace) -> str:
 
     interval = "profile" if arguments.profile else "wald"
     parts = [str(fit.summary(interval=interval))]
-    if arguments.ratios:
+    if arguments.ratios and not fit._likelihood.shows_ratios:
         parts.append(Table.of(fit.ratios(method=interval)).text())
     if arguments.test_constraints:
         parts.append(str(fit.test_constraints()))

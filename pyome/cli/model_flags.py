@@ -31,6 +31,13 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
     add(
+        "--event",
+        metavar="COLUMN",
+        help='of a Cox model: 1 for the event and 0 for a censored time, or as in "status == 2"',
+    )
+    add("--strata", action="append", metavar="COLUMN", help="of a Cox model (repeatable)")
+    add("--ties", choices=["efron", "breslow"], help="of a Cox model (default efron)")
+    add(
         "--no-check-rank",
         action="store_true",
         help="allow collinear columns, which equality constraints or a penalty must then settle",

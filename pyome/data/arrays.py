@@ -18,7 +18,7 @@ from pyome.data.columns import (
     read_numbers,
 )
 from pyome.data.design import Design, Recipe, check_distinct
-from pyome.data.extras import checked_extras, missing_extras, read_extras
+from pyome.data.extras import checked_extras, missing_extras, read_extras, read_row_labels
 from pyome.data.flaws import refuse_flawed, scan
 from pyome.data.limits import check_size
 from pyome.data.matrix import DenseMatrix, DesignMatrix
@@ -42,19 +42,22 @@ def design_from_arrays(
     trials: Any = None,
     freq_weights: Any = None,
     exposure: Any = None,
+    labels: Mapping[str, Any] | None = None,
 ) -> Design:
     """No intercept is added. A contiguous float64 X without missing cells is not copied."""
     vector, cells = _response_vector(y, binary), _as_cells(X)
     if not cells.shape[1]:
         raise DataError("X has no columns.")
-    rows = Rows.of(len(vector), vector, cells, weights, offset, trials, freq_weights, exposure)
+    others = (weights, offset, trials, freq_weights, exposure, *(labels or {}).values())
+    rows = Rows.of(len(vector), vector, cells, *others)
     rows.check_match(cells, cells.shape[0], "X")
     named = isinstance(cells, pd.DataFrame) and not _is_unnamed(X)
     names = tuple(map(str, cells.columns) if named else [f"x{j}" for j in range(cells.shape[1])])
     check_distinct(names)
     extras = {"weights": weights, "offset": offset, "trials": trials}
     extras |= {"freq_weights": freq_weights, "exposure": exposure}
-    return _assemble(vector, _Matrix(cells, names, rows), _Columns(names, named), binary, extras)
+    matrix, recipe = _Matrix(cells, names, rows), _Columns(names, named)
+    return _assemble(vector, matrix, recipe, binary, extras, labels)
 
 
 def sample(y: Any, *, binary: bool = False, trials: Any = None) -> Design:
@@ -118,12 +121,17 @@ class _Ones:
 
 
 def _assemble(
-    vector: Any, X: _Matrix, recipe: Recipe, binary: bool, given: dict[str, Any]
+    vector: Any,
+    X: _Matrix,
+    recipe: Recipe,
+    binary: bool,
+    given: dict[str, Any],
+    labels: Mapping[str, Any] | None = None,
 ) -> Design:
     name = "y" if getattr(vector, "name", None) is None else str(vector.name)
     what = f"the response {name!r}"
     response = read_column(vector, what, X.rows, _LABELS_ADVICE if binary else "")
-    extras = read_extras(X.rows, None, **given)
+    extras = read_extras(X.rows, None, **given) + read_row_labels(X.rows, None, labels or {})
     rows = X.rows.complete({what: response.missing, "X": X.missing, **missing_extras(extras)})
     check_size(len(rows), len(X.names))
     y, event = code_response(rows.take(response.values), name, rows, binary=binary)

@@ -67,12 +67,10 @@ class ProportionalHazards(ResponseModel):
             " long as row $i$."
         )
         text += " $o_i$ is an offset." * offset
-        text += (
-            " $a_i$ is a weight, and $b_i$ its mean over tied events." * weighted
-        )
+        text += " $a_i$ is a weight, and $b_i$ its mean over tied events." * weighted
         if self.efron:
             text += (
-                r" By Efron's rule, if row $i$ is number $k = 0, \ldots, d - 1$ of $d$ events at"
+                " By Efron's rule, if row $i$ is number $k$, counted from 0, of $d$ events at"
                 " one time, each of those counts $c_{ij} = 1 - k/d$. Every other $c_{ij}$ is 1."
             )
         else:
@@ -84,13 +82,13 @@ class ProportionalHazards(ResponseModel):
             [
                 words(text, design.response),
                 display(
-                    rf"r_i = \exp(x_i^\top \theta{' + o_i' * offset})",
-                    rf"\ell(\theta) = {each} {own}\log r_i - {mean}\log {risk} \right)",
+                    rf"r_i = \exp(x_i^\top \theta{' + o_i' * offset}), \quad S_i = {risk}",
+                    rf"\ell(\theta) = {each} {own}\log r_i - {mean}\log S_i \right)",
                 ),
             ],
             [
                 display(
-                    rf"U(\theta) = {each} {own}x_i - {mean}\frac{{{risk} x_j}}{{{risk}}} \right)"
+                    rf"U(\theta) = {each} {own}x_i - \frac{{{mean.strip() or 1}}}{{S_i}} {risk} x_j \right)"
                 )
             ],
         )

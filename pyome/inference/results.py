@@ -157,7 +157,7 @@ class Results:
     @property
     def bic(self) -> float:
         size = self._covariance.free_parameters + self.use_t
-        return -2 * self.llf + float(np.log(self.nobs)) * size
+        return -2 * self.llf + float(np.log(self._likelihood.sample_size())) * size
 
     def cov_params(self) -> pd.DataFrame:
         factor = self._covariance.user_factor
@@ -243,11 +243,15 @@ class Results:
         `times` are by default those of the events. After a stratum's longest time, a curve is nan.
         With `interval`, the columns are grouped under "survival", "lower" and "upper".
         """
-        spread = (self._quantile(alpha), self._covariance.factor) if interval else None
+        covariance = self._covariance
+        spread = (quantile(covariance, alpha), covariance.factor) if interval else None
         return survival_curves(self._estimate, new_data, times, strata, offset, spread)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
-        """The "deviance", "pearson", "response" or "working" residuals of the fitted rows."""
+        """The "deviance", "pearson", "response" or "working" residuals of the fitted rows.
+
+        A Cox model has "deviance" and "martingale" residuals.
+        """
         return prediction.residuals(self._estimate, kind)
 
     def test_constraints(

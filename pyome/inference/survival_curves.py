@@ -32,8 +32,7 @@ def survival_curves(
     `interval` is a quantile z and a factor C of θ's covariance. The limits are exp(−H ∓ z·s), for
     s² = exp(2η)·Σ w/R² + H²·‖Cᵀ(x − x̄)‖², where x̄ averages the risk sets' means by w/R.
     """
-    cox = estimate.spec.likelihood
-    cox = PartialLikelihood.required(cox, "A survival curve")
+    cox = PartialLikelihood.required(estimate.spec.likelihood, "A survival curve")
     rows, stratum = _rows(cox, data, strata, offset)
     sets, times = cox.sets, _times(times, cox.sets.time[cox.sets.events])
     if len(times) * len(rows.index) > MOST_CELLS:

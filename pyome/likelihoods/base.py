@@ -220,6 +220,8 @@ class Likelihood(Equations):
     adjustments: tuple[str, ...] = ()
     #: Which version of such a method is this model's. See `methods.py`.
     adjusted_as = "glm"
+    #: Whether the summary lists exp(θ) unasked, as is the custom for hazard ratios.
+    shows_ratios = False
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
     #: Columns, in working coordinates, along which collinear predictors leave ℓ flat.
@@ -275,6 +277,14 @@ class Likelihood(Equations):
     def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> "Likelihood":
         """The same ℓ for data simulated at this point. Its `llf` may lack the new constant."""
         raise ArgumentError(f"pyome does not know how to draw data from this model: {self.title}.")
+
+    def counts(self) -> dict[str, int]:
+        """What the reports count besides the rows, such as "events"."""
+        return {}
+
+    def sample_size(self) -> float:
+        """The n of the BIC."""
+        return self.nobs
 
     def notes(self) -> list[str]:
         """What a reader of the summary must know about the data."""

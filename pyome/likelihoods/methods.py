@@ -7,6 +7,7 @@ from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.multinomial_firth import MultinomialFirth
+from pyome.likelihoods.partial_firth import PartialFirth
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ FIRTH = Method(
     "firth",
     "Firth",
     "firth (bias-reduced score)",
-    {"glm": FirthScore, "multinomial": MultinomialFirth},
-    "binomial and Poisson GLMs, and multinomial models",
+    {"glm": FirthScore, "cox": PartialFirth, "multinomial": MultinomialFirth},
+    "binomial and Poisson GLMs, Cox models, and multinomial models",
 )
 METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH)}
 #: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.

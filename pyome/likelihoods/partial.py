@@ -11,11 +11,11 @@ from pyome.data.design import Design
 from pyome.data.follow_up import merged_times
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.row_differences import RowDifferences
-from pyome.errors import DataError, check_choice
+from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.families.hazards import ProportionalHazards
 from pyome.families.maths import Maths
 from pyome.families.response import SeparationRows, fractional
-from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.dependence import examine_any_columns
 from pyome.likelihoods.partial_formulas import PartialFormulas
 from pyome.likelihoods.partial_rank import check_comparisons
@@ -53,6 +53,12 @@ class PartialLikelihood(Regression):
         self.data = self.data.take(positions[order])
         with self.one_thread():
             self._examine_rank()
+
+    @classmethod
+    def required(cls, likelihood: Likelihood, purpose: str) -> Self:
+        if not isinstance(likelihood, cls):
+            raise ArgumentError(f"{purpose} is for a Cox model, and this is a {likelihood.title}.")
+        return likelihood
 
     def _examine_rank(self) -> None:
         """Columns that differ among all rows may still be collinear within the risk sets."""

@@ -117,7 +117,7 @@ class PartialFirth(Equations):
                 " the estimate finite. $I$ is the information of the partial likelihood."
             ),
             display(
-                r"U^*_j(\theta) = U_j(\theta) + \frac{1}{2} \mathrm{tr} \left( I^{-1}"
+                r"U^*_j(\theta) = U_j(\theta) + \frac{1}{2} \text{tr} \left( I^{-1}"
                 r" \frac{\partial I}{\partial \theta_j} \right)"
             ),
             words(f"$U^*$ is the gradient of {self.written_objective}."),

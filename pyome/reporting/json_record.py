@@ -26,6 +26,7 @@ def to_json(fit: Results) -> str:
         "formula": design.formula,
         "event": design.event,
         "dropped_rows": design.dropped,
+        "counts": likelihood.counts(),
         "method": fit.method,
         "penalty": estimate.penalty or None,
         "cov_type": fit.cov_type,

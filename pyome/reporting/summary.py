@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyome._report import Report, Table, number, p_value
 from pyome.inference.edges import edge_note, edge_summary
+from pyome.inference.prediction import ratio_name
 from pyome.inference.results import Results
 
 
@@ -15,6 +16,8 @@ def summarize(fit: Results, alpha: float, interval: str) -> Report:
         remarks.append("Intervals are from the profile likelihood.")
     if ends.attrs["unbounded"]:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
+    if fit._likelihood.shows_ratios:
+        tables.append(_ratios(fit, alpha, ends))
     if len(fit.constraints):
         tables.append(_constraints(fit))
     if fit._estimate.on_edge.any():
@@ -29,6 +32,7 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     facts += [
         ("Method", estimate.method.label.format(tau=estimate.penalty)),
         ("Observations", f"{fit.nobs:,}"),
+        *((name.capitalize(), f"{count:,}") for name, count in likelihood.counts().items()),
     ]
     if not np.isnan(fit.llf):
         facts.append(("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"))
@@ -64,6 +68,14 @@ def _coefficients(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
     ]
     header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|"]
     return Table([*header, f"{share} lower", f"{share} upper"], rows)
+
+
+def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
+    with np.errstate(over="ignore"):
+        ratios = np.exp(np.column_stack([fit.params, ends]))
+    rows = [[name, *map(number, row)] for name, row in zip(ends.index, ratios, strict=True)]
+    name, share = ratio_name(fit._estimate).capitalize(), f"{100 * (1 - alpha):g}%"
+    return Table(["", name, f"{share} lower", f"{share} upper"], rows)
 
 
 def _constraints(fit: Results) -> Table:

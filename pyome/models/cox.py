@@ -1,0 +1,89 @@
+"""`pyome.Cox`."""
+
+import re
+from dataclasses import replace
+from typing import Any, Self
+
+from pyome.data.arrays import design_from_arrays
+from pyome.data.constant import with_constant
+from pyome.data.follow_up import FollowUp
+from pyome.data.table import Table
+from pyome.errors import ArgumentError, DataError
+from pyome.families.hazards import ProportionalHazards
+from pyome.likelihoods.partial import PartialLikelihood
+from pyome.models.model import Model
+
+_AS_IN_R = re.compile(r"(?<![\w.`])(Surv|strata|cluster)\(")
+_INSTEAD = {
+    "Surv": 'Put the time alone on the left, and name the event: "time ~ x", with event="dead".',
+    "strata": 'Give the strata as an argument, as in strata="centre" or --strata centre.',
+    "cluster": 'Use fit(cov_type="cluster", cov_kwds={"groups": "id"}), or --cluster id.',
+}
+
+
+class Cox(Model):
+    """Cox's proportional hazards, h(t) = h0(t)·exp(xᵀβ + offset), for right-censored times.
+
+    `event` is 1 where the time ended in the event, and 0 where it was censored. Each of the
+    `strata` has its own baseline h0, which stands in for the intercept. `ties` is "efron" or
+    "breslow". `weights` are case weights, as in R's `coxph`.
+    """
+
+    def __init__(
+        self,
+        time: Any,
+        X: Any,
+        event: Any = None,
+        strata: Any = None,
+        ties: str = "efron",
+        weights: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = True,
+    ) -> None:
+        if isinstance(time, str):
+            raise ArgumentError("For a formula, use Cox.from_formula(formula, data, event).")
+        follow_up, labels = FollowUp.given(event, strata, None)
+        response = ProportionalHazards(follow_up, ties)
+        design = design_from_arrays(
+            time, X, binary=False, weights=weights, offset=offset, labels=labels
+        )
+        design = with_constant(replace(design, check_rank=check_rank), "the baseline")
+        super().__init__(PartialLikelihood(design, response))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        event: Any = None,
+        strata: Any = None,
+        ties: str = "efron",
+        weights: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = True,
+    ) -> Self:
+        """The response is the time. A formula runs as Python code.
+
+        `event`, `weights` and `offset` may name columns, and `strata` one or a list of them.
+        `event="status == 2"` says which value of a column marks the event.
+        """
+        from pyome.data.formula import design_from_formula
+
+        if isinstance(formula, str) and (call := _AS_IN_R.search(formula)):
+            raise DataError(f"A formula has no {call[1]}(). {_INSTEAD[call[1]]}")
+        follow_up, labels = FollowUp.given(event, strata, Table(data))
+        response, model = ProportionalHazards(follow_up, ties), cls.__new__(cls)
+        design = design_from_formula(
+            formula,
+            data,
+            binary=False,
+            intercept=True,
+            weights=weights,
+            offset=offset,
+            labels=labels,
+            check_rank=check_rank,
+        )
+        Model.__init__(model, PartialLikelihood(design, response))
+        return model
