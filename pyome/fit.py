@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from pyome._report import Report
 from pyome.errors import ConstraintWarning, SeparationWarning, warn
 from pyome.fitting.plan import alternatives
@@ -11,6 +13,7 @@ from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.edges import edge_note, edge_table
+from pyome.inference.effects import find_effects
 from pyome.inference.habits import Habits
 from pyome.reporting.json_record import to_json
 from pyome.reporting.summary import summarize
@@ -56,6 +59,30 @@ class Fit(Habits):
         from pyome.reporting.plots.sensitivity import plot_sensitivity
 
         return plot_sensitivity(self._estimate, self._refits, names, figure)
+
+    def plot_effect(
+        self,
+        column: str,
+        *,
+        by: str | None = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """`effects`, with the observed means and any levels that were pooled. Returns the axes."""
+        from pyome.reporting.plots.effect import plot_effect
+
+        return plot_effect(find_effects(self, column, by, at, alpha), alpha, ax)
+
+    def effects(
+        self, column: str, *, by: str | None = None, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The fitted `mean` by level of a column or on a grid, averaged over the other columns.
+
+        `lower` and `upper` keep their level under the constraints, and `free` is the mean without
+        them. `by` splits the effect by a second column, and `at` picks the values.
+        """
+        return find_effects(self, column, by, at, alpha).table
 
     def to_json(self) -> str:
         return to_json(self)

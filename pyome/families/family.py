@@ -14,7 +14,7 @@ from pyome._report import number
 from pyome.data.design import Design
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import ArgumentError, DataError
-from pyome.families.links import LINKS
+from pyome.families.links import LINKS, Link
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import (
     Inputs,
@@ -207,6 +207,9 @@ class Family(ResponseModel):
     def mean(self, inputs: Inputs) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
             return self.link.mean(np.clip(inputs[0], *self.eta_range))
+
+    def mean_link(self) -> Link:
+        return self.link
 
     def mean_interval(self, low: Floats, high: Floats, own: Floats) -> Floats:
         ends = super().mean_interval(low, high, own)

@@ -16,6 +16,7 @@ from pyome._passages import Written
 from pyome.data.design import Design
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import ArgumentError, DataError
+from pyome.families.links import LINKS, Link
 from pyome.families.maths import NUMPY, Maths
 
 #: An array of rows for each predictor, then a number for each own parameter.
@@ -78,6 +79,8 @@ class ResponseModel(ABC):
     adjusted_as = "glm"
     #: Where the mean is a table of probabilities, the level that each column is for.
     mean_names: tuple[str, ...] = ()
+    #: Whether only ratios of means have a meaning, as for Cox's hazards.
+    mean_is_relative = False
     #: Where the linear predictors are a table too, the level that each is for.
     link_names: tuple[str, ...] = ()
 
@@ -173,6 +176,10 @@ class ResponseModel(ABC):
     @abstractmethod
     def mean(self, inputs: Inputs) -> Floats:
         """What `predict` gives for each row."""
+
+    def mean_link(self) -> Link:
+        """The scale on which an average of means gets its interval."""
+        return LINKS["logit" if self.mean_names else "log"]
 
     def mean_interval(self, low: Floats, high: Floats, own: Floats) -> Floats:
         """The lower and upper mean, as two columns, for an interval of the one predictor."""

@@ -1,6 +1,8 @@
 """Rival sets of constraints, ranked by GORIC (Kuiper, Hoijtink and Silvapulle 2011)."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from scipy.special import softmax
 
 from pyome._arrays import Floats
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import ArgumentError, ConstraintError
+from pyome.errors import ArgumentError, ConstraintError, PyomeError, SeparationWarning
 from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
 from pyome.inference.profile import linear_constraints
 from pyome.inference.results import Results
@@ -17,34 +19,21 @@ from pyome.inference.robust_tests import error_axes
 FREE = "unconstrained"
 
 
-def check_hypotheses(hypotheses: object) -> None:
-    if not isinstance(hypotheses, Mapping) or not hypotheses:
-        raise ArgumentError(
-            'Give a name and constraints for each hypothesis, as in {"rising": "increasing(dose)"}.'
-        )
-    if FREE in hypotheses:
-        raise ArgumentError(f"The hypothesis {FREE!r} is always added. Give yours another name.")
-
-
-def check_comparable(free: Results) -> None:
-    if free.cov_type != "nonrobust":
-        raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
-    if np.isnan(free.llf):
-        raise ArgumentError(
-            f"GORIC needs a log-likelihood, and this model has none: {free._likelihood.title}."
-            " test_constraints() works without one."
-        )
-    if free.use_t and not free.scale > 0:
-        raise ArgumentError("GORIC needs a dispersion, and no residual variation is left.")
-
-
-def goric_table(fits: Mapping[str, Results], draws: int, seed: int) -> pd.DataFrame:
+def goric_table(
+    fit_under: Callable[[Any], Results], hypotheses: Mapping[str, Any], draws: int, seed: int
+) -> pd.DataFrame:
     """goric = 2·(penalty − llf), and weights in proportion to exp(−goric/2)."""
+    _check_hypotheses(hypotheses)
     check_draws(draws, seed)
-    free = fits[FREE]._estimate
-    axes = free.spec.likelihood.basis.to_user(error_axes(free.spec.likelihood, free.point))
-    rows = {}
-    for name, fit in fits.items():
+    with warnings.catch_warnings():
+        # No estimate is reported, and the supremum of ℓ exists even for separated data.
+        warnings.simplefilter("ignore", SeparationWarning)
+        free = fit_under(None)
+        _check_comparable(free)
+        fits = {name: _fitted(fit_under, name, given) for name, given in hypotheses.items()}
+    likelihood, rows = free._likelihood, {}
+    axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))
+    for name, fit in (fits | {FREE: free}).items():
         stated = linear_constraints(fit._estimate, "GORIC")
         if conflict := corner_conflict(stated):
             raise ConstraintError(
@@ -56,6 +45,35 @@ def goric_table(fits: Mapping[str, Results], draws: int, seed: int) -> pd.DataFr
     table["goric"] = 2 * (table["penalty"] - table["llf"])
     table["weight"] = softmax(-table["goric"].to_numpy() / 2)
     return table
+
+
+def _check_hypotheses(hypotheses: object) -> None:
+    if not isinstance(hypotheses, Mapping) or not hypotheses:
+        raise ArgumentError(
+            'Give a name and constraints for each hypothesis, as in {"rising": "increasing(dose)"}.'
+        )
+    if FREE in hypotheses:
+        raise ArgumentError(f"The hypothesis {FREE!r} is always added. Give yours another name.")
+
+
+def _check_comparable(free: Results) -> None:
+    if free.cov_type != "nonrobust":
+        raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
+    if np.isnan(free.llf):
+        raise ArgumentError(
+            f"GORIC needs a log-likelihood, and this model has none: {free._likelihood.title}."
+            " test_constraints() works without one."
+        )
+    if free.use_t and not free.scale > 0:
+        raise ArgumentError("GORIC needs a dispersion, and no residual variation is left.")
+
+
+def _fitted(fit_under: Callable[[Any], Results], name: str, given: Any) -> Results:
+    try:
+        return fit_under(given)
+    except PyomeError as error:
+        error.args = (f"In the hypothesis {name!r}: {error}",)
+        raise
 
 
 def _highest_llf(fit: Results) -> float:

@@ -20,6 +20,7 @@ from pyome.likelihoods.conditioning import examine_columns
 from pyome.likelihoods.dependence import Dependence, examine_any_columns, separation_across
 from pyome.likelihoods.layout import Layout
 from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
+from pyome.likelihoods.repeated_rows import tallied, written_out
 from pyome.likelihoods.separation import Separation, find_separation
 
 #: A perfect fit leaves a deviance of rounding error alone, about this share of Σ θ_j²·I_jj.
@@ -267,9 +268,14 @@ class Regression(Likelihood):
         return self.altered(design=design, data=self.data._replace(y=y))
 
     def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Self:
-        inputs = self.layout.inputs(self.X, point, self.data.offset)
-        y = self.response.draw(self.data, inputs, dispersion, random)
-        return self.altered(data=self.data._replace(y=y))
+        if self.repeats is None:
+            inputs = self.layout.inputs(self.X, point, self.data.offset)
+            y = self.response.draw(self.data, inputs, dispersion, random)
+            return self.altered(data=self.data._replace(y=y))
+        rows, data = written_out(self.data, self.repeats)
+        each = self.altered(X=self.X.rows(rows), data=data, repeats=None)
+        rows, data, repeats = tallied(rows, each.drawn(point, dispersion, random).data)
+        return self.altered(X=self.X.rows(rows), data=data, repeats=repeats)
 
     def stand_in(self) -> Self | None:
         """A subsample. If some of the rows are not separated, then all of them together are not."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.text import parse_constraints
 from pyome.fit import Fit, solve
@@ -12,6 +14,7 @@ from pyome.fitting.start import prepare
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.specification import Specification
+from pyome.inference.goric import goric_table
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.methods import METHODS
 from pyome.likelihoods.separation import Separation
@@ -114,6 +117,29 @@ class Model:
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
             )
+
+    def compare_constraints(
+        self,
+        hypotheses: Mapping[str, Any],
+        *,
+        constraints: Any = None,
+        draws: int = 10_000,
+        seed: int = 0,
+        **arguments: Any,
+    ) -> pd.DataFrame:
+        """The `llf`, `penalty`, `goric` and `weight` of each hypothesis, and of "unconstrained".
+
+        `hypotheses` gives constraints by name, and any `constraints` hold in every row. The
+        penalty is exact for up to three inequalities, and otherwise simulated with `draws` and
+        `seed`. Other `arguments` go to `fit`.
+        """
+
+        def fit_under(own: Any) -> Fit:
+            parts = [part for part in (constraints, own) if part is not None]
+            lists = [part if isinstance(part, list | tuple) else [part] for part in parts]
+            return self.fit(constraints=[each for part in lists for each in part], **arguments)
+
+        return goric_table(fit_under, hypotheses, draws, seed)
 
     def separation(self, constraints: ConstraintText = None) -> Separation:
         """Whether the maximum-likelihood estimate is infinite, within any constraints."""
