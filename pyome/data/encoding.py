@@ -57,26 +57,26 @@ def encode(
     """The matrix, its columns' names, and the columns of each term."""
     if codes_pay(terms, values, len(rows)):
         # One row shows how formulaic names and codes the columns.
-        first = _materialize(terms, {name: first_row(v) for name, v in values.items()}, 1)
+        first = _materialize(terms, {name: first_row(v) for name, v in values.items()}, 1, "numpy")
         names, spans = _layout(first)
         coded = coded_design(first.model_spec.structure, values, len(rows), len(names))
         if coded is not None:
             _refuse_overflow(coded, names, rows)
             return coded, names, spans
-    matrix = _materialize(terms, values, len(rows))
+    # The "numpy" output interleaves the columns, which takes longer than making them.
+    matrix = _materialize(terms, values, len(rows), "pandas")
     X, (names, spans) = matrix.to_numpy(dtype=np.float64), _layout(matrix)
     refuse_flawed(X, scan(X)[1], names, rows)
     return DenseMatrix(X), names, spans
 
 
-def _materialize(terms: Sequence[Product], values: Mapping[str, Value], count: int) -> Any:
+def _materialize(terms: Sequence[Product], values: Mapping[str, Value], count: int, output: str) -> Any:
     formula = SimpleFormula([_as_term(term) for term in terms], _ordering="none")
     context = {name: _as_formulaic(name, value) for name, value in values.items()}
     materializer = PandasMaterializer(pd.DataFrame(index=range(count)), context=context)
     try:
         with np.errstate(all="ignore"):
-            # The "numpy" output interleaves the columns, which takes longer than making them.
-            return materializer.get_model_matrix(formula, output="pandas", na_action="ignore")
+            return materializer.get_model_matrix(formula, output=output, na_action="ignore")
     except Exception as error:
         coded = [n for n, v in values.items() if getattr(v, "contrasts", None) is not None]
         raise DataError(f"Cannot make columns of {', '.join(coded or values)}: {error}") from error

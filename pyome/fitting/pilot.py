@@ -21,6 +21,8 @@ TIGHT = 1e-7
 BESIDE_WALLS = 1e-3
 #: How many more steps may be spent on proving that a maximum exists, to spare a linear program.
 PROOF_STEPS = 4
+#: From this many parameters on, most of the solver's time goes to factoring matrices.
+WIDE = 100
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def _from_stand_in(likelihood: Equations, rows: LinearRows, tolerance: float) ->
     part = run_pilot(cheaper, rows, ROUGH)
     if not part.proven:
         return None
-    if tolerance == ROUGH and cheaper.nobs < likelihood.nobs:
+    if tolerance == ROUGH and cheaper.nobs < likelihood.nobs and len(part.newton.point) < WIDE:
         # With many rows, ℓ is nearly quadratic over many standard errors.
         tolerance = 0.03 * np.sqrt(likelihood.nobs)
     found = climb(likelihood, part.newton.target, rows, tolerance)
