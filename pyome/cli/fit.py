@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from pyome.cli import model_flags
+from pyome.cli import fit_extras, model_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
@@ -19,10 +19,18 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add = parser.add_argument_group("the report").add_argument
     add("--cov-type", choices=["nonrobust", "HC0", "HC1", "HC3", "cluster"], help="standard errors")
     add("--cluster", metavar="COLUMN", help="cluster-robust standard errors, by this column")
-    add("--profile", action="store_true", help="give profile intervals in place of Wald's")
+    add(
+        "--interval",
+        choices=["wald", "profile", "constrained"],
+        help="the kind of intervals; constrained ones keep their level under inequalities",
+    )
+    add("--profile", action="store_true", help="short for --interval profile")
     add("--ratios", action="store_true", help="add odds or rate ratios")
     add("--test-constraints", action="store_true", help="add likelihood-ratio tests of them")
+    add("--bootstrap", type=int, metavar="N", help="the same tests, from N simulated data sets")
+    add("--seed", type=int, default=0, help="for whatever is simulated (default 0)")
     add("--json", action="store_true", help="print the fit as one JSON object")
+    fit_extras.add_flags(parser)
     return parser
 
 
@@ -31,24 +39,42 @@ def run(arguments: Namespace) -> None:
     cov_type = arguments.cov_type or ("cluster" if clustered else "nonrobust")
     if clustered != (cov_type == "cluster"):
         raise ArgumentError("--cluster COLUMN goes with --cov-type cluster, and with no other.")
-    if arguments.json and (arguments.profile or arguments.ratios or arguments.test_constraints):
-        raise ArgumentError("--profile, --ratios and --test-constraints do not go with --json.")
-    fit = model_flags.build_model(arguments).fit(
+    if arguments.profile and arguments.interval not in (None, "profile"):
+        raise ArgumentError(f"--profile does not go with --interval {arguments.interval}.")
+    interval = "profile" if arguments.profile else arguments.interval or "wald"
+    arguments.test_constraints |= arguments.bootstrap is not None
+    if arguments.json and (interval == "profile" or arguments.ratios or arguments.test_constraints):
+        raise ArgumentError(
+            "--profile, --ratios and --test-constraints do not go with --json."
+            " Nor does --bootstrap."
+        )
+    fit_extras.check_flags(arguments)
+    model = model_flags.build_model(arguments)
+    settings = {
         **model_flags.formulation_arguments(arguments),
         **model_flags.solver_arguments(arguments),
-        cov_type=cov_type,
-        cov_kwds={"groups": arguments.cluster} if clustered else None,
-    )
-    print(fit.to_json() if arguments.json else _report(fit, arguments))
+        "cov_type": cov_type,
+        "cov_kwds": {"groups": arguments.cluster} if clustered else None,
+    }
+    fit = model.fit(**settings)
+    extras = fit_extras.extras(model, fit, settings, arguments)
+    if not arguments.json:
+        print(
+            _report(fit, interval, arguments), *map(fit_extras.as_text, extras.values()), sep="\n\n"
+        )
+        return
+    if interval == "constrained":
+        extras["constrained_conf_int"] = fit.conf_int(method=interval).to_dict("index")
+    print(fit_extras.as_json(fit, extras))
 
 
-def _report(fit: "Fit", arguments: Namespace) -> str:
+def _report(fit: "Fit", interval: str, arguments: Namespace) -> str:
     from pyome._report import Table
 
-    interval = "profile" if arguments.profile else "wald"
     parts = [str(fit.summary(interval=interval))]
     if arguments.ratios and not fit._likelihood.shows_ratios:
         parts.append(Table.of(fit.ratios(method=interval)).text())
     if arguments.test_constraints:
-        parts.append(str(fit.test_constraints()))
+        tests = fit.test_constraints(seed=arguments.seed, bootstrap=arguments.bootstrap or 0)
+        parts.append(str(tests))
     return "\n\n".join(parts)

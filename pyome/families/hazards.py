@@ -22,6 +22,7 @@ class ProportionalHazards(ResponseModel):
     # The baseline hazard takes up any constant.
     intercept_shift = np.zeros(0)
     centres_supports = False
+    mean_is_relative = True
     adjustments, adjusted_as = ("firth",), "cox"
 
     def __init__(self, follow_up: FollowUp, ties: str) -> None:

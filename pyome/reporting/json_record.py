@@ -50,6 +50,10 @@ def to_json(fit: Results) -> str:
         "solver": {key: value for key, value in asdict(fit.solver).items() if key != "seconds"},
         "notes": notes(fit),
     }
+    return strict_json(record)
+
+
+def strict_json(record: dict[str, Any]) -> str:
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 

@@ -14,6 +14,15 @@ def summarize(fit: Results, alpha: float, interval: str) -> Report:
     tables, remarks = [_coefficients(fit, alpha, ends)], notes(fit)
     if interval == "profile":
         remarks.append("Intervals are from the profile likelihood.")
+    elif interval == "constrained":
+        remarks.append(
+            "The intervals above are constrained ones, which keep their level under inequalities."
+            " The standard errors and p-values are still Wald's."
+        )
+    if interval != "constrained" and fit._estimate.inequality_binds:
+        remarks.append(
+            'For valid intervals use conf_int(method="constrained"), or --interval constrained.'
+        )
     if ends.attrs["unbounded"]:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
     if fit._likelihood.shows_ratios:
@@ -112,7 +121,7 @@ def notes(fit: Results) -> list[str]:
             "Constraints on p, or on a parameter with no score row, went to the solver as written:"
             " their multipliers are in units of the objective."
         )
-    if (estimate.binds & ~equality).any():
+    if estimate.inequality_binds:
         found.append(
             "An inequality binds, so Wald tests and intervals are not valid: standard errors are"
             " conditional on the active set. test_constraints() gives valid tests."
