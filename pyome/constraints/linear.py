@@ -1,10 +1,12 @@
 """Linear constraints on the parameters, as a matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome.constraints.absolute import Budget
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,15 @@ class LinearConstraints:
     labels: tuple[str, ...]
     #: For the summary: how the text was understood.
     notes: tuple[str, ...] = ()
+    #: Long sums of absolute values, each with its row. That row holds only the linear part.
+    budgets: tuple[tuple[int, Budget], ...] = ()
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[Floats, bool, str]], parameters: int) -> "LinearConstraints":
+        """From each row's slopes followed by its constant, whether it is an equality, and label."""
+        table = np.array([row[0] for row in rows]).reshape(len(rows), parameters + 1)
+        equality, labels = np.array([row[1] for row in rows], bool), tuple(row[2] for row in rows)
+        return cls(table[:, :-1].copy(), table[:, -1].copy(), equality, labels)
 
     @classmethod
     def none(cls, parameters: int) -> "LinearConstraints":
@@ -35,6 +46,7 @@ class LinearConstraints:
             np.concatenate([self.equality, other.equality]),
             self.labels + other.labels,
             self.notes + other.notes,
+            self.budgets + tuple((len(self) + row, budget) for row, budget in other.budgets),
         )
 
     def take(self, rows: Indices) -> "LinearConstraints":

@@ -1,38 +1,69 @@
-"""What the user is told about increasing() and decreasing()."""
+"""What the user is told about a shape."""
 
-from pyome.data.design import Factor
+from pyome.constraints.shapes import BENDS, Shape
+from pyome.constraints.subjects import Levels
+from pyome.data.level_order import LevelOrder
 from pyome.errors import ConstraintWarning, warn
 
 _MOST_IN_EXAMPLE = 8
 
 
-def describe_ordering(kind: str, name: str, factor: Factor, falling_link: str | None) -> str:
-    """The summary's note on an ordering. Warns where it may not be the one that was meant."""
-    note = f"{kind}({name}) takes the levels in the order {factor.order}."
-    if factor.order.is_doubtful:
-        warn(f"{note} {_how_to_declare(factor.column or name, factor)}", ConstraintWarning)
-    if falling_link is None:
-        return note
+def describe_shape(shape: Shape, where: str, falling_link: str | None) -> str:
+    """The summary's note on a shape. Warns where it may not be the one that was meant."""
+    note, factor = f"{shape.kind}({shape.name})", shape.subject
+    if not isinstance(factor, Levels):
+        note += where
+    elif shape.kind in BENDS:
+        note += f" takes the levels at their numeric values.{where}"
+    elif shape.order is not None:
+        levels = tuple(factor.order.levels[k] for k in shape.order)
+        free = " The other levels are free." * (len(levels) < len(factor.order.levels))
+        given = LevelOrder(levels, shape.order, "declared")
+        note += f" takes the levels in the order {given}.{free}{where}"
+    else:
+        note += f" takes the levels in the order {factor.order}."
+        if factor.order.is_doubtful:
+            warn(f"{note} {_how_to_declare(shape, factor)}", ConstraintWarning)
+        note += where
+    return note if falling_link is None else f"{note} {_reversal(shape, falling_link)}"
+
+
+def describe_levels(falling_link: str) -> str:
+    """The note on levels that are compared by name, where the mean falls as their effect rises."""
+    note = f"Under the {falling_link} link, a level with a larger effect has a smaller mean."
+    advice = 'To compare means, use link="log", or keep this link and reverse the comparison.'
+    warn(f"{note} {advice}", ConstraintWarning)
+    return note
+
+
+def _reversal(shape: Shape, link: str) -> str:
+    kind, name = shape.kind, shape.name
+    opening = f"Under the {link} link a larger coefficient is a smaller mean, so {kind}({name})"
+    if kind not in ("increasing", "decreasing"):
+        reversal = f"{opening} is not the shape of the mean, which is turned upside down."
+        warn(f'{reversal} For a link that rises with the mean, use link="log".', ConstraintWarning)
+        return reversal
     rises = kind == "increasing"
     meant, fitted = ("rise", "fall") if rises else ("fall", "rise")
-    reversal = (
-        f"Under the {falling_link} link a larger coefficient is a smaller mean, so"
-        f" {kind}({name}) makes the mean {fitted}."
-    )
+    reversal = f"{opening} makes the mean {fitted}."
     warn(
         f'{reversal} For a mean that {meant}s, use link="log", or keep this link and write'
         f" {'decreasing' if rises else 'increasing'}({name}). If the mean should {fitted}, the"
         " constraint is right as it is.",
         ConstraintWarning,
     )
-    return f"{note} {reversal}"
+    return reversal
 
 
-def _how_to_declare(column: str, factor: Factor) -> str:
+def _how_to_declare(shape: Shape, factor: Levels) -> str:
     levels = list(factor.order.levels)
-    listed = repr(levels) if len(levels) <= _MOST_IN_EXAMPLE else "[...]"
+    is_short = len(levels) <= _MOST_IN_EXAMPLE
+    listed, bare = (repr(levels), ", ".join(levels)) if is_short else ("[...]", "...")
+    column = shape.name if factor.column is None else factor.column.name
     spelt = column if column.isidentifier() or factor.column is None else f"`{column}`"
+    peak = "" if shape.peak is None else f", peak={levels[int(shape.peak)]}"
     return (
-        f"To set the order, write C({spelt}, levels={listed}) in the formula with the lowest level"
-        " first, or make the column a pandas Categorical with ordered=True."
+        f"To set the order, write {shape.kind}({shape.name}, order=[{bare}]{peak}), rearranged to"
+        f" put the lowest level first. Or declare it as C({spelt}, levels={listed}) in the formula,"
+        " or as a pandas Categorical with ordered=True."
     )

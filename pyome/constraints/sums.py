@@ -5,17 +5,24 @@ Numbers are exact fractions, so that 0.1*a + 0.2*a - 0.3*a cancels and leaves no
 
 import sys
 from fractions import Fraction
+from typing import Any, NamedTuple
 
-from pyome.constraints.tokens import Token, error_at, tokenize
-from pyome.constraints.vocabulary import NONLINEAR, Vocabulary
+from pyome.constraints.tokens import CONSTANTS, Token, tokenize
+from pyome.constraints.vocabulary import NONLINEAR, Vocabulary, error_at
 from pyome.errors import ConstraintError
 
-# Coefficients by the parameter's position, and the constant term under CONSTANT.
-Sum = dict[int, Fraction]
+# Coefficients by a parameter's position, a Level or an Absolute, and the constant under CONSTANT.
+Sum = dict[Any, Fraction]
 CONSTANT = -1
 
 _LARGEST, _SMALLEST = Fraction(sys.float_info.max), Fraction(sys.float_info.min)
 _EXACT_BITS = 2048
+
+
+class Absolute(NamedTuple):
+    """abs() of a sum, as that sum's items."""
+
+    terms: frozenset[tuple[Any, Fraction]]
 
 
 class SumReader:
@@ -25,6 +32,8 @@ class SumReader:
         self.text = text
         self.tokens = tokenize(text, vocabulary)
         self.position = 0
+        #: Where each abs() was last written.
+        self.places: dict[Absolute, Token] = {}
 
     @property
     def next(self) -> Token:
@@ -83,15 +92,59 @@ class SumReader:
         negative = False
         while sign := self.take("+", "-"):
             negative ^= sign.kind == "-"
-        token = self.take("name", "number", "(")
+        token = self.take("name", "level", "number", "function", "(")
         if token is None:
             raise self.error(self.next, "Expected a parameter or a number here.")
         if token.kind == "(":
             terms = self.sum()
             self.close(token)
+        elif token.kind == "function":
+            terms = self._call(token)
         else:
-            terms = {token.which: Fraction(1)} if token.kind == "name" else {CONSTANT: token.value}
+            terms = (
+                {CONSTANT: token.value} if token.kind == "number" else {token.which: Fraction(1)}
+            )
         return {key: -value for key, value in terms.items()} if negative else terms
+
+    def _call(self, function: Token) -> Sum:
+        opening = self.take("(")
+        if opening is None:
+            raise self.error(self.next, "Expected '(' here, on the same line.")
+        arguments = [self.sum()]
+        while function.which in ("sum", "mean") and self.take(","):
+            arguments.append(self.sum())
+        if self.next.kind == ",":
+            raise self.error(self.next, f"{function.which}() takes one argument.")
+        self.close(opening)
+        if function.which == "abs":
+            return self._absolute(arguments[0], function)
+        if function.which in CONSTANTS:
+            return {CONSTANT: self._constant(arguments[0], function)}
+        total: Sum = {}
+        share = len(arguments) if function.which == "mean" else 1
+        for terms in arguments:
+            for key, value in terms.items():
+                total[key] = self.in_range(total.get(key, 0) + value / share, function)
+        return total
+
+    def _absolute(self, terms: Sum, function: Token) -> Sum:
+        if _is_number(terms):
+            return {CONSTANT: abs(terms[CONSTANT])}
+        if any(isinstance(key, Absolute) for key in terms):
+            raise self.error(function, "abs() cannot hold another abs() of a parameter.")
+        key = Absolute(frozenset(terms.items()))
+        self.places[key] = function
+        return {key: Fraction(1)}
+
+    def _constant(self, terms: Sum, function: Token) -> Fraction:
+        if not _is_number(terms):
+            raise self.error(function, NONLINEAR)
+        number = float(terms[CONSTANT])
+        try:
+            return Fraction(CONSTANTS[function.which](number))
+        except (ValueError, OverflowError):
+            problem = f"{function.which}({number:g}) is not a finite number."
+            raise self.error(function, problem) from None
 
 
 def _is_number(terms: Sum) -> bool:

@@ -1,102 +1,181 @@
-"""Turn constraints written as text into rows of a matrix. No code is evaluated.
-
-statement = increasing(factor) | decreasing(factor) | side (comparison side)+
-side      = sum | "(" sum ("," sum)+ ")"
-"""
+"""Turn constraints written as text into rows of a matrix. No code is evaluated."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from fractions import Fraction
-from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome.constraints.absolute import MOST_WRITTEN_OUT, Budget
 from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.orderings import describe_ordering
-from pyome.constraints.sums import CONSTANT, Sum, SumReader
-from pyome.constraints.tokens import Token, tokenize
-from pyome.constraints.vocabulary import ORDERINGS, Vocabulary
-from pyome.errors import ConstraintError
-
-if TYPE_CHECKING:
-    from pyome.data.design import Factor
+from pyome.constraints.orderings import describe_levels, describe_shape
+from pyome.constraints.shape_text import Level
+from pyome.constraints.shapes import Shape, shape_rows, where
+from pyome.constraints.statements import Comparison, Side, Statements
+from pyome.constraints.subjects import Subjects
+from pyome.constraints.sums import CONSTANT, Absolute, Sum
+from pyome.constraints.tokens import Token
+from pyome.constraints.vocabulary import Vocabulary
+from pyome.data.design import Factor
+from pyome.errors import ConstraintError, DataError
 
 MAX_LENGTH = 1_000_000
 MAX_ROWS = 20_000
 MAX_EXPANDED_LENGTH = 5_000_000
 
-_COMPARISONS = (">=", "<=", "==")
-
-
-class _Side(NamedTuple):
-    terms: Sum
-    text: str
-    quoted: str  # the same text with every name in backticks
-
-
-class _Row(NamedTuple):
-    terms: Sum
-    equality: bool
-    label: str
-
-
-class _Comparison(NamedTuple):
-    """Each side on the left against each on the right, not yet written out as rows."""
-
-    lefts: list[_Side]
-    kind: str
-    rights: list[_Side]
-    place: Token
-
-    @property
-    def rows(self) -> int:
-        return len(self.lefts) * len(self.rights)
-
-    @property
-    def length(self) -> int:
-        """The characters in all its rows' labels."""
-        left, right = (sum(len(side.text) for side in group) for group in (self.lefts, self.rights))
-        return left * len(self.rights) + right * len(self.lefts) + len(" >= ") * self.rows
+#: Effects of levels that cancel to this share of their size have cancelled altogether.
+_CANCELLED = 1e-14
+_NO_PARAMETER = "No parameter is left in this comparison, so it constrains nothing."
 
 
 def parse_constraints(
     text: str | Sequence[str] | None,
     names: Sequence[str],
-    factors: Mapping[str, "Factor"],
+    factors: Mapping[str, Factor],
     falling_link: str | None = None,
 ) -> LinearConstraints:
-    """One row for each scalar comparison, in written order. Each label reads back as its row.
+    """`parse_text` with no data at hand, so that only main effects of factors can take a shape."""
+    return parse_text(text, names, Subjects(factors), falling_link)
+
+
+def parse_text(
+    text: Any, names: Sequence[str], subjects: Subjects, falling_link: str | None
+) -> LinearConstraints:
+    """One row for each scalar comparison, in written order.
 
     `falling_link` names the model's link, if the mean falls as the linear predictor rises.
     """
-    vocabulary = Vocabulary(names, factors)
-    readers = [_Statements(vocabulary.normalize(each), vocabulary) for each in _strings(text)]
-    rows = [
-        reader.row(left, comparison.kind, right, comparison.place)
-        for reader, comparison in _within_limits(readers)
-        for left, right in product(comparison.lefts, comparison.rights)
-    ]
-    orderings = {key: factor for reader in readers for key, factor in reader.orderings.items()}
-    table = np.zeros((len(rows), len(names) + 1))
-    for index, row in enumerate(rows):
-        table[index, list(row.terms)] = [float(value) for value in row.terms.values()]
-    return LinearConstraints(
-        table[:, :CONSTANT].copy(),
-        table[:, CONSTANT].copy(),
-        np.array([row.equality for row in rows], dtype=bool),
-        tuple(row.label for row in rows),
-        tuple(describe_ordering(*key, factor, falling_link) for key, factor in orderings.items()),
-    )
+    vocabulary = Vocabulary(names, subjects)
+    readers = [Statements(vocabulary.normalize(each), vocabulary) for each in _strings(text)]
+    blank = [reader.text for reader in readers if reader.is_blank]
+    if blank and (len(blank) == len(readers) or not all("#" in each for each in blank)):
+        raise ConstraintError(
+            'A constraint is blank. Write a comparison such as "a >= b", or leave it out.'
+        )
+    table = _Table(len(names), subjects)
+    for reader, statement in _within_limits(readers):
+        if isinstance(statement, Token):
+            table.add_shape(reader, statement)
+        else:
+            for left, right in product(statement.lefts, statement.rights):
+                table.add_comparison(reader, left, statement, right)
+                _check_limit(len(table.rows), MAX_ROWS, "comparisons")
+        _check_limit(len(table.rows), MAX_ROWS, "comparisons")
+    shapes = dict.fromkeys(token.which for reader in readers for token in reader.shapes)
+    notes = [describe_shape(shape, table.notes.get(shape, ""), falling_link) for shape in shapes]
+    if falling_link and table.names_levels:
+        notes.append(describe_levels(falling_link))
+    found = LinearConstraints.of(table.rows, len(names))
+    return replace(found, notes=tuple(dict.fromkeys(notes)), budgets=tuple(table.budgets))
 
 
-def _within_limits(readers: list["_Statements"]) -> list[tuple["_Statements", _Comparison]]:
-    """Every comparison, counted before any is written out, since that is the slow part."""
+class _Table:
+    """The rows so far. Each has its slopes followed by its constant."""
+
+    def __init__(self, parameters: int, subjects: Subjects) -> None:
+        self.width, self.subjects = parameters + 1, subjects
+        self.rows: list[tuple[Floats, bool, str]] = []
+        self.budgets: list[tuple[int, Budget]] = []
+        self.notes: dict[Shape, str] = {}
+        self.names_levels = False
+
+    def add_shape(self, reader: Statements, token: Token) -> None:
+        with _pointing_at(reader, token):
+            found = shape_rows(token.which, self.subjects)
+        table = np.column_stack([found.matrix, np.zeros(len(found.matrix))])
+        self.rows += zip(table, found.equality, found.labels, strict=True)
+        self.notes[token.which] = found.note
+
+    def add_comparison(
+        self, reader: Statements, left: Side, comparison: Comparison, right: Side
+    ) -> None:
+        kind, place = comparison.kind, comparison.place
+        larger, smaller = (right, left) if kind == "<=" else (left, right)
+        terms = dict(larger.terms)
+        for key, value in smaller.terms.items():
+            terms[key] = reader.in_range(terms.get(key, 0) - value, place)
+        absolutes = {key: terms.pop(key) for key in list(terms) if isinstance(key, Absolute)}
+        for key, weight in absolutes.items():
+            if weight > 0 or (weight and kind == "=="):
+                raise reader.error(
+                    reader.places[key],
+                    "abs() must be on the convex side, the smaller one, as in abs(a) <= 1. As"
+                    " written, it allows regions that lie apart. Fit each sign in turn, as with"
+                    " a >= 1 and then a <= -1, and compare the fits.",
+                )
+        sizes = np.array([-float(weight) for weight in absolutes.values() if weight])
+        sums = [terms, *(dict(key.terms) for key, weight in absolutes.items() if weight)]
+        stated, count = reader.label(left, kind, right), len(self.rows)
+        with _pointing_at(reader, place):
+            settings = self._settings(sums)
+        for k, setting in enumerate(settings):
+            table, label = np.array([self._row(each, k) for each in sums]), where(stated, setting)
+            if not table[:, :CONSTANT].any() and (len(settings) == 1 or not table.any()):
+                continue
+            if len(sizes):
+                self._add_budget(Budget(label, table[0], sizes[:, None] * table[1:]))
+            else:
+                self.rows.append((table[0], kind == "==", label))
+        if len(self.rows) == count:
+            raise reader.error(place, _NO_PARAMETER)
+
+    def _add_budget(self, budget: Budget) -> None:
+        if len(budget.terms) > MOST_WRITTEN_OUT:
+            self.budgets.append((len(self.rows), budget))
+            self.rows.append((budget.linear, False, budget.label))
+        else:
+            self.rows += [(g, False, label) for g, label in zip(*budget.written_out(), strict=True)]
+
+    def _settings(self, sums: list[Sum]) -> list[str]:
+        """Those of the variables that the levels in a comparison interact with."""
+        factors = dict.fromkeys(
+            key.factor for each in sums for key in each if isinstance(key, Level)
+        )
+        self.names_levels |= bool(factors)
+        varying = [factor for factor in factors if len(factor.effects[0]) > 1]
+        if len(varying) > 1:
+            raise ConstraintError(
+                f"The effects of {varying[0].term} and of {varying[1].term} both depend on other"
+                " variables, so they cannot be compared as levels. Name the parameters instead."
+            )
+        return varying[0].effects[0] if varying else [""]
+
+    def _row(self, terms: Sum, setting: int) -> Floats:
+        row, size = np.zeros((2, self.width))
+        for key, value in terms.items():
+            if isinstance(key, Level):
+                effects = key.factor.effects[1]
+                effect = effects[setting if len(effects) > 1 else 0, [key.position]]
+                part = float(value) * self.subjects.in_theta(effect, key.predictor)[0]
+                row[:CONSTANT] += part
+                size[:CONSTANT] += abs(part)
+            else:
+                row[key] += float(value)
+        return np.where(abs(row) > _CANCELLED * size, row, 0.0)
+
+
+@contextmanager
+def _pointing_at(reader: Statements, token: Token) -> Iterator[None]:
+    try:
+        yield
+    except ConstraintError as error:
+        raise reader.error(token, str(error)) from None
+    except DataError as error:
+        problem = f"This needs the model's terms at values of its own choosing. {error}"
+        raise reader.error(token, problem) from error
+
+
+def _within_limits(readers: list[Statements]) -> list[tuple[Statements, Comparison | Token]]:
+    """Every statement, counted before any is written out, since that is the slow part."""
     found, rows, length = [], 0, 0
     for reader in readers:
-        for comparison in reader.comparisons():
-            found.append((reader, comparison))
-            rows, length = rows + comparison.rows, length + comparison.length
+        for statement in reader.statements():
+            found.append((reader, statement))
+            if isinstance(statement, Comparison):
+                rows, length = rows + statement.rows, length + statement.length
             _check_limit(rows, MAX_ROWS, "comparisons")
             _check_limit(length, MAX_EXPANDED_LENGTH, "characters when written out in full")
     return found
@@ -110,9 +189,9 @@ def _strings(text: Any) -> list[str]:
     for each in strings:
         if not isinstance(each, str):
             raise ConstraintError(
-                'Constraints must be a string such as "a >= b" or a list of strings, not'
-                f" {type(each).__name__}. To use a Pyomo constraint, add it to the model that"
-                " compile() returns, and call pyome.solve on that."
+                'A constraint must be a string such as "a >= b", or a LinearConstraint or Bounds'
+                f" of SciPy's, not {type(each).__name__}. To use a Pyomo constraint, add it to the"
+                " model that compile() returns, and call pyome.solve on that."
             )
     _check_limit(sum(map(len, strings)), MAX_LENGTH, "characters")
     return strings
@@ -124,125 +203,3 @@ def _check_limit(count: int, limit: int, what: str) -> None:
             f"The constraints come to more than the limit of {limit:,} {what}."
             " Leave out those that follow from others: a chain a <= b <= c needs no a <= c."
         )
-
-
-class _Statements(SumReader):
-    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
-        super().__init__(text, vocabulary)
-        self.vocabulary = vocabulary
-        #: The factors ordered so far, by the kind of ordering and the name as written.
-        self.orderings: dict[tuple[str, str], Factor] = {}
-
-    def comparisons(self) -> Iterator[_Comparison]:
-        if all(token.kind in (";", "end") for token in self.tokens):
-            raise ConstraintError(
-                'A constraint is blank. Write a comparison such as "a >= b", or leave it out.'
-            )
-        while self.next.kind != "end":
-            if self.take(";"):
-                continue
-            ordering = self.take(*ORDERINGS)
-            yield from self._ordering(ordering) if ordering else self._chain()
-            if self.next.kind not in (";", "end"):
-                raise self._unexpected()
-
-    def _unexpected(self) -> ConstraintError:
-        problems = {
-            ",": "Unexpected comma. Separate constraints with ';', put a group in parentheses,"
-            " as in (a, b) >= 0, and write decimals with a point.",
-            ")": "This parenthesis closes nothing.",
-            **dict.fromkeys((";", "end"), "This compares nothing. Add >=, <= or == and a bound."),
-        }
-        missing = "Expected an operator before this, or ';' to start another constraint."
-        return self.error(self.next, problems.get(self.next.kind, missing))
-
-    def _chain(self) -> Iterator[_Comparison]:
-        lefts = self._group()
-        if self.next.kind not in _COMPARISONS:
-            raise self._unexpected()
-        while comparison := self.take(*_COMPARISONS):
-            rights = self._group()
-            yield _Comparison(lefts, comparison.kind, rights, comparison)
-            lefts = rights
-
-    def _group(self) -> list[_Side]:
-        opening = self.take("(") if self._at_group() else None
-        sides = [self._side()]
-        if opening:
-            while self.take(","):
-                sides.append(self._side())
-            self.close(opening)
-            if self.next.kind in ("+", "-", "*", "/"):
-                raise self.error(self.next, "A group such as (a, b) must be a whole side.")
-        return sides
-
-    def _at_group(self) -> bool:
-        depth = 0
-        for position in range(self.position, len(self.tokens)):
-            kind = self.tokens[position].kind
-            depth += (kind == "(") - (kind == ")")
-            if depth <= 0 or (depth == 1 and kind == ","):
-                return depth == 1
-        return False
-
-    def _side(self) -> _Side:
-        first = self.position
-        terms = self.sum()
-        text, quoted, end = [], [], self.tokens[first].start
-        for token in self.tokens[first : self.position]:
-            gap, written = " " * (token.start > end), self.text[token.start : token.end]
-            text.append(gap + written)
-            is_name = token.kind == "name"
-            quoted.append(gap + (f"`{self.vocabulary.names[token.which]}`" if is_name else written))
-            end = token.end
-        return _Side(terms, "".join(text), "".join(quoted))
-
-    def _ordering(self, token: Token) -> Iterator[_Comparison]:
-        name, term = list(self.vocabulary.terms.items())[token.which]
-        factor = self.vocabulary.factors[term]
-        if factor.in_interaction:
-            raise self.error(
-                token,
-                f"{name} is part of an interaction, so {token.kind}() would order its effects only"
-                " at the reference of the other variable. Write the constraints by name instead.",
-            )
-        if len(factor.levels) < 2:
-            raise self.error(token, f"{name} has only one level, so there is nothing to order.")
-        self.orderings[token.kind, name] = factor
-        effects = (self._effect(factor.effects[k]) for k in factor.order.positions)
-        for earlier, later in pairwise(effects):
-            yield _Comparison([later], ORDERINGS[token.kind], [earlier], token)
-
-    def _effect(self, coefficients: Floats) -> _Side:
-        terms: Sum = {}
-        text = quoted = ""
-        for column in np.flatnonzero(coefficients).tolist():
-            value, name = float(coefficients[column]), self.vocabulary.names[column]
-            sign = (" - " if value < 0 else " + ") if terms else "-" * (value < 0)
-            size = "" if abs(value) == 1 else f"{self.vocabulary.number(abs(value))}*"
-            terms[column] = Fraction(repr(value))
-            text += f"{sign}{size}{name}"
-            quoted += f"{sign}{size}`{name}`"
-        zero = self.vocabulary.number(0)
-        return _Side(terms, text or zero, quoted or zero)
-
-    def row(self, left: _Side, comparison: str, right: _Side, place: Token) -> _Row:
-        larger, smaller = (right, left) if comparison == "<=" else (left, right)
-        terms = dict(larger.terms)
-        for key, value in smaller.terms.items():
-            terms[key] = self.in_range(terms.get(key, 0) - value, place)
-        if not any(value for key, value in terms.items() if key != CONSTANT):
-            raise self.error(
-                place, "No parameter is left in this comparison, so it constrains nothing."
-            )
-        label = f"{left.text} {comparison} {right.text}"
-        quoted = f"{left.quoted} {comparison} {right.quoted}"
-        return _Row(terms, comparison == "==", label if self._same(label, quoted) else quoted)
-
-    def _same(self, label: str, quoted: str) -> bool:
-        """False where joining two sides happens to spell another name, or a name needs quotes."""
-        try:
-            plain, safe = (tokenize(text, self.vocabulary) for text in (label, quoted))
-        except ConstraintError:
-            return False
-        return [(t.kind, t.which) for t in plain] == [(t.kind, t.which) for t in safe]

@@ -2,20 +2,29 @@
 
 import math
 import re
-import unicodedata
+from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pyome.constraints.vocabulary import NONLINEAR, ORDERINGS, Vocabulary, continues_name
-from pyome.errors import ConstraintError
+from pyome.constraints.shape_text import OPENING, read_level, read_shape
+from pyome.constraints.vocabulary import NONLINEAR, Vocabulary, continues_name, error_at, word_at
 
 MAX_NESTING = 50
 MAX_NUMBER_LENGTH = 400
+#: Functions of a number alone, as in log(2).
+CONSTANTS: dict[str, Callable[[float], float]] = {
+    "log": math.log,
+    "log2": math.log2,
+    "log10": math.log10,
+    "exp": math.exp,
+    "sqrt": math.sqrt,
+    "logit": lambda p: math.log(p) - math.log1p(-p),
+}
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-−+]?[0-9]+)?")
 _ARITHMETIC = re.compile(r"(?:[-−+*/(), .0-9]|(?<=[0-9.])[eE](?=[-−+]?[0-9]))+")
-_ORDERING = re.compile(rf"({'|'.join(ORDERINGS)})\s*\(\s*")
-_CLOSING = re.compile(r"\s*\)")
+_FUNCTION = re.compile(rf"(abs|sum|mean|{'|'.join(CONSTANTS)})(?=\s*\()")
+_COMMENT = re.compile(r"#[^\r\n]*")
 _OPERATOR = re.compile(r"\*\*|=>|=<|<>|[<>=!]=|[-−+*/^(),;<>=≥≤≠]")
 _STANDARD = {">": ">=", "≥": ">=", "<": "<=", "≤": "<=", "=": "==", "−": "-"}
 _REFUSED = {
@@ -24,31 +33,19 @@ _REFUSED = {
     "=>": "'=>' is not a comparison. Write >=.",
     "=<": "'=<' is not a comparison. Write <=.",
 }
-_SHOWN_EACH_SIDE = 60
 
 
 class Token(NamedTuple):
-    """`kind` is "name", "number", "end", a key of ORDERINGS, or the operator itself.
+    """`kind` is "name", "number", "level", "shape", "function", "end", or the operator itself.
 
-    `which` is the position of the parameter or factor that the token names.
+    `which` is the position of the parameter that the token names, or its Level, Shape or function.
     """
 
     kind: str
     start: int
     end: int
-    which: int = 0
+    which: Any = 0
     value: Fraction = Fraction(0)
-
-
-def error_at(text: str, position: int, problem: str) -> ConstraintError:
-    """An error that shows the line of the text, with a caret under the position."""
-    before, after = text[:position].rpartition("\n")[2], text[position:].partition("\n")[0]
-    if len(before) > _SHOWN_EACH_SIDE:
-        before = "..." + before[-_SHOWN_EACH_SIDE:]
-    if len(after) > _SHOWN_EACH_SIDE:
-        after = after[:_SHOWN_EACH_SIDE] + "..."
-    line = "".join(each if each.isprintable() else " " for each in before + after)
-    return ConstraintError(f"{problem}\n    {line}\n    {' ' * sum(map(_width, before))}^")
 
 
 def tokenize(text: str, vocabulary: Vocabulary) -> list[Token]:
@@ -61,6 +58,9 @@ def tokenize(text: str, vocabulary: Vocabulary) -> list[Token]:
             position += 1
             continue
         token = _token_at(text, position, vocabulary)
+        if token.kind == "#":
+            position = token.end
+            continue
         depth += (token.kind == "(") - (token.kind == ")")
         if depth > MAX_NESTING:
             raise error_at(text, position, f"Parentheses nest past the limit of {MAX_NESTING}.")
@@ -76,10 +76,12 @@ def _token_at(text: str, start: int, vocabulary: Vocabulary) -> Token:
         if _ARITHMETIC.fullmatch(name) and _NUMBER.search(name):
             raise error_at(text, start, _name_or_number(name, vocabulary))
         return Token("name", start, start + len(name), vocabulary.name_spellings.position[name])
+    if comment := _COMMENT.match(text, start):
+        return Token("#", start, comment.end())
+    if not _OPERATOR.match(text, start) and (token := _phrase(text, start, vocabulary)):
+        return token
     if number:
         return _number(text, number, vocabulary)
-    if ordering := _ORDERING.match(text, start):
-        return _ordering(text, ordering, vocabulary)
     if operator := _OPERATOR.match(text, start):
         if operator[0] in _REFUSED:
             raise error_at(text, start, _REFUSED[operator[0]])
@@ -92,6 +94,25 @@ def _token_at(text: str, start: int, vocabulary: Vocabulary) -> Token:
         f"{text[start]!r} has no meaning here. A constraint is made of parameter names, numbers,"
         " + - * / ( ) and >=, <= or ==. Backticks are the only quotes.",
     )
+
+
+def _phrase(text: str, start: int, vocabulary: Vocabulary) -> Token | None:
+    """An interaction in another order, a level, a shape, or a function's name."""
+    if rearranged := vocabulary.rearranged_at(text, start):
+        return Token("name", start, rearranged[1], rearranged[0])
+    if level := read_level(text, start, vocabulary):
+        if text.startswith(":", level[1]):
+            return None
+        return Token("level", start, level[1], level[0])
+    if opening := OPENING.match(text, start):
+        shape, end = read_shape(text, opening, vocabulary)
+        return Token("shape", start, end, shape)
+    if function := _FUNCTION.match(text, start):
+        # log(Volum) is a misspelt parameter, not a function of one.
+        inside = _FUNCTION.sub("", word_at(text, start))
+        if function[1] not in CONSTANTS or not inside or _ARITHMETIC.fullmatch(inside):
+            return Token("function", start, function.end(), function[1])
+    return None
 
 
 def _name_or_number(name: str, vocabulary: Vocabulary) -> str:
@@ -117,21 +138,3 @@ def _number(text: str, match: re.Match[str], vocabulary: Vocabulary) -> Token:
     if not 0 < float(digits) < math.inf:
         raise error_at(text, start, "This number is outside the range of floating point.")
     return Token("number", start, end, value=Fraction(digits))
-
-
-def _ordering(text: str, opening: re.Match[str], vocabulary: Vocabulary) -> Token:
-    factor = vocabulary.factor_spellings.longest_at(text, opening.end())
-    if not factor:
-        raise error_at(text, opening.end(), vocabulary.why_not_a_factor(text, opening.end()))
-    end = opening.end() + len(factor)
-    closing = _CLOSING.match(text, end)
-    if not closing:
-        raise error_at(text, end, f"Expected ')': {opening[1]}() takes one factor.")
-    which = vocabulary.factor_spellings.position[factor]
-    return Token(opening[1], opening.start(), closing.end(), which)
-
-
-def _width(character: str) -> int:
-    if unicodedata.combining(character):
-        return 0
-    return 2 if unicodedata.east_asian_width(character) in "WF" else 1

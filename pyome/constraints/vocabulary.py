@@ -3,15 +3,14 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
-from pyome.errors import did_you_mean
+from pyome.constraints.shapes import SIGNS
+from pyome.constraints.subjects import Levels, Subjects
+from pyome.data.predictors import Predictor
+from pyome.errors import ConstraintError, did_you_mean
 
-if TYPE_CHECKING:
-    from pyome.data.design import Factor
-
-ORDERINGS = {"increasing": ">=", "decreasing": "<="}
 NONLINEAR = (
     "A constraint given as text must be linear in the parameters. For a nonlinear one, call"
     " m = model.compile(), add a Pyomo constraint on m.theta, and call pyome.solve(m)."
@@ -19,6 +18,24 @@ NONLINEAR = (
 _OPERATORS_ONLY = re.compile(r"[-−+*/^()<>=≥≤≠!,;`\s]*")
 _LONGEST_QUOTED = 200
 _MOST_LISTED = 12
+_SHOWN_EACH_SIDE = 60
+
+
+def error_at(text: str, position: int, problem: str) -> ConstraintError:
+    """An error that shows the line of the text, with a caret under the position."""
+    before, after = text[:position].rpartition("\n")[2], text[position:].partition("\n")[0]
+    if len(before) > _SHOWN_EACH_SIDE:
+        before = "..." + before[-_SHOWN_EACH_SIDE:]
+    if len(after) > _SHOWN_EACH_SIDE:
+        after = after[:_SHOWN_EACH_SIDE] + "..."
+    line = "".join(each if each.isprintable() else " " for each in before + after)
+    return ConstraintError(f"{problem}\n    {line}\n    {' ' * sum(map(_width, before))}^")
+
+
+def _width(character: str) -> int:
+    if unicodedata.combining(character):
+        return 0
+    return 2 if unicodedata.east_asian_width(character) in "WF" else 1
 
 
 def continues_name(character: str) -> bool:
@@ -50,21 +67,31 @@ class Spellings:
 class Vocabulary:
     """The parameters and factors that a constraint can name."""
 
-    def __init__(self, names: Sequence[str], factors: Mapping[str, "Factor"]) -> None:
+    def __init__(self, names: Sequence[str], subjects: Subjects) -> None:
+        shaped: dict[str, Levels | Predictor] = {**subjects.numbers, **subjects.factors}
         # Names that differ only in how an accent is encoded have to be compared as they are.
         self._composes = all(
             len({unicodedata.normalize("NFC", name) for name in group}) == len(set(group))
-            for group in (names, factors)
+            for group in (names, shaped)
         )
-        self.names = [self.normalize(name) for name in names]
-        self.factors = {self.normalize(name): factor for name, factor in factors.items()}
-        #: The factors' own names, and the columns that stand for C(column, ...).
-        self.terms = {name: name for name in self.factors}
-        for name, factor in self.factors.items():
-            if factor.column and sum(f.column == factor.column for f in factors.values()) == 1:
-                self.terms.setdefault(self.normalize(factor.column), name)
+        self.subjects, self.names = subjects, [self.normalize(name) for name in names]
+        self.shaped = {self.normalize(name): subject for name, subject in shaped.items()}
+        self.factors = {self.normalize(name): each for name, each in subjects.factors.items()}
         self.name_spellings = Spellings(self.names)
-        self.factor_spellings = Spellings(list(self.terms))
+        self.subject_spellings = Spellings(list(self.shaped))
+
+    @cached_property
+    def _by_parts(self) -> dict[tuple[str, ...], int]:
+        return {_parts(name): j for j, name in enumerate(self.names) if ":" in name}
+
+    def rearranged_at(self, text: str, start: int) -> tuple[int, int] | None:
+        """The position of a:b, and the end of the word, if the text has b:a here."""
+        word = word_at(text, start)
+        if ":" not in word or (position := self._by_parts.get(_parts(word))) is None:
+            return None
+        if not text.startswith("`", start):
+            return position, start + len(word)
+        return (position, start + len(word) + 2) if text.startswith(f"`{word}`", start) else None
 
     def normalize(self, text: str) -> str:
         return unicodedata.normalize("NFC", text) if self._composes else text
@@ -77,7 +104,7 @@ class Vocabulary:
         return text
 
     def why_not_a_parameter(self, text: str, start: int) -> str:
-        word = _word_at(text, start)
+        word = word_at(text, start)
         if problem := self._misused_factor(text, start):
             return problem
         if word.casefold() in ("inf", "infinity", "nan", "∞"):
@@ -85,40 +112,51 @@ class Vocabulary:
         unknown = f"{word!r} is not a parameter of this model."
         nearest = did_you_mean(word, self.names)
         head, _, inside = word.partition("(")
-        if inside and (ordering := did_you_mean(head, ORDERINGS)):
+        if inside and (ordering := did_you_mean(head, [*SIGNS, "abs", "sum", "mean"])):
             return unknown + ordering
         if word.endswith(")") and self._mentions_parameter(inside):
             return f"{unknown}{nearest} {NONLINEAR}"
         return unknown + (nearest or f" The parameters are: {_listed(self.names)}.")
 
-    def why_not_a_factor(self, text: str, start: int) -> str:
-        word = self.name_spellings.longest_at(text, start) or _word_at(text, start)
-        problem = f"increasing() and decreasing() take one factor, and {word!r} is not a factor."
-        if not self.factors:
+    def why_not_a_subject(self, text: str, start: int) -> str:
+        word = self.name_spellings.longest_at(text, start) or word_at(text, start)
+        terms, numbers = self.subjects.terms, self.subjects.numbers
+        for name, column in numbers.items():
+            if word in column.variables:
+                return f"A shape is of the column, however the formula wraps it. Write {name} here."
+        problem = f"{word!r} is not a factor or a numeric column that can take a shape."
+        if not self.shaped:
             return f"{problem} This model has none: order parameters by name, as in a <= b <= c."
-        nearest = did_you_mean(word, self.terms)
-        return f"{problem}{nearest} The factors are: {_listed(self.factors)}."
+        return (
+            f"{problem}{did_you_mean(word, self.shaped)}"
+            + f" The factors are: {_listed(terms)}." * bool(terms)
+            + f" The numeric columns are: {_listed(numbers)}." * bool(numbers)
+        )
 
     def _misused_factor(self, text: str, start: int) -> str:
         start += text.startswith("`", start)
-        for name, term in self.terms.items():
+        for name, factor in self.factors.items():
             if not text.startswith(name, start):
                 continue
-            factor = self.factors[term]
-            end = start + len(name)
+            end, levels = start + len(name), factor.order.levels
             if end == len(text) or not continues_name(text[end]):
-                own = [each for each in self.names if each.startswith(f"{term}[")]
                 return (
                     f"{name!r} is a factor, not one parameter. Write increasing({name}) or"
-                    f" decreasing({name}), or name its parameters: {_listed(own or self.names)}."
+                    f" decreasing({name}), or name its levels:"
+                    f" {_listed(f'{name}[{level}]' for level in levels)}."
                 )
-            for level, effect in zip(factor.levels, factor.effects, strict=True):
-                spellings = (self.normalize(f"[T.{level}]"), self.normalize(f"[{level}]"))
-                if not effect.any() and text.startswith(spellings, end):
-                    return (
-                        f"{level!r} is the reference level of {name}, so it has no parameter."
-                        " Its effect is 0: write 0 in its place."
-                    )
+            for level in levels:
+                if text.startswith(self.normalize(f"[T.{level}]"), end):
+                    if text.startswith(":", end + len(f"[T.{level}]")):
+                        return ""
+                    has_own = any(f"{factor.term}[T.{level}]" in each for each in self.names)
+                    treated = any(f"{factor.term}[T." in each for each in self.names)
+                    if treated and not has_own:
+                        return (
+                            f"{level!r} is the reference level of {name}, so it has no parameter."
+                            f" Its effect is 0: write {name}[{level}], or 0, in its place."
+                        )
+                    return f"No parameter has this name. For the level, write {name}[{level}]."
         return ""
 
     def _mentions_parameter(self, text: str) -> bool:
@@ -126,11 +164,23 @@ class Vocabulary:
         return any(self.name_spellings.longest_at(text, start) for start in starts)
 
 
+def _parts(name: str) -> tuple[str, ...]:
+    """The variables of an interaction, sorted. A colon within brackets parts nothing."""
+    parts, depth = [""], 0
+    for character in name:
+        depth = max(0, depth + (character in "([") - (character in ")]"))
+        if character == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return tuple(sorted(parts))
+
+
 def _stands_bare(name: str) -> bool:
     return name == name.strip() and not _OPERATORS_ONLY.fullmatch(name)
 
 
-def _word_at(text: str, start: int) -> str:
+def word_at(text: str, start: int) -> str:
     """What the user seems to have meant as one name, brackets and all."""
     text = text[start : start + _LONGEST_QUOTED]
     if text.startswith("`"):

@@ -115,6 +115,13 @@ def value_at(design: Design, variable: "Variable", values: Any) -> Any:
     return evaluate(variable, [values] * len(variable.inputs), state, Rows.of(len(values)))
 
 
+def value_in_rows(design: Design, variable: str) -> Any:
+    """A formula's variable in the design's rows, as a Numeric or a Categorical."""
+    recipe = recipe_of(ignoring_others(design, set()))
+    new = recipe.read(_frame(design, np.arange(len(design.y)), {}))
+    return new.value(recipe.formula.variables[variable], new.rows)
+
+
 def cells(design: Design, column: str, rows: Indices) -> Any:
     """The data's own cells in these rows of the design."""
     assert design.table is not None
@@ -129,10 +136,13 @@ def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Desi
         for name, values in changes.items():
             table[:, design.names.index(name)] = values
         return DenseMatrix(table)
-    recipe = recipe_of(design)
-    kept = {key.column: cells(design, key.column, rows) for key in recipe.dtypes}
-    new = recipe.read(pd.DataFrame(kept | dict(changes), pd.RangeIndex(len(rows))))
+    new = design.recipe.read(_frame(design, rows, changes))
     return new.matrix(new.rows)
+
+
+def _frame(design: Design, rows: Indices, changes: Mapping[str, Any]) -> pd.DataFrame:
+    kept = {key.column: cells(design, key.column, rows) for key in recipe_of(design).dtypes}
+    return pd.DataFrame(kept | dict(changes), pd.RangeIndex(len(rows)))
 
 
 def ignoring_others(design: Design, variables: set[str]) -> Design:

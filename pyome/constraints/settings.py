@@ -1,0 +1,135 @@
+"""The design along one variable, at every setting of the variables that it interacts with."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats, Indices
+from pyome.constraints.curves import Polygon, find_curve
+from pyome.data.design import Design
+from pyome.data.predictors import (
+    cells,
+    ignoring_others,
+    matrix_at,
+    predictors,
+    recipe_of,
+    value_in_rows,
+)
+from pyome.errors import ConstraintError
+
+#: The made-up rows may have this many cells, which is 400 MB.
+MOST_CELLS = 50_000_000
+#: A weighted sum below this share of its largest term is rounding error.
+CANCELLED = 1e-10
+
+
+class Axis(NamedTuple):
+    """Made-up values of some columns. Each label stands for one of them, or a weighted sum."""
+
+    values: dict[str, Any]
+    labels: Sequence[str]
+    weights: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.values.values())))
+
+
+def example_axis(design: Design, columns: Sequence[str], rows: Indices, labels: list[str]) -> Axis:
+    return Axis({name: cells(design, name, rows) for name in columns}, labels)
+
+
+def polygon_axis(name: str, polygon: Polygon) -> Axis:
+    labels = [f"{name} near {place:.4g}" for place in polygon.places]
+    return Axis({name: polygon.x}, labels, polygon.weights)
+
+
+def rows_along(design: Design, variables: Sequence[str], axis: Axis) -> tuple[list[str], Floats]:
+    """Each setting in words, and what the variables add to a row: by setting, label and column."""
+    others = _partners(design, variables, set(axis.values))
+    axes = [*(_axis(design, *group) for group in _sharing_columns(design, others)), axis]
+    sizes = [each.size for each in axes]
+    if prod(sizes) * len(design.names) > MOST_CELLS:
+        raise ConstraintError(
+            f"With {', '.join(others) or 'its levels'}, this comes to {prod(sizes):,} combinations,"
+            " which is too many. Merge levels, or drop an interaction."
+        )
+    positions = np.indices(sizes).reshape(len(sizes), -1)
+    changes = {
+        name: values[where]
+        for each, where in zip(axes, positions, strict=True)
+        for name, values in each.values.items()
+    }
+    usable = ignoring_others(design, {*variables, *others})
+    table = matrix_at(usable, np.zeros(prod(sizes), np.intp), changes).dense().reshape(*sizes, -1)
+    moving = np.ptp(table, axis=-2).reshape(-1, table.shape[-1]).any(axis=0)
+    # A curve matters only up to a constant, which could drown its digits.
+    table = table * moving if axis.weights is None else table - table[..., :1, :]
+    size = abs(table).reshape(-1, table.shape[-1]).max(axis=0)
+    for k, each in enumerate(axes):
+        if each.weights is not None:
+            table = np.moveaxis(np.tensordot(each.weights, table, (1, k)), 0, k)
+            table[abs(table) < CANCELLED * size] = 0.0
+    settings = [", ".join(labels) for labels in product(*(each.labels for each in axes[:-1]))]
+    return settings, table.reshape(len(settings), len(axis.labels), -1)
+
+
+def columns_of(design: Design, variable: str) -> list[str]:
+    inputs = recipe_of(design).formula.variables[variable].inputs
+    return list(dict.fromkeys(key.column for key in inputs))
+
+
+def _partners(design: Design, variables: Sequence[str], columns: set[str]) -> list[str]:
+    if design.table is None:
+        return []
+    formula, own = recipe_of(design).formula, set(variables)
+    for name in formula.variables:
+        read = set(columns_of(design, name))
+        if read & columns and (name not in own or read - columns):
+            raise ConstraintError(
+                f"The term {name} ties {', '.join(sorted(read & columns))} to something else, so"
+                " its effect cannot be followed alone. Write a product as an interaction, such as"
+                " x:z, or compute that term as a column before the fit."
+            )
+    terms = (term for term in formula.terms if not own.isdisjoint(term))
+    return list(dict.fromkeys(name for term in terms for name in term if name not in own))
+
+
+def _sharing_columns(design: Design, variables: list[str]) -> Iterator[tuple[list[str], list[str]]]:
+    """Groups of variables that cannot be set apart from each other, with their columns."""
+    groups: list[tuple[list[str], set[str]]] = []
+    for name in variables:
+        names, columns = [name], set(columns_of(design, name))
+        for group in [group for group in groups if group[1] & columns]:
+            groups.remove(group)
+            names, columns = group[0] + names, group[1] | columns
+        groups.append((names, columns))
+    return ((names, sorted(columns)) for names, columns in groups)
+
+
+def _axis(design: Design, variables: list[str], columns: list[str]) -> Axis:
+    """Settings whose hull holds all others. A constraint that holds at each then holds at all."""
+    column, name = predictors(design)[columns[0]], variables[0]
+    if len(columns) == 1 and column.is_factor:
+        labels = [f"{column.name} = {level}" for level in column.order.levels]
+        return example_axis(design, columns, column.examples, labels)
+    if len(variables) == 1:
+        value = value_in_rows(design, name)
+        if name in recipe_of(design).levels:
+            rows = np.unique(value.labels.codes, return_index=True)[1]
+            labels = [f"{name} = {value.labels[row]}" for row in rows]
+            return example_axis(design, columns, rows, labels)
+        if len(value.columns) == 1:
+            values = value.columns[0]
+            rows = np.array([values.argmin(), values.argmax()])
+            shown = [f"{v}" if values.dtype == bool else f"{v:.6g}" for v in values[rows]]
+            return example_axis(design, columns, rows, [f"{name} = {v}" for v in shown])
+    if len(columns) > 1 or any(each in recipe_of(design).levels for each in variables):
+        raise ConstraintError(
+            f"This interacts with {' and '.join(variables)}, whose values cannot be set one at a"
+            " time. Compute them as columns before the fit."
+        )
+    return polygon_axis(column.name, find_curve(column, variables).polygon())

@@ -1,0 +1,208 @@
+"""The rows that make an effect rise, fall, bend or peak."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.constraints.curves import Curve, Polygon, find_curve
+from pyome.constraints.settings import polygon_axis, rows_along
+from pyome.constraints.subjects import Levels, Subjects
+from pyome.data.cells import to_number
+from pyome.data.columns import listing
+from pyome.data.predictors import Predictor
+from pyome.errors import ConstraintError
+
+#: The sign of each shape's first or second differences. An umbrella's turns at its peak.
+SIGNS = {"increasing": 1, "decreasing": -1, "convex": 1, "concave": -1, "umbrella": 1}
+BENDS = ("convex", "concave")
+#: A difference below this share of what it is taken between is rounding error.
+CANCELLED = 1e-9
+
+_AMOUNT = re.compile(r"(.*?[0-9.])\s*([^\W\d_]+(?:/[^\W\d_]+)*|%)")
+
+
+class Shape(NamedTuple):
+    kind: str
+    #: The subject as it was written.
+    name: str
+    subject: Levels | Predictor
+    #: A factor's levels in the order given, or None for all in their own order.
+    order: tuple[int, ...] | None = None
+    #: A factor's level, or a value of a number.
+    peak: float | None = None
+    predictor: int = 0
+
+
+class ShapeRows(NamedTuple):
+    """matrix·θ ≥ 0, or = 0 where `equality`."""
+
+    matrix: Floats
+    equality: list[bool]
+    labels: list[str]
+    #: For the summary: where the shape holds.
+    note: str
+
+
+def shape_rows(shape: Shape, subjects: Subjects) -> ShapeRows:
+    prefix = subjects.prefixes[shape.predictor]
+    if isinstance(shape.subject, Levels):
+        settings, effects = shape.subject.effects
+        table, labels, note = *_of_levels(shape, shape.subject, effects, prefix), ""
+    else:
+        settings, table, labels, note = _of_number(shape, shape.subject, prefix)
+    labels = [where(label, setting) for setting in settings for label in labels]
+    matrix = subjects.in_theta(table.reshape(len(labels), table.shape[-1]), shape.predictor)
+    kept, equality = _distinct(matrix)
+    if all(equality):
+        wanted = "bend" if shape.kind in BENDS and not kept else "have this shape unless it is flat"
+        raise ConstraintError(
+            f"As the model has it, the effect of {shape.name} cannot {wanted}. Give it more"
+            f" freedom in the formula, as with bs({shape.name}, df=5)."
+        )
+    if len(settings) > 1:
+        note += f" It holds at {len(settings):,} settings of what {shape.name} interacts with."
+    return ShapeRows(matrix[kept], equality, [labels[k] for k in kept], note)
+
+
+def where(label: str, setting: str) -> str:
+    return f"{label} where {setting}" if setting else label
+
+
+def _of_levels(
+    shape: Shape, factor: Levels, effects: Floats, prefix: str
+) -> tuple[Floats, list[str]]:
+    order = list(shape.order or range(effects.shape[1]))
+    levels, name = factor.order.levels, prefix + shape.name
+    if shape.kind in BENDS:
+        spacing = _spacing(shape, [levels[k] for k in order])
+        order = [order[k] for k in np.argsort(spacing)]
+        slopes = _steps(effects[:, order]) / np.diff(np.sort(spacing))[:, None]
+        labels = [f"{shape.kind}({name}) at {levels[k]}" for k in order[1:-1]]
+        return SIGNS[shape.kind] * _steps(slopes), labels
+    signs = np.full(len(order) - 1, SIGNS[shape.kind])
+    if shape.peak is not None:
+        signs[order.index(int(shape.peak)) :] = -1
+    labels = [
+        f"{name}[{levels[a]}] {'<=' if sign > 0 else '>='} {name}[{levels[b]}]"
+        for sign, (a, b) in zip(signs, pairwise(order), strict=True)
+    ]
+    return signs[:, None] * _steps(effects[:, order]), labels
+
+
+def _spacing(shape: Shape, levels: Sequence[str]) -> Floats:
+    """The levels as numbers, which may all have one unit after them."""
+    amounts = [match for level in levels if (match := _AMOUNT.fullmatch(level))]
+    one_unit = len(amounts) == len(levels) and len({match[2] for match in amounts}) == 1
+    numbers = [to_number(text) for text in ([m[1] for m in amounts] if one_unit else levels)]
+    if None in numbers or len(set(numbers)) < len(numbers):
+        raise ConstraintError(
+            f"{shape.kind}() needs to know how far apart the levels of {shape.name} are, and these"
+            f" labels give no spacing: {listing(list(levels))}. Recode them as numbers, and write"
+            " C() around the column in the formula."
+        )
+    if len(levels) < 3:
+        raise ConstraintError(f"{shape.kind}() needs at least three levels, and has {len(levels)}.")
+    return np.array(numbers, float)
+
+
+def _of_number(
+    shape: Shape, column: Predictor, prefix: str
+) -> tuple[list[str], Floats, list[str], str]:
+    curve, bends = find_curve(column, column.variables), shape.kind in BENDS
+    low, high = curve.grid[[0, -1]]
+    _check_curve(shape, curve)
+    # A derivative that is a broken line has the signs of its corners. A curved one may not.
+    is_strict = curve.degree - bends > 2
+    curve = curve.refined() if is_strict else curve
+    polygon = (curve if shape.peak is None else curve.through(shape.peak)).polygon()
+    settings, corners = rows_along(
+        column.design, column.variables, polygon_axis(column.name, polygon)
+    )
+    gaps = np.diff(polygon.t)
+    table = _steps(corners) / (1.0 if curve.jumps else gaps[:, None])
+    places = (polygon.places[1:] + polygon.places[:-1]) / 2
+    if polygon.degree > 1:
+        places[[0, -1]] = low, high
+    if shape.peak is not None:
+        table[:, (polygon.places[1:] + polygon.places[:-1]) / 2 > shape.peak] *= -1
+    elif bends and (turn := _turn(shape, curve, polygon)):
+        table = turn * table
+    elif bends:
+        table, places = _steps(table), polygon.places[1:-1]
+    peak = "" if shape.peak is None else f", peak={shape.peak:g}"
+    labels = [f"{shape.kind}({prefix}{shape.name}{peak})"] * len(places)
+    if len(places) > 1:
+        shown = _told_apart(places)
+        labels = [f"{label} near {place}" for label, place in zip(labels, shown, strict=True)]
+    note = f" holds for every {shape.name} from {low:.6g} to {high:.6g}."
+    if is_strict:
+        note += " It is imposed on B-spline coefficients, which is somewhat stricter than needed."
+    return settings, SIGNS[shape.kind] * table, labels, note
+
+
+def _check_curve(shape: Shape, curve: Curve) -> None:
+    low, high = curve.grid[[0, -1]]
+    if shape.peak is not None and not low <= shape.peak <= high:
+        raise ConstraintError(
+            f"The peak {shape.peak:g} is outside the range of {shape.name}, {low:g} to {high:g}."
+        )
+    if curve.uses("cc") and shape.kind != "umbrella":
+        raise ConstraintError(
+            f"A cyclic spline ends as it begins, so it is {shape.kind} only if it is flat."
+            f" Use bs({shape.name}, df=5) in its place."
+        )
+    if shape.kind in BENDS and curve.jumps:
+        raise ConstraintError(
+            f"This spline jumps at a knot, so it cannot be {shape.kind}. Use bs({shape.name}, df=5)"
+            " with distinct knots and a degree of at least 1."
+        )
+
+
+def _turn(shape: Shape, curve: Curve, polygon: Polygon) -> int:
+    """0 if t is linear in x. For a straight line in t, +1 if t is convex in x and −1 if concave."""
+    x, t = curve.grid, curve.t(curve.grid)
+    chords = t[:-2] + (t[2:] - t[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    sag, rounding = chords - t[1:-1], 1e-14 * abs(t).max()
+    line = np.interp(x, x[[0, -1]], t[[0, -1]])
+    if abs(line - t).max() <= CANCELLED * np.ptp(t):
+        return 0
+    if len(polygon.t) == 2 and ((sag >= -rounding).all() or (sag <= rounding).all()):
+        return int(np.sign((line - t).sum()))
+    raise ConstraintError(
+        f"No linear constraints can guarantee that {' + '.join(curve.column.variables)} is"
+        f" {shape.kind} in {shape.name}. Use a spline of the column itself, as in"
+        f" bs({shape.name}, df=5). For a shape on another scale, compute that scale as a column."
+    )
+
+
+def _steps(table: Floats) -> Floats:
+    """Differences between neighbours, in a table by setting, place and column."""
+    steps = np.diff(table, axis=1)
+    return np.where(abs(steps) > CANCELLED * abs(table).max(axis=1, keepdims=True), steps, 0.0)
+
+
+def _told_apart(places: Floats) -> list[str]:
+    for digits in range(3, 16):
+        shown = [f"{float(f'{place:.{digits}g}'):.15g}" for place in places]
+        if len(set(shown)) == len(shown):
+            break
+    return shown
+
+
+def _distinct(matrix: Floats) -> tuple[list[int], list[bool]]:
+    """The rows that say something new. One that also occurs reversed is an equality."""
+    scaled = matrix / abs(matrix).max(axis=0, initial=1e-300)
+    first: dict[bytes, int] = {}
+    equality: dict[int, bool] = {}
+    for k in np.flatnonzero(matrix.any(axis=1)).tolist():
+        row = (scaled[k] / abs(scaled[k]).max()).round(9)
+        same, opposite = ((sign * row + 0.0).tobytes() for sign in (1, -1))
+        if opposite in first:
+            equality[first[opposite]] = True
+        elif first.setdefault(same, k) == k:
+            equality[k] = False
+    return list(equality), list(equality.values())
