@@ -19,7 +19,6 @@ from pyome.constraints.subjects import Subjects
 from pyome.constraints.sums import CONSTANT, Absolute, Sum
 from pyome.constraints.tokens import Token
 from pyome.constraints.vocabulary import Vocabulary
-from pyome.data.design import Factor
 from pyome.errors import ConstraintError, DataError
 
 MAX_LENGTH = 1_000_000
@@ -29,16 +28,6 @@ MAX_EXPANDED_LENGTH = 5_000_000
 #: Effects of levels that cancel to this share of their size have cancelled altogether.
 _CANCELLED = 1e-14
 _NO_PARAMETER = "No parameter is left in this comparison, so it constrains nothing."
-
-
-def parse_constraints(
-    text: str | Sequence[str] | None,
-    names: Sequence[str],
-    factors: Mapping[str, Factor],
-    falling_link: str | None = None,
-) -> LinearConstraints:
-    """`parse_text` with no data at hand, so that only main effects of factors can take a shape."""
-    return parse_text(text, names, Subjects(factors), falling_link)
 
 
 def parse_text(

@@ -43,6 +43,7 @@ def design_from_arrays(
     freq_weights: Any = None,
     exposure: Any = None,
     labels: Mapping[str, Any] | None = None,
+    check_rank: bool = True,
 ) -> Design:
     """No intercept is added. A contiguous float64 X without missing cells is not copied."""
     vector, cells = _response_vector(y, binary), _as_cells(X)
@@ -57,7 +58,7 @@ def design_from_arrays(
     extras = {"weights": weights, "offset": offset, "trials": trials}
     extras |= {"freq_weights": freq_weights, "exposure": exposure}
     matrix, recipe = _Matrix(cells, names, rows), _Columns(names, named)
-    return _assemble(vector, matrix, recipe, binary, extras, labels)
+    return _assemble(vector, matrix, recipe, binary, extras, labels, check_rank)
 
 
 def sample(y: Any, *, binary: bool = False, trials: Any = None) -> Design:
@@ -127,16 +128,19 @@ def _assemble(
     binary: bool,
     given: dict[str, Any],
     labels: Mapping[str, Any] | None = None,
+    check_rank: bool = True,
 ) -> Design:
     name = "y" if getattr(vector, "name", None) is None else str(vector.name)
     what = f"the response {name!r}"
     response = read_column(vector, what, X.rows, _LABELS_ADVICE if binary else "")
     extras = read_extras(X.rows, None, **given) + read_row_labels(X.rows, None, labels or {})
     rows = X.rows.complete({what: response.missing, "X": X.missing, **missing_extras(extras)})
-    check_size(len(rows), len(X.names))
+    check_size(len(rows) if check_rank else len(X.names), len(X.names))
     y, event = code_response(rows.take(response.values), name, rows, binary=binary)
     checked = checked_extras(extras, rows)
-    return Design(y, X.matrix(rows), X.names, name, event, rows, recipe, **checked)
+    return Design(
+        y, X.matrix(rows), X.names, name, event, rows, recipe, check_rank=check_rank, **checked
+    )
 
 
 def _response_vector(y: Any, binary: bool) -> Any:

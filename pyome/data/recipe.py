@@ -52,10 +52,10 @@ class _NewData:
 
     def matrix(self, rows: Rows) -> DesignMatrix:
         formula = self._recipe.formula
-        values = {name: self._value(v, rows) for name, v in formula.variables.items()}
+        values = {name: self.value(v, rows) for name, v in formula.variables.items()}
         return encode(formula.terms, values, rows)[0]
 
-    def _value(self, variable: Variable, rows: Rows) -> Value:
+    def value(self, variable: Variable, rows: Rows) -> Value:
         recipe = self._recipe
         inputs = _inputs(variable, self._columns, rows)
         for k, key in enumerate(variable.inputs):

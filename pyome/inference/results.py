@@ -15,6 +15,7 @@ from pyome.inference import prediction
 from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
 from pyome.inference.constrained_intervals import constrained_intervals, free_covariance
+from pyome.inference.constraint_table import constraint_table
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.edges import edge_table
 from pyome.inference.profile import profile_intervals
@@ -110,15 +111,7 @@ class Results:
     @property
     def constraints(self) -> pd.DataFrame:
         """Each constraint's slack, whether it binds, and its multiplier."""
-        estimate, state = self._estimate, self._estimate.constraints
-        labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
-        slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
-        columns = {
-            "slack": np.append(estimate.slack, slack),
-            "binds": np.append(estimate.binds, abs(slack) < 1e-8),
-            "multiplier": np.append(state.reported(), duals),
-        }
-        return pd.DataFrame(columns, pd.Index(labels, name="constraint", dtype=str))
+        return constraint_table(self._estimate)
 
     @property
     def edges(self) -> pd.DataFrame:

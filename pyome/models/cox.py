@@ -1,7 +1,6 @@
 """`pyome.Cox`."""
 
 import re
-from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.arrays import design_from_arrays
@@ -46,9 +45,15 @@ class Cox(Model):
         follow_up, labels = FollowUp.given(event, strata, None)
         response = ProportionalHazards(follow_up, ties)
         design = design_from_arrays(
-            time, X, binary=False, weights=weights, offset=offset, labels=labels
+            time,
+            X,
+            binary=False,
+            weights=weights,
+            offset=offset,
+            labels=labels,
+            check_rank=check_rank,
         )
-        design = with_constant(replace(design, check_rank=check_rank), "the baseline")
+        design = with_constant(design, "the baseline")
         super().__init__(PartialLikelihood(design, response))
 
     @classmethod

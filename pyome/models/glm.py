@@ -1,6 +1,5 @@
 """`pyome.GLM`."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.arrays import design_from_arrays
@@ -45,8 +44,9 @@ class GLM(Model):
             trials=trials,
             freq_weights=freq_weights,
             exposure=exposure,
+            check_rank=check_rank,
         )
-        super().__init__(glm_likelihood(replace(design, check_rank=check_rank), chosen))
+        super().__init__(glm_likelihood(design, chosen))
 
     @classmethod
     def from_formula(

@@ -1,12 +1,11 @@
 """What every model can do: compile, fit, and test for separation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.text import parse_constraints
+from pyome.constraints.reading import read_constraints
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
 from pyome.fitting.plan import check_constraints, find_separation, working_rows
@@ -20,7 +19,8 @@ from pyome.likelihoods.methods import METHODS
 from pyome.likelihoods.separation import Separation
 from pyome.solvers.run import SolverChoice
 
-ConstraintText = str | Sequence[str] | None
+#: Text, SciPy's LinearConstraint or Bounds, a list of these, or None.
+Constraints = Any
 
 
 class Model:
@@ -38,13 +38,6 @@ class Model:
         likelihood = self._likelihood
         return f"<{likelihood.title}: {likelihood.nobs} rows, {len(self.names)} parameters>"
 
-    def _read(self, constraints: ConstraintText) -> LinearConstraints:
-        if constraints is None:
-            return LinearConstraints.none(len(self.names))
-        likelihood = self._likelihood
-        factors, falling = likelihood.design.factors, likelihood.falling_link
-        return parse_constraints(constraints, self.names, factors, falling)
-
     def compile(
         self,
         form: str = "kernel",
@@ -52,7 +45,7 @@ class Model:
         support: Any = None,
         points: int = 7,
         prior: Any = None,
-        constraints: ConstraintText = None,
+        constraints: Constraints = None,
         method: str = "auto",
         penalty: float = 1.0,
     ) -> Any:
@@ -61,7 +54,7 @@ class Model:
         `form="kernel"` holds the score as an external function, whose size does not depend on the
         rows. `form="algebraic"` holds plain expressions. The other arguments are those of `fit`.
         """
-        stated = self._read(constraints)
+        stated = read_constraints(constraints, self._likelihood)
         problem = Problem(
             Specification(self._likelihood, stated, support, points, prior, method, penalty, form)
         )
@@ -74,7 +67,7 @@ class Model:
         support: Any = None,
         points: int = 7,
         prior: Any = None,
-        constraints: ConstraintText = None,
+        constraints: Constraints = None,
         method: str = "auto",
         penalty: float = 1.0,
         solver: str = "ipopt",
@@ -91,7 +84,8 @@ class Model:
             support: None, a (low, high) pair, three or more points, or a dict of these by name.
             points: how many points a support has, unless it lists its own.
             prior: a positive weight for each point, or a dict of such lists by name.
-            constraints: text such as "a >= b" or "increasing(dose)", or a list of such.
+            constraints: text such as "a >= b" or "increasing(dose)", SciPy's LinearConstraint
+                or Bounds, or a list of these.
             method: "exact", "penalized", "firth", or "auto": exact if it exists, else penalized.
             penalty: τ in the penalized objective H(p) + ℓ(θ)/τ.
             solver: a name from `pyome solvers`.
@@ -104,7 +98,7 @@ class Model:
         choice = SolverChoice(solver)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
             choice.check_form("kernel")
-        stated, form = self._read(constraints), form or choice.form
+        stated, form = read_constraints(constraints, self._likelihood), form or choice.form
         spec = Specification(
             self._likelihood, stated, support, points, prior, method, penalty, form
         )
@@ -141,9 +135,9 @@ class Model:
 
         return goric_table(fit_under, hypotheses, draws, seed)
 
-    def separation(self, constraints: ConstraintText = None) -> Separation:
+    def separation(self, constraints: Constraints = None) -> Separation:
         """Whether the maximum-likelihood estimate is infinite, within any constraints."""
-        stated = self._read(constraints)
+        stated = read_constraints(constraints, self._likelihood)
         check_constraints(self._likelihood, stated)
         likelihood = identified(self._likelihood, stated)
         return find_separation(likelihood, working_rows(likelihood, stated))

@@ -1,6 +1,5 @@
 """`pyome.Multinomial`."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.design import Design
@@ -21,7 +20,7 @@ class Multinomial(Model):
         if isinstance(y, str):
             raise ArgumentError("For a formula, use Multinomial.from_formula(formula, data).")
         super().__init__(
-            _likelihood(replace(levelled_from_arrays(y, X, weights=weights), check_rank=check_rank))
+            _likelihood(levelled_from_arrays(y, X, weights=weights, check_rank=check_rank))
         )
 
     @classmethod

@@ -1,6 +1,5 @@
 """`pyome.Ordinal`."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 from pyome.data.constant import with_constant
@@ -32,9 +31,7 @@ class Ordinal(Model):
     ) -> None:
         if isinstance(y, str):
             raise ArgumentError("For a formula, use Ordinal.from_formula(formula, data).")
-        design = replace(
-            levelled_from_arrays(y, X, weights=weights, offset=offset), check_rank=check_rank
-        )
+        design = levelled_from_arrays(y, X, weights=weights, offset=offset, check_rank=check_rank)
         super().__init__(_likelihood(with_constant(design, "the cuts"), link))
 
     @classmethod

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyome.constraints.text import MAX_LENGTH, MAX_ROWS, parse_constraints
+from pyome.constraints.subjects import Subjects
+from pyome.constraints.text import MAX_LENGTH, MAX_ROWS, parse_text
 from pyome.constraints.tokens import MAX_NESTING
 from pyome.data.design import Factor
 from pyome.errors import ConstraintError
@@ -37,7 +38,7 @@ FACTORS = {"g": factor([np.zeros(9), np.eye(9)[4], np.eye(9)[5]])}
 
 
 def parse(text, names=NAMES, factors=FACTORS):
-    return parse_constraints(text, names, factors)
+    return parse_text(text, names, Subjects(factors), None)
 
 
 def table(constraints):
@@ -93,7 +94,7 @@ def test_ordering_under_other_contrasts():
     assert_labels_read_back(constraints, ["u", "0"])
 
 
-def test_ordering_is_refused_in_an_interaction():
+def test_an_interaction_needs_its_design():
     with pytest.raises(ConstraintError, match=r"interaction.*by name"):
         parse("increasing(g)", factors={"g": factor(FACTORS["g"].effects, in_interaction=True)})
 

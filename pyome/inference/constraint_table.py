@@ -1,0 +1,29 @@
+"""A fit's constraints as the user stated them, a row each."""
+
+import numpy as np
+import pandas as pd
+
+from pyome.constraints.absolute import stated_label
+from pyome.fitting.estimate import Estimate
+
+
+def constraint_table(estimate: Estimate) -> pd.DataFrame:
+    """A constraint with abs() has the least slack of its sign rows, and their total multiplier."""
+    state = estimate.constraints
+    labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
+    stated = [stated_label(label) for label in labels]
+    slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
+    columns = {
+        "slack": np.append(estimate.slack, slack),
+        "binds": np.append(estimate.binds, abs(slack) < 1e-8),
+        "multiplier": np.append(state.reported(), duals),
+    }
+    table = pd.DataFrame(columns, pd.Index(stated, name="constraint", dtype=str))
+    if stated == labels:
+        return table
+    split = {whole for whole, label in zip(stated, labels, strict=True) if whole != label}
+    groups = np.array(
+        [stated.index(label) if label in split else k for k, label in enumerate(stated)]
+    )
+    merged = table.groupby(groups).agg({"slack": "min", "binds": "any", "multiplier": "sum"})
+    return merged.set_axis(table.index[np.unique(groups)])
