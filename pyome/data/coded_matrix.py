@@ -47,6 +47,8 @@ class Codes(NamedTuple):
 class CodedMatrix(DesignMatrix):
     """`contrasts` is T as a CSR array, with a row for each code of each part in turn."""
 
+    is_compact = True
+
     def __init__(self, parts: Sequence[Codes], contrasts: Any, count: int) -> None:
         self.parts, self.contrasts, self.shape = parts, contrasts, (count, contrasts.shape[1])
         ends = np.cumsum([0, *(part.count for part in parts)]).tolist()

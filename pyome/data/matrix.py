@@ -45,6 +45,8 @@ class DesignMatrix(ABC):
     shape: tuple[int, int]
     #: Whether every cell is stored, so that `dense` takes no more memory.
     is_dense = False
+    #: Whether a row has few cells that are not 0, so that XᵀWX costs far less than a QR.
+    is_compact = False
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -97,7 +99,11 @@ class DesignMatrix(ABC):
         return self.rows(shares.indices)._combined(sparse.csr_array(own, (shares.shape[0], count)))
 
     def _combined(self, shares: Any) -> Floats:
-        return (shares @ self.sparse()).toarray()
+        """shares·X, where the shares draw on all rows."""
+        total = np.zeros((shares.shape[0], self.shape[1]))
+        for part, cells in self.dense_blocks():
+            total += shares[:, part] @ cells
+        return total
 
     def quadratic(self, matrix: Floats) -> Floats:
         """x_iᵀ·matrix·x_i for each row, where the matrix is symmetric."""
@@ -111,7 +117,7 @@ class DesignMatrix(ABC):
 
     def row_lengths(self, axes: Floats) -> Floats:
         """‖x_iᵀ·axes‖ for each row."""
-        if self.is_dense or axes.shape[1] < 8:
+        if not self.is_compact or axes.shape[1] < 8:
             return self._multiplied_lengths(axes)
         squares = self.quadratic(axes @ axes.T)
         doubtful = squares < CANCELLED * self.absolute_times(np.linalg.norm(axes, axis=1)) ** 2

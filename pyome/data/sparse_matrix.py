@@ -30,6 +30,8 @@ def from_sparse(cells: Any) -> DesignMatrix:
 class SparseMatrix(DesignMatrix):
     """A CSR array with no cell stored twice. It is never written to."""
 
+    is_compact = True
+
     def __init__(self, cells: Any) -> None:
         self.cells, self.shape = cells, cells.shape
 
@@ -77,6 +79,9 @@ class SparseMatrix(DesignMatrix):
 
     def dense(self) -> Floats:
         return self.cells.toarray()
+
+    def _combined(self, shares: Any) -> Floats:
+        return (shares @ self.cells).toarray()
 
     def two_valued(self) -> Floats:
         cells = self.cells.tocsc()

@@ -18,6 +18,8 @@ def side_by_side(compact: DesignMatrix, cells: Floats, written: Mask) -> DesignM
 
 
 class SplitMatrix(DesignMatrix):
+    is_compact = True
+
     def __init__(self, compact: DesignMatrix, numbers: DenseMatrix, written: Mask) -> None:
         self.compact, self.numbers, self.written = compact, numbers, written
         self.shape = (len(numbers), len(written))

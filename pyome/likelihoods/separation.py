@@ -15,11 +15,14 @@ from pyome.data.matrix import DesignMatrix
 from pyome.errors import SolverError
 from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import Basis, LinearRows
-from pyome.likelihoods.conditioning import upper_factor
+from pyome.likelihoods.overlap import proven_overlap
+from pyome.likelihoods.triangle import upper_root
 
 #: Margins are cosines between whitened rows and a direction, so they have no unit.
 ZERO_MARGIN = 1e-9
 CLEAR_MARGIN = 1e-7
+#: In more dimensions than this, a linear program costs more than some of Newton's steps.
+FEW_DIMENSIONS = 30
 ARROWS = {1: "runs up", -1: "runs down", 0: "runs either way"}
 
 
@@ -70,7 +73,15 @@ def find_separation(
     if not space.size:
         return Separation()
     movable = signs != 0
-    if len(pinned):
+    overlapping = np.zeros(len(X), bool)
+    if space.shape[1] > FEW_DIMENSIONS:
+        movable &= X.row_lengths(space) > ZERO_MARGIN * X.row_lengths(whiten)
+        overlapping = proven_overlap(X, signs * movable, space, CLEAR_MARGIN / len(space) ** 0.5)
+        space = space @ _null_space(_triangle(X, overlapping) @ space)
+        if not space.size:
+            return Separation()
+        movable &= ~overlapping
+    if len(pinned) or overlapping.any():
         # What is left of a row that cannot move is rounding error, and must not act as a wall.
         movable &= X.row_lengths(space) > ZERO_MARGIN * X.row_lengths(whiten)
     walls, overlap = _Walls(X, signs * movable, space, cone), movable.copy()
@@ -101,10 +112,7 @@ def find_separation(
 
 def _triangle(X: DesignMatrix, chosen: Mask) -> Floats:
     """A small matrix with the null space of the chosen rows."""
-    triangle = np.zeros((0, X.shape[1]))
-    for rows, cells in X.dense_blocks() if chosen.any() else ():
-        triangle = upper_factor(np.vstack([triangle, cells[chosen[rows]]]))
-    return triangle
+    return upper_root(X.rows(chosen)) if chosen.any() else np.zeros((0, X.shape[1]))
 
 
 def _null_space(matrix: Floats) -> Floats:

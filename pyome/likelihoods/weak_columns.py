@@ -62,7 +62,7 @@ def replace_weak_columns(
     change = np.eye(len(gram))
     for rounds_left in reversed(range(SPARSE_ROUNDS + 1)):
         scaled = gram / norms / norms[:, None]
-        weak = _weak(scaled)
+        weak = find_weak(scaled)
         if weak.sum() <= FEW_WEAK or not rounds_left:
             break
         step = _subtract_twins(scaled, norms, weak)
@@ -95,7 +95,10 @@ def replace_weak_columns(
     return side_by_side(strong, new, weak), Basis(change, np.linalg.inv(change))
 
 
-def _weak(scaled: Floats) -> Mask:
+def find_weak(scaled: Floats) -> Mask:
+    """From XᵀX with a unit diagonal, the columns without which it is well conditioned."""
+    if condition_number(scaled) < WELL_CONDITIONED:
+        return np.zeros(len(scaled), bool)
     for share in WEAK_SHARES:
         weak = _small_pivots(scaled, share)
         if condition_number(scaled[np.ix_(~weak, ~weak)]) < WELL_CONDITIONED:
