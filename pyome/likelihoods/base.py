@@ -13,6 +13,7 @@ from pyome._arrays import Floats, Indices
 from pyome._passages import Passage, Written
 from pyome._threads import one_blas_thread
 from pyome.data.design import Design
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError
 from pyome.families.maths import Maths
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
@@ -93,6 +94,10 @@ class Equations(ABC):
     @abstractmethod
     def row_scores(self, point: Floats) -> Floats:
         """Each observation's share of the score, a row each."""
+
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        """`row_scores`, which a model with a coded or sparse design need not write out."""
+        return DenseMatrix(self.row_scores(point))
 
     def ranges(self) -> tuple[Floats, Floats]:
         """The open interval on which each parameter is defined."""
