@@ -14,6 +14,8 @@ from pyome.likelihoods.walls import Walls
 
 #: α is lent this share of the curvature that it has in the model with no predictors.
 LENT = 1e-6
+#: The search for a higher peak tries values of α that are this factor apart, up to this one.
+SPACING, MOST_SEARCHED = 3.0, 10.0
 
 
 class OverdispersedRegression(Regression):
@@ -65,6 +67,12 @@ class OverdispersedRegression(Regression):
             eta = self.layout.inputs(self.X, guess, self.data.offset)[0]
             guess[-1] = self.response.moment_estimate(self.data, eta)
         return guesses
+
+    def levels_to_search(self) -> Floats:
+        """Large counts may favour one α and small counts another. A count y feels α from 1/y on."""
+        least = 1 / max(self.data.y.max(), 1.0)
+        count = int(np.log(MOST_SEARCHED / least) / np.log(SPACING)) + 1
+        return np.append(0.0, least * SPACING ** np.arange(count))
 
     def leverage(self, point: Floats, axes: Floats) -> Floats:
         """That of the coefficients alone, as in R."""
