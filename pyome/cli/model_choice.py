@@ -15,7 +15,20 @@ class Kind(NamedTuple):
 
 
 MODELS = {
-    "glm": Kind("GLM", ("family", "link", "weights", "offset", "trials")),
+    "glm": Kind(
+        "GLM",
+        (
+            "family",
+            "link",
+            "weights",
+            "offset",
+            "trials",
+            "freq_weights",
+            "exposure",
+            "nb_alpha",
+            "power",
+        ),
+    ),
     "ordinal": Kind("Ordinal", ("link", "weights", "offset")),
     "multinomial": Kind("Multinomial", ("weights",)),
 }
@@ -36,4 +49,20 @@ def chosen_model(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             raise ArgumentError(
                 f"--{flag.replace('_', '-')} goes with --model {takers}, not with --model {model}."
             )
+    if model == "glm":
+        _build_family(given)
     return getattr(pyome, MODELS[model].name), given
+
+
+def _build_family(given: dict[str, Any]) -> None:
+    """Put a flag's number into the family that it belongs to."""
+    from pyome.families import NegativeBinomial, Tweedie, family_name
+
+    name = family_name(given.get("family", ""))
+    if name == Tweedie.name and "power" not in given:
+        raise ArgumentError("--family tweedie needs its power, such as --power 1.5.")
+    for flag, family in (("nb_alpha", NegativeBinomial), ("power", Tweedie)):
+        if flag in given:
+            if name != family.name:
+                raise ArgumentError(f"--{flag.replace('_', '-')} goes with --family {family.name}.")
+            given["family"] = family(given.pop(flag))

@@ -20,14 +20,19 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--model", type=str.lower, choices=MODELS, help="the kind of regression (default glm)")
     add(
         "--family",
-        help="of a GLM: binomial (the default), gaussian, poisson, gamma or inverse_gaussian",
+        help="of a GLM: binomial (the default), gaussian, poisson, gamma, inverse_gaussian,"
+        " negative_binomial, quasipoisson, quasibinomial or tweedie",
     )
+    add("--nb-alpha", type=float, metavar="ALPHA", help="holds the negative binomial's alpha fixed")
+    add("--power", type=float, help="of the mean in the Tweedie variance, such as 1.5")
     add("--link", help="identity, log, logit, probit, cloglog, inverse, inverse_squared or sqrt")
     add(
         "--weights",
         metavar="COLUMN",
         help="prior weights, or counts of an ordinal or multinomial row",
     )
+    add("--freq-weights", metavar="COLUMN", help="how many identical rows a GLM's row stands for")
+    add("--exposure", metavar="COLUMN", help="multiplies the mean, under the log link")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
     add(

@@ -1,0 +1,88 @@
+"""The whole default call of each model, from arrays to `fit.params`, against a peer in turn.
+
+Run all cases, or those whose name holds a word: python benchmarks/model_peers.py [WORD]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from timing import describe_machine, duration, header, in_turns, row
+
+import pyome
+
+AGREEMENT = 1e-6
+ROWS, COLUMNS = 100_000, 20
+
+
+def predictors(random):
+    """X, with a column of ones and standard Normal others, and slopes of about length 1/2."""
+    X = random.standard_normal((ROWS, COLUMNS))
+    X[:, 0] = 1
+    return X, random.standard_normal(COLUMNS) / np.sqrt(4 * COLUMNS)
+
+
+# A workload gives two functions, pyome's and the peer's. Each returns the same estimates.
+
+
+def negative_binomial(random):
+    import statsmodels.api as sm
+
+    X, beta = predictors(random)
+    y = random.poisson(np.exp(1 + X @ beta) * random.gamma(2, 1 / 2, ROWS))
+    return (
+        lambda: pyome.GLM(y, X, "negative_binomial").fit().params,
+        # At its default gtol, BFGS stops too early for the estimates to agree.
+        lambda: sm.NegativeBinomial(y, X).fit(disp=False, gtol=1e-7, maxiter=200).params,
+    )
+
+
+def tweedie(random):
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
+
+    X, beta = predictors(random)
+    root = np.exp(X @ beta / 2)
+    y = random.gamma(random.poisson(root / 2), 2 * root)  # Power 1.5 and dispersion 4.
+
+    def by_glum():
+        peer = GeneralizedLinearRegressor(
+            family=TweedieDistribution(1.5), link="log", alpha=0, gradient_tol=1e-8
+        )
+        peer.fit(X[:, 1:], y)
+        return np.append(peer.intercept_, peer.coef_)
+
+    return lambda: pyome.GLM(y, X, pyome.families.Tweedie(1.5)).fit().params, by_glum
+
+
+CASES = [
+    # model, peer, workload, target ratio, repeats
+    ("Negative binomial", "statsmodels", negative_binomial, 0.5, 3),
+    ("Tweedie", "glum", tweedie, 1.0, 9),
+]
+
+
+def measure(model, peer, workload, target, repeats):
+    """Prints a row, and tells whether the estimates agree."""
+    ours, theirs, ratio, mine, other = in_turns(*workload(np.random.default_rng(0)), repeats)
+    gap = abs(np.asarray(mine) - np.asarray(other)).max()
+    verdict = "met" if ratio <= target else "MISSED"
+    times = duration(ours), duration(theirs)
+    row(model, peer, *times, f"{ratio:.3g}", f"{target:g}, {verdict}", f"{gap:.0e}")
+    return gap <= AGREEMENT
+
+
+def measure_all(word=""):
+    """Prints the table, and tells whether all estimates agree."""
+    cases = [case for case in CASES if word.lower() in f"{case[0]} {case[1]}".lower()]
+    if cases:
+        size = f"{ROWS:,} × {COLUMNS}"
+        header(size, "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
+    agreed = [measure(*case) for case in cases]
+    return all(agreed)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    describe_machine("numpy", "pyomo", "statsmodels", "glum")
+    if not measure_all("".join(sys.argv[1:])):
+        sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

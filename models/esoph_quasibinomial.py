@@ -1,0 +1,13 @@
+"""Oesophageal cancer by age and tobacco. Leaving out alcohol makes the cases overdispersed."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import pyome
+
+data = pd.read_csv(Path(__file__).parent / "data" / "esoph.csv")
+model = pyome.GLM.from_formula("ncases ~ agegp + tobgp", data, "quasibinomial", trials="n")
+fit = model.fit(constraints=["increasing(agegp)", "increasing(tobgp)"])
+
+print(fit.summary(), fit.test_constraints(), sep="\n\n")
