@@ -8,6 +8,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import SolverError
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, ascend
+from pyome.fitting.other_peaks import rival_starts
 from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 
@@ -58,6 +59,18 @@ def run_pilot(
 ) -> Pilot:
     if not likelihood.single_peaked:
         return _highest_peak(likelihood, rows, min(tolerance, CLOSE))
+    found = _nearest_peak(likelihood, rows, tolerance, start)
+    if found.proven and (rivals := rival_starts(likelihood, found.newton, rows)):
+        peaks = [
+            climb(likelihood, rival, rows, tolerance, likelihood.proves_maximum) for rival in rivals
+        ]
+        return _highest(likelihood, [found, *peaks])
+    return found
+
+
+def _nearest_peak(
+    likelihood: Equations, rows: LinearRows, tolerance: float, start: Floats | None
+) -> Pilot:
     if start is None or not np.isfinite(likelihood.evaluate(start).value):
         if found := _from_stand_in(likelihood, rows, tolerance):
             return found

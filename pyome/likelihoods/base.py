@@ -177,6 +177,10 @@ class Equations(ABC):
         """A function whose gradient at `point` is the score, for a line search."""
         return lambda trial: self.model_of_ascent(trial).value
 
+    def levels_to_search(self) -> Floats:
+        """Rising values of the last parameter, if ℓ may have several peaks in that one alone."""
+        return np.zeros(0)
+
     def stand_in(self) -> "Equations | None":
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None
