@@ -190,7 +190,7 @@ def test_the_reports_give_hazard_ratios_and_events():
     fit = model("efron-full").fit()
     text = " ".join(str(fit.summary()).split())
     assert "Events: 164 Strata: 2" in text
-    assert f"ecog {np.exp(IN_R['efron-full']['params'][1]):.4g}" in text.split("Hazard ratio")[1]
+    assert f"ecog {np.exp(IN_R['efron-full']['params'][1]):.5g}" in text.split("Hazard ratio")[1]
     assert json.loads(fit.to_json())["counts"] == {"events": 164, "strata": 2}
     assert "Efron" in str(fit.explain())
 

@@ -61,7 +61,7 @@ class ProportionalHazards(ResponseModel):
     def written(self, design: Design, data: Observations, dispersion: float) -> Written:
         weighted, offset = data.weights is not None, data.offset is not None
         text = (
-            rf"The time %s has $n = {len(data.y)}$ rows. Row $i$ has the predictors $x_i$, and"
+            rf"The response %s has $n = {len(data.y)}$ rows. Row $i$ has the predictors $x_i$, and"
             " $r_i$ times the baseline hazard, which the partial likelihood leaves out. $D$ holds"
             " the rows that had the event. The risk set $R_i$ holds the rows"
             f"{' of the same stratum' * bool(self.follow_up.strata)} that were followed at least as"

@@ -91,6 +91,9 @@ class PartialFirth(Equations):
     def _slight(self) -> bool:
         return len(self.cox.sets.events) >= MANY_EVENTS * len(self.names)
 
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        return self._rough(point) if self._slight else self.evaluate(point)
+
     def merit(self, point: Floats) -> Callable[[Floats], float]:
         return self._height
 
@@ -114,11 +117,12 @@ class PartialFirth(Equations):
         return [
             words(
                 "Firth's method adds a term that removes the leading part of the bias, and keeps"
-                " the estimate finite. $I$ is the information of the partial likelihood."
+                " the estimate finite. $I$ is the information of the partial likelihood, and"
+                r" $\partial_j I$ its slope in $\theta_j$."
             ),
             display(
                 r"U^*_j(\theta) = U_j(\theta) + \frac{1}{2} \text{tr} \left( I^{-1}"
-                r" \frac{\partial I}{\partial \theta_j} \right)"
+                r" \partial_j I \right)"
             ),
             words(f"$U^*$ is the gradient of {self.written_objective}."),
         ]
