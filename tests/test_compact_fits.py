@@ -9,7 +9,8 @@ from scipy import sparse
 
 import pyome
 from pyome.data import coded_terms, sparse_matrix
-from pyome.likelihoods import squared_hat
+from pyome.data.coded_matrix import CodedMatrix
+from pyome.likelihoods import separation, squared_hat
 from pyome.likelihoods.firth import FirthScore
 
 
@@ -118,3 +119,80 @@ def test_flawed_cells_of_a_sparse_matrix():
         pyome.GLM(y, sparse.csr_array(X))
     with pytest.raises(pyome.DataError, match="real numbers"):
         pyome.GLM(y, sparse.csr_array(np.ones((len(y), 1), complex)))
+
+
+@pytest.mark.parametrize("kind", ["HC0", "HC3", "cluster"])
+@pytest.mark.parametrize(
+    ("terms", "method", "extras"),
+    [
+        ("a + b + year", "exact", {"weights": "w"}),
+        ("a + b + x", "exact", {"freq_weights": "w"}),
+        ("a + b + x", "firth", {}),
+    ],
+)
+def test_robust_errors_and_tests_agree(kind, terms, method, extras):
+    groups = {"groups": "group"} if kind == "cluster" else None
+    fits = [
+        m.fit(constraints="increasing(b)", method=method, cov_type=kind, cov_kwds=groups)
+        for m in both(f"count ~ {terms}", family="poisson", **extras)
+    ]
+    assert_same(*fits)
+    coded, dense = (fit.test_constraints() for fit in fits)
+    for found, expected in ((coded.type_a, dense.type_a), (coded.type_b, dense.type_b)):
+        assert found.statistic == pytest.approx(expected.statistic, rel=1e-6, abs=1e-9)
+        assert found.pvalue == pytest.approx(expected.pvalue, rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [0, 5])
+@pytest.mark.parametrize("terms", ["a + b + x", "a + b + year", "a * x + b"])
+def test_separation_agrees_with_the_linear_programs_alone(level, terms, monkeypatch):
+    data = DATA.assign(event=DATA.event.where(DATA.a != level, 0))
+    coded, dense = both(f"event ~ {terms}", data)
+    expected = dense.separation()
+    assert expected.kind == "quasi-complete"
+    monkeypatch.setattr(separation, "FEW_DIMENSIONS", 0)
+    assert coded.separation() == expected
+    assert_same(coded.fit(method="penalized"), dense.fit(method="penalized"))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_newtons_steps_prove_overlap_only_where_there_is_some(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(30), random.normal(size=(30, 3)), random.random((30, 6)) < 0.2])
+    y = 1.0 * (X @ random.normal(size=10) + random.logistic(size=30) > 0)
+    expected = pyome.GLM(y, X).separation()
+    monkeypatch.setattr(separation, "FEW_DIMENSIONS", 0)
+    assert pyome.GLM(y, X).separation() == expected
+
+
+@pytest.mark.filterwarnings("ignore:The estimate is on the edge")
+@pytest.mark.parametrize("terms", ["a + b", "0 + a + year"])
+def test_a_maximum_on_the_edge_of_a_link_agrees(terms):
+    data = DATA.assign(event=DATA.event.where(DATA.a != 3, 1))
+    coded, dense = (m.fit() for m in both(f"event ~ {terms}", data, link="log"))
+    assert coded.predict().max() == 1
+    assert_allclose(coded.params, dense.params, atol=1e-6)
+
+
+def test_nothing_writes_the_design_out(monkeypatch):
+    data = table(40_000, 70)
+    data.loc[data.a == 0, "event"] = 0
+    sizes = []
+
+    def watched(method):
+        def call(*arguments):
+            found = method(*arguments)
+            sizes.append(found.size)
+            return found
+
+        return call
+
+    for name in ("dense", "times", "_combined"):
+        monkeypatch.setattr(CodedMatrix, name, watched(getattr(CodedMatrix, name)))
+    model = pyome.GLM.from_formula("count ~ a + b + year", data, family="poisson")
+    for robust in ({"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "w"}}):
+        assert model.fit(**robust).bse.notna().all()
+    assert model.fit(constraints="increasing(b)", cov_type="HC1").test_constraints()
+    assert model.fit(method="firth").predict(data).notna().all()
+    assert pyome.GLM.from_formula("event ~ a + b + x", data).separation()
+    assert max(sizes) < len(data) * 70 / 2

@@ -35,7 +35,7 @@ def add_walls(restrictions: Restrictions, chosen: Indices) -> list[int]:
     new = np.setdiff1d(firsts, list(walls_in(restrictions))).astype(np.intp)
     rows = list(restrictions.rows)
     for wall, label in zip(new.tolist(), likelihood.wall_labels(new), strict=True):
-        slopes, constant = walls.in_theta[wall], walls.constant[wall]
+        slopes, constant = walls.in_theta.rows(np.array([wall])).dense()[0], walls.constant[wall]
         g = linear_expression(slopes, restrictions.theta, constant)
         linear = np.append(slopes, constant)
         rows.append(WallRow(label, None, g, False, np.flatnonzero(slopes), linear, wall=wall))

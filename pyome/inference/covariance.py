@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pyome._arrays import Floats, Indices
 from pyome.constraints.projection import independent_rows
@@ -17,6 +18,7 @@ from pyome.fitting.identification import unidentified_count
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 
@@ -96,24 +98,31 @@ class Covariance:
             free = free @ whitening(free.T @ information @ free)[0] if free.size else free
         if self.choice.kind == "nonrobust":
             return free * np.sqrt(self.scale / estimate.dispersion)
-        scores = self._adjusted(estimate.spec.equations.row_scores(estimate.point), free)
-        return free @ upper_factor(scores @ free / estimate.dispersion).T
+        scores, clusters = (
+            estimate.spec.equations.score_matrix(estimate.point),
+            self.choice.clusters,
+        )
+        factors = np.broadcast_to(self._corrections(free), len(scores))
+        if clusters is None:
+            root = upper_root(scores, factors**2)
+        else:
+            totals = sparse.csr_array((factors, (clusters, np.arange(len(scores)))))
+            sums = map(scores.combined_rows, groups_of_rows(totals, len(free)))
+            root = stacked_factor(sums, len(free))
+        return free @ upper_factor(root @ free / estimate.dispersion).T
 
-    def _adjusted(self, scores: Floats, free: Floats) -> Floats:
-        """The rows' scores with the small-sample correction of the chosen type."""
-        kind, count, clusters = self.choice.kind, self.likelihood.nobs, self.choice.clusters
-        if clusters is None and (repeats := self.likelihood.repeats) is not None:
-            # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
-            scores = scores / np.sqrt(repeats)[:, None]
+    def _corrections(self, free: Floats) -> Floats | float:
+        """What each row's score is multiplied by: the small-sample correction of this type."""
+        kind, repeats = self.choice.kind, self.likelihood.repeats
+        # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
+        single = 1.0 if repeats is None or kind == "cluster" else 1 / np.sqrt(repeats)
         if kind == "HC0":
-            return scores
+            return single
         if self.df_resid <= 0:
             raise DataError(f"cov_type={kind!r} needs more rows than parameters.")
         if kind == "HC3":
-            return scores / (1 - self._leverage(free))[:, None]
-        if clusters is not None:
-            scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-        return scores * self.choice.inflation(count, self.df_resid)
+            return single / (1 - self._leverage(free))
+        return single * self.choice.inflation(self.likelihood.nobs, self.df_resid)
 
     def _leverage(self, free: Floats) -> Floats:
         glm = Regression.required(self.likelihood, "HC3")

@@ -94,7 +94,8 @@ class _Profiles:
         """The constraints, and those that keep the fitted means within their range."""
         if (walls := self.equations.walls) is None:
             return self.constraints
-        table = np.unique(np.column_stack([walls.in_theta, walls.constant]), axis=0)
+        chosen = walls.distinct(np.arange(len(walls.constant)))
+        table = np.column_stack([walls.in_theta.rows(chosen).dense(), walls.constant[chosen]])
         equality, labels = np.zeros(len(table), bool), ("edge",) * len(table)
         return self.constraints + LinearConstraints(table[:, :-1], table[:, -1], equality, labels)
 

@@ -10,13 +10,15 @@ from scipy import sparse
 
 from pyome._arrays import Floats, Mask
 from pyome.constraints.projection import independent_rows, project
+from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate, Peak
 from pyome.inference.covariance import CovarianceChoice
-from pyome.inference.sandwich_moments import Moments, sandwich_moments, working_variances
+from pyome.inference.sandwich_moments import Moments, leverages, sandwich_moments, working_variances
 from pyome.likelihoods.base import Equations
-from pyome.likelihoods.conditioning import upper_factor
+from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
+from pyome.likelihoods.turned import scaled, turned
 
 #: A standard error this many times another is infinite beside it: only rounding keeps it finite.
 ENDLESS = 1e4
@@ -27,7 +29,7 @@ def error_axes(likelihood: Equations, point: Floats) -> Floats:
     linear = likelihood.least_squares(point)
     if linear is None:
         return whitening(likelihood.expected_information(point))[0]
-    return np.linalg.inv(upper_factor(linear.columns))
+    return np.linalg.inv(upper_root(linear.columns))
 
 
 class Sandwich:
@@ -52,8 +54,8 @@ class Sandwich:
         self.contrasts = np.linalg.qr(self.rows[independent_rows(self.rows)[0]].T)[0]
 
     @cached_property
-    def _columns(self) -> Floats | None:
-        return None if self.linear is None else self.linear.columns @ self.axes
+    def _columns(self) -> DesignMatrix | None:
+        return None if self.linear is None else turned(self.linear.columns, self.axes)
 
     @cached_property
     def _repeats(self) -> Floats:
@@ -67,7 +69,7 @@ class Sandwich:
         factors = np.full(count, self.choice.inflation(self.likelihood.nobs, self.df_resid))
         if self.choice.kind == "HC3" and Z is not None:
             # A row with leverage 1 has no residual. The moments allow for the variance it hides.
-            left = 1 - (Z**2).sum(axis=1) / self._repeats
+            left = 1 - leverages(Z) / self._repeats
             factors = np.divide(1, left, out=np.zeros(count), where=left > 1e-8)
         rows = np.arange(count)
         return sparse.csr_array((factors, (rows if clusters is None else clusters, rows)))
@@ -75,18 +77,22 @@ class Sandwich:
     @cached_property
     def _factor(self) -> Floats:
         """C, for which the contrasts have the covariance CCᵀ."""
-        Z = self._columns
-        if Z is None or self.linear is None or self.estimate.method.adjusts:
-            scores = self.estimate.spec.equations.row_scores(self.peak.point) @ self.axes
+        Z, totals, size = self._columns, self._totals, self.contrasts.shape[1]
+        if self.linear is None or self.estimate.method.adjusts:
+            scores = self.estimate.spec.equations.score_matrix(self.peak.point)
         else:
-            scores = Z * self.linear.residuals[:, None]
-        if Z is not None:
+            scores = scaled(self.linear.columns, self.linear.residuals)
+        parts = [turned(scores, self.axes @ self.contrasts)]
+        if Z is not None and self.linear is not None:
             # Away from the free peak, one scoring step takes the signal out of the residuals.
-            scores = scores - Z * (Z @ scores.sum(axis=0))[:, None]
+            signal = Z.times(scores.transposed_times(np.ones(len(Z))) @ self.axes)
+            parts.append(turned(scaled(self.linear.columns, -signal), self.axes @ self.contrasts))
         if self.choice.clusters is None:
             # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
-            scores = scores / np.sqrt(self._repeats)[:, None]
-        return upper_factor(self._totals @ (scores @ self.contrasts)).T
+            totals = totals.multiply(1 / np.sqrt(self._repeats)).tocsr()
+        groups = groups_of_rows(totals, len(self.axes))
+        sums = (np.sum([part.combined_rows(group) for part in parts], axis=0) for group in groups)
+        return stacked_factor(sums, size).T
 
     @cached_property
     def moments(self) -> Moments:
@@ -96,7 +102,7 @@ class Sandwich:
             inflation = self.choice.inflation(count, self.df_resid)
             return Moments(inflation**2 * self.df_resid / count, self.df_resid)
         repeats, clustered = self._repeats, self.choice.clusters is not None
-        Z = self._columns / np.sqrt(repeats)[:, None]
+        Z = turned(scaled(self.linear.columns, 1 / np.sqrt(repeats)), self.axes)
         variances = working_variances(self.linear, Z, self.contrasts, repeats)
         return sandwich_moments(Z, self.contrasts, variances, self._totals, repeats, clustered)
 
@@ -124,9 +130,9 @@ class Sandwich:
         if self.linear is None or self._columns is None:
             return True
         exact = abs(self.linear.residuals) * ENDLESS < abs(self.linear.residuals).max()
-        lengths = np.linalg.norm(self.linear.columns, axis=1)
+        lengths = self.linear.columns.row_lengths(np.eye(len(self.axes)))
         exact &= lengths * ENDLESS < lengths.max()
-        return bool(((self._columns[exact] @ self.contrasts) ** 2).sum() > 0.5)
+        return bool((self._columns.rows(exact).row_lengths(self.contrasts) ** 2).sum() > 0.5)
 
     def distances(self) -> tuple[float, float]:
         """Wald's statistics of types A and B, from the squared distance to each hypothesis."""

@@ -5,27 +5,42 @@ those of a Wishart matrix. That is Satterthwaite's idea, as Bell and McCaffrey (
 and Pustejovsky (2015) apply it to sandwiches.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyome._arrays import Floats, Indices
-from pyome.data.matrix import blocks, cross_product
+from pyome.data.matrix import BLOCK_CELLS, DesignMatrix, blocks
 from pyome.errors import DataError
 from pyome.likelihoods.least_squares import LeastSquares
+from pyome.likelihoods.triangle import groups_of_rows
 
 #: Covariances between clusters matter only where leverage is high. They are summed over the most
 #: influential clusters, up to this many clusters times contrasts.
 MOST_PAIRED = 1000
 #: Residuals that keep less than this share of a contrast's variance say nothing about it.
 UNSEEN = 1e-8
+#: The clusters' covariances are found twice if they have more cells than this in all.
+MOST_KEPT = 10**7
 
 
 class Moments(NamedTuple):
     #: The sandwich's mean over the true covariance: a harmonic mean over directions.
     bias: float
     df: float
+
+
+def leverages(Z: DesignMatrix) -> Floats:
+    """The diagonal of ZZᵀ."""
+    return Z.row_lengths(np.eye(Z.shape[1])) ** 2
+
+
+def _quadratic(Z: DesignMatrix, matrix: Floats) -> Floats:
+    """z_iᵀ·matrix·z_i for a positive semidefinite matrix, as a sum of squares."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return Z.row_lengths(axes * np.sqrt(np.maximum(sizes, 0))) ** 2
 
 
 def weight_variances(linear: LeastSquares) -> Floats:
@@ -43,7 +58,7 @@ def weight_variances(linear: LeastSquares) -> Floats:
 
 
 def working_variances(
-    linear: LeastSquares, Z: Floats, contrasts: Floats, repeats: Floats
+    linear: LeastSquares, Z: DesignMatrix, contrasts: Floats, repeats: Floats
 ) -> Floats:
     """Each row's variance, from the residuals of the rows that resemble it.
 
@@ -52,22 +67,22 @@ def working_variances(
     A row of Z is one of that row's `repeats`.
     """
     shape = weight_variances(linear)
-    squares, leverage = linear.residuals**2 / repeats / shape, (Z**2).sum(axis=1)
-    influence = repeats * ((Z @ contrasts) ** 2).sum(axis=1)
+    squares, leverage = linear.residuals**2 / repeats / shape, leverages(Z)
+    influence = repeats * Z.row_lengths(contrasts) ** 2
     left = np.maximum(1 - leverage, UNSEEN)
     pooled = influence @ squares / (influence @ left)
     if not pooled > 0:
         return shape
 
     def nearby(values: Floats) -> Floats:
-        return np.asarray(((Z @ cross_product(Z, repeats * values)) * Z).sum(axis=1))
+        return _quadratic(Z, Z.gram(repeats * values))
 
     extra = leverage**2 + UNSEEN**2
     return shape * (nearby(squares / pooled) + extra) / (nearby(left) + extra)
 
 
 def sandwich_moments(
-    Z: Floats,
+    Z: DesignMatrix,
     contrasts: Floats,
     variances: Floats,
     totals: sparse.csr_array,
@@ -83,22 +98,19 @@ def sandwich_moments(
     Each row occurs `repeats` times: within its cluster if `clustered`, or else as so many clusters.
     """
     repeats = np.ones(len(Z)) if repeats is None else repeats
-    U, spread = Z @ contrasts, Z * variances[:, None]
-    U = U @ _inverse_root(U.T @ (U * (repeats * variances)[:, None]))
-    spread -= Z @ cross_product(Z, repeats * variances) / 2
-    count, size = totals.shape[0], U.shape[1]
+    middle = Z.gram(repeats * variances)
+    contrasts = contrasts @ _inverse_root(contrasts.T @ middle @ contrasts)
+    count, size = totals.shape[0], contrasts.shape[1]
     inside, copies = (repeats, np.ones(count)) if clustered else (np.ones(count), repeats)
-
-    def sums(part: sparse.csr_array, right: Floats) -> Floats:
-        return np.stack([part.multiply(inside * u).tocsr() @ right for u in U.T], axis=1)
-
-    def own(clusters: slice) -> Floats:
-        part = totals[clusters]
-        lost = sums(part, Z) @ sums(part, spread).transpose(0, 2, 1)
-        return sums(part.power(2), U * variances[:, None]) - lost - lost.transpose(0, 2, 1)
-
-    within = np.concatenate([own(clusters) for clusters in blocks(count, 2**15)])
-    mean = np.tensordot(copies, within, 1)
+    sums = _ClusterSums(Z, contrasts, variances, middle, inside)
+    if clustered:
+        kept = list(sums.covariances(totals)) if count * size**2 <= MOST_KEPT else None
+        mean = np.sum([part.sum(axis=0) for part in kept or sums.covariances(totals)], axis=0)
+    else:
+        # A row's own covariance is a number times u_i·u_iᵀ.
+        own = variances * (1 - 2 * leverages(Z)) + _quadratic(Z, middle)
+        own = np.maximum(own, 0) * totals.diagonal() ** 2
+        mean = contrasts.T @ Z.gram(copies * own) @ contrasts
     shares = np.linalg.eigvalsh(mean)
     if shares[0] < UNSEEN:
         raise DataError(
@@ -107,16 +119,64 @@ def sandwich_moments(
             " Use the default cov_type, or more rows or clusters."
         )
     root = _inverse_root(mean)
-    within, U = root.T @ within @ root, U @ root
+    if clustered:
+        within, traces = 0.0, np.zeros(0)
+        for part in kept or sums.covariances(totals):
+            part = root.T @ part @ root
+            within += _total_variance(part, np.ones(len(part)))
+            traces = np.append(traces, np.einsum("gii->g", part))
+    else:
+        traces = own * Z.row_lengths(contrasts @ root) ** 2
+        within = 2 * float(copies @ traces**2)
     most = MOST_PAIRED // size + 1
-    top: Indices = np.argsort(-np.einsum("gii->g", within))[:most]
+    top: Indices = np.argsort(-traces)[:most]
     paired = np.diff(np.minimum(np.cumsum(copies[top]), most), prepend=0)
-    P, R = (sums(totals[top], right).reshape(len(top) * size, -1) for right in (Z, spread))
+    P, R = ((root.T @ part).reshape(len(top) * size, -1) for part in sums.of(totals[top])[:2])
     lost = P @ R.T
     between = (lost + lost.T).reshape(len(top), size, len(top), size).transpose(0, 2, 1, 3)
     pairs = np.maximum(np.outer(paired, paired) - np.diag(paired), 0)
-    df = size * (size + 1) / (_total_variance(within, copies) + _total_variance(between, pairs))
+    df = size * (size + 1) / (within + _total_variance(between, pairs))
     return Moments(float(1 / np.mean(1 / shares)), df)
+
+
+class _ClusterSums(NamedTuple):
+    """The sums over a cluster's rows that `sandwich_moments` names, a few rows of Z at a time."""
+
+    Z: DesignMatrix
+    contrasts: Floats
+    variances: Floats
+    #: ZᵀΩZ
+    middle: Floats
+    repeats: Floats
+
+    def of(self, totals: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+        """P_g, R_g and U_gᵀΩU_g for each of these clusters."""
+        count, (width, size) = totals.shape[0], self.contrasts.shape
+        (P, R), own = np.zeros((2, count, size, width)), np.zeros((count, size, size))
+        clusters = np.repeat(np.arange(count), np.diff(totals.indptr))
+        for part in blocks(len(clusters), max(BLOCK_CELLS // width, 1)):
+            rows, factors, members = totals.indices[part], totals.data[part, None], clusters[part]
+            Z, variances = self.Z.rows(rows).dense(), self.variances[rows, None]
+            U = Z @ self.contrasts * factors
+            sides = Z, Z * variances - Z @ self.middle / 2, U * variances
+            U = U * self.repeats[rows, None]
+            for total, side in zip((P, R, own), sides, strict=True):
+                _add_products(total, members, U, side)
+        return P, R, own
+
+    def covariances(self, totals: sparse.csr_array) -> Iterator[Floats]:
+        """Cov(t_g, t_g) for some clusters at a time."""
+        for P, R, own in map(self.of, groups_of_rows(totals, self.contrasts.size)):
+            lost = P @ R.transpose(0, 2, 1)
+            yield own - lost - lost.transpose(0, 2, 1)
+
+
+def _add_products(total: Floats, members: Indices, left: Floats, right: Floats) -> None:
+    """Add left_gᵀ·right_g to total[g]. The rows are in the order of their clusters."""
+    groups, starts, counts = np.unique(members, return_index=True, return_counts=True)
+    for count in np.unique(counts):
+        rows = starts[counts == count, None] + np.arange(count)
+        total[groups[counts == count]] += left[rows].transpose(0, 2, 1) @ right[rows]
 
 
 def _total_variance(covariances: Floats, counts: Floats) -> float:

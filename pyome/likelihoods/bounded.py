@@ -8,16 +8,18 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from pyome._arrays import Floats, Indices
 from pyome.data.design import Design
-from pyome.data.matrix import DesignMatrix, cross_product
+from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
 from pyome.families.family import Family
 from pyome.families.response import Inputs, Triangle
 from pyome.likelihoods.base import Equations
 from pyome.likelihoods.overdispersed import OverdispersedRegression
 from pyome.likelihoods.regression import Block, Regression
+from pyome.likelihoods.turned import scaled
 from pyome.likelihoods.walls import TOUCHING, Walls
 
 #: A row with a wall is lent this share of the curvature that a typical row has.
@@ -70,7 +72,7 @@ class BoundedRegression(Regression):
         ends = np.where(at_low[rows], *self.response.eta_range)
         constant = signs * ((0.0 if offset is None else offset[rows]) - ends)
         # A row of zeros that is in range restricts nothing.
-        needed = self.X.rows(rows).dense().any(axis=1) | (constant < 0)
+        needed = (self.X.absolute_times(np.ones(self.X.shape[1]))[rows] > 0) | (constant < 0)
         return rows[needed], signs[needed], constant[needed] + 0.0
 
     @cached_property
@@ -78,14 +80,14 @@ class BoundedRegression(Regression):
         rows, signs, constant = self._walled_rows()
         if not (self.closed and rows.size):
             return None
-        matrix = in_theta = self.X.rows(rows).dense() * signs[:, None]
+        matrix = in_theta = scaled(self.X.rows(rows), signs)
         if self.basis.matrix is not None:
-            in_theta = self.design.X.rows(self.kept).rows(rows).dense() * signs[:, None]
+            in_theta = scaled(self.design.X.rows(self.kept).rows(rows), signs)
         family, weights, typical, curvature = self.response, self.data.weights, 1.0, 1.0
         if family.link.power is not None:
             typical = float(family.link.eta(family.null_mean(self.data)))
             curvature = float(family.expected(np.array(typical)))
-        gram = cross_product(matrix, None if weights is None else weights[rows])
+        gram = matrix.gram(None if weights is None else weights[rows])
         return Walls(matrix, constant, in_theta, typical, LENT * curvature * gram)
 
     def wall_labels(self, chosen: Indices) -> list[str]:
@@ -122,8 +124,7 @@ class BoundedRegression(Regression):
         """A row on the edge is exactly there, not a rounding error to either side."""
         inputs = super().user_inputs(X, theta, offset)
         if self.walls is not None:
-            sizes = [abs(cells) @ abs(theta) for _, cells in X.dense_blocks()]
-            margin = TOUCHING * self.walls.scale + ROUNDING * np.concatenate([[], *sizes])
+            margin = TOUCHING * self.walls.scale + ROUNDING * X.absolute_times(abs(theta))
             for end in self.response.eta_range:
                 inputs[0][abs(inputs[0] - end) <= margin] = end
         return inputs
@@ -140,14 +141,18 @@ class BoundedRegression(Regression):
         """A point that keeps every row's η as far as it can from the ends of its range."""
         from scipy.optimize import linprog
 
-        family, X = self.response, self.X.dense()
-        scale, norms = abs(family.link.eta(family.null_mean(self.data))), abs(X).max(axis=0)
-        offset = np.zeros(len(X)) if self.data.offset is None else self.data.offset
+        family, X = self.response, self.X.sparse()
+        scale, norms = (
+            abs(family.link.eta(family.null_mean(self.data))),
+            abs(X).max(axis=0).toarray(),
+        )
+        offset = np.zeros(len(self.X)) if self.data.offset is None else self.data.offset
         sides = zip((-1, 1), family.eta_range, strict=True)
         ends = [(sign, end) for sign, end in sides if np.isfinite(end)]
+        room = sparse.csr_array(np.ones((len(offset), 1)))
         found = linprog(
             np.append(np.zeros(len(norms)), -1.0),
-            A_ub=np.vstack([np.column_stack([s * X / norms, np.ones(len(X))]) for s, _ in ends]),
+            A_ub=sparse.vstack([sparse.hstack([X.multiply(s / norms), room]) for s, _ in ends]),
             b_ub=np.concatenate([s * (end - offset) / scale for s, end in ends]),
             bounds=[(None, None)] * len(norms) + [(None, 0.1)],
         )

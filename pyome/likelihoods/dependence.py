@@ -8,12 +8,14 @@ import numpy as np
 
 from pyome._arrays import Floats, Indices
 from pyome.data.design import Design
-from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
 from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
-from pyome.likelihoods.conditioning import RANK_TOLERANCE, Columns, examine_columns, upper_factor
+from pyome.likelihoods.conditioning import RANK_TOLERANCE, Columns, examine_columns
 from pyome.likelihoods.separation import Separation, find_separation
+from pyome.likelihoods.triangle import upper_root
+from pyome.likelihoods.turned import turned
 
 #: A column with less than this share in a dependence has no part in it but by rounding.
 NO_SHARE = 1e-12
@@ -35,10 +37,7 @@ def examine_any_columns(
 ) -> tuple[Columns, Dependence | None]:
     """`examine_columns` for a design of any rank."""
     count, size = X.shape
-    triangle = np.zeros((0, size))
-    for rows, cells in X.dense_blocks():
-        part = cells if weights is None else cells * np.sqrt(weights[rows])[:, None]
-        triangle = upper_factor(np.vstack([triangle, part]))
+    triangle = upper_root(X, weights)
     norms = np.linalg.norm(triangle, axis=0)
     if not (np.isfinite(norms).all() and norms.any()):
         raise DataError("The columns are all 0, or too large to square. Rescale them.")
@@ -62,10 +61,11 @@ def examine_any_columns(
     working, basis = X, IDENTITY
     # Where there are more columns than rows, the first few would make a poor basis for the rest.
     if found.basis.matrix is not None and size <= count:
-        cells, matrix = np.zeros(X.shape), np.zeros((size, size))
-        cells[:, kept], matrix[np.ix_(kept, kept)] = found.working.dense(), found.basis.matrix
+        matrix = np.zeros((size, size))
+        matrix[np.ix_(kept, kept)] = found.basis.matrix
         matrix[:, others], free = free, np.eye(size)[:, others]
-        working, basis = DenseMatrix(cells), Basis(matrix, np.linalg.inv(matrix))
+        working = turned(found.working, np.eye(size)[kept])
+        basis = Basis(matrix, np.linalg.inv(matrix))
     columns = Columns(working, basis, mean, spread, None if found.constant is None else constant)
     return columns, Dependence(kept, free)
 
@@ -83,7 +83,7 @@ def separation_across(
     limits = rows.matrix @ space
     # Of an equality that only identifies, rounding error is left, which must not act as a limit.
     limits[np.linalg.norm(limits, axis=1) < NO_SHARE * np.linalg.norm(rows.matrix, axis=1)] = 0.0
-    tested = tested._replace(matrix=DenseMatrix(tested.matrix.times(space)))
+    tested = tested._replace(matrix=turned(tested.matrix, space))
     rows, basis = rows._replace(matrix=limits), Basis(basis.to_user(space))
     return find_separation(tested, basis, names, rows, None, directions)
 

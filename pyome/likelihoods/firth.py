@@ -7,11 +7,12 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
-from pyome.data.matrix import blocks
+from pyome.data.matrix import DesignMatrix, blocks
 from pyome.families.family import Family
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.squared_hat import through_squared_hat
+from pyome.likelihoods.turned import scaled
 
 #: The adjustment's share of the Jacobian is at most about the largest leverage.
 SLIGHT = 0.01
@@ -149,9 +150,12 @@ class FirthScore(Equations):
         return self.glm.relaxations()[:2]
 
     def row_scores(self, point: Floats) -> Floats:
+        return self.score_matrix(point).dense()
+
+    def score_matrix(self, point: Floats) -> DesignMatrix:
         hat = self._hat_at(point)
         assert hat is not None
-        return self.glm.row_scores(point) + self.X.dense() * (hat.leverage * hat.bend / 2)[:, None]
+        return scaled(self.X, self.glm.row_slopes(point)[0] + hat.leverage * hat.bend / 2)
 
     def expected_information(self, point: Floats) -> Floats:
         return self.glm.expected_information(point)

@@ -71,6 +71,16 @@ class Layout:
             predictors = [eta + offset for eta in predictors]
         return [*predictors, *point[self.own]]
 
+    def input_products(self, X: DesignMatrix, axes: Floats, a: int, b: int) -> Floats:
+        """In each row, the covariance of the inputs a ≥ b, if that of θ is axes·axesᵀ."""
+        first, second, count = axes[self.parts[a]], axes[self.parts[b]], len(self.predictors)
+        if a == b < count:
+            return X.row_lengths(first) ** 2
+        shared = second @ first.T
+        if a < count:
+            return X.quadratic((shared + shared.T) / 2)
+        return X.times(shared) if b < count else np.full(len(X), shared)
+
     def add_slopes(
         self, total: Floats, X: DesignMatrix, slopes: Sequence[Floats], weights: Floats | None
     ) -> None:

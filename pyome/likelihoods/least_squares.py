@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pyome._arrays import Floats
+from pyome.data.matrix import DesignMatrix
 
 #: The weight of a separated row tends to 0. This stands in for it, and keeps a QR accurate.
 LEAST_WEIGHT = 1e-12
@@ -11,7 +12,7 @@ LEAST_WEIGHT = 1e-12
 class LeastSquares(NamedTuple):
     """At φ = 1, columnsᵀ·columns is the expected information and columnsᵀ·residuals the score."""
 
-    columns: Floats
+    columns: DesignMatrix
     #: Pearson's, with the sign of the score.
     residuals: Floats
     #: The weights that the user gave, if any.

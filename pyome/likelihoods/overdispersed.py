@@ -6,10 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome.data.matrix import DenseMatrix
 from pyome.families.estimated_alpha import EstimatedAlpha
 from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.least_squares import LeastSquares
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.turned import turned
 from pyome.likelihoods.walls import Walls
 
 #: α is lent this share of the curvature that it has in the model with no predictors.
@@ -39,7 +41,8 @@ class OverdispersedRegression(Regression):
         mean, alpha = self.response.null_mean(self.data), self.response.null_inputs(self.data)[1]
         total = len(y) if weights is None else weights.sum()
         curvature = total * (mean / (1 + alpha * mean)) ** 2 / 2
-        return Walls(row, np.zeros(1), row, 1 / (1 + mean), LENT * curvature * row.T @ row)
+        wall = DenseMatrix(row)
+        return Walls(wall, np.zeros(1), wall, 1 / (1 + mean), LENT * curvature * row.T @ row)
 
     def wall_labels(self, chosen: Indices) -> list[str]:
         return ["alpha >= 0"] * len(chosen)
@@ -88,4 +91,4 @@ class OverdispersedRegression(Regression):
         vars(known)["walls"] = None
         found = known.least_squares(point[:-1])
         assert found is not None
-        return found._replace(columns=np.pad(found.columns, ((0, 0), (0, 1))))
+        return found._replace(columns=turned(found.columns, np.eye(len(point))[:-1]))

@@ -113,6 +113,9 @@ class PartialLikelihood(Regression):
     def row_scores(self, point: Floats) -> Floats:
         return self.shares(point).score_residuals(self.X.dense())
 
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        return DenseMatrix(self.row_scores(point))
+
     def pearson(self, point: Floats) -> float:
         return np.nan
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyome._arrays import Floats, Indices
 from pyome._passages import Written, words
 from pyome.data.design import Design
-from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.matrix import DesignMatrix
 from pyome.errors import ArgumentError, DataError
 from pyome.families.maths import Maths
 from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, Triangle
@@ -21,7 +21,9 @@ from pyome.likelihoods.dependence import Dependence, examine_any_columns, separa
 from pyome.likelihoods.layout import Layout
 from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
 from pyome.likelihoods.repeated_rows import tallied, written_out
+from pyome.likelihoods.row_gradients import RowGradients
 from pyome.likelihoods.separation import Separation, find_separation
+from pyome.likelihoods.turned import scaled, turned
 
 #: A perfect fit leaves a deviance of rounding error alone, about this share of Σ θ_j²·I_jj.
 PERFECT_FIT = 1e-30
@@ -160,9 +162,7 @@ class Regression(Likelihood):
             roots, residuals = roots * np.sqrt(weights), residuals * np.sqrt(weights)
         given = None if self.design.weights is None else self.design.weights[self.kept]
         on_edge = self.walls is not None and self.walls.reached(point).size > 0
-        return LeastSquares(
-            self.X.dense() * roots[:, None], residuals, given, on_edge, self.repeats
-        )
+        return LeastSquares(scaled(self.X, roots), residuals, given, on_edge, self.repeats)
 
     def curvature(self, point: Floats, direction: Floats) -> Floats:
         def third(block: Block) -> Triangle | None:
@@ -173,11 +173,19 @@ class Regression(Likelihood):
         return super().curvature(point, direction) if found is None else found
 
     def row_scores(self, point: Floats) -> Floats:
-        def scores(block: Block) -> Floats:
-            slopes = self.response.row_score(block.y, block.inputs)
-            return self.layout.row_gradients(block.X.dense(), list(map(block.weighted, slopes)))
+        return self.score_matrix(point).dense()
 
-        return self.per_row(point, scores)
+    def row_slopes(self, point: Floats) -> list[Floats]:
+        """For each of a row's inputs, the slope of w_i·ℓ_i in it."""
+
+        def slopes(block: Block) -> Floats:
+            found = self.response.row_score(block.y, block.inputs)
+            return np.column_stack([block.weighted(slope) for slope in found])
+
+        return list(self.per_row(point, slopes).T)
+
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        return RowGradients(self.layout, self.X, self.row_slopes(point))
 
     def coupled_residuals(self, point: Floats, kind: str) -> Floats | None:
         """One for each of the design's rows, in a model where they depend on the other rows."""
@@ -193,9 +201,10 @@ class Regression(Likelihood):
         """tr(I_i·axes·axesᵀ) for each row's share I_i of the expected information."""
 
         def diagonal(block: Block) -> Floats:
-            moves, total = self.layout.inputs(block.X, axes), np.zeros(len(block.y))
+            total = np.zeros(len(block.y))
             for a, b, curvature in self.layout.entries(self._standard_curvatures(block)):
-                total += (1 if a == b else 2) * curvature * (moves[a] * moves[b]).sum(axis=-1)
+                products = self.layout.input_products(block.X, axes, a, b)
+                total += (1 if a == b else 2) * curvature * products
             return block.weighted(total)
 
         return self.per_row(point, diagonal)
@@ -296,7 +305,7 @@ class Regression(Likelihood):
     def along(self, axes: Floats) -> Self | None:
         if len(self.layout.parts) > 1 or self.pins is not None:
             return None
-        return self.altered(X=DenseMatrix(self.X.times(axes)), basis=self.basis.along(axes))
+        return self.altered(X=turned(self.X, axes), basis=self.basis.along(axes))
 
     def allows(self, point: Floats) -> bool:
         return not self.response.own_names or super().allows(point)

@@ -43,8 +43,8 @@ class Reference:
         eta, pull = _exponent(supports, theta), newton.multipliers[: len(stated)] @ stated
         binding = statement.gradients[newton.binding[newton.binding < len(stated)]]
         if (walls := equations.walls) is not None:
-            pull = pull + newton.wall_multipliers @ walls.in_theta[newton.walls]
-            binding = np.vstack([binding, walls.matrix[newton.walls]])
+            pull = pull + newton.wall_multipliers @ walls.in_theta.rows(newton.walls).dense()
+            binding = np.vstack([binding, walls.rows(newton.walls).matrix])
         if statement.penalty:
             # At the end of a support, θ no longer shows η, but U + Σ ν·∇g = τη still does.
             slope = basis.gradients_to_user(equations.evaluate(newton.target).score)

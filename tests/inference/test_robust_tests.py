@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import pyome
+from pyome.data.matrix import DenseMatrix
 from pyome.inference.cone_weights import cone_weights
 from pyome.inference.mixtures import Mixture
 from pyome.inference.sandwich_moments import sandwich_moments, weight_variances
@@ -99,7 +100,9 @@ def test_moments_are_those_of_simulated_sandwiches():
     sandwiches = sums.swapaxes(1, 2) @ sums
     root = np.linalg.inv(np.linalg.cholesky(sandwiches.mean(axis=0)))
     expected = 2 / (root**2).sum(), 6 / (root @ sandwiches @ root.T).var(axis=0).sum()
-    assert_allclose(sandwich_moments(Z, np.eye(4)[:, :2], variances, totals), expected, rtol=0.02)
+    assert_allclose(
+        sandwich_moments(DenseMatrix(Z), np.eye(4)[:, :2], variances, totals), expected, rtol=0.02
+    )
 
 
 @pytest.mark.parametrize("survey", [False, True])
