@@ -13,6 +13,7 @@ from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.extras import RowLabels, checked_extras, missing_extras, per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
 from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.model_call import ModelCall
 from pyome.data.response_levels import ResponseLevels
 from pyome.data.rows import Rows
 from pyome.data.table import Table
@@ -92,6 +93,7 @@ class Design:
     check_rank: bool = True
     #: Of a response that is a level, such as a grade or a choice.
     levels: ResponseLevels | None = None
+    call: ModelCall | None = None
 
     @property
     def index(self) -> pd.Index:

@@ -1,5 +1,6 @@
 """The user's table, and its columns by name."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +18,7 @@ class Table:
         self._frame = as_frame(data)
         self.rows = Rows(self._frame.index)
         self.names = [str(name) for name in self._frame.columns]
+        self._read: set[int] = set()
         self._by_key: dict[str, list[int]] = {}
         for position, name in enumerate(self.names):
             self._by_key.setdefault(_key(name), []).append(position)
@@ -25,7 +27,17 @@ class Table:
         return _key(name) in self._by_key
 
     def __getitem__(self, name: str) -> pd.Series:
-        return self._frame.iloc[:, self.position(name)]
+        self._read.add(position := self.position(name))
+        return self._frame.iloc[:, position]
+
+    def as_used(self, formula: str) -> pd.DataFrame:
+        """The columns that were read. One that the formula names only to leave out is empty."""
+        frame = self._frame.iloc[:, sorted(self._read)].copy(deep=False)
+        for position, name in enumerate(self.names):
+            left_out = re.search(rf"(?<![\w.]){re.escape(name.strip())}(?![\w.])", formula)
+            if left_out and position not in self._read and name.strip():
+                frame[name] = np.nan
+        return frame
 
     def position(self, name: str) -> int:
         """Where the column is. Padding and Unicode form matter only between look-alikes."""

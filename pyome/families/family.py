@@ -55,6 +55,10 @@ class Family(ResponseModel):
         #: The linear predictors that give a mean inside the family's range.
         self.eta_range = self._eta_range()
 
+    def constants(self) -> tuple[float, ...]:
+        """The numbers that a user gave to this family's class."""
+        return ()
+
     @property
     def canonical(self) -> bool:
         """Whether μ′ ∝ V(μ), which makes the observed information the expected one."""

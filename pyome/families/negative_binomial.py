@@ -35,6 +35,9 @@ class NegativeBinomial(Family):
         if self.alpha_given:
             self.title = f"GLM, {self.name} family (alpha = {self.alpha:.12g}), log link"
 
+    def constants(self) -> tuple[float, ...]:
+        return (self.alpha,) if self.alpha_given else ()
+
     def __repr__(self) -> str:
         return f"NegativeBinomial({self.alpha if self.alpha_given else ''})"
 

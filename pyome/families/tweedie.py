@@ -32,6 +32,9 @@ class Tweedie(Quasi, PowerVariance):
             f"y_i {_written_integral(1 - self.k)} - {_written_integral(2 - self.k)}"
         )
 
+    def constants(self) -> tuple[float, ...]:
+        return (self.k,)
+
     def __repr__(self) -> str:
         return f"Tweedie({self.k})"
 

@@ -17,13 +17,14 @@ from pyome.inference.goric import goric_table
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.methods import METHODS
 from pyome.likelihoods.separation import Separation
+from pyome.models.remembering import RemembersItsCall
 from pyome.solvers.run import SolverChoice
 
 #: Text, SciPy's LinearConstraint or Bounds, a list of these, or None.
 Constraints = Any
 
 
-class Model:
+class Model(RemembersItsCall):
     """A likelihood that can be compiled to a Pyomo model and fitted."""
 
     def __init__(self, likelihood: Likelihood) -> None:

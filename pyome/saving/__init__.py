@@ -1,0 +1,1 @@
+"""Saved fits: a versioned file that names no module of pyome."""
