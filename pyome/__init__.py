@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from pyome.studies.comparison import compare_solvers
     from pyome.studies.nl_file import write_nl
     from pyome.studies.simulation.run import simulate
+    from pyome.studies.standalone import standalone
 
 __all__ = [
     "GLM",
@@ -71,6 +72,7 @@ __all__ = [
     "register_solver",
     "simulate",
     "solve",
+    "standalone",
     "write_nl",
 ]
 
@@ -93,6 +95,7 @@ _HOMES = {
     "read_table": "files.formats",
     "register_solver": "solvers.registry",
     "simulate": "studies.simulation.run",
+    "standalone": "studies.standalone",
     "write_nl": "studies.nl_file",
 }
 

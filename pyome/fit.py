@@ -1,6 +1,7 @@
 """`Fit`, and `solve`, which makes one from a ConcreteModel or says why there is none."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -97,6 +98,7 @@ def solve(
     cov_type: str = "nonrobust",
     cov_kwds: Mapping[str, Any] | None = None,
     response: Any = None,
+    assist: bool = True,
 ) -> Fit:
     """Solve a compiled model as it now stands, and load its values and `model.dual`.
 
@@ -104,7 +106,7 @@ def solve(
     simulation or bootstrap. The other arguments are those of `fit`.
     """
     problem = Problem.of(model)
-    choice = SolverChoice(solver, {} if options is None else options)
+    choice = SolverChoice(solver, {} if options is None else options, assist=assist)
     covariance = CovarianceChoice.read(cov_type, cov_kwds, problem.spec.likelihood)
     if response is not None:
         problem.set_response(response)
@@ -124,4 +126,5 @@ def solve(
         and not estimate.spec.likelihood.edge_meaning
     ):
         warn(edge_note(edge_table(estimate)), ConstraintWarning)
-    return Fit(estimate, result.certificate, result.report, covariance, Refitter(estimate, choice))
+    refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
+    return Fit(estimate, result.certificate, result.report, covariance, refits)

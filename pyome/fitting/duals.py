@@ -7,7 +7,8 @@ from pyomo.core import value
 from pyomo.core.expr import EqualityExpression
 
 from pyome._arrays import Floats
-from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
+from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint, is_pressed
+from pyome.fitting.following import Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import Launch
 from pyome.fitting.wall_rows import add_walls, walls_in
@@ -88,7 +89,14 @@ def _constraint_state(
                 theta[only[0]] = restrictions.theta[only[0]].value = bound
     if imposed.any():
         theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
-    curvature = None if restrictions.is_linear.all() else restrictions.curvature(nu * ~as_written)
+    pulling = nu * ~as_written
+    if restrictions.auxiliary:
+        axes = restrictions.problem.spec.equations.basis.to_user(plan.newton.axes)
+        following = Following(restrictions, theta, axes)
+        pressed = is_pressed(pulling, tangent.slack(theta), following.errors)
+        tangent, curvature = following.in_theta(imposed | pressed, pulling)
+    else:
+        curvature = None if restrictions.is_linear.all() else restrictions.curvature(pulling)
     return ConstraintState(tangent, restrictions.is_linear, nu, imposed, as_written, curvature)
 
 

@@ -23,6 +23,14 @@ CONSTRAINT_TOLERANCE = 1e-9
 BY_ROW = ("is_linear", "multipliers", "imposed", "as_written")
 
 
+def is_pressed(nu: Floats, slack: Floats, errors: Floats) -> Mask:
+    """The rows that bind though a solver has stopped just short of them.
+
+    Without its pull, a row's slack would be less by about ν·error². In a tie that is all of it.
+    """
+    return (nu > 0) & (slack <= 10 * nu * errors**2)
+
+
 class Duals(NamedTuple):
     """λ, λ0 and η by parameter. nan where the solver was not given that row."""
 
@@ -165,7 +173,8 @@ class Estimate:
         state = self.constraints
         # An interior-point solver stops just short of a row that it was given as an inequality.
         tolerance = np.where(state.as_written, 1e-7 * self.slack_errors, self.slack_tolerance)
-        return state.imposed | (self.slack <= tolerance)
+        pressed = is_pressed(state.multipliers * ~state.as_written, self.slack, self.slack_errors)
+        return state.imposed | pressed | (self.slack <= tolerance)
 
     @property
     def inequality_binds(self) -> bool:

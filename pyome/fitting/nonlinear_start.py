@@ -1,4 +1,4 @@
-"""A start that meets nonlinear constraints, which the pilot cannot follow.
+"""A start that meets what the pilot cannot follow: nonlinear constraints, and auxiliary variables.
 
 The named solver takes the penalized problem, with the constraints as written. With a small τ its
 solution is near the constrained maximum, and shows which constraints bind.
@@ -11,6 +11,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import InfeasibleError, SolverError
 from pyome.fitting.correction import next_plan
+from pyome.fitting.following import LOOSE, Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import launch
 from pyome.formulation.restrictions import Restrictions
@@ -35,19 +36,35 @@ def meet_nonlinear_constraints(
         rough = replace(rough, newton=replace(rough.newton, axes=axes))
     try:
         for _ in range(WIDENINGS):
-            solution = launch(restrictions, rough, choice, uniform=False).solution
+            solution = _solve(restrictions, rough, choice)
             supports, theta = rough.supports, likelihood.basis.to_user(solution.point)
             cramped = supports.covering(theta, likelihood.ranges()) is not supports
             if not exact or not supports.automatic.any() or (_met(solution) and not cramped):
                 break
             wider = supports.widened(np.full(len(theta), 8.0), likelihood.ranges())
             rough = replace(rough, supports=wider)
-        if not _met(solution):
+        if not (_met(solution) and np.isfinite(restrictions.auxiliary_slopes()).all()):
             raise _failure(restrictions, rough, choice, solution)
     finally:
         if exact:
             problem.unpenalize()
     return next_plan(restrictions, plan, solution.point, plan.supports.tilt(theta).eta) or plan
+
+
+def _solve(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Solution:
+    """Auxiliary variables are loosely tied to their start, or one that is free would run off."""
+    if not restrictions.auxiliary:
+        return launch(restrictions, plan, choice, uniform=False).solution
+    problem, to_user = restrictions.problem, restrictions.problem.spec.likelihood.basis.to_user
+    axes = to_user(plan.newton.axes) * np.sqrt(problem.penalty)
+    units = LOOSE * Following(restrictions, to_user(plan.newton.target), axes).units
+    moves = zip(restrictions.auxiliary, units.tolist(), strict=True)
+    objective = problem.penalized.expr
+    problem.penalized.set_value(objective - sum(((t - t.value) / unit) ** 2 for t, unit in moves))
+    try:
+        return launch(restrictions, plan, choice, uniform=False).solution
+    finally:
+        problem.penalized.set_value(objective)
 
 
 def _met(solution: Solution) -> bool:
@@ -74,13 +91,13 @@ def _failure(
 ) -> Exception:
     if solution.report.status != Status.INFEASIBLE:
         return SolverError(
-            f"{choice.name} found no point that meets the nonlinear constraints:"
-            f" {solution.report.message}"
+            f"{choice.name} gave no certified solution: it found no point that meets the"
+            f" constraints. {solution.report.message}"
         )
     needed = plan.as_written
     for i in plan.as_written:
         fewer = replace(plan, as_written=[k for k in needed if k != i])
-        if not _met(launch(restrictions, fewer, choice, uniform=False).solution):
+        if not _met(_solve(restrictions, fewer, choice)):
             needed = fewer.as_written
     labels = [restrictions.rows[i].label for i in needed]
     return InfeasibleError(

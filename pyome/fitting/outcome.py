@@ -33,6 +33,8 @@ class Attempt:
                 "Check that the changes to the model can hold: while the score rows are active,"
                 " they fix theta, and only a constraint on theta alone can move it."
             )
+        elif not report.assist:
+            advice = "Try assist=True."
         elif start == "uniform":
             advice = 'Try start="auto", or narrower supports.'
         elif report.name != "ipopt":

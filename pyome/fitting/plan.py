@@ -41,6 +41,10 @@ class Plan:
     separation: Separation = field(default_factory=Separation)
     #: What the η of a parameter has in excess, where the likelihood presses it against an end.
     pressure: Floats | float = 0.0
+    #: The inequalities of which the solver has to find out whether they bind.
+    undecided: tuple[int, ...] = ()
+    #: The auxiliary variables that the binding rows leave open, which stay where they are.
+    idle: tuple[int, ...] = ()
 
 
 def working_rows(likelihood: Equations, constraints: LinearConstraints) -> LinearRows:
@@ -76,10 +80,7 @@ class Planner:
             problem.set_likelihood(identified(plain, restrictions.linear, penalized=penalized))
         self.problem, self.restrictions, self.spec = problem, restrictions, problem.spec
         self.likelihood, self.equations = self.spec.likelihood, self.spec.equations
-        self.scored = problem.intact("score") | bool(problem.penalty)
-        self.as_written = [
-            i for i, row in enumerate(restrictions.rows) if not self.scored[row.involves].all()
-        ]
+        self.scored, self.as_written = problem.scored(), restrictions.as_written
         self.linear = np.flatnonzero(restrictions.is_linear)
         self.rows = working_rows(self.likelihood, restrictions.linear)
         self.tolerance = pilot.TIGHT if tight else pilot.CLOSE if len(restrictions) else pilot.ROUGH

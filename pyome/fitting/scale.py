@@ -8,6 +8,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.fitting.active_set import Imposed
 from pyome.fitting.ascent import rounding_unit, whitening
+from pyome.fitting.pilot import WIDE
 from pyome.fitting.plan import Plan
 from pyome.formulation.restrictions import Restrictions
 from pyome.likelihoods.base import Equations
@@ -21,6 +22,8 @@ WIDEST = 10.0
 PINNED = 1e-3
 #: Past this variance inflation, rounding in the information exceeds a solver's tolerance.
 INFLATED = 1e6
+#: Below this one, the solver's u need not be uncorrelated for its steps to be accurate.
+MILD = 1e5
 
 
 def choose_scaling(
@@ -53,21 +56,36 @@ def choose_scaling(
 
     mixed = [problem.score[j] for j in scored]
     warm = not (uniform or plan.cautious or plan.as_written or restrictions.edited)
-    return Scaling(
+    scaling = Scaling(
         problem.theta, likelihood, origin, axes, start, mixed, mixing, shifts, factors, sizes, warm
     )
+    return replace(scaling, degenerate=True) if plan.undecided and parts.nu else scaling
 
 
 def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
     """Near separation the information is ill-conditioned, and is then summed in the solver's u."""
     likelihood, axes = scaling.likelihood, scaling.axes
     inflation = likelihood.evaluate(scaling.start).information.diagonal() * (axes**2).sum(axis=1)
+    if inflation.max() < MILD and len(axes) >= WIDE and scaling.warm and choice.name == "ipopt":
+        # Newton's steps are the same along any axes. Along θ's own, a row θ_j = z_jᵀp_j holds one u
+        # and not all of them, so that IPOPT factors one dense block and not two.
+        scaling = replace(scaling, axes=np.diag(np.linalg.norm(axes, axis=1)))
     if not inflation.max() > INFLATED or (turned := likelihood.along(axes)) is None:
         return run_solver(model, scaling, choice)
     origin, start = (np.linalg.solve(axes, point) for point in (scaling.origin, scaling.start))
     in_u = replace(scaling, likelihood=turned, origin=origin, axes=np.eye(len(axes)), start=start)
     solution = run_solver(model, in_u, choice)
     return replace(solution, point=axes @ solution.point)
+
+
+def run_unscaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
+    """The solver sees θ and the rows in the model's own units. Only its judge uses `scaling`."""
+    identity, likelihood = np.eye(len(scaling.theta)), scaling.likelihood
+    axes, origin = likelihood.basis.to_working(identity), 0 * scaling.origin
+    plain = Scaling(scaling.theta, likelihood, origin, axes, scaling.start, [], identity[:0, :0])
+    return run_solver(
+        model, replace(plain, degenerate=scaling.degenerate), choice, judged_in=scaling
+    )
 
 
 def _axes_and_mixing(

@@ -10,7 +10,7 @@ from pyome.errors import PyomeError
 from pyome.fitting import pilot
 from pyome.fitting.active_set import Imposed, imposed
 from pyome.fitting.plan import Plan, Planner, check_constraints
-from pyome.fitting.scale import choose_scaling, run_scaled
+from pyome.fitting.scale import choose_scaling, run_scaled, run_unscaled
 from pyome.formulation.restrictions import Restrictions
 from pyome.solvers.run import Solution, SolverChoice
 
@@ -25,9 +25,10 @@ class Launch(NamedTuple):
 
 def launch(restrictions: Restrictions, plan: Plan, choice: SolverChoice, uniform: bool) -> Launch:
     start = load_start(restrictions, plan, uniform)
-    with imposed(restrictions, plan.binding, plan.as_written) as parts:
+    with imposed(restrictions, plan) as parts:
         scaling = choose_scaling(restrictions, plan, parts, start, uniform)
-        return Launch(run_scaled(restrictions.problem.model, scaling, choice), parts)
+        run = run_scaled if choice.assist else run_unscaled
+        return Launch(run(restrictions.problem.model, scaling, choice), parts)
 
 
 def prepare(restrictions: Restrictions) -> None:

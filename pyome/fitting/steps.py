@@ -7,6 +7,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import SolverError, check_choice
 from pyome.fitting.active_set import clear_active_set
+from pyome.fitting.approach import approach
 from pyome.fitting.certificate import blames_active_set, certify
 from pyome.fitting.correction import next_plan
 from pyome.fitting.duals import collect, store_duals
@@ -15,6 +16,7 @@ from pyome.fitting.outcome import LIMITS, Attempt
 from pyome.fitting.plan import Plan, Planner, check_constraints, separation_error, working_rows
 from pyome.fitting.slopes import check_slopes
 from pyome.fitting.start import launch
+from pyome.fitting.unassisted import forget_binding
 from pyome.fitting.wall_rows import drop_walls
 from pyome.formulation.own_parts import check_objective_is_entropy, check_own_parts
 from pyome.formulation.problem import Problem
@@ -44,6 +46,8 @@ def solve_by_steps(
             return bounded
         plan = _penalized_instead(planner, plan.separation)
     plan, floor = _meet_constraints(restrictions, plan, choice)
+    if uniform and choice.assist and (nearer := approach(restrictions, plan, choice)):
+        plan, uniform = nearer, False
     while True:
         # 2. Load the start, write the binding rows into the model, scale it, and call the solver.
         run = launch(restrictions, plan, choice, uniform)
@@ -58,7 +62,7 @@ def solve_by_steps(
             return result
         # 5. If the wrong constraints were taken to bind, go round again.
         tried.append(plan.binding)
-        plan = _corrected(restrictions, plan, result)
+        plan = _corrected(restrictions, plan, result) if choice.assist else None
         if plan is None or plan.binding in tried or len(tried) == CORRECTIONS:
             return result
 
@@ -83,7 +87,7 @@ def attempt(
         problem.spec.likelihood.one_thread(),
         Restrictions(problem).lifted() as restrictions,
     ):
-        uniform = start == "uniform"
+        uniform = start == "uniform" or not choice.assist
         try:
             result = solve_by_steps(_planner(restrictions, tight=uniform), choice, uniform, hint)
             users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
@@ -139,11 +143,13 @@ def _meet_constraints(
     restrictions: Restrictions, plan: Plan, choice: SolverChoice
 ) -> tuple[Plan, float]:
     """A plan that allows for nonlinear constraints, and a height that the estimate must reach."""
-    if not np.delete(restrictions.is_linear, plan.as_written).all():
+    linear = np.delete(restrictions.is_linear, plan.as_written).all()
+    if choice.assist and not linear:
         return meet_nonlinear_constraints(restrictions, plan, choice), -np.inf
     rows = working_rows(restrictions.problem.spec.likelihood, restrictions.linear)
     feasible = not (rows.violation(plan.newton.point) > FEASIBLE).any()
-    return plan, plan.newton.value if plan.scored.all() and feasible else -np.inf
+    floor = plan.newton.value if linear and plan.scored.all() and feasible else -np.inf
+    return plan if choice.assist else forget_binding(restrictions, plan), floor
 
 
 def _corrected(restrictions: Restrictions, plan: Plan, result: Attempt) -> Plan | None:

@@ -7,7 +7,15 @@ import numpy as np
 from pyomo.core import ExternalFunction
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
+from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations
+
+
+def refusal() -> ArgumentError:
+    return ArgumentError(
+        "This model holds its score as a kernel, which only pyome.solve can evaluate. For a Pyomo"
+        ' solver or an .nl file, use pyome.standalone(model.compile(form="algebraic")).'
+    )
 
 
 class Kernel(ExternalFunction):
@@ -24,6 +32,11 @@ class Kernel(ExternalFunction):
     def of(self, arguments: Sequence[Any]) -> Any:
         """Like a call, without the check of each argument that would cost J² in all."""
         return ExternalFunctionExpression(list(arguments), self)
+
+    @property
+    def _function(self) -> str:
+        """Pyomo's writers ask for this name, to find the function in a compiled library."""
+        raise refusal()
 
     def _evaluate(self, args: list[Any], fixed: Any, fgh: int) -> tuple[float, Any, Any]:
         likelihood, basis = self.likelihood, self.likelihood.basis

@@ -33,7 +33,7 @@ def _check_last_solve(problem: Problem) -> None:
     block = problem.active_set
     if block is not None and block.parent_block() is not None:
         for part in block.component_objects(descend_into=False):
-            if part.local_name not in ("row", "nu"):
+            if part.local_name not in ("row", "nu", "balance", "idle", "complementarity"):
                 raise ConstraintError(
                     f"Each solve writes {block.name} anew. Move {part.name} to another block."
                 )

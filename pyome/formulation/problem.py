@@ -16,12 +16,14 @@ from typing import Any, Self
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, SumExpression
 
 from pyome._arrays import Floats, Mask
 from pyome.errors import ArgumentError
 from pyome.formulation.algebra import PyomoMaths, check_algebraic_size
 from pyome.formulation.components import add_beside, remove
+from pyome.formulation.handover import CompiledModel, SuspendedRow
 from pyome.formulation.kernel import Kernel
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
@@ -39,13 +41,16 @@ def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: 
 class Problem:
     """Builds a ConcreteModel and stays attached to it, to tell its own parts from a user's."""
 
+    #: Whether a solve of pyome's is under way.
+    solving = False
+
     def __init__(self, spec: Specification) -> None:
         self.spec, self.supports = spec, spec.supports
         #: A refit keeps the equalities that identified the fit, also if it drops all constraints.
         self.came_pinned = spec.likelihood.pins is not None
         if spec.form == "algebraic":
             check_algebraic_size(spec.likelihood)
-        m = self.model = pyo.ConcreteModel(name="ME-score problem")
+        m = self.model = CompiledModel(name="ME-score problem")
         m._pyome = self
         self._maths = PyomoMaths(m)
         self._declare_variables()
@@ -62,14 +67,14 @@ class Problem:
         self.suspended: list[Any] = []
         if spec.first_method.penalized:
             self.penalize(spec.penalty)
-            self.suspended = []
+            self._release()
 
     @staticmethod
-    def of(model: Any) -> "Problem":
+    def of(model: Any, function: str = "solve") -> "Problem":
         problem = getattr(model, "_pyome", None)
         if not isinstance(problem, Problem):
             raise ArgumentError(
-                "pyome.solve takes the ConcreteModel that a model's compile() returns,"
+                f"pyome.{function} takes the ConcreteModel that a model's compile() returns,"
                 f" not this {type(model).__name__}."
             )
         return problem
@@ -83,6 +88,14 @@ class Problem:
         del self.model._pyome, self.spec
         if (kernel := self.needed.get("U")) is not None:
             del kernel.likelihood
+
+    def detached(self) -> Any:
+        """The model, with nothing of pyome's left in it."""
+        self._release()
+        del self.model._pyome
+        self.model.__class__ = pyo.ConcreteModel
+        self.model.dual.clear()
+        return self.model
 
     def _declare_variables(self) -> None:
         m, names = self.model, self.supports.names
@@ -153,6 +166,10 @@ class Problem:
         rows = zip(getattr(self, part), self._as_built[part], strict=True)
         return np.array([in_force(row) and row.expr is built for row, built in rows], bool)
 
+    def scored(self) -> Mask:
+        """The parameters that the likelihood determines: all, unless a score row was changed."""
+        return self.intact("score") | bool(self.penalty)
+
     @property
     def penalty(self) -> float:
         """τ, or 0 unless the penalized objective is the active one."""
@@ -167,6 +184,8 @@ class Problem:
         self.suspended = [part for part in parts if part.active]
         for part in self.suspended:
             part.deactivate()
+            if part.__class__ is ConstraintData:
+                part.__class__ = SuspendedRow
         if self.penalized is None or self.penalized.parent_block() is None:
             if self.spec.form == "kernel":
                 value = m.U.of(self.theta)
@@ -189,8 +208,16 @@ class Problem:
             remove(self.penalized)
             remove(self.tau)
             self.penalized = self.tau = None
-        while self.suspended:
-            self.suspended.pop().activate()
+        for part in self._release():
+            part.activate()
+
+    def _release(self) -> list[Any]:
+        """The suspended parts, which are ordinary ones from now on."""
+        parts, self.suspended = self.suspended, []
+        for part in parts:
+            if part.__class__ is SuspendedRow:
+                part.__class__ = ConstraintData
+        return parts
 
     def objective_intact(self) -> bool:
         """Whether the objective in force is the one that pyome built."""
@@ -248,7 +275,7 @@ class Problem:
 
     def set_uniform(self) -> Floats:
         """Make all points of each support equally likely, and give the θ that follows."""
-        p = self.supports.used / self.supports.used.sum(axis=1, keepdims=True)
+        p = self.supports.uniform
         theta = self.supports.mean(p)
         self.set_values(theta, p)
         return theta

@@ -1,17 +1,15 @@
 """Every constraint on θ that a ConcreteModel holds, however the user put it there."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import (
     EqualityExpression,
-    ExpressionReplacementVisitor,
-    UnaryFunctionExpression,
     identify_variables,
 )
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
@@ -20,7 +18,9 @@ from pyomo.repn import generate_standard_repn
 from pyome._arrays import Floats, Indices, Mask
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ConstraintError
+from pyome.formulation.auxiliary import find_auxiliary, start_inside
 from pyome.formulation.components import check_components
+from pyome.formulation.hyperbolics import WithoutHyperbolics
 from pyome.formulation.problem import Problem, linear_expression
 from pyome.formulation.steepness import SteepTermsAsNumbers, values
 
@@ -35,29 +35,13 @@ class Restriction:
     equality: bool
     #: The positions in θ that g depends on.
     involves: Indices
-    #: For a linear g, its coefficients followed by its constant.
+    #: For a g that is linear in θ alone, its coefficients followed by its constant.
     linear: Floats | None
+    #: The positions among the auxiliary variables that g depends on.
+    auxiliary: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
     def relation(self, equality: bool) -> Any:
         return self.g == 0 if equality else self.g >= 0
-
-
-class _WithoutHyperbolics(ExpressionReplacementVisitor):
-    """Pyomo cannot differentiate these, so they are written with exp and log."""
-
-    FORMULAS: ClassVar[dict[str, Callable[[Any], Any]]] = {
-        "sinh": lambda x: (pyo.exp(x) - pyo.exp(-x)) / 2,
-        "cosh": lambda x: (pyo.exp(x) + pyo.exp(-x)) / 2,
-        "tanh": lambda x: 1 - 2 / (1 + pyo.exp(2 * x)),
-        "asinh": lambda x: pyo.log(x + pyo.sqrt(x**2 + 1)),
-        "acosh": lambda x: pyo.log(x + pyo.sqrt(x**2 - 1)),
-        "atanh": lambda x: pyo.log((1 + x) / (1 - x)) / 2,
-    }
-
-    def exitNode(self, node: Any, data: Any) -> Any:
-        new = super().exitNode(node, data)
-        formula = isinstance(new, UnaryFunctionExpression) and self.FORMULAS.get(new.getname())
-        return formula(new.arg(0)) if formula else new
 
 
 class Restrictions:
@@ -65,28 +49,36 @@ class Restrictions:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.theta = problem, problem.theta
-        self._position = {id(variable): j for j, variable in enumerate(self.theta)}
+        intact = [problem.stated[i] for i in np.flatnonzero(problem.intact("stated"))]
+        own = set(map(id, problem.normalization + problem.expectation + problem.score + intact))
+        active = problem.model.component_data_objects(pyo.Constraint, active=True)
+        self._added = [row for row in active if id(row) not in own]
+        self.auxiliary, self._with_auxiliary = find_auxiliary(problem, self._added)
+        self._variables = self.theta + self.auxiliary
+        self._position = {id(variable): j for j, variable in enumerate(self._variables)}
         self.rows: list[Restriction] = []
         self.others: list[Any] = []
         #: Whether the model holds any change but constraints on θ.
         self.edited = False
         self._fixed = [variable for variable in self.theta if variable.fixed]
-        self._limited = [v for v in self.theta if v.fixed or v.has_lb() or v.has_ub()]
+        self._limited = [v for v in self._variables if v.fixed or v.has_lb() or v.has_ub()]
 
     @contextmanager
     def lifted(self) -> Iterator["Restrictions"]:
         """Read the model, and free θ during a solve: its fixed values and bounds become rows."""
         check_components(self.problem.model)
-        for variable in self.theta:
+        for variable in self._variables:
             if not variable.is_continuous():
                 raise ConstraintError(
                     f"{variable.name} must be continuous, and has the domain {variable.domain}."
                     " To compare whole numbers, fix it at each in turn."
                 )
         levels = [variable.value for variable in self._fixed]
-        limits = [(v.value, v.value) if v.fixed else v.bounds for v in self._limited]
+        limits = [(v.value, v.value) if v.fixed else (v.lower, v.upper) for v in self._limited]
         stated = []
+        start_inside(self.auxiliary)
         try:
+            self.problem.solving = True
             for variable in self._limited:
                 # Pyomo counts the ends of the domain among the bounds, so the domain goes first.
                 domain, variable.domain = variable.domain, pyo.Reals
@@ -94,10 +86,13 @@ class Restrictions:
                 variable.fixed, variable.bounds = False, (None, None)
             self._read_constraints()
             for variable, (low, high) in zip(self._limited, limits, strict=True):
-                self._add_sides(None, variable, low, high, variable.index())
+                in_theta = self._position[id(variable)] < len(self.theta)
+                name = variable.index() if in_theta else variable.name
+                self._add_sides(None, variable, low, high, name)
             self.edited = bool(self.others) or self.problem.edited()
             yield self
         finally:
+            self.problem.solving = False
             for variable, domain, bounds in stated:
                 variable.domain, variable.bounds = domain, bounds
             for variable, value in zip(self._fixed, levels, strict=True):
@@ -105,61 +100,75 @@ class Restrictions:
 
     def _read_constraints(self) -> None:
         problem, stated = self.problem, self.problem.spec.constraints
-        own = {id(row) for row in problem.normalization + problem.expectation + problem.score}
         for i in np.flatnonzero(problem.intact("stated")):
             row, linear = problem.stated[i], np.append(stated.matrix[i], stated.constant[i])
             involves, equality = np.flatnonzero(stated.matrix[i]), bool(stated.equality[i])
             self.rows.append(
                 Restriction(stated.labels[i], row, row.body, equality, involves, linear)
             )
-            own.add(id(row))
-        for row in problem.model.component_data_objects(pyo.Constraint, active=True):
-            if id(row) in own:
-                continue
-            free = list(identify_variables(row.expr, include_fixed=False))
-            if not free or any(id(variable) not in self._position for variable in free):
+        theta = set(map(id, self.theta))
+        for row in self._added:
+            free = set(map(id, identify_variables(row.expr, include_fixed=False)))
+            if not (free and free <= theta) and id(row) not in self._with_auxiliary:
                 self.others.append(row)
             elif isinstance(row.expr, EqualityExpression):
                 self._add(row.name, row, row.expr.arg(0) - row.expr.arg(1), True)
             else:
-                low, body, high = row.to_bounded_expression(evaluate_bounds=True)
+                low, body, high = row.to_bounded_expression()
                 self._add_sides(row, body, low, high, row.name)
 
     def _add_sides(self, source: Any, body: Any, low: Any, high: Any, name: str) -> None:
+        least = -np.inf if low is None else pyo.value(low)
+        most = np.inf if high is None else pyo.value(high)
+
         def label(sign: str, bound: float) -> str:
-            alone = source is not None and (low is None or high is None or low == high)
+            alone = source is not None and (least == most or np.isinf([least, most]).any())
             return name if alone else f"{name} {sign} {bound:.12g}"
 
-        if low is not None and low == high:
-            self._add(label("==", low), source, body - low, True)
+        if least == most:
+            self._add(label("==", least), source, body - low, True)
             return
-        if low is not None:
-            self._add(label(">=", low), source, body - low, False)
-        if high is not None:
-            self._add(label("<=", high), source, high - body, False)
+        if least != -np.inf:
+            self._add(label(">=", least), source, body - low, False)
+        if most != np.inf:
+            self._add(label("<=", most), source, high - body, False)
 
     def _add(self, label: str, source: Any, g: Any, equality: bool) -> None:
         form = generate_standard_repn(g, quadratic=False)
         if self._fixed and not form.is_linear():
-            row = Restriction(label, source, g, equality, self._involved(g), None)
+            row = self._row(label, source, g, equality)
             settle = SteepTermsAsNumbers(self._fixed, lambda term: self._differentiate(term, row))
             g = settle.walk_expression(g)
             if not pyo.is_potentially_variable(g):
                 # Pyomo takes no constraint without a variable.
                 g = g + 0 * self._fixed[0]
             form = generate_standard_repn(g, quadratic=False)
-        linear = None
-        if form.is_linear():
+        row = self._row(label, source, g, equality)
+        if form.is_linear() and not np.isfinite([*form.linear_coefs, form.constant]).all():
+            raise ConstraintError(f"The constraint {label} holds a number that is not finite.")
+        if form.is_linear() and not len(row.auxiliary):
             linear = np.zeros(len(self.theta) + 1)
             linear[[self._position[id(v)] for v in form.linear_vars]] = form.linear_coefs
             linear[-1] = form.constant
-            if not np.isfinite(linear).all():
-                raise ConstraintError(f"The constraint {label} holds a number that is not finite.")
-        self.rows.append(Restriction(label, source, g, equality, self._involved(g), linear))
+            row = replace(row, linear=linear)
+        self.rows.append(row)
 
-    def _involved(self, expression: Any) -> Indices:
-        free = identify_variables(expression, include_fixed=False)
-        return np.array(sorted(self._position[id(variable)] for variable in free), np.intp)
+    def _row(self, label: str, source: Any, g: Any, equality: bool) -> Restriction:
+        free, size = identify_variables(g, include_fixed=False), len(self.theta)
+        used = np.array(sorted(self._position[id(variable)] for variable in free), np.intp)
+        return Restriction(
+            label, source, g, equality, used[used < size], None, used[used >= size] - size
+        )
+
+    def _columns(self, row: Restriction) -> Indices:
+        """The positions of a row's variables, in θ followed by the auxiliary ones."""
+        return np.append(row.involves, len(self.theta) + row.auxiliary)
+
+    @property
+    def as_written(self) -> list[int]:
+        """The rows on a parameter with no score row, which no multiplier can pull."""
+        scored = self.problem.scored()
+        return [i for i, row in enumerate(self.rows) if not scored[row.involves].all()]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -191,18 +200,18 @@ class Restrictions:
 
     def _differentiate(self, expression: Any, row: Restriction) -> list[Any]:
         if not pyo.is_potentially_variable(expression):
-            return [0.0] * len(row.involves)
+            return [0.0] * len(self._columns(row))
         try:
-            found = reverse_sd(_WithoutHyperbolics().walk_expression(expression))
+            found = reverse_sd(WithoutHyperbolics().walk_expression(expression))
         except (DifferentiationException, TypeError) as error:
             raise ConstraintError(
                 f"The constraint {row.label} must be a smooth function of theta that Pyomo can"
                 f" differentiate: {error}"
             ) from error
-        return [found.get(self.theta[j], 0.0) for j in row.involves]
+        return [found.get(self._variables[j], 0.0) for j in self._columns(row)]
 
     def tangent(self, theta: Floats) -> LinearConstraints:
-        """All rows, the nonlinear ones replaced by their tangents at θ."""
+        """All rows, the nonlinear ones replaced by their tangents at θ and the model's t."""
         table = self._table
         if self.is_linear.all():
             return table
@@ -210,25 +219,49 @@ class Restrictions:
         for variable, value in zip(self.theta, theta.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         for i, gradient in self._gradients.items():
-            matrix[i, self.rows[i].involves] = values(gradient)
+            involves = self.rows[i].involves
+            matrix[i, involves] = values(gradient[: len(involves)])
             constant[i] = values([self.rows[i].g])[0] - matrix[i] @ theta
         return LinearConstraints(matrix, constant, table.equality, table.labels)
 
+    def auxiliary_slopes(self) -> Floats:
+        """∂g/∂t for each row and auxiliary variable, at the model's current values."""
+        slopes = np.zeros((len(self), len(self.auxiliary)))
+        for i, gradient in self._gradients.items():
+            row = self.rows[i]
+            slopes[i, row.auxiliary] = values(gradient[len(row.involves) :])
+        return slopes
+
+    def curved_auxiliary(self, rows: Sequence[int]) -> list[int]:
+        """The positions of the auxiliary variables that enter any of these rows nonlinearly."""
+        forms = [generate_standard_repn(self.rows[i].g, quadratic=False) for i in rows]
+        curved = {id(variable) for form in forms for variable in form.nonlinear_vars}
+        return [k for k, variable in enumerate(self.auxiliary) if id(variable) in curved]
+
     def curvature(self, multipliers: Floats) -> Floats:
-        """Σ ν_i·∇²g_i at the model's current θ."""
-        total = np.zeros((len(self.theta), len(self.theta)))
+        """Σ ν_i·∇²g_i in θ and then t, at the model's current values."""
+        total = np.zeros((len(self._variables), len(self._variables)))
         for i, gradient in self._gradients.items():
             if multipliers[i]:
-                row = self.rows[i]
+                row, columns = self.rows[i], self._columns(self.rows[i])
                 second = [values(self._differentiate(entry, row)) for entry in gradient]
-                total[np.ix_(row.involves, row.involves)] += multipliers[i] * np.array(second)
+                total[np.ix_(columns, columns)] += multipliers[i] * np.array(second)
         return total
 
-    def pull(self, binding: Sequence[int], nu: Sequence[Any]) -> list[Any]:
-        """Σ ν_i·∂g_i/∂θ_j for each j, as Pyomo expressions."""
-        columns = self._table.matrix[list(binding)].T
-        pulls = [linear_expression(column, nu) if column.any() else 0.0 for column in columns]
+    def pull(
+        self, binding: Sequence[int], nu: Sequence[Any], with_parameters: bool = False
+    ) -> list[Any]:
+        """Σ ν_i·∂g_i/∂x for each x in θ and then t, as Pyomo expressions.
+
+        `with_parameters` keeps a Param in a linear row as it is, in place of its present value.
+        """
+        gradients = self._gradients
+        if with_parameters:
+            gradients = {i: self._differentiate(self.rows[i].g, self.rows[i]) for i in binding}
+        matrix = self._table.matrix[list(binding)] * (not with_parameters)
+        pulls = [linear_expression(column, nu) if column.any() else 0.0 for column in matrix.T]
+        pulls += [0.0] * len(self.auxiliary)
         for i, multiplier in zip(binding, nu, strict=True):
-            for j, slope in zip(self.rows[i].involves, self._gradients.get(i, ()), strict=False):
+            for j, slope in zip(self._columns(self.rows[i]), gradients.get(i, ()), strict=False):
                 pulls[j] = pulls[j] + multiplier * slope
         return pulls

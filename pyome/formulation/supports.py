@@ -57,6 +57,10 @@ class Supports:
         with np.errstate(divide="ignore"):
             return np.log(self.prior)
 
+    @property
+    def uniform(self) -> Floats:
+        return self.used / self.used.sum(axis=1, keepdims=True)
+
     def mean(self, p: Floats) -> Floats:
         return (p * self.points).sum(axis=1)
 

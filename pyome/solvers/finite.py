@@ -43,7 +43,11 @@ def with_finite_derivatives(program: Program) -> Program:
 
 def _label(row: Any) -> str:
     labels = getattr(row.parent_block(), "_pyome_labels", None)
-    return row.name if labels is None else labels[row.index()]
+    return (
+        row.name
+        if labels is None or row.parent_component().local_name != "row"
+        else labels[row.index()]
+    )
 
 
 def describe_undefined(bridge: Bridge, program: Program, x: Floats) -> str:

@@ -28,6 +28,7 @@ class Program:
     structure, in which no position repeats. The Hessian's structure is its lower triangle.
     Outside the likelihood's domain, `objective` and `constraints` give nan or inf.
     Variables and rows are scaled to order one, so absolute tolerances are meaningful.
+    With `assist=False` they are in the model's own units.
     """
 
     start: Floats
@@ -46,6 +47,8 @@ class Program:
     warm: bool = False
     #: If set, an adapter calls it with the point that each iteration reaches.
     record: Callable[[Floats], None] | None = None
+    #: True where the rows hold complementarity conditions, so that their gradients are dependent.
+    degenerate: bool = False
 
 
 @dataclass(frozen=True)

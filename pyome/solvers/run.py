@@ -1,8 +1,8 @@
 """One call of a named solver on a ConcreteModel."""
 
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -34,6 +34,8 @@ class SolverReport:
     evaluations: int | None
     seconds: float
     recovered: bool
+    #: Whether the solver was given the pilot's scale and binding constraints.
+    assist: bool = True
 
 
 @dataclass
@@ -45,6 +47,8 @@ class Journal:
     reports: list[SolverReport] = field(default_factory=list)
     #: The residuals at the start and after each iteration, with least-squares multipliers.
     path: list[Residuals] = field(default_factory=list)
+    #: Called with True as each solver call begins, and with False as it ends.
+    timing: Callable[[bool], None] = lambda running: None
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class SolverChoice:
     options: Mapping[str, Any] = field(default_factory=dict)
     time_limit: float | None = None
     journal: Journal | None = None
+    assist: bool = True
 
     def __post_init__(self) -> None:
         options, limit = self.options, self.time_limit
@@ -60,6 +65,8 @@ class SolverChoice:
             raise ArgumentError(f"options must be a dict of values by name, not {options!r}.")
         if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
             raise ArgumentError(f"The time limit must be a positive number, not {limit!r}.")
+        if not isinstance(self.assist, bool | np.bool_):
+            raise ArgumentError(f"assist must be True or False, not {self.assist!r}.")
         require(self.name)
 
     @property
@@ -86,13 +93,20 @@ class Solution:
     residuals: Residuals
 
 
-def run_solver(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
-    """Solve, and load the values into the model whether or not the solver converged."""
+def run_solver(
+    model: Any, scaling: Scaling, choice: SolverChoice, judged_in: Scaling | None = None
+) -> Solution:
+    """Solve, and load the values into the model whether or not the solver converged.
+
+    The residuals are measured in the solver's own scale, unless there is one `judged_in`.
+    """
     bridge, journal = Bridge(model, scaling), choice.journal
     choice.check_form("kernel" if bridge.reading.kernel else "algebraic")
     iterates: list[Floats] = []
     recording = journal is not None and journal.recording
     program = bridge.program((lambda x: iterates.append(np.array(x))) if recording else None)
+    if scaling.degenerate:
+        program = replace(program, degenerate=True)
     result, report = _timed(model, bridge, program, choice)
     x = result.x
     with np.errstate(all="ignore"):
@@ -106,12 +120,17 @@ def run_solver(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
         else:
             y = result.multipliers
         measured = residuals(program, x, y, bridge.entropic)
-        duals = bridge.reading.sense * -bridge.rows.model_multipliers(np.append(y, 0.0))[:-1]
+        plain = bridge.rows.model_multipliers(np.append(y, 0.0))
+        duals = bridge.reading.sense * -plain[:-1]
         for variable, value in zip(
             bridge.variables, bridge.units.model_values(x).tolist(), strict=True
         ):
             variable.set_value(value, skip_validation=True)
         point = bridge.units.working_point(x)
+        if judged_in is not None:
+            judge = Bridge(model, judged_in)
+            x, y = judge.units.scaled(point), judge.rows.scaled_multipliers(plain)[:-1]
+            measured = residuals(judge.program(), x, y, judge.entropic)
     sensitivities = dict(zip(map(id, bridge.reading.constraints), duals.tolist(), strict=True))
     return Solution(report, point, sensitivities, measured)
 
@@ -121,6 +140,8 @@ def _timed(
 ) -> tuple[SolverResult, SolverReport]:
     name, limit, guard = choice.name, choice.time_limit, Guard()
     external, evaluations = name.startswith(PYOMO), None
+    timing = (choice.journal or Journal()).timing
+    timing(True)
     began = time.perf_counter()
     bridge.deadline = began + (limit or np.inf)
     try:
@@ -137,13 +158,21 @@ def _timed(
         cause = describe_undefined(bridge, program, reached)
         result = SolverResult(reached, Status.FAILED, message=cause)
     seconds, bridge.deadline = time.perf_counter() - began, np.inf
+    timing(False)
     status, message = result.status, result.message
     if limit is not None and seconds > limit:
         status, message = Status.TIME_LIMIT, TOO_SLOW
     evaluations = evaluations if external else bridge.evaluations
     recovered = result.multipliers is None
     return result, SolverReport(
-        name, status, message, result.iterations, evaluations, seconds, recovered
+        name,
+        status,
+        message,
+        result.iterations,
+        evaluations,
+        seconds,
+        recovered,
+        bool(choice.assist),
     )
 
 

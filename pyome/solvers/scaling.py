@@ -37,6 +37,8 @@ class Scaling:
     #: Whether the start is near the solution, and the constraints alone fix θ. The score's
     #: curvature then has no effect on the steps of θ or p, and is left out of the Hessian.
     warm: bool = False
+    #: Whether the model holds complementarity conditions.
+    degenerate: bool = False
 
 
 class ScaledVariables:
@@ -109,3 +111,10 @@ class ScaledRows:
         plain = scaled * self.factors
         plain[self.mixed] = scaled[self.mixed] @ self.mixing
         return plain - np.bincount(self.source, self.shift * plain, len(plain))
+
+    def scaled_multipliers(self, plain: Floats) -> Floats:
+        """R⁻ᵀ·plain. No row is both shifted and the source of a shift."""
+        unshifted = plain + np.bincount(self.source, self.shift * plain, len(plain))
+        scaled = unshifted / self.factors
+        scaled[self.mixed] = np.linalg.solve(self.mixing.T, unshifted[self.mixed])
+        return scaled

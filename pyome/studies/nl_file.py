@@ -5,6 +5,7 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
+import pyomo.core as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyome._report import printable
@@ -22,18 +23,25 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
     problem that a solver gets from `pyome.solve`: the binding constraints are equalities with
     their multipliers in the score, and under separation the objective is the penalized one.
     IPOPT solves a copy first to find these. `start` is "uniform" or that "solution".
+
+    A model from `standalone` is written as it stands, with its present values as the start.
     """
     check_choice("start", start, ("uniform", "solution"))
-    if Problem.of(model).spec.form != "algebraic":
+    stands_alone = isinstance(model, pyo.ConcreteModel) and not hasattr(model, "_pyome")
+    if stands_alone and start != "uniform":
+        raise ArgumentError("A model that stands alone is written with the values that it holds.")
+    if not stands_alone and Problem.of(model, "write_nl").spec.form != "algebraic":
         raise ArgumentError('An .nl file holds plain expressions. Use compile(form="algebraic").')
     path = Path(path)
     if path.suffix != ".nl":
         raise ArgumentError(f"The file's name must end in .nl, unlike {path.name!r}.")
+    if stands_alone:
+        return _write(model, path)
     problem = Problem.of(model.clone())
     result = attempt(problem, SolverChoice())
     if start == "solution" or len(result.estimate.constraints.multipliers):
         result.check()
-    text, active_set = StringIO(), problem.active_set
+    active_set = problem.active_set
     with Restrictions(problem).lifted() as restrictions:
         for row in restrictions.rows:
             if row.source is not None and row.source.parent_block() is not active_set:
@@ -42,7 +50,12 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
             problem.set_uniform()
             for nu in getattr(active_set, "nu", {}).values():
                 nu.set_value(0.0)
-        written = NLWriter().write(problem.model, text, linear_presolve=False, scale_model=False)
+        return _write(problem.model, path)
+
+
+def _write(model: Any, path: Path) -> None:
+    text = StringIO()
+    written = NLWriter().write(model, text, linear_presolve=False, scale_model=False)
     path.write_text(text.getvalue(), "utf-8", newline="\n")
     rows = [*written.constraints, *written.objectives]
     for suffix, parts in ((".col", written.variables), (".row", rows)):

@@ -100,7 +100,7 @@ def solve_external(
     result = SolverResult(
         bridge.units.scaled(scaling.likelihood.basis.to_working(theta)),
         STATUSES.get(str(stop), Status.FAILED),
-        None if duals is None else _scaled(bridge, -duals),
+        None if duals is None else bridge.rows.scaled_multipliers(np.append(-duals, 0.0))[:-1],
         _count(solver, "Iterations"),
         str(found.solver.message or stop).replace("\\x3a", ":"),
     )
@@ -131,14 +131,6 @@ def _load(model: Any, found: Any, bridge: Bridge) -> Floats | None:
     # A presolve may have removed some rows, and with them their duals.
     duals = [model.dual.get(row) for row in bridge.reading.constraints]
     return None if None in duals else np.array(duals)
-
-
-def _scaled(bridge: Bridge, plain: Floats) -> Floats:
-    """The y for which `bridge.rows.model_multipliers` gives these."""
-    units = np.eye(len(plain) + 1)[:-1]
-    return np.linalg.solve(
-        np.array([bridge.rows.model_multipliers(y)[:-1] for y in units]).T, plain
-    )
 
 
 def _log(solver: Any) -> str:

@@ -49,6 +49,8 @@ WARM: dict[str, Any] = {
     # The scaled system is well conditioned there, and needs no iterative refinement.
     "fast_step_computation": "yes",
 }
+#: Regularize every step, and not only once the KKT matrix has been found singular.
+DEGENERATE: dict[str, Any] = {"perturb_always_cd": "yes"}
 LBFGS: dict[str, Any] = {
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 10,
@@ -170,6 +172,7 @@ def _solve(program: Program, defaults: dict[str, Any], options: Mapping[str, Any
 
     guard = Guard(cyipopt.CyIpoptEvaluationError)
     callbacks, settings = Callbacks(program, guard), defaults | (WARM if program.warm else {})
+    settings |= DEGENERATE if program.degenerate else {}
     # Ctrl-C in a structure callback would leave IPOPT with unset indices, and crash the process.
     with _LOCK, guard.holding_interrupts():
         for name, value in options.items():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome.solvers.adapters.ipopt import SHARED, STATUSES, Callbacks, new_problem
+from pyome.solvers.adapters.ipopt import DEGENERATE, SHARED, STATUSES, Callbacks, new_problem
 from pyome.solvers.adapters.options import refusal, set_option
 from pyome.solvers.callbacks import Guard
 from pyome.solvers.program import Program, SolverResult, Status
@@ -45,7 +45,8 @@ def solve_pounce(program: Program, options: Mapping[str, Any]) -> SolverResult:
 
     guard = Guard(ArithmeticError)
     problem = new_problem(pounce, program, _quiet_callbacks(program, guard))
-    settings = DEFAULTS | (WARM if program.warm else {}) | dict(options)
+    settings = DEFAULTS | (WARM if program.warm else {})
+    settings |= (DEGENERATE if program.degenerate else {}) | dict(options)
     for name, value in settings.items():
         settings[name] = set_option("POUNCE", problem.add_option, name, value)
     with guard.holding_interrupts():

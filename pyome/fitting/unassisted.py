@@ -1,0 +1,38 @@
+"""`assist=False`: the solver gets every inequality, and has to find those that bind.
+
+The pilot still settles what the problem is: the supports, φ, and whether an estimate exists.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyome.errors import SolverError
+from pyome.fitting.plan import Plan
+from pyome.fitting.wall_rows import add_walls
+from pyome.formulation.complementarity import needed_equalities
+from pyome.formulation.restrictions import Restrictions
+
+#: Each wall brings a multiplier, and the bridge holds the Hessian in those as a dense matrix.
+MOST_WALLS = 1000
+
+
+def forget_binding(restrictions: Restrictions, plan: Plan) -> Plan:
+    add_all_walls(restrictions, MOST_WALLS)
+    treated = [i for i in range(len(restrictions)) if i not in plan.as_written]
+    undecided = tuple(i for i in treated if not restrictions.rows[i].equality)
+    return replace(plan, binding=needed_equalities(restrictions, treated), undecided=undecided)
+
+
+def add_all_walls(restrictions: Restrictions, most: float = np.inf) -> None:
+    if (walls := restrictions.problem.spec.equations.walls) is None:
+        return
+    table = np.column_stack([walls.in_theta, walls.constant])
+    distinct = np.unique(table, axis=0, return_index=True)[1]
+    if len(distinct) > most:
+        raise SolverError(
+            f"{len(distinct):,} distinct rows can reach the edge of the link's range. With"
+            f" assist=False each is an inequality, and the limit is {most:,}. Use assist=True,"
+            " or give pyome.standalone(m) to a Pyomo solver."
+        )
+    add_walls(restrictions, distinct)
