@@ -54,10 +54,27 @@ def tweedie(random):
     return lambda: pyome.GLM(y, X, pyome.families.Tweedie(1.5)).fit().params, by_glum
 
 
+def cox(random):
+    import pandas as pd
+    from lifelines import CoxPHFitter
+
+    X = random.standard_normal((ROWS, COLUMNS))
+    beta = random.standard_normal(COLUMNS) / np.sqrt(4 * COLUMNS)
+    life, censoring = random.exponential(np.exp(-X @ beta)), random.exponential(2, ROWS)
+    # Whole days give ties, with which lifelines is at its fastest.
+    days, event = np.ceil(365 * np.minimum(life, censoring)), life < censoring
+    table = pd.DataFrame(X).add_prefix("x").assign(days=days, event=event)
+    return (
+        lambda: pyome.Cox(days, X, event).fit().params,
+        lambda: CoxPHFitter().fit(table, "days", "event").params_,
+    )
+
+
 CASES = [
     # model, peer, workload, target ratio, repeats
     ("Negative binomial", "statsmodels", negative_binomial, 0.5, 3),
     ("Tweedie", "glum", tweedie, 1.0, 9),
+    ("Cox", "lifelines", cox, 0.5, 3),
 ]
 
 
@@ -83,6 +100,6 @@ def measure_all(word=""):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    describe_machine("numpy", "pyomo", "statsmodels", "glum")
+    describe_machine("numpy", "pyomo", "statsmodels", "glum", "lifelines")
     if not measure_all("".join(sys.argv[1:])):
         sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

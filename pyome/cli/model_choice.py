@@ -31,6 +31,7 @@ MODELS = {
     ),
     "ordinal": Kind("Ordinal", ("link", "weights", "offset")),
     "multinomial": Kind("Multinomial", ("weights",)),
+    "cox": Kind("Cox", ("event", "strata", "ties", "weights", "offset")),
 }
 
 
