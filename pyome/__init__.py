@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pyome.models.cox import Cox
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
+    from pyome.models.loading import load
     from pyome.models.multinomial import Multinomial
     from pyome.models.ordinal import Ordinal
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
@@ -68,6 +69,7 @@ __all__ = [
     "__version__",
     "compare_solvers",
     "families",
+    "load",
     "read_table",
     "register_solver",
     "simulate",
@@ -92,6 +94,7 @@ _HOMES = {
     "SolverResult": "solvers.program",
     "Status": "solvers.program",
     "compare_solvers": "studies.comparison",
+    "load": "models.loading",
     "read_table": "files.formats",
     "register_solver": "solvers.registry",
     "simulate": "studies.simulation.run",

@@ -85,6 +85,12 @@ class Fit(Habits):
         """
         return find_effects(self, column, by, at, alpha).table
 
+    def save(self, path: Any) -> None:
+        """Write the fit, with the columns that its model uses, for `pyome.load`."""
+        from pyome.saving.record import save
+
+        save(self, path)
+
     def to_json(self) -> str:
         return to_json(self)
 
