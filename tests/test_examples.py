@@ -56,6 +56,8 @@ def test_the_api_page_lists_every_public_name():
         ("finney", "5.1793"),
         ("iris", "[0.045, -0.019, 0.013]"),
         ("esoph_dose_response", "0.39005"),
+        ("housing_ordinal", "0.275596"),
+        ("housing_multinomial", "111.4410"),
         ("beta", "2.051008  2.051008"),
         ("weibull_censored", "1.664760"),
         ("negative_binomial", "statsmodels se"),

@@ -8,6 +8,7 @@ import numpy as np
 from pyome.data.design import Design, Predictors, Recipe, check_distinct
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.rows import Rows
+from pyome.data.split_matrix import SplitMatrix
 
 
 def with_constant(design: Design, name: str = "a constant") -> Design:
@@ -20,6 +21,8 @@ def with_constant(design: Design, name: str = "a constant") -> Design:
 
 
 def _ones_and(X: DesignMatrix) -> DesignMatrix:
+    if not X.is_dense:
+        return SplitMatrix(X, DenseMatrix(np.ones((len(X), 1))), np.arange(X.shape[1] + 1) == 0)
     cells = np.empty((len(X), X.shape[1] + 1), order="F")
     cells[:, 0] = 1
     for rows, block in X.dense_blocks():

@@ -20,6 +20,7 @@ class Categories(ResponseModel):
     """ℓ = log P(y), where y is a level's position from 0. A weight counts rows."""
 
     centres_supports = False
+    has_joint_leverage = True
 
     def __init__(self, design: Design) -> None:
         self.mean_names = levels_of(design).labels

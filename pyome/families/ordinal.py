@@ -19,6 +19,8 @@ from pyome.families.response import Inputs, Observations, RowTerms
 ORDINAL_LINKS = ("logit", "probit", "cloglog")
 #: Constraints must leave two cuts this far apart. Where they meet, a level has no chance.
 LEAST_GAP = 1e-6
+#: A chance this small changes ℓ by less than its rounding error.
+NEGLIGIBLE = 1e-14
 
 weigh = NUMPY.weigh
 
@@ -132,6 +134,23 @@ class CumulativeLink(Categories):
         up_lost = at.high_high * high + at.high_low * low > at.up / 2
         down_lost = at.low_low * low + at.high_low * high < -at.down / 2
         return not (up_lost | down_lost).any()
+
+    def why_stuck(self, y: Floats, inputs: Inputs) -> str:
+        if not (np.diff(inputs[1:]) > 0).all():
+            return (
+                'The cuts must rise, and there they do not. Use start="auto", or give the cuts'
+                " supports whose centres rise."
+            )
+        widest = self.link.eta(1 - NEGLIGIBLE) - self.link.eta(NEGLIGIBLE)
+        for k, cut in enumerate(self.own_names):
+            below, above = inputs[0][y <= k], inputs[0][y > k]
+            if above.min(initial=np.inf) - below.max(initial=-np.inf) > widest:
+                return (
+                    f"The predictors set the levels below the cut {cut} so far from those above"
+                    " it that the likelihood is flat in that cut, and the data cannot place it."
+                    ' Fit the rows on each side apart, or use method="penalized".'
+                )
+        return ""
 
     def log_probabilities(self, inputs: Inputs) -> Floats:
         levels = range(len(self.mean_names))

@@ -67,6 +67,8 @@ class ResponseModel(ABC):
     #: adding 1 to η. The design's first column, the constant, then has no coefficient.
     intercept_shift: Floats | None = None
     has_dispersion = False
+    #: Whether HC3 must allow for a row's leverage on each of its inputs, and not on one alone.
+    has_joint_leverage = False
     #: False for a quasi-likelihood, whose ℓ is the logarithm of no density. `llf` is then nan.
     has_density = True
     #: The link's name, if the mean falls as the linear predictor rises.
@@ -170,6 +172,10 @@ class ResponseModel(ABC):
     def step_proves_overlap(self, y: Floats, inputs: Inputs, moves: Inputs) -> bool:
         """Whether a Newton step that changes the inputs by `moves` rules out separation."""
         return True
+
+    def why_stuck(self, y: Floats, inputs: Inputs) -> str:
+        """What keeps a solver from going on at these inputs, and the remedy, if the model knows."""
+        return ""
 
     # What is said of a fit
 

@@ -15,6 +15,7 @@ from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.identification import unidentified_count
+from pyome.inference.left_out import FULL_LEVERAGE, left_out_steps, undefined
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
 from pyome.likelihoods.regression import Regression
@@ -102,6 +103,11 @@ class Covariance:
             estimate.spec.equations.score_matrix(estimate.point),
             self.choice.clusters,
         )
+        if self.choice.kind == "HC3":
+            regression = Regression.required(self.likelihood, "HC3")
+            if regression.response.has_joint_leverage:
+                steps = left_out_steps(regression, estimate.point, free, scores)
+                return free @ stacked_factor(steps, free.shape[1]).T
         factors = np.broadcast_to(self._corrections(free), len(scores))
         if clusters is None:
             root = upper_root(scores, factors**2)
@@ -129,11 +135,8 @@ class Covariance:
         leverage = glm.leverage(self.estimate.point, free) / self.estimate.dispersion
         if glm.repeats is not None:
             leverage /= glm.repeats
-        if leverage.max() > 1 - 1e-8:
-            raise DataError(
-                f"HC3 is undefined, because {glm.row(int(leverage.argmax()))} alone determines a"
-                " coefficient (its leverage is 1). Use HC1, or merge that row's level with another."
-            )
+        if leverage.max() > FULL_LEVERAGE:
+            raise undefined(glm, int(leverage.argmax()))
         return leverage
 
     @cached_property
