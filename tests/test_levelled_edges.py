@@ -121,3 +121,12 @@ def test_a_level_too_rare_for_the_pilots_subsample(kind):
     fit = from_arrays(kind, y, X).fit()
     assert fit.method == "exact"
     assert fit.predict()["1"].sum() == pytest.approx(3, rel=0.02)
+
+
+def test_a_failure_names_its_cause():
+    y, X = simulated(0, levels=2, columns=1)
+    apart = pyome.Ordinal(np.append(y, [2] * 5), np.append(X, 500 + STEPS[:5]))
+    with pytest.raises(pyome.SolverError, match=r"below the cut 1\|2 so far from those above"):
+        apart.fit()
+    with pytest.raises(pyome.SolverError, match="cuts must rise"):
+        housing("logit").fit(support=(-10, 10), start="uniform")

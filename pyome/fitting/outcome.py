@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyome.errors import SolverError
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate
@@ -26,7 +28,11 @@ class Attempt:
         if self.succeeded:
             return
         report, faults = self.report, "; ".join(self.certificate.failures[:2])
-        if report.status in LIMITS:
+        with np.errstate(all="ignore"):
+            cause = self.estimate.spec.likelihood.why_stuck(self.estimate.point)
+        if cause:
+            advice = cause
+        elif report.status in LIMITS:
             advice = "Raise the limit in options."
         elif self.estimate.edited:
             advice = (

@@ -257,6 +257,10 @@ class Likelihood(Equations):
         """By label, limits that ℓ falls without end towards, in the form of `limits_broken`."""
         return {}
 
+    def why_stuck(self, point: Floats) -> str:
+        """What keeps a solver from going on at this point, and the remedy, if the model knows."""
+        return ""
+
     def formula_size(self) -> int:
         """About how many terms the algebraic form has."""
         return len(self.names)

@@ -238,6 +238,10 @@ class Regression(Likelihood):
         before = np.zeros(self.layout.own.start)
         return {label: np.append(before, g) for label, g in self.response.own_limits().items()}
 
+    def why_stuck(self, point: Floats) -> str:
+        inputs = self.layout.inputs(self.X, point, self.data.offset)
+        return self.response.why_stuck(self.data.y, inputs)
+
     def _own(self, point: Floats) -> Floats:
         return self.basis.to_user(point)[self.layout.own]
 
