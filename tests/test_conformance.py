@@ -151,3 +151,9 @@ def test_a_fit_can_be_reported(name, method):
     fit = fitted(name, method)
     for report in (str(fit.summary()), fit.to_json(), str(fit.explain())):
         assert fit.params.index[-1] in report
+
+
+@pytest.mark.parametrize(("name", "method"), CASES)
+def test_a_saved_fit_is_the_same_fit(name, method, tmp_path):
+    fitted(name, method).save(tmp_path / "fit")
+    assert pyome.load(tmp_path / "fit").to_json() == fitted(name, method).to_json()

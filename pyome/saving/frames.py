@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyome.errors import import_extra
+
 #: Kinds of cell that are kept as their text, with what reads each. A subclass comes first.
 AS_TEXT: dict[str, tuple[type, Any]] = {
     "time stamp": (datetime.datetime, pd.Timestamp),
@@ -66,8 +68,8 @@ def pack_cells(cells: Any) -> dict[str, Any]:
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return {"numbers": np.asarray(cells)}
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
-        # An Arrow dictionary. pandas keeps its levels and their order in a Categorical.
-        cells = pd.array(cells).__arrow_array__().combine_chunks().to_pandas()
+        labels = pd.array(cells).__arrow_array__().combine_chunks().to_pandas()
+        return {"arrow dictionary": pack_cells(labels)}
     if isinstance(cells.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(cells)
         levels = pack_cells(labels.categories)
@@ -79,6 +81,10 @@ def pack_cells(cells: Any) -> dict[str, Any]:
 def unpack_cells(packed: dict[str, Any]) -> pd.Series:
     if "numbers" in packed:
         return pd.Series(packed["numbers"])
+    if "arrow dictionary" in packed:
+        arrow = import_extra("pyarrow", "files", "Loading a fit to an Arrow table")
+        labels = arrow.array(unpack_cells(packed["arrow dictionary"]))
+        return pd.Series(pd.arrays.ArrowExtensionArray(labels))
     if "levels" in packed:
         levels = unpack_cells(packed["levels"])
         return pd.Series(pd.Categorical.from_codes(packed["codes"], levels, packed["ordered"]))

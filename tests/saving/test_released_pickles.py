@@ -1,0 +1,61 @@
+"""Fits that commit 831ec35 pickled open whole, and say what they said then."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+from samples import load
+
+import pyome
+
+FOLDER = Path(__file__).parent / "released_pickles"
+REPORTED = json.loads((FOLDER / "reported.json").read_text())
+
+
+def assert_holds(found, stored, place=""):
+    """Everything stored is still there. Later releases may add keys."""
+    if isinstance(stored, dict):
+        for key in stored.keys() - {"pyome_version"}:
+            assert_holds(found[key], stored[key], f"{place}/{key}")
+    elif isinstance(stored, list):
+        for pair in zip(found, stored, strict=True):
+            assert_holds(*pair, place)
+    elif isinstance(stored, float):
+        assert found == pytest.approx(stored, rel=1e-8, abs=1e-12), place
+    else:
+        assert found == stored, place
+
+
+@pytest.mark.parametrize("name", REPORTED)
+def test_a_released_pickle(name, tmp_path):
+    opened, then = pyome.load(FOLDER / f"{name}.pickle"), REPORTED[name]
+    opened.save(tmp_path / "fit")
+    for fit in (opened, pyome.load(tmp_path / "fit")):
+        assert type(fit) is pyome.Fit
+        assert_holds(json.loads(fit.to_json()), then["json"])
+        assert fit.params.index[0] in fit.summary()
+        if "predicted" in then:
+            assert_allclose(fit.predict(interval=True)[:3].reset_index(), then["predicted"])
+    if "profile" in then:
+        assert_allclose(opened.conf_int(method="profile"), then["profile"], rtol=1e-4, atol=1e-5)
+
+
+def test_it_predicts_with_the_transforms_that_it_learned():
+    fit = pyome.load(FOLDER / "formula.pickle")
+    predicted = fit.predict(load("finney")[:3], interval=True).reset_index()
+    assert_allclose(predicted, REPORTED["formula"]["predicted"])
+
+
+def test_pickle_itself_opens_one_in_a_new_process():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).method)"
+    stored = (FOLDER / "firth.pickle").read_bytes()
+    assert subprocess.check_output([sys.executable, "-c", code], input=stored).strip() == b"firth"
+
+
+def test_a_damaged_pickle(tmp_path):
+    (tmp_path / "fit").write_bytes((FOLDER / "firth.pickle").read_bytes()[:-300])
+    with pytest.raises(pyome.DataError, match="damaged"):
+        pyome.load(tmp_path / "fit")
