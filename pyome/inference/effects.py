@@ -12,7 +12,7 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.errors import DataError
 from pyome.families.response import Inputs
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import constrained_ends
+from pyome.inference.constrained_intervals import Bias, constrained_ends
 from pyome.inference.effect_grid import Axis, MadeUpRows, grid_axes, made_up_rows
 from pyome.inference.results import Results
 from pyome.inference.wald_intervals import quantile
@@ -42,7 +42,7 @@ def find_effects(fit: Results, column: str, by: str | None, at: Any, alpha: floa
     regression = Regression.required(estimate.spec.likelihood, "An effect")
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
     free, unconstrained = fit._free, _unconstrained(fit)
-    response, averager = regression.response, Averager(regression)
+    response, averager, bias = regression.response, Averager(regression), Bias(estimate)
     margin, link = quantile(free, alpha) * free.user_factor, response.mean_link()
     levels = [axis.labels for axis in axes]
     places, parts = pd.MultiIndex.from_product(levels), []
@@ -61,7 +61,8 @@ def find_effects(fit: Results, column: str, by: str | None, at: Any, alpha: floa
             value, centre = link.eta(means[estimate]), link.eta(means[free.estimate])
             slopes = averager.gradients(rows, free.estimate.theta)
             half = np.linalg.norm(slopes @ margin, axis=1) / abs(link.slope(centre))
-            ends = constrained_ends(value, np.column_stack([centre - half, centre + half]))
+            ends = np.column_stack([centre - half, centre + half])
+            ends = constrained_ends(value, ends, bias.is_large(slopes))
         own = estimate.theta[regression.layout.own]
         ends = expit(ends) if response.mean_names else response.mean_interval(*ends.T, own)
         parts.append(np.column_stack([means[estimate], ends, means[unconstrained]]))

@@ -33,6 +33,9 @@ ACROSS = 64
 def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
     axis, table, constrained = effects.axes[0], effects.table, effects.constrained
     is_factor, names = axis.predictor.is_factor, [label(str(name)) for name in axis.labels]
+    if len(set(names)) < len(names):
+        # Shortening must not make two levels look alike.
+        names = ["".join(map(label, str(name))) for name in axis.labels]
     count = len(table) // len(names)
     if count > len(COLOURS):
         raise ArgumentError(
@@ -88,7 +91,7 @@ def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
 
 
 _OBSERVED: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 5, "zorder": 4}
-_POOL: dict[str, Any] = {"color": POOLED, "linewidth": 11, "solid_capstyle": "round", "zorder": 1}
+_POOL: dict[str, Any] = {"color": POOLED, "linewidth": 8, "solid_capstyle": "round", "zorder": 1}
 
 
 def _free_style(is_factor: bool) -> dict[str, Any]:
@@ -119,7 +122,7 @@ def _mark_pools(
     for i in neighbours:
         pen.line(x[i : i + 2], mean[i : i + 2], gid="pooled", **_POOL)
     if pooled.any():
-        dots = {"marker": "o", "markersize": 14, "linestyle": "", "gid": "pooled"}
+        dots = {"marker": "o", "markersize": 12, "linestyle": "", "gid": "pooled"}
         pen.line(x[pooled], mean[pooled], **_POOL, **dots)
     return bool(pooled.any() or neighbours.size)
 
