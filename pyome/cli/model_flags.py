@@ -12,6 +12,8 @@ from pyome.errors import ArgumentError
 if TYPE_CHECKING:
     from pyome.models.model import Model
 
+NO_ASSIST = "give the solver the inequalities, a uniform start and no scaling"
+
 
 def add_model_flags(parser: ArgumentParser) -> None:
     add_table_flags(parser)
@@ -73,6 +75,7 @@ def add_solver_flags(parser: ArgumentParser) -> None:
         help="passed to the solver (repeatable)",
     )
     add("--start", default="auto", choices=["auto", "uniform"])
+    add("--no-assist", dest="assist", action="store_false", help=NO_ASSIST)
 
 
 def build_model(arguments: Namespace) -> "Model":
@@ -103,7 +106,8 @@ def formulation_arguments(arguments: Namespace) -> dict[str, Any]:
 
 
 def solver_arguments(arguments: Namespace) -> dict[str, Any]:
-    return {"solver": arguments.solver, "options": dict(arguments.option), "start": arguments.start}
+    chosen = {name: getattr(arguments, name) for name in ("solver", "start", "assist")}
+    return chosen | {"options": dict(arguments.option)}
 
 
 def _option(text: str) -> tuple[str, Any]:

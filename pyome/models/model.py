@@ -78,6 +78,7 @@ class Model(RemembersItsCall):
         *,
         cov_kwds: Mapping[str, Any] | None = None,
         form: str | None = None,
+        assist: bool = True,
     ) -> Fit:
         """Maximize H(p) subject to Σ_k p_jk = 1, θ_j = z_jᵀp_j and U(θ) = 0.
 
@@ -95,6 +96,7 @@ class Model(RemembersItsCall):
             cov_type: "nonrobust", "HC0", "HC1", "HC3" or "cluster".
             cov_kwds: for "cluster", {"groups": a column's name or a label for each row}.
             form: "kernel" or "algebraic". By default, the one that the solver needs.
+            assist: False gives the solver the inequalities, a uniform start and no scaling.
         """
         choice = SolverChoice(solver)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
@@ -111,6 +113,7 @@ class Model(RemembersItsCall):
                 start=start,
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
+                assist=assist,
             )
 
     def compare_constraints(
