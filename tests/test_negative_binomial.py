@@ -24,7 +24,9 @@ def exact_value(y, mean, alpha):
 
 
 @pytest.mark.parametrize("alpha", [0, -1e-5, 1e-12, 1e-7, 1e-3, 0.021, 1, 300])
-@pytest.mark.parametrize(("y", "mean"), [(0, 0.9), (1, 40), (10, 9), (11, 0.01), (90, 3000)])
+@pytest.mark.parametrize(
+    ("y", "mean"), [(0, 0.9), (1, 40), (10, 9), (11, 0.01), (90, 3000), (600, 500)]
+)
 def test_both_forms_are_accurate_at_any_alpha(y, mean, alpha):
     with localcontext(prec=90):
         at, h = Decimal(alpha or 1e-30), Decimal("1e-20")
@@ -86,6 +88,11 @@ def test_the_test_for_overdispersion():
     assert "alpha" not in fit.ratios().index
 
 
+def test_a_uniform_start_reaches_a_small_alpha():
+    model = pyome.GLM.from_formula("Claims ~ Group", load("insurance"), "nb", exposure="Holders")
+    assert_allclose(model.fit(start="uniform").params, model.fit().params, rtol=1e-7)
+
+
 def test_a_negative_alpha_is_infeasible():
     with pytest.raises(pyome.InfeasibleError, match="its range"):
         yarn("negative_binomial").fit(constraints="alpha <= -0.001")
@@ -100,7 +107,7 @@ def test_robust_tests_of_coefficients_are_those_at_a_known_alpha(kind):
     assert_allclose(*(fit.test_constraints().type_a.pvalue for fit in (free, held)), rtol=1e-6)
 
 
-@pytest.mark.parametrize("steady", [4, 40])
+@pytest.mark.parametrize("steady", [4, 12, 40])
 def test_the_higher_of_two_peaks_is_found(steady):
     """Large counts that hardly vary make a peak at α = 0, and small wild ones another."""
     y = np.r_[np.full(steady, 1000), np.tile([0, 0, 0, 1, 14], 3)]

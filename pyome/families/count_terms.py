@@ -4,6 +4,7 @@ The textbook form, with log Γ(y + 1/α) − log Γ(1/α), cancels to noise as �
 Each function gives a value and its first two derivatives. An expression has no second one.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ SERIES = [polynomial.polyder([(-1) ** n / (n + 1) for n in range(12)], k) for k 
 NODES = [((float(s) + 1) / 2, float(w) / 2) for s, w in zip(*legendre.leggauss(16), strict=True)]
 #: From this count on, the Euler–Maclaurin series is exact to rounding error.
 SUMMED = 10
+#: Counts below this are looked up in a table, which all blocks of rows share.
+TABULATED = 512
 
 
 def log_ratio(x: Any, f: Maths = NUMPY) -> tuple[Any, Any, Any]:
@@ -47,11 +50,18 @@ def saturated(y: Any, alpha: Any, f: Maths = NUMPY) -> tuple[Any, Any, Any]:
     if f is not NUMPY:
         return _saturated_expression(round(y), alpha, f)
     counts = np.rint(y)
-    if (top := int(counts.max())) < len(counts):
-        table, rows = _saturated(np.arange(top + 1.0), alpha), counts.astype(np.intp)
+    if counts.max() < TABULATED:
+        table, rows = _table(float(alpha)), counts.astype(np.intp)
         return table[0][rows], table[1][rows], table[2][rows]
     value, slope, bend = _saturated(counts, alpha)
     return value, slope, bend
+
+
+@lru_cache(maxsize=4)
+def _table(alpha: float) -> Floats:
+    # Just below α = 0, counts larger than any in the data may have no value.
+    with np.errstate(all="ignore"):
+        return _saturated(np.arange(float(TABULATED)), alpha)
 
 
 def _saturated(counts: Floats, alpha: float) -> Floats:

@@ -15,9 +15,6 @@ from pyome.families.maths import NUMPY, Maths
 from pyome.families.negative_binomial import NegativeBinomial
 from pyome.families.response import Inputs, Observations, RowTerms, SeparationRows, Triangle
 
-#: α's automatic support reaches this share of its top below 0, so that 0 is well inside it.
-BELOW_ZERO = 0.25
-
 
 class EstimatedAlpha(NegativeBinomial):
     """ℓ = y·log(μ/y) − d·L(u) + S(α), with d = μ − y and u = αd/(1 + αy).
@@ -97,8 +94,12 @@ class EstimatedAlpha(NegativeBinomial):
         return float(alpha) if 0 < alpha < np.inf else 0.0
 
     def own_supports(self, null: Floats, reach: float) -> tuple[Floats, Floats]:
+        """Centred on the Poisson model: 0 must be inside, and is where a uniform start sets out.
+
+        From an α that is too large, the score leads a solver off towards its root at infinity.
+        """
         top = 1 + 2 * null
-        return -BELOW_ZERO * top, top
+        return -top, top
 
     def separation_rows(
         self, design: Design, X: DesignMatrix, data: Observations
