@@ -27,9 +27,9 @@ def unpack_expression(packed: list[Any]) -> Any:
     return _classes(sympy.Basic)[name](*map(unpack_expression, parts))
 
 
-def _classes(base: type) -> dict[str, type]:
+def _classes(base: Any) -> dict[str, Any]:
     """SymPy's own kinds of node, by name."""
-    found = {}
+    found: dict[str, Any] = {}
     for kind in base.__subclasses__():
         found |= _classes(kind)
         if str(kind.__module__).startswith(("sympy.core", "sympy.functions", "sympy.logic")):

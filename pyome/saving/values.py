@@ -6,7 +6,7 @@ Those names, and the fields of `RECORDS`, are the format: a change to one needs 
 
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -113,7 +113,7 @@ def _record(kind: Any, parts: dict[str, Any]) -> Any:
     if not is_dataclass(kind):
         return kind(**parts)
     # The checks of __init__ are skipped: a fit opens even where its solver is not installed.
-    record = object.__new__(kind)  # type: ignore[type-var]
+    record: Any = object.__new__(cast(type, kind))
     for field in fields(kind):
         if field.name not in parts and field.default_factory is not MISSING:
             parts[field.name] = field.default_factory()
