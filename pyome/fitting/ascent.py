@@ -191,4 +191,5 @@ def rounding_unit(point: Floats, axes: Floats) -> float:
 
     It exceeds 1 only where θ lies more than 100,000 standard errors from 0.
     """
-    return max(1.0, 1e-5 * float((abs(np.linalg.inv(axes)) @ abs(point)).max()))
+    inverse = np.linalg.inv(axes) if np.tril(axes, -1).any() else dtrtri(axes)[0]
+    return max(1.0, 1e-5 * float((abs(inverse) @ abs(point)).max()))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyome._arrays import Floats
 from pyome.solvers.program import Program
@@ -14,6 +15,8 @@ from pyome.solvers.tape import Tape
 
 #: log p needs p > 0, and some solvers step onto a bound.
 TINY = 1e-300
+#: With more rows than this, a product of square matrices is worth a look for zeros to skip.
+LARGE = 100
 
 
 class TimeLimitReached(Exception):
@@ -26,6 +29,16 @@ class _Values(NamedTuple):
     key: bytes
     rows: Floats
     dense_jacobian: Floats
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """left·right. In a wide model, one of them is often little more than a diagonal."""
+    if len(right) > LARGE:
+        if np.count_nonzero(right) < right.size / 25:
+            return left @ sparse.csc_array(right)
+        if np.count_nonzero(left) < left.size / 25:
+            return sparse.csr_array(left) @ right
+    return left @ right
 
 
 class Bridge:
@@ -69,7 +82,7 @@ class Bridge:
         self.constants = self.rows.scaled(
             np.array(reading.constants) - level + block @ self.units.centre
         )
-        self.dense_linear = self.rows.scaled(block @ self.units.spread)
+        self.dense_linear = self.rows.scaled(_product(block, self.units.spread))
         self.sparse_rows, self.sparse_columns, self.sparse_values = self.rows.scaled_entries(
             rows[~in_dense], columns[~in_dense], entries[~in_dense, 2], len(self.variables)
         )
@@ -77,23 +90,26 @@ class Bridge:
     def _prepare_nonlinear_terms(self) -> None:
         reading, size = self.reading, len(self.scaling.theta)
         count = len(reading.constants)
-        varying = np.zeros((count, self.dense))
+        varying = np.zeros((count, self.dense), bool)
         self.by_score = self.by_value = self.tape = None
         if reading.kernel:
             table = np.zeros((count, size + 1))
             for row, j, factor in reading.kernel:
                 table[row, j] += factor
             table = self.rows.scaled(table)
-            inverse = self.scaling.likelihood.basis.inverse
-            self.by_score = table[:, :size] if inverse is None else table[:, :size] @ inverse.T
+            self.kernel_rows = np.flatnonzero(table.any(axis=1))
+            table, inverse = table[self.kernel_rows], self.scaling.likelihood.basis.inverse
+            self.by_score = (
+                table[:, :size] if inverse is None else _product(table[:, :size], inverse.T)
+            )
             self.by_value = table[:, size]
-            varying[table.any(axis=1), :size] = 1
+            varying[self.kernel_rows, :size] = True
         if reading.taped:
             outputs, self.taped_rows = list(reading.taped.values()), list(reading.taped)
             self.tape = Tape(reading.recorder, outputs, self.variables[: self.dense])
-            varying[self.taped_rows] = 1
+            varying[self.taped_rows] = True
             varying[self.rows.mixed] = varying[self.rows.mixed].any(axis=0)
-        self.pattern = np.nonzero(((varying != 0) | (self.dense_linear != 0))[:-1])
+        self.pattern = np.nonzero((varying | (self.dense_linear != 0))[:-1])
         pairs = np.array(reading.entropy, float).reshape(-1, 2)
         weights = np.bincount(
             self._place[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
@@ -122,9 +138,9 @@ class Bridge:
         jacobian = self.dense_linear.copy()
         if self.by_score is not None and self.by_value is not None:
             found = self.scaling.likelihood.evaluate(self.units.working_point(x))
-            rows += self.by_score @ found.score + self.by_value * found.value
+            rows[self.kernel_rows] += self.by_score @ found.score + self.by_value * found.value
             slopes = self.by_value[:, None] * found.score - self.by_score @ found.information
-            jacobian[:, :size] += slopes @ axes
+            jacobian[self.kernel_rows, :size] += _product(slopes, axes)
         if self.tape is not None:
             taped = np.zeros((len(rows), self.dense + 1))
             values, slopes = self.tape.evaluate(
@@ -156,10 +172,11 @@ class Bridge:
         self._at(x)
         if self.by_score is not None and self.by_value is not None:
             point = self.units.working_point(x)
-            inner = -(weights @ self.by_value) * scaling.likelihood.evaluate(point).information
-            if not scaling.warm and (direction := weights @ self.by_score).any():
+            own = weights[self.kernel_rows]
+            inner = -(own @ self.by_value) * scaling.likelihood.evaluate(point).information
+            if not scaling.warm and (direction := own @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
-            total[:size, :size] = scaling.axes.T @ inner @ scaling.axes
+            total[:size, :size] = _product(_product(scaling.axes.T, inner), scaling.axes)
         if self.tape is not None:
             with np.errstate(all="ignore"):
                 total += self.tape.hessian(self.rows.model_multipliers(weights)[self.taped_rows])
