@@ -1,7 +1,7 @@
 """What the user is told about a shape."""
 
 from pyome.constraints.shapes import BENDS, Shape
-from pyome.constraints.subjects import Levels
+from pyome.constraints.subjects import Levels, Subjects
 from pyome.data.level_order import LevelOrder
 from pyome.errors import ConstraintWarning, warn
 
@@ -34,6 +34,22 @@ def describe_levels(falling_link: str) -> str:
     advice = 'To compare means, use link="log", or keep this link and reverse the comparison.'
     warn(f"{note} {advice}", ConstraintWarning)
     return note
+
+
+def warn_of_parameters_like_levels(named: set[str], subjects: Subjects) -> None:
+    """With no intercept, dose[low] is a parameter. In an interaction that is not the level."""
+    for term in subjects.terms:
+        factor = subjects.factors[term]
+        if factor.alone is not None or not any(name.startswith(f"{term}[") for name in named):
+            continue
+        for name in named.intersection(f"{term}[{level}]" for level in factor.order.levels):
+            warn(
+                f"{name} is the name of a parameter, so it is constrained only at the reference of"
+                f" what {term} interacts with. For every setting, write increasing({term},"
+                " order=[...]), or give the model an intercept.",
+                ConstraintWarning,
+            )
+            return
 
 
 def _reversal(shape: Shape, link: str) -> str:

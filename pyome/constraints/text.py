@@ -11,7 +11,11 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.constraints.absolute import MOST_WRITTEN_OUT, Budget
 from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.orderings import describe_levels, describe_shape
+from pyome.constraints.orderings import (
+    describe_levels,
+    describe_shape,
+    warn_of_parameters_like_levels,
+)
 from pyome.constraints.shape_text import Level
 from pyome.constraints.shapes import Shape, shape_rows, where
 from pyome.constraints.statements import Comparison, Side, Statements
@@ -57,6 +61,8 @@ def parse_text(
     notes = [describe_shape(shape, table.notes.get(shape, ""), falling_link) for shape in shapes]
     if falling_link and table.names_levels:
         notes.append(describe_levels(falling_link))
+    tokens = (token for reader in readers for token in reader.tokens if token.kind == "name")
+    warn_of_parameters_like_levels({names[token.which] for token in tokens}, subjects)
     found = LinearConstraints.of(table.rows, len(names))
     return replace(found, notes=tuple(dict.fromkeys(notes)), budgets=tuple(table.budgets))
 

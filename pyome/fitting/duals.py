@@ -97,7 +97,10 @@ def _constraint_state(
         tangent, curvature = following.in_theta(imposed | pressed, pulling)
     else:
         curvature = None if restrictions.is_linear.all() else restrictions.curvature(pulling)
-    return ConstraintState(tangent, restrictions.is_linear, nu, imposed, as_written, curvature)
+    # A long sum of absolute values is more than the rows that stand for it here.
+    partial = {budget.label for _, budget in restrictions.budgets}
+    is_linear = restrictions.is_linear & np.array([k not in partial for k in tangent.labels], bool)
+    return ConstraintState(tangent, is_linear, nu, imposed, as_written, curvature)
 
 
 def _other(row: Any, sensitivity: float) -> OtherConstraint:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import ConstraintError, DataError
+from pyome.errors import ArgumentError, ConstraintError, DataError
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.pins import Pins
@@ -75,7 +75,11 @@ def unidentified_count(likelihood: Likelihood, gradients: Floats) -> int:
 def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> LinearConstraints:
     """What the constraints say of `likelihood.of_full_rank()`. Those that only identify go."""
     pins, basis = likelihood.pins, likelihood.basis
-    assert pins is not None
+    if pins is None:
+        raise ArgumentError(
+            "Tests compare fits without a penalty, and only the penalty determines this one's"
+            " coefficients. Add equalities that identify them, or remove collinear columns."
+        )
     stated = basis.gradients_to_working(constraints.matrix)
     rows = pins.estimable(LinearRows(stated, constraints.constant, constraints.equality))
     low, high = likelihood.default_supports()
@@ -85,6 +89,11 @@ def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> L
     constant = np.where(abs(rows.constant) > 1e-11 * abs(constraints.constant), rows.constant, 0.0)
     kept = np.isin(likelihood.names, likelihood.of_full_rank().names)
     whole = LinearConstraints(matrix[:, kept], constant, rows.equality, constraints.labels)
+    if not whole.matrix.any():
+        raise ArgumentError(
+            "These constraints only identify the coefficients. They restrict no fitted value, so"
+            " there is nothing to test."
+        )
     return whole.take(np.flatnonzero(whole.matrix.any(axis=1)))
 
 

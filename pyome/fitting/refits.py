@@ -12,6 +12,7 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.errors import SeparationError, SolverError
 from pyome.fitting import pilot
 from pyome.fitting.estimate import Estimate, Peak
+from pyome.fitting.identification import in_kept_columns
 from pyome.fitting.plan import working_rows
 from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
@@ -63,6 +64,21 @@ class Refitter:
             result = attempt(problem, self.choice)
         result.check()
         return result.estimate
+
+    def of_full_rank(self) -> "tuple[Estimate, Refitter]":
+        """The same fit without collinear columns, and without equalities that only identify."""
+        estimate, likelihood = self.estimate, self.estimate.spec.likelihood
+        if likelihood.free_directions is None:
+            return estimate, self
+        stated = in_kept_columns(likelihood, estimate.constraints.tangent)
+        method = estimate.method.name if estimate.method.adjusts else "auto"
+        spec = Specification(
+            likelihood.of_full_rank(), stated, method=method, form=self.choice.form
+        )
+        with Problem(spec) as problem:
+            result = attempt(problem, self.choice)
+        result.check()
+        return result.estimate, Refitter(result.estimate, self.choice)
 
     def peak_of(self, likelihood: Likelihood) -> Peak:
         """Of another likelihood, with no constraints or adjustment."""

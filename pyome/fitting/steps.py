@@ -1,6 +1,7 @@
 """The steps of a solve. Read `solve_by_steps` first."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pyome.fitting.duals import collect, store_duals
 from pyome.fitting.nonlinear_start import meet_nonlinear_constraints
 from pyome.fitting.outcome import LIMITS, Attempt
 from pyome.fitting.plan import Plan, Planner, check_constraints, separation_error, working_rows
+from pyome.fitting.sign_rows import within_budgets
 from pyome.fitting.slopes import check_slopes
 from pyome.fitting.start import launch
 from pyome.fitting.unassisted import forget_binding
@@ -88,11 +90,14 @@ def attempt(
         Restrictions(problem).lifted() as restrictions,
     ):
         uniform = start == "uniform" or not choice.assist
+        if not choice.assist:
+            restrictions.refuse_budgets("assist=False")
+        solve = partial(solve_by_steps, choice=choice, uniform=uniform, hint=hint)
         try:
-            result = solve_by_steps(_planner(restrictions, tight=uniform), choice, uniform, hint)
+            result = within_budgets(restrictions, partial(_planner, restrictions, uniform), solve)
             users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
             if not (result.succeeded or uniform or users_limit):
-                result = solve_by_steps(_planner(restrictions, tight=True), choice, uniform, hint)
+                result = within_budgets(restrictions, partial(_planner, restrictions, True), solve)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 "The supports or constraints force fitted values so far from the data that the"

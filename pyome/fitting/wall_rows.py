@@ -1,7 +1,6 @@
 """Walls of the likelihood's domain as restrictions, listed after those of the user."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def add_walls(restrictions: Restrictions, chosen: Indices) -> list[int]:
         g = linear_expression(slopes, restrictions.theta, constant)
         linear = np.append(slopes, constant)
         rows.append(WallRow(label, None, g, False, np.flatnonzero(slopes), linear, wall=wall))
-    _set_rows(restrictions, rows)
+    restrictions.set_rows(rows)
     positions = walls_in(restrictions)
     return sorted({positions[wall] for wall in firsts})
 
@@ -73,12 +72,4 @@ def _inequalities(limits: dict[str, Floats]) -> LinearConstraints:
 
 
 def drop_walls(restrictions: Restrictions) -> None:
-    _set_rows(restrictions, [row for row in restrictions.rows if not isinstance(row, WallRow)])
-
-
-def _set_rows(restrictions: Restrictions, rows: list[Restriction]) -> None:
-    if len(rows) != len(restrictions.rows):
-        restrictions.rows = rows
-        for name, member in vars(Restrictions).items():
-            if isinstance(member, cached_property):
-                vars(restrictions).pop(name, None)
+    restrictions.set_rows([row for row in restrictions.rows if not isinstance(row, WallRow)])

@@ -138,9 +138,11 @@ class Problem:
         self.score = self._indexed("score", [self._in_nats(u) + pull == 0 for u, pull in pulled])
         stated, self.stated = spec.constraints, []
         if len(stated):
-            m.stated = pyo.Constraint(range(len(stated)))
+            m.stated, budgets = pyo.Constraint(range(len(stated))), dict(stated.budgets)
             for i, equality in enumerate(stated.equality):
                 g = linear_expression(stated.matrix[i], self.theta, stated.constant[i])
+                for term in budgets[i].terms if i in budgets else ():
+                    g = g - abs(linear_expression(term[:-1], self.theta, term[-1]))
                 m.stated[i] = g == 0 if equality else g >= 0
             self.stated = list(m.stated.values())
         self._as_built = {

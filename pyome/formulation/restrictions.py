@@ -16,6 +16,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, r
 from pyomo.repn import generate_standard_repn
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome.constraints.absolute import Budget
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ConstraintError
 from pyome.formulation.auxiliary import find_auxiliary, start_inside
@@ -58,6 +59,8 @@ class Restrictions:
         self._position = {id(variable): j for j, variable in enumerate(self._variables)}
         self.rows: list[Restriction] = []
         self.others: list[Any] = []
+        #: Long sums of absolute values, by source. `rows` holds only some of their sign rows.
+        self.budgets: list[tuple[Any, Budget]] = []
         #: Whether the model holds any change but constraints on θ.
         self.edited = False
         self._fixed = [variable for variable in self.theta if variable.fixed]
@@ -100,8 +103,13 @@ class Restrictions:
 
     def _read_constraints(self) -> None:
         problem, stated = self.problem, self.problem.spec.constraints
+        budgets = dict(stated.budgets)
         for i in np.flatnonzero(problem.intact("stated")):
             row, linear = problem.stated[i], np.append(stated.matrix[i], stated.constant[i])
+            if budget := budgets.get(i):
+                self.budgets.append((row, budget))
+                self.rows.append(self.linear_row(budget.label, row, linear))
+                continue
             involves, equality = np.flatnonzero(stated.matrix[i]), bool(stated.equality[i])
             self.rows.append(
                 Restriction(stated.labels[i], row, row.body, equality, involves, linear)
@@ -116,6 +124,25 @@ class Restrictions:
             else:
                 low, body, high = row.to_bounded_expression()
                 self._add_sides(row, body, low, high, row.name)
+
+    def linear_row(self, label: str, source: Any, linear: Floats) -> Restriction:
+        g = linear_expression(linear[:-1], self.theta, linear[-1])
+        return Restriction(label, source, g, False, np.flatnonzero(linear[:-1]), linear)
+
+    def set_rows(self, rows: list[Restriction]) -> None:
+        if len(rows) != len(self.rows):
+            self.rows = rows
+            for name, member in vars(Restrictions).items():
+                if isinstance(member, cached_property):
+                    vars(self).pop(name, None)
+
+    def refuse_budgets(self, purpose: str) -> None:
+        for _, budget in self.budgets:
+            raise ConstraintError(
+                f"{purpose} needs every row of a constraint, and a sum of {len(budget.terms)}"
+                f" absolute values has 2^{len(budget.terms)}. State it in Pyomo instead: give each"
+                " term a variable t, with -t <= term <= t, and bound the sum of those."
+            )
 
     def _add_sides(self, source: Any, body: Any, low: Any, high: Any, name: str) -> None:
         least = -np.inf if low is None else pyo.value(low)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome.constraints.absolute import MOST_WRITTEN_OUT
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, warn
@@ -23,6 +24,11 @@ HIGHER = 1e-3
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
     """The fit's constraints, if its likelihood can be solved again under them alone."""
+    if estimate.spec.constraints.budgets and not estimate.constraints.is_linear.all():
+        raise ArgumentError(
+            f"{purpose} needs all rows of the constraints written out, which is not done for a sum"
+            f" of more than {MOST_WRITTEN_OUT} absolute values."
+        )
     if not estimate.scored.all() or not estimate.constraints.is_linear.all():
         raise ArgumentError(f"{purpose} needs linear constraints, and all score rows as compiled.")
     if not estimate.spec.equations.has_objective:

@@ -18,7 +18,7 @@ from pyome.inference.constrained_intervals import constrained_intervals, free_co
 from pyome.inference.constraint_table import constraint_table
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.edges import edge_table
-from pyome.inference.profile import profile_intervals
+from pyome.inference.profile import linear_constraints, profile_intervals
 from pyome.inference.survival_curves import survival_curves
 from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
 from pyome.solvers.run import SolverReport
@@ -257,4 +257,5 @@ class Results:
         With `bootstrap`, p-values come from that many data sets drawn from the model instead.
         """
         tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
-        return tests(self._estimate, self._refits, self._covariance_choice, count, seed)
+        linear_constraints(self._estimate, "A test of constraints")
+        return tests(*self._refits.of_full_rank(), self._covariance_choice, count, seed)

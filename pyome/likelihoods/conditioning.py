@@ -140,5 +140,6 @@ def _collinear(X: DesignMatrix, shares: Floats, names: Sequence[str]) -> DataErr
         fault = f"is a linear combination of {others}"
     return DataError(
         f"The column {names[last]} {fault}. The data cannot tell collinear columns' coefficients"
-        " apart: remove one of them."
+        " apart: remove one of them. If constraints are to settle them, use check_rank=False"
+        " (--no-check-rank)."
     )

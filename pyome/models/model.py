@@ -55,7 +55,7 @@ class Model(RemembersItsCall):
         `form="kernel"` holds the score as an external function, whose size does not depend on the
         rows. `form="algebraic"` holds plain expressions. The other arguments are those of `fit`.
         """
-        stated = read_constraints(constraints, self._likelihood)
+        stated = read_constraints(constraints, self._likelihood, budgets=True)
         problem = Problem(
             Specification(self._likelihood, stated, support, points, prior, method, penalty, form)
         )
@@ -101,7 +101,10 @@ class Model(RemembersItsCall):
         choice = SolverChoice(solver)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
             choice.check_form("kernel")
-        stated, form = read_constraints(constraints, self._likelihood), form or choice.form
+        stated, form = (
+            read_constraints(constraints, self._likelihood, budgets=True),
+            form or choice.form,
+        )
         spec = Specification(
             self._likelihood, stated, support, points, prior, method, penalty, form
         )

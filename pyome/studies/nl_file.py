@@ -43,6 +43,7 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
         result.check()
     active_set = problem.active_set
     with Restrictions(problem).lifted() as restrictions:
+        restrictions.refuse_budgets("An .nl file")
         for row in restrictions.rows:
             if row.source is not None and row.source.parent_block() is not active_set:
                 row.source.deactivate()

@@ -20,7 +20,8 @@ def standalone(model: Any) -> Any:
     """A plain Pyomo copy of a model from `compile(form="algebraic")`, starting from uniform p.
 
     It holds the complementarity conditions, so its solution is the constrained estimate.
-    `nu[i]` is the multiplier of row i of `fit.constraints`. A penalized model needs none: its
+    `nu[i]` is the multiplier of row i of `fit.constraints`, where abs() counts once for each choice
+    of signs. A penalized model needs none: its
     constraints act as written, and their duals times `tau` are the multipliers.
 
     pyome first solves a copy, to settle the supports, the dispersion and whether an estimate
@@ -41,6 +42,7 @@ def standalone(model: Any) -> Any:
     for variable, value in starts:
         variable.set_value(value, skip_validation=True)
     with Restrictions(problem).lifted() as restrictions:
+        restrictions.refuse_budgets("A model that stands alone")
         _add_conditions(restrictions)
     problem.set_uniform()
     return problem.detached()
