@@ -70,10 +70,43 @@ def cox(random):
     )
 
 
+def ordinal(random):
+    from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+    X, beta = predictors(random)
+    X[:, 0] = random.standard_normal(ROWS)  # The cuts stand in for the constant.
+    y = np.digitize(X @ beta + random.logistic(size=ROWS), [-1.5, -0.5, 0.5, 1.5])
+
+    def by_statsmodels():
+        peer = OrderedModel(y, X, distr="logit")
+        # Its default method does not converge here. Its numerical Hessian is left out.
+        found = peer.fit(method="bfgs", gtol=1e-7, disp=False, skip_hessian=True).params
+        return np.append(found[:COLUMNS], peer.transform_threshold_params(found)[1:-1])
+
+    return lambda: pyome.Ordinal(y, X).fit().params, by_statsmodels
+
+
+def multinomial(random):
+    from sklearn.linear_model import LogisticRegression
+
+    X, _ = predictors(random)
+    beta = random.standard_normal((COLUMNS, 5)) / np.sqrt(4 * COLUMNS)
+    y = (X @ beta + random.gumbel(size=(ROWS, 5))).argmax(axis=1)
+
+    def by_scikit_learn():
+        peer = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8).fit(X[:, 1:], y)
+        found = np.column_stack([peer.intercept_, peer.coef_])
+        return (found[1:] - found[0]).ravel()
+
+    return lambda: pyome.Multinomial(y, X).fit().params, by_scikit_learn
+
+
 CASES = [
     # model, peer, workload, target ratio, repeats
     ("Negative binomial", "statsmodels", negative_binomial, 0.5, 3),
     ("Tweedie", "glum", tweedie, 1.0, 9),
+    ("Ordinal, 5 levels", "statsmodels", ordinal, 0.05, 3),
+    ("Multinomial, 5 levels", "scikit-learn", multinomial, 1.0, 5),
     ("Cox", "lifelines", cox, 0.5, 3),
 ]
 
@@ -100,6 +133,6 @@ def measure_all(word=""):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    describe_machine("numpy", "pyomo", "statsmodels", "glum", "lifelines")
+    describe_machine("numpy", "pyomo", "statsmodels", "glum", "lifelines", "scikit-learn")
     if not measure_all("".join(sys.argv[1:])):
         sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

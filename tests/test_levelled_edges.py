@@ -125,7 +125,7 @@ def test_a_level_too_rare_for_the_pilots_subsample(kind):
 
 def test_a_failure_names_its_cause():
     y, X = simulated(0, levels=2, columns=1)
-    apart = pyome.Ordinal(np.append(y, [2] * 5), np.append(X, 500 + STEPS[:5]))
+    apart = pyome.Ordinal(np.append(y, [2] * 5), np.append(X, -500 - STEPS[:5]))
     with pytest.raises(pyome.SolverError, match=r"below the cut 1\|2 so far from those above"):
         apart.fit()
     with pytest.raises(pyome.SolverError, match="cuts must rise"):

@@ -56,5 +56,6 @@ def _check_two_levels(labels: pd.Categorical, what: str, rows: Rows) -> None:
         raise DataError(
             f"A binomial response has two labels, but {what} has {len(levels):,}:"
             f" {listing(levels)}. The rarest is {levels[rarest]!r}, first in"
-            f" {rows.first(labels.codes == rarest)}. Recode it to two labels."
+            f" {rows.first(labels.codes == rarest)}. Recode it to two labels, or fit a"
+            " multinomial or ordinal model."
         )
