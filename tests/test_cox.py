@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import DATA, load, reference
+from scipy import stats
 
 import pyome
 from pyome.cli.main import main
@@ -206,3 +207,13 @@ def test_the_command_line_keeps_codes_of_strata_apart(tmp_path, capsys):
     assert_allclose(list(found.values()), IN_R["breslow-full"]["params"], rtol=1e-7)
     assert main(["fit", str(DATA / "lung.csv"), "time ~ age", "--model", "cox"]) != 0
     assert "--event" in capsys.readouterr().err
+
+
+def test_a_test_with_few_clusters_allows_for_their_number():
+    """Two arms of three clusters leave about 4 degrees of freedom, as in a t test."""
+    random, clusters = np.random.default_rng(3), np.arange(1200) % 6
+    time = random.exponential(np.exp(-0.2 * (clusters % 2)))
+    cox = pyome.Cox(time, clusters % 2, np.ones(1200))
+    fit = cox.fit(constraints="x0 >= 0", cov_type="cluster", cov_kwds={"groups": clusters})
+    ratio = fit.tvalues.iloc[0] * np.sqrt(6 / 5 * 4 / 6)
+    assert fit.test_constraints().type_a.pvalue == pytest.approx(stats.t.sf(ratio, 4), rel=0.1)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyome._arrays import Floats, Mask
 from pyome.constraints.projection import independent_rows, project
-from pyome.data.matrix import DesignMatrix
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import DataError
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate, Peak
@@ -97,14 +97,25 @@ class Sandwich:
     @cached_property
     def moments(self) -> Moments:
         if self.linear is None or self._columns is None:
-            # With no design to go by, every row has the same leverage.
-            count = self.likelihood.nobs
-            inflation = self.choice.inflation(count, self.df_resid)
-            return Moments(inflation**2 * self.df_resid / count, self.df_resid)
+            return self._approximate_moments()
         repeats, clustered = self._repeats, self.choice.clusters is not None
         Z = turned(scaled(self.linear.columns, 1 / np.sqrt(repeats)), self.axes)
         variances = working_variances(self.linear, Z, self.contrasts, repeats)
         return sandwich_moments(Z, self.contrasts, variances, self._totals, repeats, clustered)
+
+    def _approximate_moments(self) -> Moments:
+        """For a model that is no least-squares problem at its peak."""
+        count, clusters = self.likelihood.nobs, self.choice.clusters
+        if (columns := self.likelihood.similar_columns(self.peak.point)) is not None:
+            Z, R = np.linalg.qr(np.column_stack([columns[:, 0], columns[:, 1:] @ self.axes]))
+            design = (DenseMatrix(Z), R[:, 1:] @ self.contrasts, np.ones(len(Z)))
+            return sandwich_moments(*design, self._totals, self._repeats, clusters is not None)
+        # With no design to go by, every row or cluster has the same leverage.
+        inflation = self.choice.inflation(count, self.df_resid)
+        if clusters is None:
+            return Moments(inflation**2 * self.df_resid / count, self.df_resid)
+        groups = int(clusters.max()) + 1
+        return Moments(inflation**2 * (groups - 1) / groups, min(groups - 1, self.df_resid))
 
     @property
     def robust_rows(self) -> Floats:

@@ -291,6 +291,12 @@ class Likelihood(Equations):
         """The same ℓ for data simulated at this point. Its `llf` may lack the new constant."""
         raise ArgumentError(f"pyome does not know how to draw data from this model: {self.title}.")
 
+    def similar_columns(self, point: Floats) -> Floats | None:
+        """Where there is no `least_squares`, the columns of one in which rows have about the same
+        leverage. The first is for a constant, and the others for the point's coordinates.
+        """
+        return None
+
     def counts(self) -> dict[str, int]:
         """What the reports count besides the rows, such as "events"."""
         return {}

@@ -116,6 +116,13 @@ class PartialLikelihood(Regression):
     def score_matrix(self, point: Floats) -> DesignMatrix:
         return DenseMatrix(self.row_scores(point))
 
+    def similar_columns(self, point: Floats) -> Floats:
+        """Those of the Poisson regression of each row's events, with x centred in its risk sets."""
+        shares, cells = self.shares(point), self.X.dense()
+        roots = np.sqrt(shares.expected)[:, None]
+        means = shares.shared_out(shares.event_means(cells))
+        return np.hstack([roots, cells * roots - means / np.where(roots > 0, roots, 1.0)])
+
     def pearson(self, point: Floats) -> float:
         return np.nan
 
@@ -123,9 +130,8 @@ class PartialLikelihood(Regression):
         """Σ_e weight_e·p_ei·‖z_i − z̄_e‖² for z = xᵀ·axes: row i's share of the information."""
         shares, Z = self.shares(point), self.X.times(axes)
         means = shares.event_means(Z)
-        found = shares.expected * (Z**2).sum(axis=1) - 2 * (Z * shares.shared_out(means)).sum(
-            axis=1
-        )
+        crossed = (Z * shares.shared_out(means)).sum(axis=1)
+        found = shares.expected * (Z**2).sum(axis=1) - 2 * crossed
         return found + shares.shared_out((means**2).sum(axis=1, keepdims=True))[:, 0]
 
     def coupled_residuals(self, point: Floats, kind: str) -> Floats:
