@@ -5,7 +5,8 @@ are stored, so a product with S is a lookup and a product with Sᵀ is a `bincou
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from functools import cached_property
+from itertools import combinations, combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from pyome._arrays import Floats, Indices
 from pyome.data.matrix import DesignMatrix, Selection, blocks, scale_rows
+from pyome.data.sparse_matrix import SparseMatrix
 
 #: A block has at least this many rows, so that they cost more than the tables that they fill.
 LONG_BLOCK = 2**16
@@ -44,18 +46,48 @@ class Codes(NamedTuple):
         return places
 
 
+class Coding(NamedTuple):
+    """The rows of T that belong to one part, cut down to the columns that they fill."""
+
+    columns: Indices
+    #: Transposed, with a column for each code. An array, or a CSR array.
+    table: Any
+
+
+class Contrasts:
+    """T as a CSR array, with a row for each code of each part in turn."""
+
+    def __init__(self, matrix: Any, counts: Sequence[int]) -> None:
+        ends = np.cumsum([0, *counts]).tolist()
+        self.matrix, self.spans = matrix, list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def codings(self) -> list[Coding]:
+        found = []
+        for span in self.spans:
+            table = self.transposed[:, span]
+            columns = np.flatnonzero(np.diff(table.indptr))
+            table = table[columns]
+            crowded = table.nnz > CROWDED * np.prod(table.shape)
+            found.append(Coding(columns, table.toarray() if crowded else table))
+        return found
+
+
 class CodedMatrix(DesignMatrix):
-    """`contrasts` is T as a CSR array, with a row for each code of each part in turn."""
+    """No two parts have a column of X in common."""
 
     is_compact = True
 
-    def __init__(self, parts: Sequence[Codes], contrasts: Any, count: int) -> None:
-        self.parts, self.contrasts, self.shape = parts, contrasts, (count, contrasts.shape[1])
-        ends = np.cumsum([0, *(part.count for part in parts)]).tolist()
-        self._spans = list(map(slice, ends, ends[1:]))
+    def __init__(self, parts: Sequence[Codes], contrasts: Contrasts, count: int) -> None:
+        self.parts, self.contrasts, self.T = parts, contrasts, contrasts.matrix
+        self.shape = (count, self.T.shape[1])
 
     def _each(self) -> Iterator[tuple[Codes, slice]]:
-        return zip(self.parts, self._spans, strict=True)
+        return zip(self.parts, self.contrasts.spans, strict=True)
 
     def _indicators(self) -> Any:
         """S, as a CSR array."""
@@ -66,7 +98,7 @@ class CodedMatrix(DesignMatrix):
             if part.values is not None:
                 cells[:, k] = part.values
         stored = cells.ravel(), places.ravel(), np.arange(count + 1) * width
-        return sparse.csr_array(stored, (count, self.contrasts.shape[0]))
+        return sparse.csr_array(stored, (count, self.T.shape[0]))
 
     def _looked_up(self, by_code: Floats, absolute: bool = False) -> Floats:
         total = np.zeros(len(self))
@@ -76,48 +108,50 @@ class CodedMatrix(DesignMatrix):
         return total
 
     def times(self, values: Floats) -> Floats:
-        by_code = self.contrasts @ values
+        by_code = self.T @ values
         return self._looked_up(by_code) if values.ndim == 1 else self._indicators() @ by_code
 
     def absolute_times(self, values: Floats) -> Floats:
-        return self._looked_up(abs(self.contrasts) @ values, absolute=True)
+        return self._looked_up(abs(self.T) @ values, absolute=True)
 
     def transposed_times(self, values: Floats) -> Floats:
         if values.ndim == 1:
             totals = np.concatenate([np.zeros(0), *(part.totals(values) for part in self.parts)])
-            return self.contrasts.T @ totals
+            return self.contrasts.transposed @ totals
         if 0 < values.shape[1] < 4:
             return np.column_stack([self.transposed_times(column) for column in values.T])
-        return self.contrasts.T @ (self._indicators().T @ values)
-
-    def _multiplier(self) -> Any:
-        T = self.contrasts
-        return T.toarray() if T.nnz > CROWDED * np.prod(T.shape) else T
+        return self.contrasts.transposed @ (self._indicators().T @ values)
 
     def gram(self, weights: Floats | None = None) -> Floats:
         """Tᵀ·(SᵀWS)·T. A block of SᵀWS is the table of the weights by two factors."""
-        size = self.contrasts.shape[0]
-        tables = np.zeros((size, size))
-        for part, span in self._each():
-            np.fill_diagonal(tables[span, span], part.totals(part.weighted(weights)) / 2)
-        for (one, down), (other, across) in combinations(self._each(), 2):
+        parts, codings = self.parts, self.contrasts.codings
+        gram, margins = np.zeros((self.shape[1], self.shape[1])), {}
+        for a, b in combinations(range(len(parts)), 2):
+            one, other, down, across = parts[a], parts[b], codings[a], codings[b]
             shares = other.weighted(one.weighted(weights))
             table = np.bincount(one.pairs(other), shares, one.count * other.count)
-            tables[down, across] = table.reshape(one.count, other.count)
-        T = self._multiplier()
-        half = T.T @ (T.T @ tables).T
-        return half + half.T
+            table = table.reshape(one.count, other.count)
+            if one.values is other.values is None and not (a in margins and b in margins):
+                margins[a], margins[b] = table.sum(axis=1), table.sum(axis=0)
+            block = across.table @ (down.table @ table).T
+            gram[np.ix_(across.columns, down.columns)] = block
+            gram[np.ix_(down.columns, across.columns)] = block.T
+        for a, (part, (columns, table)) in enumerate(zip(parts, codings, strict=True)):
+            totals = margins[a] if a in margins else part.totals(part.weighted(weights))
+            block = sparse.coo_array((table * totals) @ table.T)
+            gram[columns[block.row], columns[block.col]] = block.data
+        return gram
 
     def quadratic(self, matrix: Floats) -> Floats:
-        T = self._multiplier()
-        tables, total = T @ (T @ matrix).T, np.zeros(len(self))
-        for (one, down), (other, across) in combinations(self._each(), 2):
-            found = tables[down, across].take(one.pairs(other))
-            total += scale_rows(scale_rows(found, one.values), other.values)
-        total *= 2
-        for part, span in self._each():
-            found = tables.diagonal()[span].take(part.codes)
-            total += scale_rows(found, part.weighted(part.values))
+        total = np.zeros(len(self))
+        each = list(zip(self.parts, self.contrasts.codings, strict=True))
+        for (one, down), (other, across) in combinations_with_replacement(each, 2):
+            table = down.table.T @ (across.table.T @ matrix[np.ix_(across.columns, down.columns)]).T
+            if one is other:
+                found = table.diagonal().take(one.codes)
+            else:
+                found = (2 * table).take(one.pairs(other))
+            total += other.weighted(one.weighted(found))
         return total
 
     def rows(self, chosen: Selection) -> "CodedMatrix":
@@ -127,36 +161,32 @@ class CodedMatrix(DesignMatrix):
         return CodedMatrix([part.rows(chosen) for part in self.parts], self.contrasts, count)
 
     def columns(self, chosen: Selection) -> "CodedMatrix":
-        T = self.contrasts[:, chosen]
+        T = self.T[:, chosen]
         used = [(part, s) for part, s in self._each() if T.indptr[s.start] < T.indptr[s.stop]]
         codes = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for _, s in used)])
-        return CodedMatrix([part for part, _ in used], T[codes], len(self))
+        parts = [part for part, _ in used]
+        return CodedMatrix(parts, Contrasts(T[codes], [part.count for part in parts]), len(self))
 
     def column(self, j: int) -> Floats:
         return self.columns(slice(j, j + 1)).times(np.ones(1))
 
     def blocks(self) -> Iterator[tuple[slice, DesignMatrix]]:
-        size = max(LONG_BLOCK, self.contrasts.shape[0] ** 2)
+        size = max(LONG_BLOCK, self.T.shape[0] ** 2)
         return ((part, self.rows(part)) for part in blocks(len(self), size))
 
     def sparse(self) -> Any:
-        return self._indicators() @ self.contrasts
+        return self._indicators() @ self.T
 
     def dense(self) -> Floats:
         return self.sparse().toarray()
 
     def _combined(self, shares: Any) -> Floats:
-        return ((shares @ self._indicators()) @ self.contrasts).toarray()
+        return ((shares @ self._indicators()) @ self.T).toarray()
 
     def two_valued(self) -> Floats:
-        # Each column draws on one part, unless it is a product with a number.
         ranges = np.full(self.shape[1], np.nan)
-        for part, span in self._each():
-            if part.values is None:
-                table = self.contrasts[span][part.totals(None) > 0]
-                own = np.unique(table.indices)
-                cells = table[:, own].toarray()
-                low, high = cells.min(axis=0), cells.max(axis=0)
-                two = ((cells == low) | (cells == high)).all(axis=0)
-                ranges[own[two]] = (high - low)[two]
+        for part, (columns, table) in zip(self.parts, self.contrasts.codings, strict=True):
+            if part.values is None and len(self):
+                cells = table[:, part.totals(None) > 0]
+                ranges[columns] = SparseMatrix(sparse.csr_array(cells.T)).two_valued()
         return ranges

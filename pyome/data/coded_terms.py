@@ -15,7 +15,7 @@ from formulaic.utils.cast import as_columns
 from scipy import sparse
 
 from pyome._arrays import Floats, Indices
-from pyome.data.coded_matrix import CodedMatrix, Codes
+from pyome.data.coded_matrix import CodedMatrix, Codes, Contrasts
 from pyome.data.matrix import DesignMatrix
 from pyome.data.split_matrix import side_by_side
 from pyome.data.syntax import Product
@@ -95,8 +95,9 @@ def coded_design(
             codes += values[name].labels.codes  # type: ignore[union-attr]
         parts.append(Codes(codes, prod(sizes.values()), members[0].values))
         tables.append(sum(_table(piece, sizes, width) for piece in members))
-    contrasts = sparse.vstack([sparse.csr_array((0, width)), *tables], format="csr")
-    return side_by_side(CodedMatrix(parts, contrasts[:, ~written], count), cells, written)
+    table = sparse.vstack([sparse.csr_array((0, width)), *tables], format="csr")[:, ~written]
+    contrasts = Contrasts(table, [part.count for part in parts])
+    return side_by_side(CodedMatrix(parts, contrasts, count), cells, written)
 
 
 def _pieces(factors: Sequence[Any], values: Mapping[str, Value], first: int) -> Iterator[_Piece]:
@@ -121,6 +122,8 @@ def _pieces(factors: Sequence[Any], values: Mapping[str, Value], first: int) -> 
 
 
 def _contrasts(name: str, value: Categorical, reduced: bool) -> Any:
+    if value.contrasts is None:
+        return sparse.eye_array(len(value.labels.categories), format="csr")[:, int(reduced) :]
     levels = pd.Series(pd.Categorical(value.levels, value.levels))
     table = encode_contrasts(levels, value.coding(name), reduced_rank=reduced, output="numpy")
     return sparse.csr_array(table.__wrapped__).astype(np.float64)

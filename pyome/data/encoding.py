@@ -70,7 +70,9 @@ def encode(
     return DenseMatrix(X), names, spans
 
 
-def _materialize(terms: Sequence[Product], values: Mapping[str, Value], count: int, output: str) -> Any:
+def _materialize(
+    terms: Sequence[Product], values: Mapping[str, Value], count: int, output: str
+) -> Any:
     formula = SimpleFormula([_as_term(term) for term in terms], _ordering="none")
     context = {name: _as_formulaic(name, value) for name, value in values.items()}
     materializer = PandasMaterializer(pd.DataFrame(index=range(count)), context=context)

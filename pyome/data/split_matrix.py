@@ -48,8 +48,10 @@ class SplitMatrix(DesignMatrix):
         across = self.transposed_times(scale_rows(self.numbers.cells, weights))
         within = across[self.written]
         across[self.written] = (within + within.T) / 2
-        upper = self._interleaved(self.compact.gram(weights), across[~self.written].T)
-        return self._interleaved(upper.T, across.T)
+        gram = np.empty((len(self.written), len(self.written)))
+        gram[np.ix_(~self.written, ~self.written)] = self.compact.gram(weights)
+        gram[:, self.written], gram[self.written] = across, across.T
+        return gram
 
     def quadratic(self, matrix: Floats) -> Floats:
         total = self.compact.quadratic(matrix[np.ix_(~self.written, ~self.written)])
