@@ -133,3 +133,11 @@ def test_from_the_command_line(tmp_path, capsys):
     assert "--no-check-rank" in capsys.readouterr().err
     assert not main([*command, "--constraint", "a + b + c == 0", "--no-check-rank"])
     assert f"{Y['gaussian'].mean():.4f}" in capsys.readouterr().out
+
+
+def test_a_saved_fit_is_still_identified(tmp_path):
+    model = pyome.GLM(Y["gaussian"], ALL, "gaussian", check_rank=False)
+    (fit := model.fit(constraints=[ZERO_SUM, "x2 <= x3"])).save(tmp_path / "fit")
+    loaded = pyome.load(tmp_path / "fit")
+    assert_allclose(loaded.bse, fit.bse)
+    assert str(loaded.test_constraints()) == str(fit.test_constraints())

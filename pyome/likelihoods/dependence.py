@@ -84,7 +84,11 @@ def separation_across(
     # Of an equality that only identifies, rounding error is left, which must not act as a limit.
     limits[np.linalg.norm(limits, axis=1) < NO_SHARE * np.linalg.norm(rows.matrix, axis=1)] = 0.0
     tested = tested._replace(matrix=turned(tested.matrix, space))
-    rows, basis = rows._replace(matrix=limits), Basis(basis.to_user(space))
+    # Nor can a parameter diverge that the equalities fix.
+    moves, whole = basis.to_user(space), basis.to_user(np.eye(len(space)))
+    moving = np.linalg.norm(moves, axis=1) > NO_SHARE * np.linalg.norm(whole, axis=1)
+    names = tuple(name for name, kept in zip(names, moving, strict=True) if kept)
+    rows, basis = rows._replace(matrix=limits), Basis(moves[moving])
     return find_separation(tested, basis, names, rows, None, directions)
 
 

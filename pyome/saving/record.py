@@ -13,6 +13,7 @@ from pyome._arrays import Floats
 from pyome.data.design import Design
 from pyome.data.model_call import ModelCall
 from pyome.errors import DataError, PyomeError
+from pyome.fitting.identification import identified
 from pyome.fitting.refits import Refitter
 from pyome.inference.results import Results
 from pyome.likelihoods.base import Likelihood
@@ -74,6 +75,11 @@ def parts_of(record: dict[str, Any], model_class: Any) -> tuple[Any, ...]:
     """The arguments of `Fit`. Nothing is solved again."""
     likelihood = _likelihood(record["model"], model_class)
     estimate = unpack(record["estimate"], likelihood)
+    if likelihood.free_directions is not None:
+        state = estimate.constraints
+        linear = state.tangent.take(np.flatnonzero(state.is_linear))
+        likelihood = identified(likelihood, linear, penalized=bool(estimate.penalty))
+        estimate = replace(estimate, spec=replace(estimate.spec, likelihood=likelihood))
     estimate = replace(estimate, point=_working_point(likelihood, estimate.point, estimate.theta))
     height, saved = likelihood.evaluate(estimate.point).value, record.get("height")
     if saved not in (None, height) and not (

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyome import families
+from pyome.constraints.absolute import Budget
 from pyome.constraints.linear import LinearConstraints
 from pyome.data.columns import as_array
 from pyome.families.family import Family
@@ -30,6 +31,7 @@ from pyome.solvers.program import Status
 from pyome.solvers.run import SolverChoice, SolverReport
 
 RECORDS: dict[str, Any] = {
+    "budget": Budget,
     "certificate": Certificate,
     "constraint state": ConstraintState,
     "covariance choice": CovarianceChoice,

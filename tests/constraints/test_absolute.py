@@ -102,3 +102,11 @@ def test_refusals(text, message):
     y, X, total = problem(9)
     with pytest.raises(pyome.ConstraintError, match=message):
         pyome.GLM(y, X).fit(constraints=text.format(total))
+
+
+def test_a_saved_fit_keeps_its_sum(tmp_path):
+    y, X, total = problem(9)
+    (fit := pyome.GLM(y, X).fit(constraints=f"{total} <= 1")).save(tmp_path / "fit")
+    loaded = pyome.load(tmp_path / "fit")
+    assert loaded.constraints.equals(fit.constraints)
+    assert loaded._estimate.spec.constraints.budgets[0][1].terms.shape == (9, 11)

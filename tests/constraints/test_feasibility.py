@@ -9,7 +9,8 @@ from scipy.optimize import linprog
 
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.text import parse_constraints
+from pyome.constraints.subjects import Subjects
+from pyome.constraints.text import parse_text
 from pyome.errors import ConstraintError, InfeasibleError
 
 LONG = [f"x{i}" for i in range(200)]
@@ -18,7 +19,7 @@ CHAIN = " <= ".join(LONG)
 
 def conflict(constraints):
     if isinstance(constraints, str):
-        constraints = parse_constraints(constraints, [*"abcd", *LONG], {})
+        constraints = parse_text(constraints, [*"abcd", *LONG], Subjects({}), None)
     try:
         check_feasible(constraints)
     except InfeasibleError as error:
