@@ -42,6 +42,8 @@ def run(arguments: Namespace) -> None:
     if arguments.profile and arguments.interval not in (None, "profile"):
         raise ArgumentError(f"--profile does not go with --interval {arguments.interval}.")
     interval = "profile" if arguments.profile else arguments.interval or "wald"
+    if arguments.bootstrap == 0:
+        raise ArgumentError("--bootstrap takes the number of data sets: at least 19, and best 999.")
     arguments.test_constraints |= arguments.bootstrap is not None
     if arguments.json and (interval == "profile" or arguments.ratios or arguments.test_constraints):
         raise ArgumentError(

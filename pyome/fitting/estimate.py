@@ -103,6 +103,11 @@ class Estimate:
         """The problem as it was solved: with the walls as further constraints, after the user's."""
         return self if self.edges is None else self._with_edges
 
+    @property
+    def mean_on_edge(self) -> bool:
+        """Whether a wall binds that leaves standard errors too small, as a spread's does not."""
+        return bool(self.on_edge.any()) and not self.spec.likelihood.edge_meaning
+
     @cached_property
     def _with_edges(self) -> "Estimate":
         assert self.edges is not None

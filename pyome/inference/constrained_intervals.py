@@ -46,7 +46,7 @@ def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
             " do not.",
             SeparationWarning,
         )
-    if free.on_edge.any():
+    if free.mean_on_edge:
         warn(
             "Without its inequalities this fit is on the edge of what its link allows, so these"
             " intervals can be too short.",

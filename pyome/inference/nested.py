@@ -39,7 +39,7 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
         )
     top, null = (large._refits.peak(rows) for rows in (_equalities(estimate), within))
     drop = deviance_drop(estimate, top, null)
-    if small._estimate.on_edge.any() or estimate.on_edge.any():
+    if small._estimate.mean_on_edge or estimate.mean_on_edge:
         warn(
             "A fit is on the edge of what its link allows, so this p-value is rough.",
             ConstraintWarning,
@@ -131,12 +131,11 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
         if a.names != b.names:
             raise ArgumentError("The fits are not nested: their parameters differ.")
         return np.eye(len(a.names)), np.zeros(len(a.names))
-    if a.nobs != b.nobs or len(a.X) != len(b.X):
+    rows, others = (np.sort(np.arange(len(each.design.y))[each.kept]) for each in (b, a))
+    if a.nobs != b.nobs or not np.array_equal(rows, others):
         raise ArgumentError("The fits are of different rows: their weights differ.")
-    offsets = [
-        np.zeros(len(b.X)) if each.data.offset is None else each.data.offset for each in (a, b)
-    ]
-    X, used = a.design.X.rows(a.kept), range(len(a.design.names))[a.layout.used]
+    offsets = [0.0 * rows if d.offset is None else d.offset[rows] for d in (a.design, b.design)]
+    X, used = a.design.X.rows(rows), range(len(a.design.names))[a.layout.used]
     gram = b.columns.working.gram()
     found = np.column_stack(
         [

@@ -135,7 +135,7 @@ def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints,
             f"A Wald test is of equalities, and {rows.labels[rows.equality.argmin()]} is none."
             " To test it, fit with it as a constraint and call test_constraints()."
         )
-    if estimate.inequality_binds or estimate.on_edge.any():
+    if estimate.inequality_binds or estimate.mean_on_edge:
         warn(
             "An inequality binds in this fit, so Wald tests are not valid: the standard errors"
             " treat it as known to hold exactly. Test a fit without it, or use test_constraints().",
