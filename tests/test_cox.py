@@ -102,6 +102,7 @@ def test_the_array_form_and_relative_hazards():
     assert_allclose(fit.predict(new, **extras), np.exp(new @ want["params"] + NEW["o"]))
     curves = fit.survival(new, TIMES, strata=[2, 1], **extras)
     assert_allclose(curves.to_numpy().T.ravel(), want["survival"])
+    assert_allclose(fit.survival(new, TIMES, strata=2, **extras)[0], curves[0])
     with pytest.raises(pyome.DataError, match="argument strata"):
         fit.survival(new, **extras)
 

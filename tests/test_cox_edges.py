@@ -35,6 +35,7 @@ EARLY = LUNG.assign(dead=LUNG["dead"] * (LUNG["time"] > 20), early=LUNG["time"] 
         ({"formula": "time ~ age + I(age + sex)", "strata": "sex"}, "combination of age.*stratum"),
         ({"formula": "time ~ age + one"}, "one is constant, so"),
         ({"formula": "time ~ age + early", "data": EARLY}, "early is constant among the rows at"),
+        ({"formula": "dead ~ age"}, "is the event itself"),
         ({"formula": "time ~ 1"}, "at least one predictor"),
         ({"formula": "Surv(time, dead) ~ age"}, 'event="dead"'),
         ({"formula": "time ~ age + strata(sex)"}, "strata as an argument"),
@@ -52,6 +53,15 @@ def test_bad_data_are_named(arguments, message):
 )
 def test_ways_to_give_the_event(event):
     assert_allclose(cox(event=event).fit().params, cox().fit().params)
+
+
+@pytest.mark.parametrize("method", ["exact", "firth"])
+def test_an_equality_settles_columns_that_are_collinear_within_strata(method):
+    model = cox("time ~ age + sex + ecog", strata="sex", check_rank=False)
+    fit = model.fit(constraints="sex == 1", method=method)
+    assert_allclose(fit.params.drop("sex"), cox(strata="sex").fit(method=method).params, rtol=1e-6)
+    with pytest.raises(pyome.ConstraintError, match="moving sex"):
+        model.fit()
 
 
 def test_a_dot_leaves_out_the_event_and_the_strata():

@@ -78,7 +78,9 @@ class FollowUp:
     def new_strata(self, design: Design, given: Any, rows: Rows, table: Table | None) -> Indices:
         """The fitted stratum of each new row that is kept, or −1 where a label is missing."""
         fitted, count = self._fitted_strata(design), len(design.y)
-        variables = list(self.strata) if given is None else _variables(given, table)
+        variables = _variables(given, table)
+        if given is None:
+            variables = [None if table is None else name for name in self.strata]
         if len(variables) != len(fitted) or any(variable is None for variable in variables):
             raise DataError(
                 f"The model has {len(fitted)} variables of strata, so new data need as many. Each"
@@ -88,7 +90,10 @@ class FollowUp:
             )
         every, columns = Rows(rows.labels, rows.labelled), []
         for variable, (what, _) in zip(variables, fitted, strict=True):
-            columns.append(read_labels(per_row(variable, what, every, table), what, every))
+            is_column = isinstance(variable, str) and table is not None
+            is_label = np.isscalar(variable) and not is_column
+            values = [variable] * len(every) if is_label else variable
+            columns.append(read_labels(per_row(values, what, every, table), what, every))
         known = np.zeros(len(every), bool)
         known[rows.take(np.arange(len(every)))] = True
         for column in columns:

@@ -220,6 +220,11 @@ def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[In
         raise DataError("A Cox model has no intercept, so it needs at least one predictor.")
     time, weights = response.read(design)
     time, event = merged_times(time), response.follow_up.events(design)
+    if np.array_equal(time, event):
+        raise DataError(
+            f"The response {design.response} is the event itself. The response of a Cox model is"
+            " the time until the event or censoring."
+        )
     stratum = response.follow_up.stratum_codes(design)
     order = risk_order(time, event, stratum)
     if weights is not None:

@@ -9,7 +9,7 @@ from pyome._passages import Passage, display, words
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
 from pyome.likelihoods.partial import PartialLikelihood
 
-#: The step of the central differences, as the most that it moves one row's η from another's.
+#: The step of the differences, as the most that it moves one row's η from another's.
 STEP = 1e-4
 #: The penalty's Hessian is kept while it cannot have changed by this share of the information.
 UNCHANGED = 1e-8
@@ -60,14 +60,18 @@ class PartialFirth(Equations):
         return float(value) if np.isfinite(value) else -np.inf
 
     def _hessian(self, point: Floats, axes: Floats) -> Floats:
-        """The penalty's, by central differences of its exact gradient, along each of `axes`."""
+        """The penalty's, by differences of its exact gradient, along each of `axes`."""
         X, kept = self.cox.X, self._kept
         if kept is None or not np.ptp(X.times(point - kept[0])) * kept[2] < UNCHANGED:
             steps = STEP / np.ptp(X.times(axes), axis=0)
-            changes = [
-                self._gradient(point + s) - self._gradient(point - s) for s in (axes * steps).T
-            ]
-            whitened = np.array(changes) @ axes / (2 * steps[:, None])
+            moves = (axes * steps).T
+            ahead = np.array([self._gradient(point + move) for move in moves])
+            if self._slight:
+                # Four digits of a slight part of the information are enough.
+                changes = ahead - self._gradient(point)
+            else:
+                changes = (ahead - [self._gradient(point - move) for move in moves]) / 2
+            whitened = changes @ axes / steps[:, None]
             whitened, back = (whitened + whitened.T) / 2, np.linalg.inv(axes)
             self._kept = kept = point.copy(), back.T @ whitened @ back, abs(whitened).max()
         return kept[1]
