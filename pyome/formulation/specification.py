@@ -23,15 +23,19 @@ class Specification:
     points: int = 7
     prior: Any = None
     method: str = "auto"
-    penalty: float = 1.0
+    #: τ. "auto" sets `chooses_penalty`, and leaves 1 here until a solve has chosen.
+    penalty: Any = 1.0
     form: str = "kernel"
+    chooses_penalty: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.penalty, str) and self.penalty == "auto":
+            vars(self).update(penalty=1.0, chooses_penalty=True)
         check_choice("method", self.method, CHOICES)
         check_choice("form", self.form, FORMS)
         if not isinstance(self.penalty, int | float | np.number) or not 0 < self.penalty < np.inf:
             raise ArgumentError(
-                f"penalty must be a positive number, not {self.penalty!r}."
+                f'penalty must be a positive number or "auto", not {self.penalty!r}.'
                 ' For no penalty, use method="exact".'
             )
         if self.form == "algebraic" and self.equations is not self.likelihood:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.median import MedianScore
 from pyome.likelihoods.multinomial_firth import MultinomialFirth
 from pyome.likelihoods.partial_firth import PartialFirth
 
@@ -53,7 +54,14 @@ FIRTH = Method(
     {"glm": FirthScore, "cox": PartialFirth, "multinomial": MultinomialFirth},
     "binomial and Poisson GLMs, Cox models, and multinomial models",
 )
-METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH)}
+MEDIAN = Method(
+    "median",
+    "median",
+    "median (median bias-reduced score)",
+    {"glm": MedianScore},
+    "binomial and Poisson GLMs",
+)
+METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH, MEDIAN)}
 #: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.
 CHOICES = ("auto", *METHODS)
 
