@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyome._report import Report
 from pyome.errors import ConstraintWarning, SeparationWarning, warn
+from pyome.fitting.estimate import Estimate
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
 from pyome.fitting.steps import attempt
@@ -120,12 +121,7 @@ def solve(
     result.check(start)
     estimate = result.estimate
     if estimate.separation:
-        warn(
-            f'{estimate.separation} This fit is method="penalized" with'
-            f" penalty={estimate.penalty:g}, which depends on the supports."
-            f" Alternatives: other supports, {alternatives(problem.spec.likelihood)}.",
-            SeparationWarning,
-        )
+        warn(_separation_warning(estimate), SeparationWarning)
     if (
         estimate.edges is not None
         and estimate.on_edge.any()
@@ -134,3 +130,14 @@ def solve(
         warn(edge_note(edge_table(estimate)), ConstraintWarning)
     refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
     return Fit(estimate, result.certificate, result.report, covariance, refits)
+
+
+def _separation_warning(estimate: Estimate) -> str:
+    head = f'{estimate.separation} This fit is method="penalized" with penalty={estimate.penalty:g}'
+    others = alternatives(estimate.spec.likelihood)
+    if estimate.tuning is not None:
+        return f"{head}, which was chosen from the data. Alternatives: {others}."
+    return (
+        f'{head}, which depends on the supports. penalty="auto" chooses it from the data, and is'
+        f" usually more accurate. Alternatives: other supports, {others}."
+    )

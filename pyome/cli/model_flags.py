@@ -1,7 +1,7 @@
 """Flags that commands share: which model to build, and how to formulate and solve it."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, ArgumentTypeError, Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -56,11 +56,24 @@ def add_model_flags(parser: ArgumentParser) -> None:
         help='such as "a >= b" or "increasing(dose)" (repeatable)',
     )
     add = parser.add_argument_group("the entropy problem").add_argument
-    add("--method", default="auto", choices=["auto", "exact", "penalized", "firth"])
-    add("--penalty", type=float, default=1.0, metavar="TAU", help="of a penalized fit (default 1)")
+    add("--method", default="auto", choices=["auto", "exact", "penalized", "firth", "median"])
+    add(
+        "--penalty",
+        type=_penalty,
+        default=1.0,
+        metavar="TAU",
+        help="of a penalized fit: a number (default 1), or auto to choose it from the data",
+    )
     add("--support", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for every parameter")
     add("--points", type=int, default=7, metavar="K", help="points in each support (default 7)")
     add("--prior", type=float, nargs="+", metavar="W", help="a weight for each of the K points")
+
+
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"give a positive number or auto, not {text!r}") from None
 
 
 def add_solver_flags(parser: ArgumentParser) -> None:

@@ -50,7 +50,7 @@ class Family(ResponseModel):
     def __init__(self, link: str) -> None:
         self.link_name, self.link = link, LINKS[link]
         self.title = f"GLM, {self.name} family, {link} link"
-        self.centres_supports = not self.link.is_cdf
+        self.centres_supports, self.effect_size = not self.link.is_cdf, self.link.effect_size
         self.falling_link = link if (self.link.power or 0) < 0 else None
         #: The linear predictors that give a mean inside the family's range.
         self.eta_range = self._eta_range()

@@ -22,6 +22,8 @@ class ProportionalHazards(ResponseModel):
     # The baseline hazard takes up any constant.
     intercept_shift = np.zeros(0)
     centres_supports = False
+    # As for the cloglog link, whose slopes are log hazard ratios too.
+    effect_size = 0.7
     mean_is_relative = True
     adjustments, adjusted_as = ("firth",), "cox"
 

@@ -21,6 +21,8 @@ class Link(ABC):
     written: str
     #: The size of one row's algebraic formula, counted in coefficients.
     formula_terms = 10
+    #: How large effects tend to be on this scale, beside their size in log odds.
+    effect_size = 1.0
 
     @abstractmethod
     def eta(self, mu: Any) -> Any: ...
@@ -58,6 +60,8 @@ class Power(Link):
     """η = μ^power."""
 
     power: float
+    # The unit is the response's spread, which one column seldom explains alone.
+    effect_size = 0.3
 
     def __init__(self, power: float, written: str) -> None:
         self.power, self.written = power, written
@@ -85,6 +89,7 @@ class Log(Link):
     """η = log μ."""
 
     written = r"\exp(t_i)"
+    effect_size = 0.5
 
     def eta(self, mu: Any) -> Any:
         return np.log(mu)
@@ -150,6 +155,7 @@ class Probit(Symmetric):
 
     written = r"\Phi(t_i)"
     formula_terms = 100
+    effect_size = 0.6
 
     def eta(self, mu: Any) -> Any:
         return special.ndtri(mu)
@@ -177,6 +183,7 @@ class Cloglog(Link):
     """η = log(−log(1 − μ))."""
 
     written = r"1 - \exp(-\exp(t_i))"
+    effect_size = 0.7
     is_cdf = True
 
     def eta(self, mu: Any) -> Any:

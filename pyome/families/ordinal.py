@@ -42,6 +42,7 @@ class CumulativeLink(Categories):
     def __init__(self, design: Design, link: str) -> None:
         super().__init__(design)
         self.link_name, self.link = link, LINKS[link]
+        self.effect_size = self.link.effect_size
         self.title = f"Ordinal model, {link} link"
         self.own_names = tuple(f"{low}|{high}" for low, high in pairwise(self.mean_names))
         self.intercept_shift = -np.ones(len(self.own_names))

@@ -75,6 +75,8 @@ class ResponseModel(ABC):
     falling_link: str | None = None
     #: Whether automatic supports are centred on the model with no predictors, or else on 0.
     centres_supports = True
+    #: How large effects tend to be in `predictor_unit`, beside their size in log odds.
+    effect_size = 1.0
     #: The methods that adjust the score, such as "firth", which this model takes.
     adjustments: tuple[str, ...] = ()
     #: Which version of such a method is this model's. See `likelihoods/methods.py`.

@@ -71,6 +71,7 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         separation=plan.separation,
         edges=state.take(on_walls) if walls else None,
         walls=walls,
+        tuning=plan.tuning,
     )
 
 

@@ -106,15 +106,20 @@ def _highest_peak(likelihood: Equations, rows: LinearRows, tolerance: float) -> 
     return _highest(likelihood, peaks)
 
 
-def run_penalized_pilot(hill: PenalizedHill, rows: LinearRows, tolerance: float) -> Pilot:
-    likelihood, supports = hill.likelihood, hill.supports
+def run_penalized_pilot(
+    hill: PenalizedHill, rows: LinearRows, tolerance: float, top: Floats | None = None
+) -> Pilot:
+    """`top` is a point that is known to be near a peak."""
+    likelihood, supports, rows = hill.likelihood, hill.supports, rows.joined(hill.box())
+    if top is not None and likelihood.single_peaked:
+        return _required(climb(hill, top, rows, tolerance))
     basis, margin = likelihood.basis, 0.01 * (supports.high - supports.low)
     guesses = [
         basis.to_working(np.clip(theta, supports.low + margin, supports.high - margin))
         for theta in [supports.mean(supports.prior), *map(basis.to_user, likelihood.starts())]
     ]
-    rows = rows.joined(hill.box())
     if not likelihood.single_peaked:
+        guesses += [] if top is None else [top]
         peaks = [climb(hill, guess, rows, min(tolerance, CLOSE)) for guess in guesses]
         return _highest(likelihood, peaks)
     start = _best(likelihood, guesses)

@@ -13,6 +13,7 @@ from pyome.fitting import pilot
 from pyome.fitting.ascent import MAX_STEPS, Newton, PenalizedHill
 from pyome.fitting.identification import identified, pinned_anyhow
 from pyome.fitting.plateau import cross_plateaus
+from pyome.fitting.tuning import Tuning, choose_penalty
 from pyome.fitting.wall_rows import add_walls, check_domain
 from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.restrictions import Restrictions
@@ -45,6 +46,8 @@ class Plan:
     undecided: tuple[int, ...] = ()
     #: The auxiliary variables that the binding rows leave open, which stay where they are.
     idle: tuple[int, ...] = ()
+    #: What penalty="auto" found, besides τ and the supports.
+    tuning: Tuning | None = None
 
 
 def working_rows(likelihood: Equations, constraints: LinearConstraints) -> LinearRows:
@@ -95,7 +98,9 @@ class Planner:
         found = pilot.run_pilot(self.equations, rows, self.tolerance, hint)
         newton = found.newton
         if not found.proven and self.scored.all():
-            if separation := self.equations.separation(rows, newton.target, directions=False):
+            # Directions cost a linear program each, and are for the warning of method="auto".
+            directions = self.spec.method == "auto"
+            if separation := self.equations.separation(rows, newton.target, directions):
                 return self._plan(EXACT, newton, self.spec.supports, separation)
             newton = self._refined(newton, rows)
         if self.tolerance == pilot.TIGHT and len(rows.constant) and self.equations.single_peaked:
@@ -110,21 +115,30 @@ class Planner:
         return self._plan(self.spec.first_method.unpenalized, newton, supports)
 
     def penalized(self, penalty: float, separation: Separation | None = None) -> Plan:
-        supports, phi = self.spec.supports, 1.0
         if len(self.rows.constant):
-            self._check_reachable(supports)
-        if self.likelihood.has_dispersion:
-            whole = pinned_anyhow(self.likelihood)
-            free = pilot.run_pilot(whole, LinearRows.none(len(self.scored)), pilot.TIGHT)
-            phi = whole.dispersion(free.newton.point)
-        hill = PenalizedHill(self.equations, supports, penalty, phi)
-        newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance).newton
+            self._check_reachable(self.spec.supports)
+        if self.spec.chooses_penalty and self.problem.penalty:
+            hill, start, tuning = choose_penalty(self.spec, self.rows)
+            self.problem.set_penalty(hill.penalty)
+        else:
+            hill = PenalizedHill(self.equations, self.spec.supports, penalty, self._free_phi())
+            start = tuning = None
+        newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance, start).newton
         if not self.likelihood.allows(newton.point + 2 * newton.step):
-            newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT).newton
+            newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT, start).newton
             self.likelihood.check_interior(newton.point)
         low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
-        plan = self._plan(PENALIZED, newton, supports, separation)
-        return replace(plan, dispersion=phi, pressure=(high - low) / penalty)
+        plan = self._plan(PENALIZED, newton, hill.supports, separation)
+        pressure = (high - low) / hill.penalty
+        return replace(plan, dispersion=hill.phi, pressure=pressure, tuning=tuning)
+
+    def _free_phi(self) -> float:
+        """The dispersion of the fit with no penalty or constraint."""
+        if not self.likelihood.has_dispersion:
+            return 1.0
+        whole = pinned_anyhow(self.likelihood)
+        free = pilot.run_pilot(whole, LinearRows.none(len(self.scored)), pilot.TIGHT)
+        return whole.dispersion(free.newton.point)
 
     def _plan(
         self,
@@ -203,7 +217,8 @@ class Planner:
 
 
 def separation_error(separation: Separation, likelihood: Likelihood) -> SeparationError:
-    return SeparationError(f'{separation} Use method="penalized", {alternatives(likelihood)}.')
+    return SeparationError(
+        f'{separation} Use method="penalized" with penalty="auto", {alternatives(likelihood)}.')
 
 
 def alternatives(likelihood: Likelihood) -> str:

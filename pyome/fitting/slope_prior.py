@@ -23,10 +23,6 @@ from pyome.likelihoods.regression import Regression
 #: Before the data are seen, the median of σ: the standard deviation of logistic slopes, each times
 #: its column's spread. Settled by `python benchmarks/separation.py --designs tuning`.
 TYPICAL_SPREAD = 1.6
-#: The size of an effect on other scales, beside its size in log odds. A link that is a power of
-#: the mean has the response's spread as its unit, which one column seldom explains alone.
-EFFECT_SIZES = {"logit": 1.0, "probit": 0.6, "cloglog": 0.7, "log": 0.5}
-EFFECT_ON_THE_MEAN = 0.3
 #: A column with less than this share in the constant has no part in it but by rounding.
 NO_SHARE = 1e-8
 #: In the search for the constraints' most likely point, a flat direction is this much cheaper.
@@ -62,8 +58,7 @@ class SlopePrior:
         slopes = np.count_nonzero(levels[:, np.count_nonzero(levels, axis=0) == 1], axis=1) == 0
         low, high = regression.default_supports()
         spreads = supports.variance(supports.prior) / ((high - low) / (2 * REACH)) ** 2
-        link = getattr(regression.response, "link_name", "logit")
-        typical = TYPICAL_SPREAD * EFFECT_SIZES.get(link, EFFECT_ON_THE_MEAN)
+        typical = TYPICAL_SPREAD * regression.response.effect_size
         counted = slopes if slopes.any() else ~slopes
         penalty = float(np.exp(np.log(spreads[counted]).mean())) / typical**2
         flat, y = levels[:, ~levels[stated].any(axis=0)], regression.data.y

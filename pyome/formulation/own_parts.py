@@ -37,8 +37,15 @@ def _check_last_solve(problem: Problem) -> None:
                 raise ConstraintError(
                     f"Each solve writes {block.name} anew. Move {part.name} to another block."
                 )
+    chosen = problem.spec.chooses_penalty
+    written = problem.penalty_as_set if chosen else problem.spec.penalty
+    if chosen and problem.penalty and problem.penalty != written:
+        raise ConstraintError(
+            f'With penalty="auto", each solve chooses {problem.tau.name} anew. To set it yourself,'
+            ' compile with method="penalized" and a number as the penalty.'
+        )
     turned = problem.suspended and problem.penalty
-    if turned and (problem.penalty != problem.spec.penalty or not problem.objective_intact()):
+    if turned and (problem.penalty != written or not problem.objective_intact()):
         raise ConstraintError(
             f"The last solve added {problem.penalized.name} and {problem.tau.name}, and each"
             ' solve writes them anew. To change them, compile with method="penalized".'

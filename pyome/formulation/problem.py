@@ -63,6 +63,8 @@ class Problem:
         self.active_set: Any = None
         self.penalized: Any = None
         self.tau: Any = None
+        #: The τ that pyome last wrote, which tells a user's change from its own.
+        self.penalty_as_set = spec.penalty
         #: What a solve deactivated in turning to the penalized problem, to give back later.
         self.suspended: list[Any] = []
         if spec.first_method.penalized:
@@ -200,8 +202,12 @@ class Problem:
             )
             self.penalized = add_beside(m, "penalized", objective)
             self._penalized_as_built = objective.expr
-        self.tau.set_value(penalty)
+        self.set_penalty(penalty)
         self.penalized.activate()
+
+    def set_penalty(self, penalty: float) -> None:
+        self.tau.set_value(penalty)
+        self.penalty_as_set = penalty
 
     def unpenalize(self) -> None:
         if self.suspended and self.spec.first_method.penalized:

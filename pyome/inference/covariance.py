@@ -77,21 +77,25 @@ class Covariance:
         self.df_resid = self.likelihood.nobs - self.free_parameters
         if spread := self.likelihood.spread_parameters:
             self.df_resid += independent_rows(stated[:, -spread:])[1].shape[1]
+        if estimate.tuning is not None:
+            used = estimate.tuning.effective_parameters - self.likelihood.spread_parameters
+            self.df_resid = max(round(self.likelihood.nobs - used), 1)
 
     @cached_property
     def scale(self) -> float:
         if not self.likelihood.has_dispersion:
             return 1.0
         pearson = self.likelihood.pearson(self.estimate.point)
+        if self.estimate.tuning is not None:
+            # That φ came from the deviance, and already allows for the parameters that were used.
+            deviance = self.likelihood.deviance(self.estimate.point)
+            return self.estimate.dispersion * (pearson / deviance if deviance > 0 else 1.0)
         return pearson / self.df_resid if self.df_resid > 0 else np.nan
 
     @cached_property
     def factor(self) -> Floats:
         """A matrix C, in working coordinates, for which the covariance is CCᵀ."""
-        estimate = self.estimate
-        information = estimate.spec.equations.expected_information(estimate.point)
-        local = estimate.local._replace(information=information / estimate.dispersion)
-        information = estimate.with_penalty(local).information
+        estimate, information = self.estimate, self._information()
         axes = whitening(information)[0]
         free = axes @ independent_rows(self.blocked @ axes)[1]
         if len(self.blocked):
@@ -107,7 +111,7 @@ class Covariance:
             regression = Regression.required(self.likelihood, "HC3")
             if regression.response.has_joint_leverage:
                 steps = left_out_steps(regression, estimate.point, free, scores)
-                return free @ stacked_factor(steps, free.shape[1]).T
+                return self._sandwich(free, stacked_factor(steps, free.shape[1]))
         factors = np.broadcast_to(self._corrections(free), len(scores))
         if clusters is None:
             root = upper_root(scores, factors**2)
@@ -115,7 +119,21 @@ class Covariance:
             totals = sparse.csr_array((factors, (clusters, np.arange(len(scores)))))
             sums = map(scores.combined_rows, groups_of_rows(totals, len(free)))
             root = stacked_factor(sums, len(free))
-        return free @ upper_factor(root @ free / estimate.dispersion).T
+        return self._sandwich(free, root @ free / estimate.dispersion)
+
+    def _information(self) -> Floats:
+        estimate = self.estimate
+        if estimate.tuning is not None:
+            return estimate.tuning.information
+        information = estimate.spec.equations.expected_information(estimate.point)
+        local = estimate.local._replace(information=information / estimate.dispersion)
+        return estimate.with_penalty(local).information
+
+    def _sandwich(self, free: Floats, filling: Floats) -> Floats:
+        """With a chosen τ, the prior joins the rows' scores: it stands for the shrinkage's bias."""
+        if (tuning := self.estimate.tuning) is not None:
+            filling = np.vstack([filling, tuning.prior_root @ free])
+        return free @ upper_factor(filling).T
 
     def _corrections(self, free: Floats) -> Floats | float:
         """What each row's score is multiplied by: the small-sample correction of this type."""

@@ -91,6 +91,11 @@ class Results:
         return self._series(self._estimate.theta)
 
     @property
+    def penalty(self) -> float | None:
+        """The τ that was used, whether given or chosen. None if the fit is not penalized."""
+        return self._estimate.penalty or None
+
+    @property
     def probabilities(self) -> pd.DataFrame:
         """p̂, a row for each parameter. A shorter support is padded with nan."""
         return self._by_point(self._estimate.p)

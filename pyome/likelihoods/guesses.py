@@ -59,3 +59,12 @@ def least_squares(
             return np.linalg.solve(X.gram(weights), X.transposed_times(weights * target))
         except np.linalg.LinAlgError:
             return np.zeros(X.shape[1])
+
+
+def slope_units(layout: Layout, columns: Columns, data: Observations) -> Floats:
+    """The slope that is worth one log odds per unit of its column's spread. inf for no slope."""
+    response, units = layout.response, np.full(len(layout.names), np.inf)
+    effect = response.effect_size * response.predictor_unit(data, columns.constant is not None)
+    with np.errstate(divide="ignore"):
+        units[: layout.own.start] = np.tile(effect / columns.spread[layout.used], len(layout.predictors))
+    return units

@@ -48,7 +48,7 @@ class Model(RemembersItsCall):
         prior: Any = None,
         constraints: Constraints = None,
         method: str = "auto",
-        penalty: float = 1.0,
+        penalty: float | str = 1.0,
     ) -> Any:
         """The ME-score problem as a Pyomo ConcreteModel, to read, change and give to `solve`.
 
@@ -70,7 +70,7 @@ class Model(RemembersItsCall):
         prior: Any = None,
         constraints: Constraints = None,
         method: str = "auto",
-        penalty: float = 1.0,
+        penalty: float | str = 1.0,
         solver: str = "ipopt",
         options: Mapping[str, Any] | None = None,
         start: str = "auto",
@@ -88,8 +88,10 @@ class Model(RemembersItsCall):
             prior: a positive weight for each point, or a dict of such lists by name.
             constraints: text such as "a >= b" or "increasing(dose)", SciPy's LinearConstraint
                 or Bounds, or a list of these.
-            method: "exact", "penalized", "firth", or "auto": exact if it exists, else penalized.
-            penalty: τ in the penalized objective H(p) + ℓ(θ)/τ.
+            method: "exact", "penalized", "firth", "median", or "auto": exact if it exists, else
+                penalized.
+            penalty: τ in the penalized objective H(p) + ℓ(θ)/τ, or "auto" to choose it from the
+                data. It counts only where the fit is penalized.
             solver: a name from `pyome solvers`.
             options: passed to the solver.
             start: "auto", or "uniform" for equal probabilities.

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyome._report import Report, Table, number, p_value
 from pyome.inference.edges import edge_note, edge_summary
+from pyome.inference.near_separation import near_separation_notes
 from pyome.inference.prediction import ratio_name
 from pyome.inference.results import Results
 
@@ -104,10 +105,19 @@ def notes(fit: Results) -> list[str]:
         )
     if estimate.separation:
         found.append(f"{estimate.separation} The penalized fit stands in.")
+    found += near_separation_notes(fit._covariance)
+    if estimate.spec.chooses_penalty and not estimate.penalty:
+        found.append(
+            'penalty="auto" had no effect, since this fit is not penalized. To shrink the slopes,'
+            ' use method="penalized" with it.'
+        )
     if estimate.penalty:
         found.append(
             "Penalized estimates depend on the supports and on tau. Standard errors come from the"
             " penalized curvature."
+            if estimate.tuning is None
+            else "tau was chosen from the data. Standard errors are posterior ones: they allow for"
+            " the shrinkage, and for the choice of tau."
         )
         if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")

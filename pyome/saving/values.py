@@ -19,6 +19,7 @@ from pyome.data.columns import as_array
 from pyome.families.family import Family
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
+from pyome.fitting.tuning import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.inference.covariance import CovarianceChoice
@@ -44,6 +45,7 @@ RECORDS: dict[str, Any] = {
     "solver report": SolverReport,
     "specification": Specification,
     "supports": Supports,
+    "tuning": Tuning,
 }
 _RECORD_NAMES = {kind: name for name, kind in RECORDS.items()}
 
