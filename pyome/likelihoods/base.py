@@ -269,6 +269,10 @@ class Likelihood(Equations):
     def default_supports(self) -> tuple[Floats, Floats]:
         """The low and high ends of the automatic supports."""
 
+    def slope_units(self) -> Floats | None:
+        """For a regression, the size of a strong effect in each coefficient. inf for no slope."""
+        return None
+
     def llf(self, point: Floats) -> float:
         return self.evaluate(point).value
 

@@ -270,6 +270,9 @@ class Regression(Likelihood):
     def default_supports(self) -> tuple[Floats, Floats]:
         return guesses.supports(self.layout, self.columns, self.data)
 
+    def slope_units(self) -> Floats:
+        return guesses.slope_units(self.layout, self.columns, self.data)
+
     def altered(self, **parts: Any) -> Self:
         other = copy(self)
         vars(other).update(parts, _latest=None)
