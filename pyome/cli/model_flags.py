@@ -1,7 +1,7 @@
 """Flags that commands share: which model to build, and how to formulate and solve it."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 

@@ -11,6 +11,7 @@ import numpy as np
 from pyome._arrays import Floats, Indices, Mask
 from pyome.constraints.linear import LinearConstraints
 from pyome.fitting.ascent import whitening, with_entropy
+from pyome.fitting.tuning import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Evaluation, Likelihood
@@ -97,6 +98,8 @@ class Estimate:
     #: The walls of the likelihood that the solve ran into, and their positions among its walls.
     edges: ConstraintState | None = None
     walls: tuple[int, ...] = ()
+    #: Set if τ was chosen from the data.
+    tuning: Tuning | None = None
 
     @property
     def with_edges(self) -> "Estimate":

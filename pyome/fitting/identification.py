@@ -53,7 +53,7 @@ def pinned_anyhow(likelihood: Likelihood) -> Likelihood:
         raise DataError(
             f"The {size:,} coefficients can fit all {likelihood.nobs:,} rows exactly, which leaves"
             " no variation to estimate the dispersion from, and the penalty is measured against"
-            " that. Use penalty=\"auto\", fewer columns, or pyome.GME, which needs no dispersion."
+            ' that. Use penalty="auto", fewer columns, or pyome.GME, which needs no dispersion.'
         )
     if likelihood.pins is not None:
         return likelihood

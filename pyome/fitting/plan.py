@@ -218,7 +218,8 @@ class Planner:
 
 def separation_error(separation: Separation, likelihood: Likelihood) -> SeparationError:
     return SeparationError(
-        f'{separation} Use method="penalized" with penalty="auto", {alternatives(likelihood)}.')
+        f'{separation} Use method="penalized" with penalty="auto", {alternatives(likelihood)}.'
+    )
 
 
 def alternatives(likelihood: Likelihood) -> str:

@@ -66,5 +66,7 @@ def slope_units(layout: Layout, columns: Columns, data: Observations) -> Floats:
     response, units = layout.response, np.full(len(layout.names), np.inf)
     effect = response.effect_size * response.predictor_unit(data, columns.constant is not None)
     with np.errstate(divide="ignore"):
-        units[: layout.own.start] = np.tile(effect / columns.spread[layout.used], len(layout.predictors))
+        units[: layout.own.start] = np.tile(
+            effect / columns.spread[layout.used], len(layout.predictors)
+        )
     return units

@@ -72,7 +72,9 @@ class MedianScore(FirthScore):
             variances += hat.weights[rows] @ squares
             cubes += (hat.weights[rows] * skew[rows]) @ (squares * reach)
         errors = np.sqrt(variances)
-        per_error = np.where(variances > FIXED * (columns * coefficients).sum(axis=0), 1 / errors, 0)
+        per_error = np.where(
+            variances > FIXED * (columns * coefficients).sum(axis=0), 1 / errors, 0
+        )
         shift = cubes * per_error**3
         moves = self.X.times(self.basis.to_working(shift * errors))
         directions = columns * per_error
