@@ -11,6 +11,7 @@ import numpy as np
 import statsmodels.api as sm
 from firthmodels import FirthLogisticRegression
 from glum import GeneralizedLinearRegressor
+from model_peers import measure_all
 from timing import describe_machine, duration, header, in_turns, logistic_data, row
 
 import pyome
@@ -96,5 +97,6 @@ if __name__ == "__main__":
     header("Logistic regression", "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
     word = "".join(sys.argv[1:])
     agreed = [measure(*case) for case in CASES if word in f"{case[0]} {case[1]}x{case[2]}"]
+    agreed.append(measure_all(word))
     if not all(agreed):
         sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

@@ -10,5 +10,5 @@ data = pd.read_csv(Path(__file__).parent / "data" / "warpbreaks.csv")
 for family in ("negative_binomial", "quasipoisson"):
     # For wool A alone, the free estimates are out of order.
     model = pyome.GLM.from_formula("breaks ~ tension", data[data.wool == "A"], family)
-    fit = model.fit(constraints="tension[T.L] >= tension[T.M] >= 0")
+    fit = model.fit(constraints="decreasing(tension, order=[L, M, H])")
     print(fit.summary(), fit.test_constraints(), "", sep="\n\n")

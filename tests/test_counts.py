@@ -82,6 +82,15 @@ def test_inference_does_not_depend_on_the_unit(family):
     assert_allclose(*(fit.conf_int(method="profile").loc["x1"] for fit in (tiny, plain)), rtol=1e-5)
 
 
+def test_profiles_under_separation_do_not_depend_on_the_unit():
+    y = np.array([1, 3, 2, 7, 0, 0, 0, 0])
+    with pytest.warns(pyome.SeparationWarning):
+        fits = [pyome.GLM(y * unit, GROUPS, "quasipoisson").fit() for unit in (1, 1e-6)]
+    plain, tiny = (fit.conf_int(method="profile") for fit in fits)
+    assert plain.loc["x1", "lower"] == -np.inf
+    assert_allclose(tiny.loc["x0"] - np.log(1e-6), plain.loc["x0"], rtol=1e-5)
+
+
 @pytest.mark.parametrize(("power", "family"), [(1, "quasipoisson"), (2, "gamma")])
 def test_tweedie_is_continuous_in_its_power(power, family):
     known = pyome.GLM.from_formula(YARN, load("warpbreaks"), family, "log").fit()

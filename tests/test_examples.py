@@ -61,6 +61,9 @@ def test_the_api_page_lists_every_public_name():
         ("beta", "2.051008  2.051008"),
         ("weibull_censored", "1.664760"),
         ("negative_binomial", "statsmodels se"),
+        ("warpbreaks_counts", "Quasi-likelihood-ratio"),
+        ("insurance_tariff", "mean_ratio"),
+        ("esoph_quasibinomial", "Dispersion"),
         ("cauchy_roots", "Entropy favours"),
     ],
 )

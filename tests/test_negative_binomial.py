@@ -77,6 +77,12 @@ def test_the_profile_of_alpha_leaves_its_bound():
     assert (low, drop) == (0, pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-4))
 
 
+def test_the_profile_of_a_small_alpha_stops_at_zero():
+    fit = pyome.GLM([86, 100, 114, 91, 113], np.ones(5), "negative_binomial").fit()
+    assert fit.params["alpha"] > 0
+    assert fit.conf_int(method="profile").loc["alpha", "lower"] == 0
+
+
 def yarn(family):
     return pyome.GLM.from_formula("breaks ~ wool + tension", load("warpbreaks"), family)
 

@@ -105,6 +105,14 @@ class _Profiles:
         equality, labels = np.zeros(len(table), bool), ("edge",) * len(table)
         return self.constraints + LinearConstraints(table[:, :-1], table[:, -1], equality, labels)
 
+    def _own_wall(self, j: int, side: int) -> float:
+        """A wall on θ_j alone, such as α ≥ 0, or else infinity."""
+        end, inner = (
+            ends[side > 0][j]
+            for ends in (self.equations.feasible_ranges(), self.equations.inner_ranges())
+        )
+        return side * np.inf if end == inner else float(end)
+
     def end(self, j: int, side: int) -> float:
         estimate, scout = self.estimate, self.scout
         natural = self.equations.ranges()[side > 0][j]
@@ -117,6 +125,7 @@ class _Profiles:
         for walled in (False,) if self.equations.walls is None else (False, True):
             constraints = self._with_walls if walled else self.constraints
             limit = furthest_feasible(constraints, estimate.theta, j, side)
+            limit = side * min(side * limit, side * self._own_wall(j, side))
             if direction is None and side * (limit - inside) <= ROUNDING * abs(inside):
                 return limit
             if scout and (guess := scout.end(j, side, limit, natural)):
