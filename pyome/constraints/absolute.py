@@ -5,15 +5,18 @@ s. The multiplier of the constraint is the sum of those of its sign rows.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Mask
 
 #: Up to this many terms, all sign rows are written out. Beyond, a solve adds those that it needs.
 MOST_WRITTEN_OUT = 6
+#: A term below this share of the sum is what a solver leaves of 0.
+LOST_IN_SUM = 1e-12
 
 _SIGNS = re.compile(r" \[signs [-+0]+\]$")
 
@@ -41,3 +44,11 @@ class Budget:
 def stated_label(label: str) -> str:
     """The label of the constraint that a sign row is a part of. Any other label is unchanged."""
     return _SIGNS.sub("", label)
+
+
+def at_kinks(labels: Sequence[str], binding: Floats, theta: Floats) -> Mask:
+    """The parameters that binding sign rows hold at 0, but for the rounding of their sum."""
+    rows = binding[[k for k, label in enumerate(labels) if _SIGNS.search(label)]]
+    shares = abs(rows * theta)
+    slight = shares <= LOST_IN_SUM * shares.sum(axis=1, keepdims=True)
+    return np.asarray(slight.all(axis=0) & (rows > 0).any(axis=0) & (rows < 0).any(axis=0))

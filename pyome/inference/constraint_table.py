@@ -7,18 +7,24 @@ from pyome.constraints.absolute import stated_label
 from pyome.fitting.estimate import Estimate
 
 
-def constraint_table(estimate: Estimate) -> pd.DataFrame:
-    """A constraint with abs() has the least slack of its sign rows, and their total multiplier."""
+def row_table(estimate: Estimate) -> pd.DataFrame:
+    """The rows as they were solved."""
     state = estimate.constraints
     labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
-    stated = [stated_label(label) for label in labels]
     slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
     columns = {
         "slack": np.append(estimate.slack, slack),
         "binds": np.append(estimate.binds, abs(slack) < 1e-8),
         "multiplier": np.append(state.reported(), duals),
     }
-    table = pd.DataFrame(columns, pd.Index(stated, name="constraint", dtype=str))
+    return pd.DataFrame(columns, pd.Index(labels, name="constraint", dtype=str))
+
+
+def constraint_table(estimate: Estimate) -> pd.DataFrame:
+    """A constraint with abs() has the least slack of its sign rows, and their total multiplier."""
+    table = row_table(estimate)
+    labels = list(table.index)
+    stated = [stated_label(label) for label in labels]
     if stated == labels:
         return table
     split = {whole for whole, label in zip(stated, labels, strict=True) if whole != label}
@@ -26,4 +32,4 @@ def constraint_table(estimate: Estimate) -> pd.DataFrame:
         [stated.index(label) if label in split else k for k, label in enumerate(stated)]
     )
     merged = table.groupby(groups).agg({"slack": "min", "binds": "any", "multiplier": "sum"})
-    return merged.set_axis(table.index[np.unique(groups)])
+    return merged.set_axis(pd.Index(stated, name="constraint", dtype=str)[np.unique(groups)])

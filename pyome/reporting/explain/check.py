@@ -63,7 +63,8 @@ def _what_newton_solves(case: Case) -> str:
     words += (
         ", within the constraints." if len(newton.constraint_rows(case.estimate).constant) else "."
     )
-    if not case.state.is_linear.all():
+    # The sign rows of a long sum of absolute values settle its maximum, and have no curvature.
+    if case.state.curvature is not None:
         words += (
             " A nonlinear constraint counts as its tangent at the estimate if it binds, and is left"
             " out if not, so this check is local."

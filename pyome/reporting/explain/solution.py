@@ -8,6 +8,7 @@ from pyome._arrays import Floats
 from pyome._report import number
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.closed_forms import user_score
+from pyome.inference.constraint_table import row_table
 from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest
 
@@ -158,7 +159,12 @@ def _penalized_score(case: Case) -> Iterator[Block]:
 
 
 def _constraint_multipliers(case: Case) -> Iterator[Block]:
-    estimate, table = case.estimate, case.fit.constraints
+    estimate, table = case.estimate, row_table(case.estimate)
+    if len(table) > len(case.fit.constraints):
+        yield Prose(
+            "A constraint with abs() stands for a linear row for each choice of its terms' signs."
+            " Its multiplier is the sum of theirs."
+        )
     if case.state.as_written.sum() < len(case.state.as_written):
         yield Prose(
             _meaning_of_nu(case) + r" It is 0 for a constraint with slack. The formula solves"
