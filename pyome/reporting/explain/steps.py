@@ -7,6 +7,7 @@ import numpy as np
 
 from pyome._passages import formula_number
 from pyome._report import number
+from pyome.constraints.absolute import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
 from pyome.reporting.explain import solution
@@ -164,15 +165,15 @@ def _program(case: Case) -> Iterator[Block]:
 
 
 def _constraints(case: Case) -> Iterator[Block]:
-    labels = case.state.tangent.labels
+    labels = [stated_label(label) for label in case.state.tangent.labels]
     if labels:
         yield Prose(
             "Your constraints are %s. For each, $g_c$ is the left side minus the right, or the"
             " reverse for <=."
             + (" $A$ holds those that bind: %s." if case.state.imposed.any() else "")
             + " None binds, so they change nothing." * (not case.estimate.binds.any()),
-            listed(labels),
-            listed([labels[c] for c in np.flatnonzero(case.state.imposed)]),
+            listed(list(dict.fromkeys(labels))),
+            listed(list(dict.fromkeys(labels[c] for c in np.flatnonzero(case.state.imposed)))),
         )
     if len(edges := case.fit.edges):
         yield Prose(
