@@ -30,11 +30,17 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         help="passed to that solver (repeatable)",
     )
     add("--start", default="uniform", choices=["uniform", "auto"], help="(default uniform)")
+    add("--no-assist", dest="assist", action="store_false", help=model_flags.NO_ASSIST)
     add("--repeats", type=int, default=5, metavar="N", help="solves to time (default 5)")
     add("--time-limit", type=float, default=30.0, metavar="SECONDS", help="a solve (default 30)")
     add("--plot", metavar="FILE", help="draw the convergence, or the suite's performance profiles")
     add("--json", action="store_true", help="print every row, in one JSON object")
-    add("--nl", metavar="FILE.nl", help="write the model for a solver elsewhere, and compare none")
+    add(
+        "--nl",
+        metavar="FILE.nl",
+        help="write the model for a solver elsewhere, and compare none."
+        " With --no-assist, it is the standalone model",
+    )
     return parser
 
 
@@ -50,7 +56,10 @@ def run(arguments: Namespace) -> None:
     options: dict[str, dict[str, Any]] = {}
     for solver, name, value in arguments.option:
         options.setdefault(solver, {})[name] = value
-    settings = {name: getattr(arguments, name) for name in ("start", "repeats", "time_limit")}
+    names = ("start", "assist", "repeats", "time_limit")
+    settings = {name: getattr(arguments, name) for name in names}
+    if arguments.start != "uniform" and not arguments.assist:
+        raise ArgumentError("--start auto does not go with --no-assist, whose start is uniform.")
     if arguments.suite is not None:
         _run_suite(arguments, settings | {"options": options})
     elif arguments.formula is None:
@@ -63,11 +72,13 @@ def run(arguments: Namespace) -> None:
 
 def _write_nl(arguments: Namespace) -> None:
     from pyome.studies.nl_file import write_nl
+    from pyome.studies.standalone import standalone
 
     if arguments.solver or arguments.option or arguments.plot or arguments.json:
         raise ArgumentError("--solver, --option, --plot and --json do not go with --nl.")
     model = model_flags.build_model(arguments)
     compiled = model.compile("algebraic", **model_flags.formulation_arguments(arguments))
+    compiled = compiled if arguments.assist else standalone(compiled)
     write_nl(compiled, arguments.nl, "uniform" if arguments.start == "uniform" else "solution")
     print(f"Wrote {arguments.nl}, and the names of its variables and rows in .col and .row files.")
 

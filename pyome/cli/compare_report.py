@@ -22,13 +22,16 @@ SHOWN = {
 
 
 def one_model_report(table: DataFrame) -> str:
-    notes = ["ms is the solver's median time. score and est. err are in standard errors."]
+    notes = [
+        _way(table),
+        "ms is the solver's median time. score and est. err are in standard errors.",
+    ]
     if times := [f"{1e3 * t:.1f} ms" for t in table.compile_seconds.dropna().unique()]:
         notes.append(f"Compiling took {' and '.join(times)}.")
     if recovered := list(table.index[table.recovered.fillna(False)]):
         notes.append(f"Multipliers recovered from the KKT system: {', '.join(recovered)}.")
     notes += [printable(f"{name}: {note}") for name, note in table.note.items() if note]
-    shown = table.drop(columns=["compile_seconds", "recovered", "note"])
+    shown = table.drop(columns=["compile_seconds", "recovered", "note", "assist"])
     return _text(shown, 3) + "\n\n" + "\n".join(notes)
 
 
@@ -40,6 +43,7 @@ def suite_report(results: DataFrame) -> str:
     ]
     parts = [
         _text(summarize(results), 1),
+        f"{_way(results)}\n"
         f"Counts are of the {len(results.index.droplevel('solver').unique())} problems. refuted:"
         " the solver claimed success, and the certificate denied it.\nCosts are medians, and errors"
         " are maxima, over the certified solves.",
@@ -47,6 +51,12 @@ def suite_report(results: DataFrame) -> str:
     if failures:
         parts.append(Table(["not certified", "status", "solvers"], failures, 3).text())
     return "\n\n".join(parts)
+
+
+def _way(table: DataFrame) -> str:
+    if table.assist.all():
+        return "Assisted: a pilot chose the scale and the binding constraints."
+    return "Unassisted: each solver got the inequalities, a uniform start and no scaling."
 
 
 def _text(table: DataFrame, text_columns: int) -> str:
@@ -67,4 +77,5 @@ def as_json(table: DataFrame) -> str:
     """A value that is missing or not finite is null."""
     flat = table.reset_index().replace([math.inf, -math.inf], math.nan).astype(object)
     rows = flat.where(flat.notna(), None).to_dict("records")
-    return json.dumps({"format_version": FORMAT_VERSION, "rows": rows}, indent=2, allow_nan=False)
+    record = {"format_version": FORMAT_VERSION, "assist": bool(table.assist.all()), "rows": rows}
+    return json.dumps(record, indent=2, allow_nan=False)

@@ -27,8 +27,7 @@ def forget_binding(restrictions: Restrictions, plan: Plan) -> Plan:
 def add_all_walls(restrictions: Restrictions, most: float = np.inf) -> None:
     if (walls := restrictions.problem.spec.equations.walls) is None:
         return
-    table = np.column_stack([walls.in_theta, walls.constant])
-    distinct = np.unique(table, axis=0, return_index=True)[1]
+    distinct = walls.distinct(np.arange(len(walls.constant)))
     if len(distinct) > most:
         raise SolverError(
             f"{len(distinct):,} distinct rows can reach the edge of the link's range. With"

@@ -1,12 +1,14 @@
 """The solvers, by name. A solver's library loads when the solver is first chosen."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import NamedTuple
 
 from pyome.errors import ArgumentError, SolverError, check_choice
-from pyome.solvers.adapters import external
+from pyome.solvers.adapters import external, ipopt, scipy_methods, uno
 from pyome.solvers.adapters.auglag import solve_auglag
 from pyome.solvers.adapters.ipopt import solve_ipopt, solve_lbfgs
 from pyome.solvers.adapters.pounce import solve_pounce
@@ -56,6 +58,18 @@ def register_solver(name: str, adapter: Adapter) -> None:
 
 def get_adapter(name: str) -> Adapter:
     return _SOLVERS[name].adapter
+
+
+def is_registered(name: str) -> bool:
+    """Whether this is an adapter of the user's."""
+    return name in _SOLVERS and name not in _BUILT_IN
+
+
+@contextmanager
+def solvers_at_rest() -> Iterator[None]:
+    """Keeps other threads out of the solvers that have global state."""
+    with external._LOCK, scipy_methods._LOCK, uno._LOCK, ipopt._LOCK:
+        yield
 
 
 def require(name: str) -> None:

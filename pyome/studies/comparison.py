@@ -3,11 +3,12 @@
 import inspect
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from statistics import median
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,14 @@ from pyome.fitting.outcome import Attempt
 from pyome.fitting.steps import STARTS, attempt
 from pyome.formulation.problem import Problem
 from pyome.models.model import Model
-from pyome.solvers.registry import installed
+from pyome.solvers.program import Status
+from pyome.solvers.registry import installed, is_registered
 from pyome.solvers.run import Journal, SolverChoice
 from pyome.studies import comparison_plots
+from pyome.studies.isolation import CAN_FORK, Hung, Timing, in_a_fork
 from pyome.studies.reference import Reference
+
+T = TypeVar("T")
 
 COLUMNS = {
     "status": "str",
@@ -36,9 +41,11 @@ COLUMNS = {
     "multiplier_error": "float",
     "recovered": "boolean",
     "note": "str",
+    "assist": "bool",
 }
 #: The statuses of a solver that raised or returned nonsense, and of one that cannot take the model.
 ERROR, UNSUPPORTED = "error", "unsupported"
+KILLED = "The time limit passed. The solver did not stop, so its process was killed."
 
 
 def compare_solvers(
@@ -51,9 +58,11 @@ def compare_solvers(
     start: str = "uniform",
     record: bool = False,
     plot: str | os.PathLike[str] | None = None,
+    assist: bool = True,
+    isolate: bool = True,
     **fit_arguments: Any,
 ) -> pd.DataFrame:
-    """Solve one model with each solver. A failure is a row too. solvers.md explains the columns.
+    """Solve one model with each solver. A failure is a row too. See docs/solver-reference.md.
 
     Args:
         model: a pyome model, or the ConcreteModel that one compiled, which is left as it is.
@@ -64,20 +73,25 @@ def compare_solvers(
         start: "uniform" or "auto", for all solvers alike.
         record: put each iteration's residuals, from an untimed solve, in `attrs["history"]`.
         plot: a file in which to draw those residuals.
+        assist: False gives each solver the inequalities, a uniform start and no scaling.
+        isolate: run each solver in a fork of this process, so that a hang or a crash is a row.
         fit_arguments: support, points, prior, constraints, method, penalty and form, as in `fit`.
     """
-    choices = read_choices(solvers, options, time_limit)
+    choices = [replace(c, assist=assist) for c in read_choices(solvers, options, time_limit)]
     check_choice("start", start, STARTS)
+    if start != "uniform" and not assist:
+        raise ArgumentError(f"Without assistance the start is uniform, so it cannot be {start!r}.")
     if not isinstance(repeats, int | np.integer) or repeats < 1:
         raise ArgumentError(f"repeats must be a whole number from 1, not {repeats!r}.")
     if plot is not None:
         comparison_plots.check_destination(plot)
-    contest = _Contest(model, fit_arguments, start)
-    rows = [contest.row(choice, repeats) for choice in choices]
+    contest = _Contest(model, fit_arguments, start, isolate and CAN_FORK)
+    rows = [contest.row(choice, repeats) | {"assist": assist} for choice in choices]
     names = pd.Index([choice.name for choice in choices], name="solver")
     table = pd.DataFrame(rows, names, list(COLUMNS)).astype(COLUMNS)
     if record or plot is not None:
         ran = [c for c in choices if table.status[c.name] not in (ERROR, UNSUPPORTED)]
+        ran = [choice for choice in ran if table.note[choice.name] != KILLED]
         table.attrs["history"] = [step for choice in ran for step in contest.history(choice)]
     if plot is not None:
         comparison_plots.convergence(table).savefig(plot)
@@ -99,12 +113,12 @@ def read_choices(solvers: Any, options: Any, time_limit: float | None) -> list[S
 
 
 class _Contest:
-    """What the solvers share: the compiled model in each form, the start, and the reference."""
+    """What the solvers share: the compiled model in each form, and the start."""
 
-    def __init__(self, model: Any, arguments: dict[str, Any], start: str) -> None:
+    def __init__(self, model: Any, arguments: dict[str, Any], start: str, isolate: bool) -> None:
+        self.isolate = isolate
         self.start, self.model, self.arguments = start, model, arguments
         self._problems: dict[str, tuple[Problem, float]] = {}
-        self._references: dict[str, Reference | None] = {}
         if isinstance(model, Model):
             for name in arguments:
                 check_choice("argument", name, inspect.signature(model.compile).parameters)
@@ -142,7 +156,27 @@ class _Contest:
         except (ArgumentError, SolverError) as error:
             return {"status": UNSUPPORTED, "certified": False, "note": str(error)}
         try:
-            result, journal, seconds = self._repeated(choice, repeats)
+            row = self._isolated(choice, partial(self._measured, choice, repeats))
+        except Hung:
+            row = {"status": Status.TIME_LIMIT.value, "certified": False, "note": KILLED}
+        except SolverError as error:
+            return {"status": ERROR, "certified": False, "note": str(error)}
+        return row if row["status"] == ERROR else row | {"compile_seconds": compile_seconds}
+
+    def _isolated(self, choice: SolverChoice, work: Callable[[Timing], T]) -> T:
+        """A user's adapter may keep a log or other state, which would be lost with the fork.
+
+        So once it has been seen to neither hang nor crash, it does the same work in this process.
+        """
+        if self.isolate:
+            found = in_a_fork(work, choice.time_limit)
+            if not is_registered(choice.name):
+                return found
+        return work(lambda running: None)
+
+    def _measured(self, choice: SolverChoice, repeats: int, timing: Timing) -> dict[str, Any]:
+        try:
+            result, journal, seconds = self._repeated(choice, repeats, timing)
         except Exception as error:
             if isinstance(error, PyomeError) and not isinstance(error, SolverError):
                 raise
@@ -158,17 +192,18 @@ class _Contest:
                 "iterations": _total([call.iterations for call in journal.reports]),
                 "evaluations": _total([call.evaluations for call in journal.reports]),
                 "seconds": seconds,
-                "compile_seconds": compile_seconds,
                 "score": result.certificate.score,
                 "entropy": entropy if np.isfinite(estimate.p).all() else np.nan,
                 "recovered": report.recovered,
                 "note": "" if result.succeeded else faults,
             } | self._errors(result)
 
-    def _repeated(self, choice: SolverChoice, repeats: int) -> tuple[Attempt, Journal, float]:
+    def _repeated(
+        self, choice: SolverChoice, repeats: int, timing: Timing
+    ) -> tuple[Attempt, Journal, float]:
         times: list[float] = []
         for _ in range(repeats):
-            journal = Journal()
+            journal = Journal(timing=timing)
             result = self._solve(choice, journal)
             times.append(sum(report.seconds for report in journal.reports))
             if not result.succeeded or sum(times) > (choice.time_limit or np.inf):
@@ -177,9 +212,7 @@ class _Contest:
 
     def _errors(self, result: Attempt) -> dict[str, float]:
         estimate = result.estimate
-        if estimate.method.name not in self._references:
-            self._references[estimate.method.name] = Reference.of(estimate)
-        if (reference := self._references[estimate.method.name]) is None:
+        if (reference := Reference.of(estimate)) is None:
             return {}
         return {
             "estimate_error": reference.estimate_error(estimate),
@@ -187,7 +220,12 @@ class _Contest:
         }
 
     def history(self, choice: SolverChoice) -> list[dict[str, Any]]:
-        journal = Journal(recording=True)
+        with suppress(Hung, SolverError):
+            return self._isolated(choice, partial(self._recorded, choice))
+        return []
+
+    def _recorded(self, choice: SolverChoice, timing: Timing) -> list[dict[str, Any]]:
+        journal = Journal(recording=True, timing=timing)
         with suppress(SolverError):
             self._solve(choice, journal)
         return [

@@ -45,6 +45,26 @@ def test_nl(tmp_path):
     assert "active_set.nu[0]" in (tmp_path / "m.col").read_text().splitlines()
 
 
+def test_nl_that_stands_alone(tmp_path):
+    flags = ["--constraint", "Intercept >= -1", "--no-assist", "--nl", str(tmp_path / "m.nl")]
+    assert main([*FINNEY, *flags]) == 0
+    assert "nu[0]" in (tmp_path / "m.col").read_text().splitlines()
+    assert {"stated[0]", "complementarity"} <= set((tmp_path / "m.row").read_text().splitlines())
+
+
+@pytest.mark.parametrize(("flags", "word"), [([], "Assisted:"), (["--no-assist"], "Unassisted:")])
+def test_the_way_of_running_is_said(capsys, flags, word):
+    command = [*FINNEY, "--solver", "ipopt", "--constraint", "Intercept >= -1", *flags]
+    assert main(command) == 0
+    assert word in capsys.readouterr().out
+    assert main([*command, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["assist"] is printed["rows"][0]["assist"] is (not flags)
+    assert printed["rows"][0]["estimate_error"] < 1e-7
+    assert main(["fit", *FINNEY[1:3], "--json", *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["solver"]["assist"] is (not flags)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
@@ -55,6 +75,7 @@ def test_nl(tmp_path):
         ([*FINNEY, "--solver", "ipot"], "Did you mean 'ipopt'"),
         ([*FINNEY, "--option", "ipopt.maxiter=3"], "maxiter"),
         ([*FINNEY, "--nl", "m.nl", "--json"], "do not go with --nl"),
+        ([*FINNEY, "--no-assist", "--start", "auto"], "does not go with --no-assist"),
         ([*FINNEY, "--plot", "picture"], "plot"),
     ],
 )

@@ -49,8 +49,9 @@ WARM: dict[str, Any] = {
     # The scaled system is well conditioned there, and needs no iterative refinement.
     "fast_step_computation": "yes",
 }
-#: Regularize every step, and not only once the KKT matrix has been found singular.
-DEGENERATE: dict[str, Any] = {"perturb_always_cd": "yes"}
+#: Regularize every step, and not only once the KKT matrix has been found singular. The last
+#: steps are then slower, so it must not settle for an acceptable point as soon.
+DEGENERATE: dict[str, Any] = {"perturb_always_cd": "yes", "acceptable_iter": 15}
 LBFGS: dict[str, Any] = {
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 10,
