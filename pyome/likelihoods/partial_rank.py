@@ -35,7 +35,9 @@ def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> 
                 " Remove the column."
             )
         shares = abs(solve_triangular(triangle[:j, :j], triangle[:j, j]))
-        others = ", ".join(names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()))
+        others = ", ".join(
+            names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
+        )
         raise DataError(
             f"The column {names[j]} is a linear combination of {others} and a constant{place}. The"
             " data cannot tell collinear columns' coefficients apart: remove one of them."
