@@ -29,3 +29,8 @@ save(
     finney.fit(points=3).plot_simplex("log(Rate)", ax=blank(5.2, 4.4).subplots()).figure, "simplex"
 )
 save(finney.fit().plot_sensitivity(["log(Rate)"], figure=blank(8.5, 2.9)), "sensitivity")
+
+esoph = pd.read_csv(DATA / "esoph.csv")
+model = pyome.GLM.from_formula("ncases ~ agegp + alcgp + tobgp", esoph, trials="n")
+fit = model.fit(constraints="increasing(agegp)")
+save(fit.plot_effect("agegp", ax=blank(7.5, 4.0).subplots()).figure, "dose_response")

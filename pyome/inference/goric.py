@@ -32,9 +32,17 @@ def goric_table(
         _check_comparable(free)
         fits = {name: _fitted(fit_under, name, given) for name, given in hypotheses.items()}
     likelihood, rows = free._likelihood, {}
-    axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))
+    if likelihood.free_directions is None:
+        axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))
+    else:
+        # Only the information with the identifying equalities in it can be inverted.
+        axes = likelihood.basis.to_user(free._estimate.whitened[0])
     for name, fit in (fits | {FREE: free}).items():
-        stated = linear_constraints(fit._estimate, "GORIC")
+        state = fit._estimate.constraints
+        # An adjusted score with no objective still has an llf. Only rows that are left out matter.
+        stated = (
+            state.tangent if state.is_linear.all() else linear_constraints(fit._estimate, "GORIC")
+        )
         if conflict := corner_conflict(stated):
             raise ConstraintError(
                 "GORIC is defined for constraints that can all hold as equalities, and in"

@@ -102,6 +102,11 @@ def _as_equalities(small: Estimate, large: Estimate) -> LinearConstraints:
     matrix, shift = _embedding(small, large)
     theta, moves = matrix @ small.theta + shift, matrix @ _directions(small)
     likelihood, stated = large.spec.likelihood, _equalities(large)
+    if likelihood.free_directions is not None:
+        # Of the coefficients that give these fitted values, the equalities pick one.
+        idle = likelihood.basis.to_user(likelihood.free_directions)
+        back = idle @ np.linalg.pinv(stated.matrix @ idle)
+        theta, moves = theta - back @ stated.slack(theta), moves - back @ stated.matrix @ moves
     here = likelihood.evaluate(likelihood.basis.to_working(theta)).value
     there = small.spec.likelihood.evaluate(small.point).value
     if not abs(here - there) <= SAME * (abs(there) + small.dispersion):
@@ -137,10 +142,12 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
     offsets = [0.0 * rows if d.offset is None else d.offset[rows] for d in (a.design, b.design)]
     X, used = a.design.X.rows(rows), range(len(a.design.names))[a.layout.used]
     gram = b.columns.working.gram()
+    sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())).clip(min=1e-300)
+    inverse = np.linalg.pinv(gram / sizes, INSIDE**2, hermitian=True) / sizes
     found = np.column_stack(
         [
-            *(_combination(b, gram, X.column(j), a.design.names[j]) for j in used),
-            _combination(b, gram, offsets[0] - offsets[1], "the difference in the offsets"),
+            *(_combination(b, inverse, X.column(j), a.design.names[j]) for j in used),
+            _combination(b, inverse, offsets[0] - offsets[1], "the difference in the offsets"),
         ]
     )
     slopes, count, own = found[b.layout.used], len(b.layout.predictors), b.layout.own
@@ -152,11 +159,11 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
     return matrix, shift
 
 
-def _combination(large: Regression, gram: Floats, column: Floats, name: str) -> Floats:
-    """The coefficients of the larger design's columns that give this one."""
+def _combination(large: Regression, inverse: Floats, column: Floats, name: str) -> Floats:
+    """The coefficients of the larger design's columns that give this one, from (XᵀX)⁻¹."""
     working = large.columns.working
-    found = np.linalg.solve(gram, working.transposed_times(column))
-    found += np.linalg.solve(gram, working.transposed_times(column - working.times(found)))
+    found = inverse @ working.transposed_times(column)
+    found += inverse @ working.transposed_times(column - working.times(found))
     spread = np.linalg.norm(column - column.mean()) + INSIDE * np.linalg.norm(column)
     if np.linalg.norm(column - working.times(found)) > INSIDE * spread:
         raise ArgumentError(

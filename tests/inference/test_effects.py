@@ -72,7 +72,9 @@ def test_an_interval_is_the_delta_methods(data, formula):
     slope = np.array([log_odds(theta + h) - log_odds(theta - h) for h in steps]) / 2e-6
     half = special.ndtri(0.95) * np.sqrt(slope @ fit.cov_params().to_numpy() @ slope)
     found = fit.effects("dose", alpha=0.1).loc["placebo"].iloc[1]
-    assert_allclose(found[["lower", "upper"]], special.expit(log_odds(theta) + [-half, half]), 1e-6)
+    assert_allclose(
+        found[["lower", "upper"]], special.expit(log_odds(theta) + np.array([-half, half])), 1e-6
+    )
 
 
 def test_pooled_levels_keep_the_margins_of_the_free_fit(data):

@@ -70,3 +70,10 @@ def test_refusals(hypotheses, settings, message):
 def test_a_quasi_family_has_no_goric():
     with pytest.raises(pyome.ArgumentError, match="needs a log-likelihood"):
         groups(3, family="quasipoisson").compare_constraints({"up": "increasing(g)"})
+
+
+def test_a_design_that_its_constraints_identify():
+    X = pd.get_dummies(np.repeat(list("abc"), 2), dtype=float).assign(one=1.0)
+    model = pyome.GLM([1, 2, 4, 3, 6, 9], X, "gaussian", check_rank=False)
+    table = model.compare_constraints({"up": "a <= b <= c"}, constraints="a + b + c == 0")
+    assert_allclose(table["penalty"], [1 + 11 / 6, 4])

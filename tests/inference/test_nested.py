@@ -1,6 +1,7 @@
 """compare_lr_test."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -91,3 +92,12 @@ def test_refusals(small, message):
 def test_the_smaller_model_must_keep_the_equalities_of_the_larger():
     with pytest.raises(pyome.ArgumentError, match=r"lacks wool\[T.B\] == 0"):
         warp(FULL, constraints="wool[T.B] == 0").compare_lr_test(warp("breaks ~ wool"))
+
+
+def test_a_design_that_its_constraints_identify():
+    data = load("warpbreaks")
+    X = pd.get_dummies(data.tension, dtype=float).assign(one=1.0)
+    model = pyome.GLM(data.breaks, X, "poisson", check_rank=False)
+    large, small = (model.fit(constraints=text) for text in ("H + L + M == 0", "H == M == 0"))
+    test = large.compare_lr_test(small)
+    assert_allclose([test.statistic, test.df_num], [2 * (large.llf - small.llf), 1])
