@@ -6,7 +6,7 @@ are stored, so a product with S is a lookup and a product with Sᵀ is a `bincou
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from pyome._arrays import Floats, Indices
 from pyome.data.matrix import DesignMatrix, Selection, blocks, scale_rows
 from pyome.data.sparse_matrix import SparseMatrix
 
-#: A block has at least this many rows, so that they cost more than the tables that they fill.
-LONG_BLOCK = 2**16
+#: The few numbers for each of this many rows fit the processor's cache.
+LONG_BLOCK = 2**15
 #: With more than this share of its cells filled, a matrix multiplies faster as an array.
 CROWDED = 0.1
 
@@ -44,6 +44,15 @@ class Codes(NamedTuple):
         places = self.codes * other.count
         places += other.codes
         return places
+
+    def crossed(self, other: "Codes", weights: Floats | None) -> Floats:
+        """The sum of the weights times both values, by these codes and the other's."""
+        table = np.zeros(self.count * other.count)
+        for rows in blocks(len(self.codes), LONG_BLOCK):
+            down, across = self.rows(rows), other.rows(rows)
+            shares = across.weighted(down.weighted(None if weights is None else weights[rows]))
+            np.add.at(table, down.pairs(across), 1.0 if shares is None else shares)
+        return table.reshape(self.count, other.count)
 
 
 class Coding(NamedTuple):
@@ -102,9 +111,11 @@ class CodedMatrix(DesignMatrix):
 
     def _looked_up(self, by_code: Floats, absolute: bool = False) -> Floats:
         total = np.zeros(len(self))
-        for part, span in self._each():
-            found = scale_rows(by_code[span].take(part.codes), part.values)
-            total += abs(found) if absolute else found
+        for rows, (part, span) in product(blocks(len(self), LONG_BLOCK), self._each()):
+            found = by_code[span].take(part.codes[rows])
+            if part.values is not None:
+                found *= abs(part.values[rows]) if absolute else part.values[rows]
+            total[rows] += found
         return total
 
     def times(self, values: Floats) -> Floats:
@@ -128,9 +139,7 @@ class CodedMatrix(DesignMatrix):
         gram, margins = np.zeros((self.shape[1], self.shape[1])), {}
         for a, b in combinations(range(len(parts)), 2):
             one, other, down, across = parts[a], parts[b], codings[a], codings[b]
-            shares = other.weighted(one.weighted(weights))
-            table = np.bincount(one.pairs(other), shares, one.count * other.count)
-            table = table.reshape(one.count, other.count)
+            table = one.crossed(other, weights)
             if one.values is other.values is None and not (a in margins and b in margins):
                 margins[a], margins[b] = table.sum(axis=1), table.sum(axis=0)
             block = across.table @ (down.table @ table).T
@@ -171,8 +180,7 @@ class CodedMatrix(DesignMatrix):
         return self.columns(slice(j, j + 1)).times(np.ones(1))
 
     def blocks(self) -> Iterator[tuple[slice, DesignMatrix]]:
-        size = max(LONG_BLOCK, self.T.shape[0] ** 2)
-        return ((part, self.rows(part)) for part in blocks(len(self), size))
+        return ((part, self.rows(part)) for part in blocks(len(self), LONG_BLOCK))
 
     def sparse(self) -> Any:
         return self._indicators() @ self.T
