@@ -1,7 +1,7 @@
 """The columns of factors, stored as each row's level.
 
 X = S·T. S has an indicator column for each level, and T holds the contrasts. Only the codes and T
-are stored, so a product with S is a lookup and a product with Sᵀ is a `bincount`.
+are stored, so a product with S is a lookup and a product with Sᵀ is a sum by code.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,6 +20,16 @@ from pyome.data.sparse_matrix import SparseMatrix
 LONG_BLOCK = 2**15
 #: With more than this share of its cells filled, a matrix multiplies faster as an array.
 CROWDED = 0.1
+#: Up to this many parts, each pair's codes take little more memory than the parts' own.
+FEW_PARTS = 6
+
+
+def _totals(places: Any, weights: Floats | None, count: int) -> Floats:
+    """`np.bincount`. For many rows, SciPy adds up the repeated cells of one row twice as fast."""
+    if weights is None or len(places) <= LONG_BLOCK:
+        return np.bincount(places, weights, count)
+    ends = np.array([0, len(places)], places.dtype)
+    return sparse.csr_array((weights, places, ends), (1, count)).toarray()[0]
 
 
 class Codes(NamedTuple):
@@ -37,22 +47,13 @@ class Codes(NamedTuple):
         return self.values if weights is None else scale_rows(weights, self.values)
 
     def totals(self, weights: Floats | None) -> Floats:
-        return np.bincount(self.codes, self.weighted(weights), self.count)
+        return _totals(self.codes, self.weighted(weights), self.count)
 
     def pairs(self, other: "Codes") -> Indices:
         """Each row's place in the flattened table of these codes by the other's."""
         places = self.codes * other.count
         places += other.codes
         return places
-
-    def crossed(self, other: "Codes", weights: Floats | None) -> Floats:
-        """The sum of the weights times both values, by these codes and the other's."""
-        table = np.zeros(self.count * other.count)
-        for rows in blocks(len(self.codes), LONG_BLOCK):
-            down, across = self.rows(rows), other.rows(rows)
-            shares = across.weighted(down.weighted(None if weights is None else weights[rows]))
-            np.add.at(table, down.pairs(across), 1.0 if shares is None else shares)
-        return table.reshape(self.count, other.count)
 
 
 class Coding(NamedTuple):
@@ -94,6 +95,16 @@ class CodedMatrix(DesignMatrix):
     def __init__(self, parts: Sequence[Codes], contrasts: Contrasts, count: int) -> None:
         self.parts, self.contrasts, self.T = parts, contrasts, contrasts.matrix
         self.shape = (count, self.T.shape[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], Any] | None:
+        if len(self.parts) > FEW_PARTS:
+            return None
+        pairs = combinations(enumerate(self.parts), 2)
+        return {(a, b): one.pairs(other).astype(np.int32) for (a, one), (b, other) in pairs}
 
     def _each(self) -> Iterator[tuple[Codes, slice]]:
         return zip(self.parts, self.contrasts.spans, strict=True)
@@ -139,7 +150,9 @@ class CodedMatrix(DesignMatrix):
         gram, margins = np.zeros((self.shape[1], self.shape[1])), {}
         for a, b in combinations(range(len(parts)), 2):
             one, other, down, across = parts[a], parts[b], codings[a], codings[b]
-            table = one.crossed(other, weights)
+            places = one.pairs(other) if self._pairs is None else self._pairs[a, b]
+            table = _totals(places, other.weighted(one.weighted(weights)), one.count * other.count)
+            table = table.reshape(one.count, other.count)
             if one.values is other.values is None and not (a in margins and b in margins):
                 margins[a], margins[b] = table.sum(axis=1), table.sum(axis=0)
             block = across.table @ (down.table @ table).T
@@ -164,6 +177,8 @@ class CodedMatrix(DesignMatrix):
         return total
 
     def rows(self, chosen: Selection) -> "CodedMatrix":
+        if isinstance(chosen, slice) and chosen == slice(None):
+            return self
         if not isinstance(chosen, slice) and chosen.dtype == bool:
             chosen = np.flatnonzero(chosen)
         count = len(range(len(self))[chosen] if isinstance(chosen, slice) else chosen)

@@ -17,6 +17,7 @@ from pyome.likelihoods import guesses
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.conditioning import examine_columns
+from pyome.likelihoods.curvature_sum import CurvatureSum
 from pyome.likelihoods.dependence import Dependence, examine_any_columns, separation_across
 from pyome.likelihoods.layout import Layout
 from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
@@ -116,25 +117,26 @@ class Regression(Likelihood):
         size = len(point)
         if not Regression.allows(self, point):
             return Evaluation.undefined(size)
-        value, score, information = 0.0, np.zeros(size), np.zeros((size, size))
+        value, score, curvatures = 0.0, np.zeros(size), CurvatureSum(self.layout, self.X)
         for block in self.blocks(point):
             if not self.in_range(block):
                 return Evaluation.undefined(size)
             terms = self.response.row_terms(block.y, block.inputs)
             value += block.weighted(terms.value).sum()
             self.layout.add_slopes(score, block.X, terms.score, block.weights)
-            self.layout.add_curvatures(information, block.X, terms.curvature, block.weights)
+            curvatures.add(block.X, terms.curvature, block.weights)
+        information = curvatures.total()
         return Evaluation(float(value), score, information)
 
     def _summed(self, point: Floats, term: Callable[[Block], Triangle | None]) -> Floats | None:
         """The matrix in θ that the rows' matrices add up to. None if `term` gives none."""
-        total = np.zeros((len(point), len(point)))
+        total = CurvatureSum(self.layout, self.X)
         with np.errstate(all="ignore"):
             for block in self.blocks(point):
                 if (curvatures := term(block)) is None:
                     return None
-                self.layout.add_curvatures(total, block.X, curvatures, block.weights)
-        return total
+                total.add(block.X, curvatures, block.weights)
+            return total.total()
 
     def expected_curvatures(self, block: Block) -> Triangle | None:
         return self.response.row_expected(block.y, block.inputs)
