@@ -50,6 +50,10 @@ def test_further_equalities_are_the_anova():
     model = pyome.GLM(y, ALL[:, :4], "gaussian", check_rank=False)
     test = model.fit(constraints="x1 == x2 == x3 == 0").test_constraints().type_b
     assert test.pvalue == pytest.approx(stats.f_oneway(*y.reshape(3, -1)).pvalue)
+    null = pyome.GLM(y, ALL[:, :1], "gaussian").fit()
+    assert model.fit(constraints=ZERO_SUM).compare_lr_test(null).pvalue == pytest.approx(
+        test.pvalue
+    )
     with pytest.raises(pyome.ArgumentError, match="only identify"):
         model.fit(constraints=ZERO_SUM).test_constraints()
 

@@ -7,6 +7,7 @@ from pyomo.core import value
 from pyomo.core.expr import EqualityExpression
 
 from pyome._arrays import Floats
+from pyome.constraints.absolute import at_kinks
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint, is_pressed
 from pyome.fitting.following import Following
 from pyome.fitting.plan import Plan
@@ -88,6 +89,7 @@ def _constraint_state(
             scale = plan.supports.high[only[0]] - plan.supports.low[only[0]]
             if abs(theta[only[0]] - bound) < 1e-14 * scale:
                 theta[only[0]] = restrictions.theta[only[0]].value = bound
+    theta[at_kinks(tangent.labels, tangent.matrix * imposed[:, None], theta)] = 0.0
     if imposed.any():
         theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
     pulling = nu * ~as_written

@@ -89,11 +89,6 @@ def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> L
     constant = np.where(abs(rows.constant) > 1e-11 * abs(constraints.constant), rows.constant, 0.0)
     kept = np.isin(likelihood.names, likelihood.of_full_rank().names)
     whole = LinearConstraints(matrix[:, kept], constant, rows.equality, constraints.labels)
-    if not whole.matrix.any():
-        raise ArgumentError(
-            "These constraints only identify the coefficients. They restrict no fitted value, so"
-            " there is nothing to test."
-        )
     return whole.take(np.flatnonzero(whole.matrix.any(axis=1)))
 
 

@@ -28,7 +28,7 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
     """
     if not isinstance(other, Results):
         raise ArgumentError(f"Give another fit to compare with, not {type(other).__name__}.")
-    small, large = sorted([other, one], key=_size)
+    small, large = sorted(map(_of_full_rank, [other, one]), key=_size)
     _check_comparable(small, large)
     estimate, likelihood = large._estimate, large._likelihood
     within, df = _as_equalities(small._estimate, estimate), _size(large) - _size(small)
@@ -49,6 +49,14 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
     df_resid = likelihood.nobs - _size(large)
     scale = free_pearson(likelihood, top, df_resid) / df_resid
     return JointTest.of("Likelihood-ratio test", drop / scale, df, df_resid)
+
+
+def _of_full_rank(fit: Results) -> Results:
+    if fit._likelihood.free_directions is None:
+        return fit
+    linear_constraints(fit._estimate, "A likelihood-ratio test")
+    estimate, refits = fit._refits.of_full_rank()
+    return Results(estimate, fit.certificate, fit.solver, fit._covariance_choice, refits)
 
 
 def _equalities(estimate: Estimate) -> LinearConstraints:

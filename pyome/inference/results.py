@@ -262,5 +262,11 @@ class Results:
         With `bootstrap`, p-values come from that many data sets drawn from the model instead.
         """
         tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
-        linear_constraints(self._estimate, "A test of constraints")
-        return tests(*self._refits.of_full_rank(), self._covariance_choice, count, seed)
+        stated = linear_constraints(self._estimate, "A test of constraints")
+        estimate, refits = self._refits.of_full_rank()
+        if len(stated) and not len(estimate.constraints.tangent):
+            raise ArgumentError(
+                "These constraints only identify the coefficients. They restrict no fitted value,"
+                " so there is nothing to test."
+            )
+        return tests(estimate, refits, self._covariance_choice, count, seed)

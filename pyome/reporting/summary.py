@@ -134,7 +134,9 @@ def notes(fit: Results) -> list[str]:
     if estimate.inequality_binds:
         found.append(
             "An inequality binds, so Wald tests and intervals are not valid: standard errors are"
-            " conditional on the active set. test_constraints() gives valid tests."
+            " conditional on the active set."
+            + " test_constraints() gives valid tests."
+            * bool(estimate.constraints.is_linear.all())
         )
     elif equality.any():
         found.append("Standard errors are those of the model reparameterized by the equalities.")

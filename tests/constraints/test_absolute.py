@@ -32,7 +32,9 @@ def test_a_budget_is_a_lasso(size, rows):
     theta, nu = fit.params.to_numpy(), fit.multipliers.constraints.iloc[1]
     free = check_lasso(theta, (y - expit(X @ theta)) @ X, nu)
     assert abs(theta[1:]).sum() == pytest.approx(1, abs=1e-9) and not free.all()
-    assert (fit.bse.to_numpy()[1:][~free] == 0).all() and fit.df_resid == rows - free.sum()
+    assert not theta[1:][~free].any() and not fit.bse.to_numpy()[1:][~free].any()
+    assert fit.df_resid == rows - free.sum()
+    assert "sum of theirs" in " ".join(str(fit.explain()).split())
 
 
 @pytest.mark.parametrize(
