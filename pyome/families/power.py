@@ -88,6 +88,14 @@ class Poisson(PowerVariance):
         log_ratio = self.link.log_mean(eta, f) - np.log(y + (y == 0))
         return f.weigh(y, log_ratio) + (y - self.link.mean(eta, f))
 
+    def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        if not self.canonical:
+            return super().terms(y, eta)
+        # All three share one exponential.
+        mean = np.exp(eta)
+        score = y - mean
+        return y * (eta - np.log(y + (y == 0))) + score, score, mean
+
     def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
         if self.canonical:
             return y - self.link.mean(eta, f)
