@@ -128,7 +128,7 @@ class Refitter:
                 flat and equations.separation(free, None, False)
             ):
                 raise
-            return Peak(near.point, near.value, near.multipliers, attained=False)
+            return Peak(near.point, near.value, near.multipliers * near.dispersion, attained=False)
         result.check()
         found = result.estimate
         slopes = found.constraints.multipliers * found.dispersion
@@ -141,4 +141,4 @@ def drawn_peak(equations: Equations, constraints: LinearConstraints, start: Floa
     near = ascent.newton
     if not near.size <= LEVEL:
         raise SolverError("Newton's method found no maximum.")
-    return Peak(near.point, near.value, near.multipliers, attained=ascent.proven)
+    return Peak(near.point, near.value, near.multipliers * near.dispersion, attained=ascent.proven)
