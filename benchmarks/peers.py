@@ -9,6 +9,7 @@ import warnings
 import cvxpy
 import numpy as np
 import statsmodels.api as sm
+import tariff
 from firthmodels import FirthLogisticRegression
 from glum import GeneralizedLinearRegressor
 from model_peers import measure_all
@@ -97,6 +98,7 @@ if __name__ == "__main__":
     header("Logistic regression", "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
     word = "".join(sys.argv[1:])
     agreed = [measure(*case) for case in CASES if word in f"{case[0]} {case[1]}x{case[2]}"]
+    agreed += [tariff.measure(*case) <= AGREEMENT for case in tariff.CASES if word in case[0]]
     agreed.append(measure_all(word))
     if not all(agreed):
         sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

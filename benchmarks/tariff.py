@@ -51,7 +51,11 @@ def by_glum(data, ordered=()):
             own = [np.equal(names, f"{name}[T.{level}]") for level in data[name].cat.categories]
             falls += [1.0 * lower - higher for lower, higher in pairwise(own)]
         # As with ordered slopes, its barrier needs the smaller tolerance to agree.
-        settings = {"gradient_tol": 1e-10, "A_ineq": np.array(falls), "b_ineq": np.zeros(len(falls))}
+        settings = {
+            "gradient_tol": 1e-10,
+            "A_ineq": np.array(falls),
+            "b_ineq": np.zeros(len(falls)),
+        }
     peer = GeneralizedLinearRegressor(
         family="poisson", alpha=0, formula=FORMULA, drop_first=True, **settings
     )
