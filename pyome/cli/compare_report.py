@@ -9,6 +9,8 @@ from pyome._report import Table, printable
 from pyome.studies.suite import summarize
 
 FORMAT_VERSION = 1
+#: More groups than this would make the summary too wide, and get a table of their own.
+MOST_GROUPS = 6
 #: The heading and the format of each column that is not shown as it is.
 SHOWN = {
     "iterations": ("iter", "{:.0f}"),
@@ -41,8 +43,14 @@ def suite_report(results: DataFrame) -> str:
         [f"{group}: {problem}", status, ", ".join(rows.index.get_level_values("solver"))]
         for (group, problem, status), rows in failed
     ]
+    summary, groups = summarize(results), results.index.unique("group")
+    tables = [_text(summary, 1)]
+    if len(groups) > MOST_GROUPS:
+        counts = [[group, *map(str, summary[group])] for group in groups]
+        by_group = Table(["certified in", *summary.index], counts, 1)
+        tables = [_text(summary.drop(columns=groups), 1), by_group.text()]
     parts = [
-        _text(summarize(results), 1),
+        *tables,
         f"{_way(results)}\n"
         f"Counts are of the {len(results.index.droplevel('solver').unique())} problems. refuted:"
         " the solver claimed success, and the certificate denied it.\nCosts are medians, and errors"

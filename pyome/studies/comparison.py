@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from pyome.errors import ArgumentError, PyomeError, SolverError, check_choice
+from pyome.errors import ArgumentError, InfeasibleError, PyomeError, SolverError, check_choice
 from pyome.fitting.outcome import Attempt
 from pyome.fitting.steps import STARTS, attempt
 from pyome.formulation.problem import Problem
@@ -175,9 +175,13 @@ class _Contest:
         return work(lambda running: None)
 
     def _measured(self, choice: SolverChoice, repeats: int, timing: Timing) -> dict[str, Any]:
+        journal = Journal(timing=timing)
         try:
-            result, journal, seconds = self._repeated(choice, repeats, timing)
+            result, seconds = self._repeated(choice, repeats, journal)
         except Exception as error:
+            if isinstance(error, InfeasibleError) and journal.reports:
+                # That is this solver's verdict on nonlinear constraints, and another's may differ.
+                return {"status": Status.INFEASIBLE.value, "certified": False, "note": str(error)}
             if isinstance(error, PyomeError) and not isinstance(error, SolverError):
                 raise
             note = str(error) if isinstance(error, SolverError) else repr(error)
@@ -199,16 +203,16 @@ class _Contest:
             } | self._errors(result)
 
     def _repeated(
-        self, choice: SolverChoice, repeats: int, timing: Timing
-    ) -> tuple[Attempt, Journal, float]:
+        self, choice: SolverChoice, repeats: int, journal: Journal
+    ) -> tuple[Attempt, float]:
         times: list[float] = []
         for _ in range(repeats):
-            journal = Journal(timing=timing)
+            journal.reports.clear()
             result = self._solve(choice, journal)
             times.append(sum(report.seconds for report in journal.reports))
             if not result.succeeded or sum(times) > (choice.time_limit or np.inf):
                 break
-        return result, journal, median(times)
+        return result, median(times)
 
     def _errors(self, result: Attempt) -> dict[str, float]:
         estimate = result.estimate

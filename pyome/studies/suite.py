@@ -1,4 +1,4 @@
-"""A seeded set of regressions in six groups, each graded from easy to hard."""
+"""A seeded set of regressions in groups of six, each graded from easy to hard."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -10,13 +10,15 @@ import pandas as pd
 from scipy.special import expit
 
 from pyome.models.glm import GLM
+from pyome.models.model import Model
+from pyome.studies import suite_models
 from pyome.studies.comparison import compare_solvers
 
 
 class Case(NamedTuple):
     group: str
     label: str
-    build: Callable[[], GLM]
+    build: Callable[[], Model]
     #: Keywords for `fit` and `compare_solvers`.
     arguments: dict[str, Any]
 
@@ -56,9 +58,14 @@ def regression(
 
 
 def cases() -> list[Case]:
+    """A problem's seed is its position, so new ones go last."""
+    plain = [
+        (group, label, partial(regression, **shape), rest)
+        for group, label, shape, rest in _recipes()
+    ]
     return [
-        Case(group, label, partial(regression, seed, **shape), arguments)
-        for seed, (group, label, shape, arguments) in enumerate(_recipes())
+        Case(group, label, partial(build, seed), arguments)
+        for seed, (group, label, build, arguments) in enumerate([*plain, *_further_recipes()])
     ]
 
 
@@ -90,6 +97,40 @@ def _recipes() -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
     yield "method", "penalty 0.001, separated", separated, {"method": "penalized", "penalty": 1e-3}
     yield "method", "Firth", {}, {"method": "firth"}
     yield "method", "Firth, separated", separated, {"method": "firth"}
+
+
+def _further_recipes() -> Iterator[tuple[str, str, Callable[[int], Model], dict[str, Any]]]:
+    for label, terms, family, text in [
+        ("increasing", "C(dose) + x", "binomial", "increasing(dose)"),
+        ("umbrella", "C(dose) + x", "binomial", "umbrella(dose, peak=2)"),
+        ("concave", "C(dose) + x", "gaussian", "concave(dose)"),
+        ("in an interaction", "C(dose) * group", "binomial", "increasing(dose)"),
+        ("increasing spline", "bs(x, df=8)", "gaussian", "increasing(x)"),
+        ("convex spline", "bs(x, df=12)", "gaussian", "convex(x)"),
+    ]:
+        build = partial(suite_models.shaped, terms=terms, family=family)
+        yield "shapes", label, build, {"constraints": text}
+    for family, link, rows, columns in [
+        ("binomial", "log", 30, 2),
+        ("poisson", "identity", 30, 2),
+        ("binomial", "identity", 40, 3),
+        ("poisson", "sqrt", 60, 2),
+        ("poisson", "identity", 100, 5),
+        ("binomial", "log", 150, 5),
+    ]:
+        build = partial(
+            suite_models.on_an_edge, family=family, link=link, rows=rows, columns=columns
+        )
+        yield "edges", f"{family}, {link} link, {rows} x {columns}", build, {}
+    for label, added in suite_models.NONLINEAR.items():
+        yield "nonlinear", label, partial(_with_rows, rows=added), {}
+    for kind in ("quasipoisson", "Tweedie", "negative_binomial", "ordinal", "multinomial", "Cox"):
+        text = "increasing(dose, category=2)" if kind == "multinomial" else "increasing(dose)"
+        yield "models", kind, partial(suite_models.of_kind, kind=kind), {"constraints": text}
+
+
+def _with_rows(seed: int, rows: Callable[..., list[Any]]) -> Model:
+    return suite_models.WithRows(regression(seed, falling=True), rows)
 
 
 def run_suite(chosen: Iterable[Case], solvers: list[str], **settings: Any) -> pd.DataFrame:

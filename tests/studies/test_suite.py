@@ -24,7 +24,15 @@ def results():
 
 
 def test_the_groups():
-    assert list(Counter(case.group for case in CASES.values()).values()) == [6] * 6
+    assert list(Counter(case.group for case in CASES.values()).values()) == [6] * 10
+
+
+@pytest.mark.filterwarnings("ignore::pyome.errors.ConstraintWarning")
+@pytest.mark.parametrize("name", list(CASES)[36:])
+def test_something_binds_in_each_further_problem(name):
+    fit = CASES[name].build().fit(**CASES[name].arguments)
+    binding = fit.edges if name.startswith("edges") else fit.constraints
+    assert fit.method == "exact" and abs(binding.multiplier).max() > 1e-3
 
 
 def test_problems_are_seeded_and_as_labelled():
