@@ -59,7 +59,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--method", default="auto", choices=["auto", "exact", "penalized", "firth", "median"])
     add(
         "--penalty",
-        type=_penalty,
+        type=penalty,
         default=1.0,
         metavar="TAU",
         help="of a penalized fit: a number (default 1), or auto to choose it from the data",
@@ -69,7 +69,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--prior", type=float, nargs="+", metavar="W", help="a weight for each of the K points")
 
 
-def _penalty(text: str) -> float | str:
+def penalty(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:

@@ -3,9 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from pyome.cli.model_flags import penalty
 from pyome.errors import SolverError
 
-PASSED_ON = ("n", "p", "replicates", "seed", "data", "solver", "penalty", "workers", "scheduler")
+STUDY = ("n", "p", "replicates", "seed", "data", "solver", "penalty", "add")
+PASSED_ON = (*STUDY, "workers", "scheduler")
 
 
 def add_parser(subparsers: Any) -> ArgumentParser:
@@ -24,7 +26,14 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--seed", type=int, help="for drawing the data (default 0)")
     add("--data", metavar="FILE.rda", help="read the authors' data sets, and draw none")
     add("--solver", default="ipopt", metavar="NAME", help="for NRF and ME (default ipopt)")
-    add("--penalty", type=float, default=1.0, metavar="TAU", help="of penalized fits (default 1)")
+    add(
+        "--penalty",
+        type=penalty,
+        default=1.0,
+        metavar="TAU",
+        help="of ME and ME-penalized (default 1); auto is the same as --add ME-auto",
+    )
+    add("--add", choices=["ME-auto"], help="a fifth estimator, which chooses its own penalty")
     add = parser.add_argument_group("where it runs, which changes no result").add_argument
     add("--workers", type=int, metavar="COUNT", help="processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")

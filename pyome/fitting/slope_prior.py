@@ -21,7 +21,8 @@ from pyome.likelihoods.guesses import REACH
 from pyome.likelihoods.regression import Regression
 
 #: Before the data are seen, the median of σ: the standard deviation of logistic slopes, each times
-#: its column's spread. Settled by `python benchmarks/separation.py --designs tuning`.
+#: its column's spread. It and `tuning.DOUBT` were settled on other designs than those of
+#: benchmarks/separation.py: docs/separation.md lists them.
 TYPICAL_SPREAD = 1.6
 #: A column with less than this share in the constant has no part in it but by rounding.
 NO_SHARE = 1e-8

@@ -10,8 +10,8 @@ from pyome.reporting.plots.canvas import BLACK, BLUE, GREY, ORANGE, open_frame
 from pyome.studies.simulation.measures import coefficient_names
 from pyome.studies.simulation.study import Study
 
-COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE}
-MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^"}
+COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE, "ME-auto": "#1b9e77"}
+MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^", "ME-auto": "D"}
 #: The axis of the bias is linear within this distance of 0, and logarithmic beyond.
 LINEAR_BIAS = 0.1
 #: NR can run to 1e26. It is drawn up to this multiple of the others' largest, and labelled beyond.
@@ -76,10 +76,13 @@ def relative_bias(study: Study) -> Any:
         # A true value of 0 has no relative bias.
         beta = pd.Series({name: truth[name] for name in coefficient_names(p) if truth[name]})
         rows = estimates[(estimates.n == n) & (estimates.p == p)]
-        for shift, name in ((-0.26, "NRF"), (0.0, "ME"), (0.26, "ME-penalized")):
+        names = [name for name in rows.estimator.unique() if name != "NR"]
+        room = 0.78 / len(names)
+        for place, name in enumerate(names):
             own = rows.loc[rows.estimator == name, beta.index].dropna()
             if not own.empty:
-                _boxes(axes, ((own - beta) / beta.abs()).to_numpy(float), shift, name)
+                shift = room * (place - (len(names) - 1) / 2)
+                _boxes(axes, ((own - beta) / beta.abs()).to_numpy(float), shift, room, name)
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         labels = [f"$\\beta_{{{name[4:]}}}$\n{value:.2g}" for name, value in beta.items()]
         axes.set_xticks(range(len(beta)), labels)
@@ -90,18 +93,18 @@ def relative_bias(study: Study) -> Any:
         axes.set_title(f"n = {n}, p = {p}", loc="left")
         if axes.patches:
             place = {"loc": "lower right", "bbox_to_anchor": (1, 0.97)}
-            axes.legend(ncols=3, frameon=False, fontsize="small", **place)
+            axes.legend(ncols=len(names), frameon=False, fontsize="small", **place)
         open_frame(axes)
     panels[-1].set_xlabel("coefficient and its true value (boxes: quartiles; whiskers: 5% to 95%)")
     return figure
 
 
-def _boxes(axes: Any, relative: Any, shift: float, name: str) -> None:
+def _boxes(axes: Any, relative: Any, shift: float, room: float, name: str) -> None:
     colour = COLOURS[name]
     parts = axes.boxplot(
         relative,
         positions=np.arange(relative.shape[1]) + shift,
-        widths=0.21,
+        widths=0.8 * room,
         whis=(5, 95),
         showfliers=False,
         showcaps=False,

@@ -20,9 +20,12 @@ import numpy as np
 from pyome._version import __version__
 from pyome.errors import ArgumentError, DataError
 from pyome.studies.simulation.cells import Cell, cell_name
-from pyome.studies.simulation.estimators import Fits
+from pyome.studies.simulation.estimators import AUTO, Fits
 
-FORMAT, FORMAT_VERSION = "pyome simulation", 1
+FORMAT = "pyome simulation"
+#: Format 2 has the setting "add", and a column in each chunk for that estimator. A study with no
+#: such estimator is still written in format 1, so that an older pyome can resume it.
+FORMAT_VERSIONS = (1, 2)
 UNFINISHED = ".pyome-unfinished-"
 CELL_PARTS = ("X", "beta", "responses")
 
@@ -40,6 +43,12 @@ class Folder:
         if all(entry.name.startswith(UNFINISHED) for entry in self.path.iterdir()):
             self._create_manifest(settings)
         stored = self._settings()
+        if stored.get("add") != settings.get("add"):
+            has, remedy = ("with", "Add it") if stored.get("add") else ("without", "Leave it out")
+            raise ArgumentError(
+                f"{self.path} holds a study {has} the estimator {AUTO}."
+                f" {remedy} to resume that study, or name another folder."
+            )
         changes = [
             f"{name} is {stored.get(name)} there and {value} here"
             for name, value in settings.items()
@@ -53,7 +62,8 @@ class Folder:
         (self.path / "chunks").mkdir(exist_ok=True)
 
     def _create_manifest(self, settings: Mapping[str, Any]) -> None:
-        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "pyome": __version__}
+        version = 2 if "add" in settings else 1
+        head = {"format": FORMAT, "format_version": version, "pyome": __version__}
         text = json.dumps(head | {"settings": settings}, indent=2) + "\n"
         with self._draft(text.encode()) as draft:
             try:
@@ -70,12 +80,17 @@ class Folder:
             ours, version = manifest["format"] == FORMAT, manifest["format_version"]
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             ours = False
-        if ours and version != FORMAT_VERSION:
+        if ours and version not in FORMAT_VERSIONS:
             raise ArgumentError(
-                f"{self.path} holds a study in format {version!r}, and this pyome reads format"
-                f" {FORMAT_VERSION}. Upgrade pyome, or name another folder."
+                f"{self.path} holds a study in format {version!r}, and this pyome reads formats"
+                f" up to {max(FORMAT_VERSIONS)}. Upgrade pyome, or name another folder."
             )
-        if not ours or not isinstance(manifest.get("settings"), dict):
+        if ours and not isinstance(manifest.get("settings"), dict):
+            raise ArgumentError(
+                f"{self.path} is not empty, and its manifest.json lacks the settings that format"
+                f" {version} has. Name a new or empty folder."
+            )
+        if not ours:
             raise ArgumentError(
                 f"{self.path} is not empty, and has no manifest.json of a study."
                 " Name a new or empty folder."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyome._arrays import Floats
 from pyome.studies.simulation.cells import Cell
-from pyome.studies.simulation.estimators import ESTIMATORS, FAILED, NOT_CONVERGED, Fits
+from pyome.studies.simulation.estimators import FAILED, NOT_CONVERGED, Fits
 
 
 def coefficient_names(p: int) -> list[str]:
@@ -16,7 +16,7 @@ def coefficient_names(p: int) -> list[str]:
 
 def summary_rows(cell: Cell, fits: Fits) -> list[dict[str, Any]]:
     rows = []
-    for column, estimator in enumerate(ESTIMATORS):
+    for column, estimator in enumerate(fits.estimators):
         status = fits.status[:, column]
         failed = status == FAILED
         counts = {
@@ -51,12 +51,12 @@ def _moments(errors: Floats) -> dict[str, float]:
 
 
 def estimate_rows(cell: Cell, fits: Fits) -> pd.DataFrame:
-    replicates, width = len(fits.separated), len(ESTIMATORS)
+    replicates, width = len(fits.separated), len(fits.estimators)
     labels = {
         "n": cell.n,
         "p": cell.p,
         "replicate": np.arange(1, replicates + 1).repeat(width),
-        "estimator": np.tile(ESTIMATORS, replicates),
+        "estimator": np.tile(fits.estimators, replicates),
         "separated": fits.separated.repeat(width),
         "status": fits.status.ravel(),
         "message": fits.message.ravel(),

@@ -27,7 +27,8 @@ def simulate(
     seed: int | None = None,
     data: str | os.PathLike[str] | None = None,
     solver: str = "ipopt",
-    penalty: float = 1.0,
+    penalty: float | str = 1.0,
+    add: str | Sequence[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -40,8 +41,9 @@ def simulate(
         replicates: responses in each cell. By default 10,000, or all that `data` has.
         seed: for drawing the data. By default 0.
         data: the authors' `simulated_data.rda`, to read in place of drawing.
-        solver: does every solve of NRF, ME and ME-penalized.
-        penalty: τ of every penalized fit.
+        solver: does the solves of every estimator but NR.
+        penalty: τ of ME and ME-penalized. "auto" leaves theirs at 1, and adds ME-auto.
+        add: "ME-auto", for a fifth estimator that chooses τ from each data set.
         workers: how many processes. By default one for each core.
         scheduler: the address of a Dask scheduler, whose workers then do the fits.
         progress: whether to show a bar, where there is a terminal or a notebook.
@@ -52,7 +54,7 @@ def simulate(
     if not isinstance(out, str | os.PathLike) or out == "":
         raise ArgumentError(f"out must name a folder, not {out!r}.")
     _check_resources(workers, scheduler)
-    fitting = fit_settings(solver, penalty)
+    fitting = fit_settings(solver, penalty, add)
     cells, design = choose_cells(n, p, replicates, seed, data)
     folder = Folder(out)
     folder.claim(design | fitting)

@@ -7,10 +7,11 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from pyome.errors import ArgumentError
+from pyome.errors import ArgumentError, check_choice
 from pyome.solvers.run import SolverChoice
 from pyome.studies.simulation.authors_data import read_rda
 from pyome.studies.simulation.cells import Cell, draw_cell
+from pyome.studies.simulation.estimators import AUTO
 
 PAPER_N, PAPER_P, PAPER_REPLICATES = (15, 50, 200), (1, 5, 10), 10_000
 
@@ -23,15 +24,21 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def fit_settings(solver: str, penalty: float) -> dict[str, Any]:
+def fit_settings(solver: str, penalty: float | str, add: Any = None) -> dict[str, Any]:
+    """Without an added estimator, the settings are those of format 1."""
+    added = [] if add is None else list(add) if isinstance(add, list | tuple) else [add]
+    for name in added:
+        check_choice("estimator to add", name, (AUTO,))
+    if isinstance(penalty, str) and penalty == "auto":
+        penalty, added = 1.0, [AUTO]
     if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 < penalty < math.inf:
-        raise ArgumentError(f"penalty must be a positive number, not {penalty!r}.")
+        raise ArgumentError(f'penalty must be a positive number or "auto", not {penalty!r}.')
     if SolverChoice(solver).form != "kernel":
         raise ArgumentError(
             f"{solver} needs plain expressions, which cannot hold Firth's score."
             ' Choose a solver that runs in process, such as "ipopt".'
         )
-    return {"solver": solver, "penalty": float(penalty)}
+    return {"solver": solver, "penalty": float(penalty)} | ({"add": [AUTO]} if added else {})
 
 
 def choose_cells(

@@ -42,7 +42,8 @@ class Study:
             + [f"{rate:.3f}" for rate in (cell.separation_rate.iloc[0], *cell.nonconvergence_rate)]
             for _, cell in self.summary.groupby(["n", "p"], sort=False)
         ]
-        return Table(["n", "p", "separated", *(f"nc {name}" for name in ESTIMATORS)], rows, 0)
+        names = self.summary.estimator.unique()
+        return Table(["n", "p", "separated", *(f"nc {name}" for name in names)], rows, 0)
 
     def _errors(self) -> Table:
         rows = [

@@ -24,6 +24,7 @@ class Job(NamedTuple):
     responses: Mask
     solver: str
     penalty: float
+    add: Sequence[str] = ()
 
 
 def _compute(index: int, job: Job, version: str) -> tuple[int, Fits]:
