@@ -51,4 +51,4 @@ def at_kinks(labels: Sequence[str], binding: Floats, theta: Floats) -> Mask:
     rows = binding[[k for k, label in enumerate(labels) if _SIGNS.search(label)]]
     shares = abs(rows * theta)
     slight = shares <= LOST_IN_SUM * shares.sum(axis=1, keepdims=True)
-    return np.asarray(slight.all(axis=0) & (rows > 0).any(axis=0) & (rows < 0).any(axis=0))
+    return np.asarray(slight.all(axis=0) & (rows != rows[:1]).any(axis=0))
