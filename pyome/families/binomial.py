@@ -37,7 +37,10 @@ class Binomial(Family):
     def response(self, design: Design) -> tuple[Floats, Floats | None]:
         y, trials, weights = design.y, design.trials, design.weights
         if trials is None:
-            advice = "a binomial response is 0 or 1. For counts of successes, give the trials"
+            advice = (
+                "a binomial response is 0 or 1. For counts of successes, give the trials. The"
+                " quasibinomial family takes any share"
+            )
             odd = (y != 0) & (y != 1)
             if weights is not None:
                 # As in R, a share of successes may come with its number of trials as the weight.

@@ -80,7 +80,10 @@ class Poisson(PowerVariance):
         refuse_rows(design, y < 0, "a Poisson count cannot be negative")
         # A rate may come with its exposure as the weight.
         odd = fractional(y) if weights is None else fractional(y) & fractional(y * weights)
-        advice = "a Poisson count is a whole number. For a rate, give the count and an offset"
+        advice = (
+            "a Poisson count is a whole number. For a rate, give the count and an offset or an"
+            " exposure. The quasipoisson family takes any number from 0 up"
+        )
         refuse_rows(design, odd, advice)
         return y, weights
 

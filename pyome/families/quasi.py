@@ -17,7 +17,7 @@ class Quasi(Family):
 
     has_dispersion = True
     has_density = False
-    adjustments = ()
+    adjustments: tuple[str, ...] = ()
 
     def log_likelihood(self, design: Design, deviance: float) -> float:
         return np.nan

@@ -48,7 +48,8 @@ def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
         )
     if free.mean_on_edge:
         warn(
-            "Without its inequalities this fit is on the edge of what its link allows, so these"
+            estimate.spec.likelihood.edge_meaning
+            or "Without its inequalities this fit is on the edge of what its link allows, so these"
             " intervals can be too short.",
             ConstraintWarning,
         )

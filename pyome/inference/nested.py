@@ -41,7 +41,7 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
     drop = deviance_drop(estimate, top, null)
     if small._estimate.mean_on_edge or estimate.mean_on_edge:
         warn(
-            "A fit is on the edge of what its link allows, so this p-value is rough.",
+            "A fit is on the edge of what its model allows, so this p-value is rough.",
             ConstraintWarning,
         )
     if not likelihood.has_dispersion:
