@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -224,3 +225,16 @@ def test_drawn_levels_have_the_fitted_probabilities(kind):
     drawn = likelihood.response.draw(likelihood.data, inputs, 1.0, np.random.default_rng(0))
     shares = np.bincount(drawn.astype(int), minlength=4) / copies
     assert_allclose(shares, fit.predict().iloc[0], atol=4 * 0.5 / np.sqrt(copies))
+
+
+def test_a_cluster_test_allows_for_few_treated_clusters_as_the_binomial_one_does():
+    """They differ a little, since the binomial test also estimates each row's variance."""
+    groups = np.arange(120) // 10
+    treated = pd.DataFrame({"treated": 1.0 * (groups < 3)})
+    y = np.append(np.tile([0, 1, 1, 1, 1, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0], 2), simulated(0, 90, 2)[0])
+    settings = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    ours, binomial = (
+        model.fit(constraints="treated >= 0", **settings).test_constraints().type_a.pvalue
+        for model in (pyome.Ordinal(y, treated), pyome.GLM(y, treated.assign(one=1.0)))
+    )
+    assert ours == pytest.approx(binomial, rel=0.05)

@@ -15,8 +15,10 @@ from pyome.errors import DataError
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate, Peak
 from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.level_moments import level_moments
 from pyome.inference.sandwich_moments import Moments, leverages, sandwich_moments, working_variances
 from pyome.likelihoods.base import Equations
+from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.turned import scaled, turned
 
@@ -110,6 +112,11 @@ class Sandwich:
             Z, R = np.linalg.qr(np.column_stack([columns[:, 0], columns[:, 1:] @ self.axes]))
             design = (DenseMatrix(Z), R[:, 1:] @ self.contrasts, np.ones(len(Z)))
             return sandwich_moments(*design, self._totals, self._repeats, clusters is not None)
+        if clusters is not None:
+            regression = Regression.required(self.likelihood, "A cluster")
+            if regression.response.mean_names:
+                at = (self.peak.point, self.axes, self.contrasts)
+                return level_moments(regression, *at, self._totals)
         # With no design to go by, every row or cluster has the same leverage.
         inflation = self.choice.inflation(count, self.df_resid)
         if clusters is None:
