@@ -50,12 +50,9 @@ def by_glum(data, ordered=()):
         for name in ordered:
             own = [np.equal(names, f"{name}[T.{level}]") for level in data[name].cat.categories]
             falls += [1.0 * lower - higher for lower, higher in pairwise(own)]
-        # As with ordered slopes, its barrier needs the smaller tolerance to agree.
-        settings = {
-            "gradient_tol": 1e-10,
-            "A_ineq": np.array(falls),
-            "b_ineq": np.zeros(len(falls)),
-        }
+        # Its barrier method agrees only with a smaller tolerance and more steps than the default.
+        settings = {"gradient_tol": 1e-10, "max_iter": 10_000}
+        settings |= {"A_ineq": np.array(falls), "b_ineq": np.zeros(len(falls))}
     peer = GeneralizedLinearRegressor(
         family="poisson", alpha=0, formula=FORMULA, drop_first=True, **settings
     )

@@ -67,6 +67,7 @@ def test_derivatives_against_differences(name, method):
     jacobian = slopes(lambda x: at(x).score @ axes, point, axes)
     assert_allclose(axes.T @ found.information @ axes, -jacobian, **close)
     assert_allclose(equations.row_scores(point).sum(axis=0) @ axes, found.score @ axes, **close)
+    assert_allclose(equations.score_matrix(point).dense(), equations.row_scores(point))
     if equations.has_objective:
         bend = slopes(lambda x: -axes.T @ at(x).information @ direction, point, axes)
         curvature = axes.T @ equations.curvature(point, direction) @ axes

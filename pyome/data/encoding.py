@@ -107,8 +107,7 @@ def main_effects(
         if len(term) != 1 or not isinstance(value := values[term[0]], Categorical):
             continue
         # Any row at a level shows how the level is coded, whatever the contrasts.
-        examples = np.empty(len(value.levels), dtype=np.intp)
-        examples[value.labels.codes] = np.arange(len(X))
+        examples = _example_rows(value.labels.codes, len(value.levels))
         effects = np.zeros((len(examples), X.shape[1]))
         effects[:, span.start : span.stop] = (
             X.rows(examples).columns(slice(span.start, span.stop)).dense()
@@ -119,6 +118,15 @@ def main_effects(
             declared = declared_order(table[column])
         factors[term[0]] = Factor(tuple(value.levels), effects, interacts, declared, column)
     return factors
+
+
+def _example_rows(codes: Any, levels: int) -> Any:
+    """A row at each level. Most tables show them all in their first rows."""
+    examples = np.full(levels, -1)
+    for some in (codes[: 20 * levels], codes):
+        if (examples < 0).any():
+            examples[some] = np.arange(len(some))
+    return examples
 
 
 def _check_factor(name: str, value: Any, rows: int, grouped: bool) -> None:

@@ -5,11 +5,13 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyome._arrays import Floats, Mask
 from pyome._passages import Written, display, words
 from pyome.data.design import Design
-from pyome.data.matrix import DenseMatrix, DesignMatrix
+from pyome.data.matrix import DesignMatrix
+from pyome.data.sparse_matrix import from_sparse
 from pyome.families.count_terms import log_ratio, saturated
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.negative_binomial import NegativeBinomial
@@ -108,13 +110,12 @@ class EstimatedAlpha(NegativeBinomial):
         rows = super().separation_rows(design, X, data)
         if rows is None or not rows.signs.any():
             return None
-        cells = np.pad(X.dense(), (0, 1))
-        cells[-1, -1] = 1.0
+        matrix = from_sparse(sparse.block_diag([X.sparse(), sparse.eye_array(1)], format="csr"))
 
         def cause(separated: Mask) -> str:
             return rows.cause(separated[:-1])
 
-        return SeparationRows(DenseMatrix(cells), np.append(rows.signs, 0.0), cause)
+        return SeparationRows(matrix, np.append(rows.signs, 0.0), cause)
 
     def step_proves_overlap(self, y: Floats, inputs: Inputs, moves: Inputs) -> bool:
         """As for any family, with α's part in the Newton equations of the coefficients."""

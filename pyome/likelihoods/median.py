@@ -7,9 +7,10 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
-from pyome.data.matrix import DesignMatrix
+from pyome.data.matrix import DesignMatrix, blocks
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.turned import scaled
 
 #: The step of a central difference in η, as a share of the distance to the end of η's range.
 STEP = 1e-5
@@ -82,7 +83,8 @@ class MedianScore(FirthScore):
 
     def _reaches(self, columns: Floats) -> Iterator[tuple[Any, DesignMatrix, Floats]]:
         """X·columns, a block of rows at a time."""
-        for rows, X in self.X.blocks():
+        for rows in blocks(len(self.X)):
+            X = self.X.rows(rows)
             yield rows, X, X.times(columns)
 
     def _added(self, shift: _Shift) -> Floats:
@@ -101,11 +103,11 @@ class MedianScore(FirthScore):
         own = rising * at.skew + at.weights * self._skew_slope(at)
         through, slopes = np.zeros((2, size, size))
         for rows, X, reach in self._reaches(at.directions):
-            through += X.dense().T @ ((at.weights[rows] * at.skew[rows])[:, None] * reach * reach)
+            through += X.transposed_times((at.weights[rows] * at.skew[rows])[:, None] * reach**2)
         through = at.inverse @ through
         for rows, X, reach in self._reaches(at.directions):
             indirect = rising[rows, None] * (at.shift * reach - 3 * X.times(through))
-            slopes += (reach * (own[rows, None] * reach * reach + indirect)).T @ X.dense()
+            slopes += X.transposed_times(reach * (own[rows, None] * reach * reach + indirect)).T
         slopes = self.basis.to_working(at.errors[:, None] * slopes)
         return self.X.gram(rising * at.moves) + self.X.gram(at.weights) @ slopes
 
@@ -129,10 +131,11 @@ class MedianScore(FirthScore):
         added = self._added(shift)
         return lambda trial: firth(trial) + float(added @ (trial - point))
 
-    def row_scores(self, point: Floats) -> Floats:
-        shift = self._shift_at(point)
-        assert shift is not None
-        return super().row_scores(point) + self.X.dense() * (shift.weights * shift.moves)[:, None]
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        hat, shift = self._hat_at(point), self._shift_at(point)
+        assert hat is not None and shift is not None
+        added = hat.leverage * hat.bend / 2 + shift.weights * shift.moves
+        return scaled(self.X, self.glm.row_slopes(point)[0] + added)
 
     def written_adjustment(self) -> list[Passage]:
         return [
