@@ -12,7 +12,7 @@ from pyome._arrays import Floats, Indices
 from pyome.constraints.linear import LinearConstraints
 from pyome.data.columns import listing
 from pyome.data.matrix import DenseMatrix, DesignMatrix
-from pyome.data.predictors import Predictor, matrix_at, predictor, predictors
+from pyome.data.predictors import Predictor, ignoring_others, matrix_at, predictor, predictors
 from pyome.errors import ArgumentError
 from pyome.likelihoods.regression import Regression
 
@@ -101,7 +101,8 @@ def _constraint_order(
     own = np.arange(len(found.order.levels))
     if not len(stated):
         return own
-    X = matrix_at(regression.design, 0 * own, {found.name: found.level_cells})
+    design = ignoring_others(regression.design, set(found.variables))
+    X = matrix_at(design, 0 * own, {found.name: found.level_cells})
     effects = regression.layout.in_theta(X.dense())
     effects -= effects.mean(axis=0)
     # A row that compares two levels is a sum of their effects, with two weights that are not 0.
@@ -127,6 +128,9 @@ def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRow
     """The rows that count, had they all each combination of the axes' values in turn."""
     design, names = regression.design, [axis.predictor.name for axis in axes]
     rows = np.arange(len(design.y))[regression.kept]
+    if len(rows) == len(design.y) and not design.dropped:
+        # On all the rows together, another column's x - x.mean() comes out as it did in the fit.
+        design = ignoring_others(design, {v for axis in axes for v in axis.predictor.variables})
     places = np.array(list(product(*(range(len(axis.labels)) for axis in axes))))
     changes = {name: axis.cells[k] for name, axis, k in zip(names, axes, places.T, strict=True)}
 

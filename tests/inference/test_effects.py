@@ -99,6 +99,16 @@ def test_a_grid_and_a_split(data):
     assert_allclose(found, fit.predict(rows.assign(age=60, dose="5 mg")).mean())
 
 
+def test_another_column_may_be_centred_in_the_formula(data):
+    plain, centred = (
+        poisson(f"y ~ dose * {years}", data).fit(constraints="increasing(dose)")
+        for years in ("years", "I(years - years.mean())")
+    )
+    assert_allclose(centred.effects("dose"), plain.effects("dose"), rtol=1e-6)
+    with pytest.raises(pyome.DataError, match="depends on the other"):
+        centred.effects("years")
+
+
 def test_levels_come_in_the_order_that_the_constraint_gave(data):
     order = ["5 mg", "placebo", "10 mg"]
     fit = poisson("y ~ dose", data).fit(
