@@ -59,20 +59,21 @@ def extras(
 ) -> dict[str, Any]:
     """What the flags ask for, by its key in the JSON. `settings` are the arguments of `fit`."""
     found: dict[str, Any] = {}
+    free = {name: value for name, value in settings.items() if name != "constraints"}
     if arguments.effects is not None:
         found["effects"] = fit.effects(arguments.effects, by=arguments.by)
     if arguments.goric:
         # Only a design that its constraints identify needs them in every hypothesis.
         common = settings["constraints"] if arguments.no_check_rank else None
         found["goric"] = model.compare_constraints(
-            dict(arguments.goric), seed=arguments.seed, **settings | {"constraints": common}
+            dict(arguments.goric), seed=arguments.seed, constraints=common, **free
         )
     if arguments.wald_test:
         found["t_test"] = fit.t_test(arguments.wald_test).summary_frame()
         found["wald_test"] = fit.wald_test(arguments.wald_test)
     if arguments.lr_test is not None:
         other = build_model(Namespace(**vars(arguments) | {"formula": arguments.lr_test}))
-        found["lr_test"] = fit.compare_lr_test(other.fit(**settings | {"constraints": None}))
+        found["lr_test"] = fit.compare_lr_test(other.fit(**free))
     if arguments.plot is not None:
         _write_plot(fit, arguments)
     return found

@@ -40,7 +40,7 @@ class MadeUpRows(NamedTuple):
 def grid_axes(
     regression: Regression, stated: LinearConstraints, column: str, by: str | None, at: Any
 ) -> list[Axis]:
-    axes = []
+    axes: list[Axis] = []
     for name in [column] if by is None else [column, by]:
         if not isinstance(name, str):
             raise ArgumentError(f"Give one column's name, not {name!r}. A second goes in by=.")

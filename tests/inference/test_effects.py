@@ -101,8 +101,7 @@ def test_a_grid_and_a_split(data):
 
 def test_another_column_may_be_centred_in_the_formula(data):
     plain, centred = (
-        poisson(f"y ~ dose * {years}", data).fit(constraints="increasing(dose)")
-        for years in ("years", "I(years - years.mean())")
+        poisson(f"y ~ dose * {years}", data).fit() for years in ("years", "I(years - years.mean())")
     )
     assert_allclose(centred.effects("dose"), plain.effects("dose"), rtol=1e-6)
     with pytest.raises(pyome.DataError, match="depends on the other"):

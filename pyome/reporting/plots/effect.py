@@ -71,7 +71,9 @@ def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
             pen.line(seen_at + dodge, seen, color=colour if count > 1 else BLACK, **_OBSERVED)
 
     _label_axes(pen, effects, names if is_factor else None)
-    keys = {f"fitted, {100 * (1 - alpha):g}% interval": {"color": BLUE if count == 1 else BLACK}}
+    keys: dict[str, dict[str, Any]] = {
+        f"fitted, {100 * (1 - alpha):g}% interval": {"color": BLUE if count == 1 else BLACK}
+    }
     keys |= (
         {"without constraints": {"color": GREY, **_free_style(is_factor)}} if constrained else {}
     )
