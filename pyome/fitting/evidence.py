@@ -14,11 +14,14 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.constraints.projection import independent_rows
 from pyome.errors import SolverError
-from pyome.fitting.ascent import Newton, ascend
+from pyome.fitting.ascent import Newton, ascend, newton_step
 from pyome.fitting.slope_prior import PriorTerms, SlopePrior
 from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.regression import Regression
+
+#: A χ² passes its mean by this many standard deviations, plus 2 each, under 1 time in 5,000.
+REJECTED = 4.0
 
 
 class Trial(NamedTuple):
@@ -90,7 +93,7 @@ class Evidence:
             height = gain / phi - (self.regression.nobs + (self._borrowed > 0)) / 2 * np.log(phi)
         else:
             height = here.value + gain - strength * self._top
-        axes, penalty = newton.axes, strength / phi
+        axes, penalty = newton.axes, float(strength / phi)
         volume = np.log(axes.diagonal()).sum() if newton.curved else np.linalg.slogdet(axes)[1]
         moves = self._root @ axes
         if len(self._equalities):
@@ -100,6 +103,17 @@ class Evidence:
         evidence = float(height + volume + self.shrunk / 2 * np.log(penalty))
         risk = float((moves**2).sum())
         return Trial(penalty, phi, evidence, newton.point, newton.target, axes, risk)
+
+    def demanded(self, trial: Trial) -> Floats:
+        """The trial's estimate, or the unpenalized one if the data plainly reject the trial's.
+
+        Nearly collinear columns can need slopes far beyond their supports. No τ then shows a gain.
+        """
+        plain = self.parts(trial.visited)[0]
+        free = newton_step(trial.visited, plain, self.rows, trial.dispersion)
+        # Under the prior, the step's squared length is below a χ² with this many degrees of freedom.
+        limit = self.shrunk + REJECTED * (np.sqrt(2 * self.shrunk) + 2)
+        return free.target if free and free.curved and free.size**2 > limit else trial.point
 
     def _climb(self, start: Floats, tolerance: float, boxed: bool = False) -> Newton:
         """The supports' ends are many rows, so they join the constraints only once one is met."""

@@ -15,6 +15,7 @@ from pyome.fitting.identification import identified, pinned_anyhow
 from pyome.fitting.plateau import cross_plateaus
 from pyome.fitting.tuning import Tuning, choose_penalty
 from pyome.fitting.wall_rows import add_walls, check_domain
+from pyome.formulation.own_parts import check_objective_is_entropy
 from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
@@ -78,8 +79,10 @@ def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:
 
 class Planner:
     def __init__(self, problem: Problem, restrictions: Restrictions, tight: bool) -> None:
+        #: With penalty="auto", the penalized fit also stands in where the exact one is not unique.
+        self.may_shrink = problem.spec.chooses_penalty and problem.spec.method == "auto"
         if not problem.came_pinned:
-            plain, penalized = problem.spec.likelihood, bool(problem.penalty)
+            plain, penalized = problem.spec.likelihood, bool(problem.penalty) or self.may_shrink
             problem.set_likelihood(identified(plain, restrictions.linear, penalized=penalized))
         self.problem, self.restrictions, self.spec = problem, restrictions, problem.spec
         self.likelihood, self.equations = self.spec.likelihood, self.spec.equations
@@ -92,6 +95,10 @@ class Planner:
         """For separated data this is an exact plan that carries the separation."""
         if len(self.linear):
             check_domain(self.likelihood, self.restrictions.linear)
+        loose = self.likelihood.free_directions is not None and self.likelihood.pins is None
+        if loose and self.may_shrink and not self.problem.penalty:
+            check_objective_is_entropy(self.problem, "The columns are collinear.")
+            self.problem.penalize(self.spec.penalty)
         if self.problem.penalty:
             return self.penalized(self.problem.penalty)
         rows = self.rows if self.scored.all() else self.rows.joined(self._unscored_rows())

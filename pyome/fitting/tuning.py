@@ -63,7 +63,7 @@ def choose_penalty(spec: Specification, rows: LinearRows) -> Choice:
         evidence = Evidence(regression, prior, rows)
         strengths, trials, weights = _posterior(evidence, start)
         chosen = _chosen(evidence, strengths, trials, weights)
-        wider = prior.covering(chosen.point, regression.ranges())
+        wider = prior.covering(evidence.demanded(chosen), regression.ranges())
         if wider is prior:
             break
         prior, start = wider, chosen.point
@@ -76,7 +76,7 @@ def choose_penalty(spec: Specification, rows: LinearRows) -> Choice:
     used = evidence.free - min(chosen.penalty * chosen.risk, evidence.shrunk)
     supports = prior.placed(terms.levels, chosen.penalty)
     hill = PenalizedHill(regression, supports, chosen.penalty, chosen.dispersion)
-    return Choice(hill, chosen.point, Tuning(inverse @ inverse.T, root, used))
+    return Choice(hill, chosen.point, Tuning(inverse @ inverse.T, root, float(used)))
 
 
 def _start(regression: Regression, prior: SlopePrior, rows: LinearRows) -> Floats:

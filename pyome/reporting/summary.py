@@ -119,6 +119,12 @@ def notes(fit: Results) -> list[str]:
             else "tau was chosen from the data. Standard errors are posterior ones: they allow for"
             " the shrinkage, and for the choice of tau."
         )
+        if estimate.tuning and (given := list(fit.params.index[~estimate.supports.automatic])):
+            found.append(
+                f"tau also draws {', '.join(given[:10])}{' and others' * (len(given) > 10)} to the"
+                " middle of the support that you gave, and a narrow one shrinks hard. To bound a"
+                " coefficient without that, use a constraint."
+            )
         if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
     if estimate.on_edge.any():

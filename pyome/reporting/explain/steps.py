@@ -135,6 +135,12 @@ def _program(case: Case) -> Iterator[Block]:
             rf" entropy, with $\tau = {formula_number(estimate.penalty)}$. So the supports and any"
             r" prior move $\theta$, and the more so the larger $\tau$ is."
         )
+        if estimate.tuning is not None:
+            yield Prose(
+                r"$\tau$ was chosen from the data, with $\exp(\tau H)$ as a prior on the slopes."
+                " The support of a parameter that is no slope was centred on its estimate, where"
+                " the entropy does not pull."
+            )
     else:
         objective = "H(p)"
         rows.append(rf"{case.U}(\theta){case.pull} = 0")
