@@ -123,6 +123,15 @@ def test_a_budget_bounds_what_separation_would_let_diverge():
     assert_same(fit, endometrial().fit(constraints="NV <= 3"))
 
 
+@pytest.mark.filterwarnings("ignore::pyome.errors.ConstraintWarning")
+@pytest.mark.parametrize("assist", [True, False])
+def test_beside_the_edge_of_a_link(assist):
+    model = pyome.GLM([2, 5, 10, 10], with_ones(np.arange(4.0)), link="log", trials=10)
+    fit = pyome.solve(with_budget(model.compile(), ["x1"], 0.25), assist=assist)
+    assert_same(fit, model.fit(constraints="x1 <= 0.25"))
+    assert len(fit.edges) == 1
+
+
 def test_a_variable_that_only_reports_restricts_nothing():
     m, a, b = compiled()
     m.rows.add(m.t == a + b)

@@ -122,7 +122,8 @@ def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, f
     if not len(slack):
         return 0.0, 0.0, 0.0
     equality, nu = state.tangent.equality, state.multipliers
-    excess = np.where(equality | state.imposed, abs(slack), np.maximum(-slack, 0))
+    exact = equality if estimate.undecided else equality | state.imposed
+    excess = np.where(exact, abs(slack), np.maximum(-slack, 0))
     # A slope that overflows makes the tolerance infinite, which must excuse nothing.
     tolerance = np.nan_to_num(estimate.slack_tolerance, posinf=0.0)
     return (

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyome._arrays import Floats, Indices
+from pyome.data.matrix import DenseMatrix
 from pyome.fitting.ascent import Newton, walled_step, whitening, with_entropy
 from pyome.fitting.following import LOOSE, Following
 from pyome.fitting.plan import Plan, holding, working_rows
@@ -60,7 +61,8 @@ def _step_with_auxiliary(
     information = block_diag(here.information, np.eye(extra))
     here = Evaluation(here.value, np.pad(here.score, (0, extra)), information)
     if (walls := restrictions.problem.spec.equations.walls) is not None:
-        walls = replace(walls, matrix=np.pad(walls.matrix, ((0, 0), (0, extra))))
+        padded = np.pad(walls.matrix.dense(), ((0, 0), (0, extra)))
+        walls = replace(walls, matrix=DenseMatrix(padded))
     if (newton := walled_step(np.pad(point, (0, extra)), here, rows, walls)) is None:
         return None
     moves = LOOSE * following.units * newton.step[size:]

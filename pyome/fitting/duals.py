@@ -6,9 +6,9 @@ import numpy as np
 from pyomo.core import value
 from pyomo.core.expr import EqualityExpression
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Mask
 from pyome.constraints.absolute import at_kinks
-from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint, is_pressed
+from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
 from pyome.fitting.following import Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import Launch
@@ -72,6 +72,7 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         separation=plan.separation,
         edges=state.take(on_walls) if walls else None,
         walls=walls,
+        undecided=bool(plan.undecided),
         tuning=plan.tuning,
     )
 
@@ -93,17 +94,26 @@ def _constraint_state(
     if imposed.any():
         theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
     pulling = nu * ~as_written
-    if restrictions.auxiliary:
+    if plan.undecided or restrictions.auxiliary:
         axes = restrictions.problem.spec.equations.basis.to_user(plan.newton.axes)
         following = Following(restrictions, theta, axes)
-        pressed = is_pressed(pulling, tangent.slack(theta), following.errors)
-        tangent, curvature = following.in_theta(imposed | pressed, pulling)
+        imposed |= _is_pressed(pulling, tangent.slack(theta), following.errors)
+    if restrictions.auxiliary:
+        tangent, curvature = following.in_theta(imposed, pulling)
     else:
         curvature = None if restrictions.is_linear.all() else restrictions.curvature(pulling)
     # A long sum of absolute values is more than the rows that stand for it here.
     partial = {budget.label for _, budget in restrictions.budgets}
     is_linear = restrictions.is_linear & np.array([k not in partial for k in tangent.labels], bool)
     return ConstraintState(tangent, is_linear, nu, imposed, as_written, curvature)
+
+
+def _is_pressed(nu: Floats, slack: Floats, errors: Floats) -> Mask:
+    """The rows that bind though a solver has stopped just short of them.
+
+    Without its pull, a row's slack would be less by about ν·error². In a tie that is all of it.
+    """
+    return (nu > 0) & (slack <= 10 * nu * errors**2)
 
 
 def _other(row: Any, sensitivity: float) -> OtherConstraint:

@@ -24,14 +24,6 @@ CONSTRAINT_TOLERANCE = 1e-9
 BY_ROW = ("is_linear", "multipliers", "imposed", "as_written")
 
 
-def is_pressed(nu: Floats, slack: Floats, errors: Floats) -> Mask:
-    """The rows that bind though a solver has stopped just short of them.
-
-    Without its pull, a row's slack would be less by about ν·error². In a tie that is all of it.
-    """
-    return (nu > 0) & (slack <= 10 * nu * errors**2)
-
-
 class Duals(NamedTuple):
     """λ, λ0 and η by parameter. nan where the solver was not given that row."""
 
@@ -54,7 +46,7 @@ class ConstraintState:
     tangent: LinearConstraints
     is_linear: Mask
     multipliers: Floats
-    #: The rows that were solved as equalities.
+    #: The rows that were solved as equalities, or that an unassisted solver found to bind.
     imposed: Mask
     as_written: Mask
     #: Σ ν_i·∇²g_i, or None if all are linear.
@@ -98,6 +90,8 @@ class Estimate:
     #: The walls of the likelihood that the solve ran into, and their positions among its walls.
     edges: ConstraintState | None = None
     walls: tuple[int, ...] = ()
+    #: Whether the solver had the inequalities as such, and so stops just short of them.
+    undecided: bool = False
     #: Set if τ was chosen from the data.
     tuning: Tuning | None = None
 
@@ -181,8 +175,7 @@ class Estimate:
         state = self.constraints
         # An interior-point solver stops just short of a row that it was given as an inequality.
         tolerance = np.where(state.as_written, 1e-7 * self.slack_errors, self.slack_tolerance)
-        pressed = is_pressed(state.multipliers * ~state.as_written, self.slack, self.slack_errors)
-        return state.imposed | pressed | (self.slack <= tolerance)
+        return state.imposed | (self.slack <= tolerance)
 
     @property
     def inequality_binds(self) -> bool:

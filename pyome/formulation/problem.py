@@ -75,9 +75,11 @@ class Problem:
     def of(model: Any, function: str = "solve") -> "Problem":
         problem = getattr(model, "_pyome", None)
         if not isinstance(problem, Problem):
+            plain = isinstance(model, pyo.ConcreteModel)
             raise ArgumentError(
                 f"pyome.{function} takes the ConcreteModel that a model's compile() returns,"
                 f" not this {type(model).__name__}."
+                + (" One from standalone is for Pyomo's solvers." if plain else "")
             )
         return problem
 

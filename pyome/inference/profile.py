@@ -30,7 +30,10 @@ def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
             f" of more than {MOST_WRITTEN_OUT} absolute values."
         )
     if not estimate.scored.all() or not estimate.constraints.is_linear.all():
-        raise ArgumentError(f"{purpose} needs linear constraints, and all score rows as compiled.")
+        raise ArgumentError(
+            f"{purpose} needs linear constraints, with no variable but theta, and all score rows as"
+            " compiled."
+        )
     if not estimate.spec.equations.has_objective:
         raise ArgumentError(
             f"{purpose} needs a likelihood, and this adjusted score is the gradient of none."

@@ -82,7 +82,6 @@ def test_what_needs_all_rows_has_them_or_refuses():
         fit.test_constraints,
         lambda: model.separation(text),
         lambda: model.fit(constraints=text, assist=False),
-        lambda: pyome.standalone(model.compile("algebraic", constraints=text)),
     ):
         with pytest.raises(pyome.PyomeError, match="absolute values"):
             call()

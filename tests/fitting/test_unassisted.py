@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from samples import finney
 
 import pyome
+from pyome.fitting.closed_forms import closed_forms
 from pyome.solvers.adapters.ipopt import solve_ipopt
-from pyome.studies import suite
+from pyome.studies import suite, suite_models
 
 ORDER = "log(Rate) >= log(Volume); Intercept <= 5"
 
@@ -57,6 +58,19 @@ def test_the_certificate_judges_it(spoiled, monkeypatch):
     monkeypatch.setattr("pyome.solvers.run.get_adapter", lambda name: careless)
     with pytest.raises(pyome.SolverError, match="Try assist=True"):
         finney().fit(constraints=ORDER, assist=False)
+
+
+def test_what_follows_from_the_binding_set_is_the_same():
+    fits = [finney().fit(constraints=ORDER, assist=assist) for assist in (True, False)]
+    want, found = (closed_forms(fit._estimate, fit._estimate.point) for fit in fits)
+    assert_allclose(found.score, want.score, atol=1e-7)
+    assert_allclose(found.constraints, want.constraints, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::pyome.errors.ConstraintWarning")
+def test_a_maximum_that_only_edges_hold_in_place():
+    model = suite_models.on_an_edge(8, "binomial", "log", 16, 4)
+    assert_allclose(model.fit(assist=False).params, model.fit().params, atol=1e-7)
 
 
 def test_assist_is_true_or_false():

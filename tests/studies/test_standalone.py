@@ -14,6 +14,7 @@ from samples import endometrial, finney, regression
 
 import pyome
 from pyome.solvers import registry
+from pyome.studies import suite
 
 pytestmark = pytest.mark.skipif(
     not registry.is_installed("pyomo:pounce"), reason="needs the solvers extra"
@@ -114,6 +115,18 @@ def test_a_constraint_on_p_and_a_parameter_stay_in_force():
     assert_allclose(solved(alone), want.params, atol=1e-6)
     assert_allclose(values(alone.nu), want.multipliers.constraints, atol=1e-6)
     assert alone.p[RATE, 0].value == pytest.approx(0.2, abs=1e-6)
+
+
+def test_a_long_sum_of_absolute_values():
+    model = suite.regression(0, rows=100, columns=9)
+    text = " + ".join(f"abs({name})" for name in model.names[1:]) + " <= 1"
+    alone, fit = (
+        pyome.standalone(model.compile("algebraic", constraints=text)),
+        model.fit(constraints=text),
+    )
+    assert_allclose(solved(alone), fit.params, atol=1e-6)
+    assert alone.label[0] == "stated[0]"
+    assert alone.nu[0].value == pytest.approx(fit.multipliers.constraints.item())
 
 
 def test_multipliers_allow_for_a_dispersion():
