@@ -20,6 +20,7 @@ from pyome.data.columns import (
 from pyome.data.design import Design, Recipe, check_distinct
 from pyome.data.extras import checked_extras, missing_extras, read_extras, read_row_labels
 from pyome.data.flaws import refuse_flawed, scan
+from pyome.data.foreign_tables import to_pandas
 from pyome.data.limits import check_size
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.response import code_response
@@ -89,6 +90,9 @@ class _Matrix:
             rows.check_finite(X[:, [j]].toarray()[:, 0], f"column {self.names[j]!r}")
         return from_sparse(X)
 
+    def offset(self, rows: Rows) -> None:
+        return None
+
 
 @dataclass(frozen=True)
 class _Columns:
@@ -96,6 +100,7 @@ class _Columns:
     named: bool  # by the user, so that a new table must have these names
 
     def read(self, data: Any) -> _Matrix:
+        data = to_pandas(data)
         cells, width = _as_cells(data), len(self.names)
         table = Table(cells) if isinstance(cells, pd.DataFrame) else None
         if isinstance(data, pd.Series) and width > 1:
@@ -117,7 +122,7 @@ class _Ones:
         return _Matrix(np.ones((len(rows), 1)), ("Intercept",), rows)
 
     def read(self, data: Any) -> _Matrix:
-        cells = _as_cells(data)
+        cells = _as_cells(to_pandas(data))
         return self.matrix(Rows.of(cells.shape[0], cells))
 
 

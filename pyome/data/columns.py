@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyome._arrays import Floats, Indices, Mask
 from pyome.data.cells import exact_number, locate, looks_numeric, tidy, to_number
+from pyome.data.foreign_tables import to_pandas
 from pyome.data.rows import Rows
 from pyome.errors import DataError, did_you_mean
 
@@ -46,6 +47,7 @@ def as_array(given: Any, what: str) -> np.ndarray:
 
 def as_vector(given: Any, what: str) -> Any:
     """A one-dimensional array or Series."""
+    given = to_pandas(given)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         return given.iloc[:, 0]
     if isinstance(given, pd.Series):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyome._arrays import Floats
 from pyome.data.design import Design, Predictors, Recipe, check_distinct
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.rows import Rows
@@ -45,3 +46,6 @@ class _NewData:
 
     def matrix(self, rows: Rows) -> DesignMatrix:
         return _ones_and(self.given.matrix(rows))
+
+    def offset(self, rows: Rows) -> Floats | None:
+        return self.given.offset(rows)

@@ -56,6 +56,9 @@ class Predictors(Protocol):
 
     def matrix(self, rows: Rows) -> DesignMatrix: ...
 
+    def offset(self, rows: Rows) -> Floats | None:
+        """The sum of a formula's offset() terms."""
+
 
 class Recipe(Protocol):
     """How a design's columns were made, so that they can be made again from new data."""
@@ -83,9 +86,10 @@ class Design:
     offset_column: str | None = None
     #: How many identical rows each row stands for.
     freq_weights: Floats | None = None
-    #: Its logarithm is already a part of `offset`, and all of it if `exposure_alone`.
+    #: Its logarithm is already a part of `offset`.
     exposure: Floats | None = None
-    exposure_alone: bool = False
+    #: True if no offset was given as an argument: any comes from the exposure or the formula.
+    offset_is_derived: bool = False
     exposure_column: str | None = None
     #: Further labels that each row has, such as its stratum, by their role.
     labels: dict[str, RowLabels] = field(default_factory=dict)
@@ -94,6 +98,8 @@ class Design:
     #: Of a response that is a level, such as a grade or a choice.
     levels: ResponseLevels | None = None
     call: ModelCall | None = None
+    #: The part of `offset` that the formula's offset() terms make.
+    formula_offset: Floats | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -134,7 +140,7 @@ class Design:
         what = "the new response"
         vector = as_vector(y, what)
         if len(vector) != len(self.y) or isinstance(vector, pd.Series):
-            Rows(self.index, self.rows.labelled).check_match(vector, len(vector), what)
+            Rows(self.index, self.rows.labelled).check_match(y, len(vector), what)
         if self.levels is not None:
             return replace(self, y=self.levels.positions(vector, what, Rows(self.index)))
         values = np.array(read_numbers(vector, what, self.rows))
@@ -144,7 +150,11 @@ class Design:
     def new_rows(self, data: Any, offset: Any = None, exposure: Any = None) -> NewRows:
         """The design's columns for new data, with the levels and transforms of the fit."""
         new = self.recipe.read(data)
-        had_offset = self.offset is not None and not self.exposure_alone
+        had_offset = self.offset is not None and not self.offset_is_derived
+        if offset is not None and self.formula_offset is not None and not had_offset:
+            raise DataError(
+                "The formula computes the offset from the new data, so it cannot be given as well."
+            )
         had_exposure = self.exposure is not None
         extras = read_extras(
             new.rows,
@@ -157,7 +167,8 @@ class Design:
         missing = np.logical_or.reduce([new.missing, *missing_extras(extras).values()])
         rows = new.rows.without(missing)
         X = new.matrix(rows) if len(rows) else DenseMatrix(np.empty((0, len(self.names))))
-        return NewRows(X, checked_extras(extras, rows).get("offset"), rows.labels, ~missing)
+        checked = checked_extras(extras, rows, new.offset(rows) if len(rows) else None)
+        return NewRows(X, checked.get("offset"), rows.labels, ~missing)
 
 
 def _as_fitted(role: str, given: Any, fitted: bool, column: str | None, table: Table | None) -> Any:

@@ -22,8 +22,8 @@ _WRAPPED_COLUMN = re.compile(r"(?:C|factor)\((?:data=)?_inputs\[0\][,)]")
 _BASES = ("poly", "bs", "cc", "cr", "cs")
 _ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 _R_ADVICE = {
-    "offset": "Give the offset as the argument offset, not in the formula.",
-    "cbind": "Make the successes the response, and give successes plus failures as trials.",
+    "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
+    "cbind": "It can only be the whole response, as in cbind(k, n - k) ~ x.",
     "ifelse": "Use np.where(condition, a, b).",
     "relevel": "Choose a reference level with C(column, Treatment('level')).",
     "ns": "For a natural cubic spline use cr(x, df=4, constraints='center').",
@@ -44,6 +44,7 @@ class Variable:
     name: str  # as formulaic spells it
     inputs: tuple[Input, ...]
     code: str | None = None  # Python that reads `_inputs`; None for a bare column
+    is_offset: bool = False
 
     @property
     def column(self) -> str | None:
@@ -57,6 +58,19 @@ def column_variable(name: str, table: Table) -> Variable:
 
 
 def expression_variable(text: str, table: Table) -> Variable:
+    if text.startswith("as.factor("):
+        raise DataError(f"For {text}, write C{text.removeprefix('as.factor')}.")
+    tree, quoted = parse_python(text)
+    binder = _Binder(quoted, table)
+    name = binder.spell(tree)
+    code = ast.unparse(binder.visit(tree))
+    if not binder.inputs:
+        raise DataError(f"{name} in the formula uses no column of the data.")
+    return Variable(name, tuple(binder.inputs), code)
+
+
+def parse_python(text: str) -> tuple[ast.Expression, list[str]]:
+    """The tree, in which placeholders stand for the names in backticks, and those names."""
     quoted: list[str] = []
 
     def hide(match: re.Match[str]) -> str:
@@ -65,8 +79,6 @@ def expression_variable(text: str, table: Table) -> Variable:
         quoted.append(match[2])
         return f" _quoted_{len(quoted) - 1}_ "
 
-    if text.startswith("as.factor("):
-        raise DataError(f"For {text}, write C{text.removeprefix('as.factor')}.")
     try:
         tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
@@ -74,12 +86,12 @@ def expression_variable(text: str, table: Table) -> Variable:
             f"Cannot read {text!r} in the formula. Inside a function, write Python, and put"
             " backticks around a column name that has spaces or signs or is a Python keyword."
         ) from error
-    binder = _Binder(quoted, table)
-    name = binder.spell(tree)
-    code = ast.unparse(binder.visit(tree))
-    if not binder.inputs:
-        raise DataError(f"{name} in the formula uses no column of the data.")
-    return Variable(name, tuple(binder.inputs), code)
+    return tree, quoted
+
+
+def spell(node: ast.AST, quoted: list[str]) -> str:
+    """A part of that tree as text again."""
+    return _PLACEHOLDER.sub(lambda m: f"`{quoted[int(m[1])]}`", ast.unparse(node))
 
 
 def quote(name: str) -> str:
@@ -96,7 +108,7 @@ class _Binder(ast.NodeTransformer):
         self._states = 0
 
     def spell(self, node: ast.AST) -> str:
-        return _PLACEHOLDER.sub(lambda m: f"`{self._quoted[int(m[1])]}`", ast.unparse(node))
+        return spell(node, self._quoted)
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id in FUNCTIONS and node.id not in self._table:

@@ -54,13 +54,18 @@ class Extra:
         return whole
 
 
-def checked_extras(extras: list[Extra], rows: Rows) -> dict[str, Any]:
-    """The fields of a Design. The logarithm of an exposure joins the offset."""
+def checked_extras(
+    extras: list[Extra], rows: Rows, formula_offset: Floats | None = None
+) -> dict[str, Any]:
+    """The fields of a Design. A formula's offset and an exposure's logarithm join the offset."""
     fields: dict[str, Any] = {e.role: e.checked(rows) for e in extras if e.labels is None}
     if labelled := [extra for extra in extras if extra.labels is not None]:
         fields["labels"] = {e.role: RowLabels(e.what, rows.take(e.labels)) for e in labelled}
+    fields["offset_is_derived"] = "offset" not in fields
+    if formula_offset is not None:
+        fields["formula_offset"] = formula_offset
+        fields["offset"] = fields.get("offset", 0.0) + formula_offset
     if "exposure" in fields:
-        fields["exposure_alone"] = "offset" not in fields
         fields["offset"] = fields.get("offset", 0.0) + np.log(fields["exposure"])
     return fields
 
@@ -89,7 +94,7 @@ def per_row(given: Any, what: str, rows: Rows, table: Table | None) -> Any:
     """The vector that an argument holds or names, checked against the rows given."""
     if not isinstance(given, str):
         vector = as_vector(given, what)
-        rows.check_match(vector, len(vector), what)
+        rows.check_match(given, len(vector), what)
         return vector
     if table is None:
         raise DataError(

@@ -10,6 +10,7 @@ from pyome._arrays import Floats, Indices, Mask
 from pyome.data.columns import listing, read_labels, recode, used_levels
 from pyome.data.design import Design
 from pyome.data.extras import RowLabels, per_row
+from pyome.data.foreign_tables import to_pandas
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import ArgumentError, DataError
@@ -126,6 +127,8 @@ def _variables(strata: Any, table: Table | None) -> list[Any]:
         return []
     if isinstance(strata, pd.DataFrame):
         return [column for _, column in strata.items()]
+    if isinstance(foreign := to_pandas(strata), pd.DataFrame):
+        return [column.array for _, column in foreign.items()]
     if isinstance(strata, list | tuple) and table is not None:
         is_text = all(isinstance(name, str) for name in strata)
         if is_text and (len(strata) != len(table.rows) or all(name in table for name in strata)):

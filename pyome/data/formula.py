@@ -3,12 +3,17 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyome.data.design import Design
-from pyome.data.extras import checked_extras, missing_extras, read_extras, read_row_labels
+from pyome.data.extras import Extra, checked_extras, missing_extras, read_extras, read_row_labels
 from pyome.data.response import code_response
+from pyome.data.rows import Rows
 from pyome.data.table import Table
+from pyome.errors import DataError
+
+if TYPE_CHECKING:
+    from pyome.data.syntax import Formula
 
 
 def design_from_formula(
@@ -18,6 +23,7 @@ def design_from_formula(
     binary: bool = False,
     levelled: bool = False,
     intercept: bool = False,
+    takes_offsets: bool = False,
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
@@ -31,10 +37,18 @@ def design_from_formula(
     A "." stands for every column but the response's and those named by these arguments.
     A `levelled` response is coded by its levels. With `intercept`, "0 +" is overruled, as in a
     model where something else stands in for the intercept. `labels` become the design's.
+    Only a model that `takes_offsets` may have offset() in its formula.
     """
     # These import formulaic, which a fit from arrays should not wait for.
     from pyome.data.encoding import check_terms, encode, main_effects
-    from pyome.data.recipe import learn, read_inputs, response_levels, response_values
+    from pyome.data.recipe import (
+        learn,
+        read_inputs,
+        response_counts,
+        response_levels,
+        response_values,
+        total_offset,
+    )
     from pyome.data.syntax import parse
 
     table = Table(data)
@@ -42,6 +56,7 @@ def design_from_formula(
     given |= {"freq_weights": freq_weights, "exposure": exposure}
     named = [*given.values(), *(labels or {}).values()]
     parsed = parse(formula, table, [name for name in named if isinstance(name, str)])
+    _check_applies(parsed, binary, takes_offsets, trials)
     if intercept and () not in parsed.terms:
         parsed = replace(parsed, terms=((), *parsed.terms))
     columns = read_inputs(parsed, table, binary=binary or levelled)
@@ -54,11 +69,18 @@ def design_from_formula(
     if levelled:
         response = parsed.response.column or response
         y, levels = response_levels(parsed, columns, rows, table)
+    elif parsed.failures is not None:
+        y, failures = response_counts(parsed, columns, rows)
+        what = f"the total of cbind({response}, {parsed.failures.name})"
+        trials = Extra("trials", what, y + failures).checked(Rows(rows.index))
     else:
         given_y = response_values(parsed, columns, rows)
         y, event = code_response(given_y, response, rows, binary=binary)
-    checked = checked_extras(extras, rows)
     recipe, values = learn(parsed, columns, rows)
+    offsets = [values.pop(variable.name) for variable in parsed.offsets]
+    checked = checked_extras(extras, rows, total_offset(parsed.offsets, offsets))
+    if parsed.failures is not None:
+        checked["trials"] = trials
     room = len(rows) if check_rank else sys.maxsize
     check_terms(parsed.terms, values, room, grouped=trials is not None or freq_weights is not None)
     X, names, spans = encode(parsed.terms, values, rows)
@@ -79,3 +101,15 @@ def design_from_formula(
         check_rank=check_rank,
         **checked,
     )
+
+
+def _check_applies(parsed: "Formula", binary: bool, takes_offsets: bool, trials: Any) -> None:
+    if parsed.offsets and not takes_offsets:
+        raise DataError(f"This model takes no offset, so it cannot have {parsed.offsets[0].name}.")
+    if parsed.failures is not None and not binary:
+        raise DataError(
+            "cbind(successes, failures) gives the trials of a binomial or quasibinomial GLM. Any"
+            " other model has one response."
+        )
+    if parsed.failures is not None and trials is not None:
+        raise DataError("cbind(successes, failures) gives the trials already. Leave out trials.")

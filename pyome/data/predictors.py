@@ -107,6 +107,19 @@ def predictor(design: Design, name: str) -> Predictor:
     raise DataError(f"The model uses no column {name!r}.{hint}")
 
 
+def predictor_or_offset(design: Design, name: str) -> Predictor:
+    """As `predictor`, but the column may also be one that only an offset() reads."""
+    if name in offset_columns(design) and name not in predictors(design):
+        dtypes = [dtype for key, dtype in recipe_of(design).dtypes.items() if key.column == name]
+        return Predictor(design, name, (), (), isinstance(dtypes[0], pd.CategoricalDtype))
+    return predictor(design, name)
+
+
+def offset_columns(design: Design) -> set[str]:
+    offsets = () if design.formula_offset is None else recipe_of(design).formula.offsets
+    return {key.column for variable in offsets for key in variable.inputs}
+
+
 def value_at(design: Design, variable: "Variable", values: Any) -> Any:
     """A variable that reads one column, or a part of its code, at made-up values of that."""
     from pyome.data.variables import evaluate  # imports formulaic
@@ -138,6 +151,15 @@ def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Desi
         return DenseMatrix(table)
     new = design.recipe.read(_frame(design, rows, changes))
     return new.matrix(new.rows)
+
+
+def offset_change(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Floats | None:
+    """How far the same changes move these rows' offset. None if no offset() reads the columns."""
+    if offset_columns(design).isdisjoint(changes):
+        return None
+    assert design.formula_offset is not None
+    new = design.recipe.read(_frame(design, rows, changes))
+    return new.offset(new.rows) - design.formula_offset[rows]
 
 
 def _frame(design: Design, rows: Indices, changes: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """What a formula learns from the fitted data, and applies again to new data."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
-from pyome.data.columns import Column, read_column, read_labels, read_numbers, recode
+from pyome.data.columns import Column, listing, read_column, read_labels, read_numbers, recode
 from pyome.data.doubts import warn_of_doubts
 from pyome.data.encoding import encode
 from pyome.data.expressions import Input, Variable, quote
@@ -55,6 +56,10 @@ class _NewData:
         values = {name: self.value(v, rows) for name, v in formula.variables.items()}
         return encode(formula.terms, values, rows)[0]
 
+    def offset(self, rows: Rows) -> Floats | None:
+        offsets = self._recipe.formula.offsets
+        return total_offset(offsets, [self.value(each, rows) for each in offsets])
+
     def value(self, variable: Variable, rows: Rows) -> Value:
         recipe = self._recipe
         inputs = _inputs(variable, self._columns, rows)
@@ -72,7 +77,7 @@ class _NewData:
 def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, Column]:
     """Every column that the formula uses, in all the rows given."""
     columns = {}
-    for variable in (formula.response, *formula.variables.values()):
+    for variable in (*formula.left, *formula.right):
         for key in variable.inputs:
             if key in columns:
                 continue
@@ -81,7 +86,8 @@ def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, 
                 columns[key] = read_labels(vector, _what(key), table.rows)
             else:
                 advice = f" To use it as a factor, write C({quote(key.column)}) in the formula."
-                may_be_labels = binary or not is_response
+                is_count = formula.failures is not None and variable in formula.left
+                may_be_labels = (binary or not is_response) and not (is_count or variable.is_offset)
                 columns[key] = read_column(vector, _what(key), table.rows, advice * may_be_labels)
             warn_of_doubts(variable, vector, columns[key], is_response=is_response)
     return columns
@@ -96,7 +102,38 @@ def response_values(formula: Formula, columns: dict[Input, Column], rows: Rows) 
             f"The response {formula.response.name} has {len(value.columns)} columns, and a model"
             " has one. For successes out of a total, give the total as trials."
         )
-    return value.columns[0]
+    found = value.columns[0]
+    if formula.compares and len(found) > 1 and (found == found[0]).all():
+        given = _inputs(formula.response, columns, rows)[0]
+        held = listing([str(cell) for cell in pd.unique(given).tolist()])
+        raise DataError(
+            f"The response {formula.response.name} is {bool(found[0])} in every row, so there is"
+            f" nothing to explain. The {_what(formula.response.inputs[0])} holds {held}."
+        )
+    return found
+
+
+def response_counts(formula: Formula, columns: dict[Input, Column], rows: Rows) -> list[Floats]:
+    """The successes and the failures of cbind(successes, failures)."""
+    counts = []
+    for variable in formula.left:
+        values = _numbers(variable, evaluate(variable, _inputs(variable, columns, rows), {}, rows))
+        rule = "cbind() takes the successes and then the failures, and neither can be negative."
+        rows.refuse(values < 0, values, variable.name, rule)
+        counts.append(values)
+    return counts
+
+
+def total_offset(offsets: Iterable[Variable], values: Iterable[Value]) -> Floats | None:
+    parts = [_numbers(*pair) for pair in zip(offsets, values, strict=True)]
+    return np.sum(parts, axis=0) if parts else None
+
+
+def _numbers(variable: Variable, value: Value) -> Floats:
+    if isinstance(value, Categorical) or len(value.columns) != 1:
+        found = "labels" if isinstance(value, Categorical) else f"{len(value.columns)} columns"
+        raise DataError(f"{variable.name} must give a number for each row, but it gives {found}.")
+    return value.columns[0].astype(np.float64)
 
 
 def response_levels(
@@ -122,12 +159,12 @@ def response_levels(
 def learn(
     formula: Formula, columns: dict[Input, Column], rows: Rows
 ) -> tuple[FormulaRecipe, dict[str, Value]]:
-    """The recipe, and the values of the terms' variables in the kept rows."""
+    """The recipe, and the values of the terms' variables and the offsets in the kept rows."""
     values: dict[str, Value] = {}
-    states: dict[str, State] = {name: {} for name in formula.variables}
+    states: dict[str, State] = {variable.name: {} for variable in formula.right}
     levels, unrepeatable = {}, []
-    for name, variable in formula.variables.items():
-        inputs = _inputs(variable, columns, rows)
+    for variable in formula.right:
+        name, inputs = variable.name, _inputs(variable, columns, rows)
         value = evaluate(variable, inputs, states[name], rows)
         if isinstance(value, Categorical):
             value = value.with_used_levels()
@@ -135,7 +172,7 @@ def learn(
         if not is_rowwise(variable, inputs, deepcopy(states[name]), value):
             unrepeatable.append(name)
         values[name] = value
-    used = [key for variable in formula.variables.values() for key in variable.inputs]
+    used = [key for variable in formula.right for key in variable.inputs]
     dtypes = {key: columns[key].values.dtype for key in used}
     return FormulaRecipe(formula, dtypes, states, levels, tuple(unrepeatable)), values
 

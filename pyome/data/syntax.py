@@ -18,6 +18,13 @@ from formulaic.parser.types import Operator, OrderedSet, Term, Token
 from pyome.data.doubts import leftover_indexes
 from pyome.data.expressions import Variable, column_variable, expression_variable, quote
 from pyome.data.limits import MAX_PARAMETERS
+from pyome.data.r_habits import (
+    Product,
+    compared_response,
+    offset_variable,
+    successes_and_failures,
+    without_offsets,
+)
 from pyome.data.table import Table
 from pyome.errors import DataError
 
@@ -26,14 +33,25 @@ _MAX_TERMS = 2 * MAX_PARAMETERS
 _PLACEHOLDER = re.compile(r"_v(\d+)_")
 _VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
 
-Product = tuple[str, ...]  # the names of a term's variables; () is the intercept
-
 
 @dataclass(frozen=True)
 class Formula:
     response: Variable
     variables: dict[str, Variable]  # of the terms, by name
     terms: tuple[Product, ...]
+    offsets: tuple[Variable, ...] = ()
+    #: The second column of cbind(successes, failures), whose first is the response.
+    failures: Variable | None = None
+    #: Whether the response is a bare comparison, such as status != "none".
+    compares: bool = False
+
+    @property
+    def left(self) -> tuple[Variable, ...]:
+        return (self.response,) if self.failures is None else (self.response, self.failures)
+
+    @property
+    def right(self) -> tuple[Variable, ...]:
+        return (*self.variables.values(), *self.offsets)
 
 
 def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
@@ -43,12 +61,19 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
     names = _Placeholders(table)
     try:
         left, right = _sides(formula)
-        response = _response(left, table)
+        has_operator = any(token.kind is Token.Kind.OPERATOR for token in left)
+        compared = compared_response(formula, table) if has_operator else None
+        response, *failures = [compared] if compared else _response(left, table)
         _check_numbers(right)
-        taken = [*reserved, *(given.column for given in response.inputs)]
+        taken = [
+            *reserved,
+            *(given.column for each in (response, *failures) for given in each.inputs),
+        ]
         if any(token.token == "." for token in right):
             taken += leftover_indexes(table, formula, taken)
         terms = names.expand(" ".join(names.hide(token, taken) for token in right))
+        offsets = tuple(each for each in names.variables.values() if each.is_offset)
+        terms = without_offsets(terms, offsets)
     except FormulaicError as error:
         reason = names.reveal(str(error).partition("\n")[0])
         raise DataError(f"Cannot read the formula {formula!r}. {reason}") from error
@@ -59,7 +84,7 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
     used = {name: names.variables[name] for term in terms for name in term}
     if response.name in used:
         raise DataError(f"The response {response.name!r} is on both sides of the formula.")
-    return Formula(response, used, terms)
+    return Formula(response, used, terms, offsets, next(iter(failures), None), bool(compared))
 
 
 def _sides(formula: str) -> tuple[list[Token], list[Token]]:
@@ -97,19 +122,24 @@ def _check_numbers(tokens: list[Token]) -> None:
             )
 
 
-def _response(tokens: list[Token], table: Table) -> Variable:
+def _response(tokens: list[Token], table: Table) -> tuple[Variable, ...]:
+    """The response, and any failures that go with it."""
     tokens = [token for token in tokens if token.kind is not Token.Kind.CONTEXT]
     if len(tokens) != 1 or tokens[0].kind not in _VARIABLE_KINDS:
         raise DataError(
             "The left side of a formula must be one response. Put arithmetic inside I(), as in"
-            " I(a - b). For successes out of a total, give the total as trials."
+            " I(a - b). For k successes in n trials, write cbind(k, n - k)."
         )
-    return _variable(tokens[0], table)
+    if tokens[0].kind is Token.Kind.NAME:
+        return (column_variable(tokens[0].token, table),)
+    text = tokens[0].token
+    return successes_and_failures(text, table) or (expression_variable(text, table),)
 
 
 def _variable(token: Token, table: Table) -> Variable:
-    read = column_variable if token.kind is Token.Kind.NAME else expression_variable
-    return read(token.token, table)
+    if token.kind is Token.Kind.NAME:
+        return column_variable(token.token, table)
+    return offset_variable(token.token, table) or expression_variable(token.token, table)
 
 
 def _backtick_advice(formula: str, table: Table) -> str:
@@ -151,7 +181,7 @@ class _Placeholders:
         return tuple(self.reveal(factor.expr) for factor in term.factors if factor.expr != "1")
 
     def _placeholder(self, variable: Variable) -> str:
-        key = (variable.inputs, variable.code)
+        key = (variable.inputs, variable.code, variable.is_offset)
         if key not in self._numbers:
             if variable.name in self.variables:
                 raise DataError(f"{variable.name} is both a column and an expression. Rename it.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyome.data.columns import as_vector, listing
+from pyome.data.foreign_tables import lined_up, to_pandas
 from pyome.data.rows import Rows
 from pyome.errors import DataError, did_you_mean
 
@@ -52,14 +53,16 @@ class Table:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping):
-        return _frame_from_columns(data)
+        return _frame_from_columns(lined_up(data))
     raise DataError(
-        f"The data must be a pandas DataFrame or a dict of columns, not {type(data).__name__}."
+        "The data must be a pandas DataFrame or a dict of columns, or a polars or Arrow table,"
+        f" not {type(data).__name__}."
     )
 
 

@@ -85,6 +85,7 @@ class Cox(Model):
             data,
             binary=False,
             intercept=True,
+            takes_offsets=True,
             weights=weights,
             offset=offset,
             labels=labels,

@@ -71,6 +71,7 @@ class GLM(Model):
             formula,
             data,
             binary=chosen.counts_successes,
+            takes_offsets=True,
             weights=weights,
             offset=offset,
             trials=trials,

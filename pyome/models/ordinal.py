@@ -53,6 +53,7 @@ class Ordinal(Model):
             data,
             levelled=True,
             intercept=True,
+            takes_offsets=True,
             weights=weights,
             offset=offset,
             check_rank=check_rank,

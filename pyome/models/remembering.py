@@ -6,6 +6,7 @@ from functools import wraps
 from inspect import signature
 from typing import Any
 
+from pyome.data.foreign_tables import lined_up
 from pyome.data.model_call import ModelCall
 
 
@@ -24,6 +25,10 @@ def _remembered(model_class: type, build: Callable[..., Any]) -> Callable[..., A
 
     @wraps(build)
     def build_and_remember(owner: Any, *positional: Any, **named: Any) -> Any:
+        # Converted once and here, so that the call can be saved without polars or Arrow.
+        given = lined_up(dict(enumerate(positional)) | named)
+        positional = tuple(given[k] for k in range(len(positional)))
+        named = {name: given[name] for name in named}
         made = build(owner, *positional, **named)
         likelihood = (owner if made is None else made)._likelihood
         call = ModelCall.of(model_class, dict(zip(names, positional, strict=False)) | named)

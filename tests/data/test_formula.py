@@ -176,7 +176,7 @@ def test_habits_from_r():
         ("y ~ (x + z)**0.5", "whole number"),
         ("y ~ x/100", r"I\(\)"),
         ("y ~ 2:x", r"I\(\)"),
-        ("y ~ x + offset(log(k))", "argument offset"),
+        ("y ~ x + offset(log(k))", "takes no offset"),
         ("cbind(k, x) ~ z", "trials"),
         ("np.c_[k, x] ~ z", "trials"),
         ("y + z ~ x", "one response"),
