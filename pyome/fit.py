@@ -16,7 +16,7 @@ from pyome.formulation.problem import Problem
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.edges import edge_note, edge_table
 from pyome.inference.effects import find_effects
-from pyome.inference.habits import Habits
+from pyome.reporting.coefficient_table import Exports
 from pyome.reporting.json_record import to_json
 from pyome.reporting.summary import summarize
 from pyome.solvers.run import SolverChoice
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
 
 
-class Fit(Habits):
+class Fit(Exports):
     """A certified solution, with its inference and the ways to show it."""
 
     def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:

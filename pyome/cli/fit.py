@@ -1,9 +1,11 @@
 """`pyome fit`."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from pyome.cli import fit_extras, model_flags
+from pyome.cli.destinations import check_output
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--bootstrap", type=int, metavar="N", help="the same tests, from N simulated data sets")
     add("--seed", type=int, default=0, help="for whatever is simulated (default 0)")
     add("--json", action="store_true", help="print the fit as one JSON object")
+    add("--table", choices=["csv", "markdown", "latex"], help="print only the coefficient table")
+    add("--save", metavar="FILE", help="write the fit, for `pyome predict` and pyome.load")
     fit_extras.add_flags(parser)
     return parser
 
@@ -50,6 +54,8 @@ def run(arguments: Namespace) -> None:
             "--profile, --ratios and --test-constraints do not go with --json."
             " Nor does --bootstrap."
         )
+    _check_table(arguments)
+    check_output("--save", arguments.save, arguments.file)
     fit_extras.check_flags(arguments)
     model = model_flags.build_model(arguments)
     settings = {
@@ -59,6 +65,11 @@ def run(arguments: Namespace) -> None:
         "cov_kwds": {"groups": arguments.cluster} if clustered else None,
     }
     fit = model.fit(**settings)
+    if arguments.save is not None:
+        fit.save(arguments.save)
+    if arguments.table is not None:
+        _print_table(fit, interval, arguments)
+        return
     extras = fit_extras.extras(model, fit, settings, arguments)
     if not arguments.json:
         print(
@@ -68,6 +79,27 @@ def run(arguments: Namespace) -> None:
     if interval == "constrained":
         extras["constrained_conf_int"] = fit.conf_int(method=interval).to_dict("index")
     print(fit_extras.as_json(fit, extras))
+
+
+def _check_table(arguments: Namespace) -> None:
+    others = ("json", "bootstrap", "test_constraints", "effects", "goric", "wald_test", "lr_test")
+    for flag in others if arguments.table else ():
+        if getattr(arguments, flag):
+            raise ArgumentError(
+                "--table prints the coefficients alone, so it does not go with"
+                f" --{flag.replace('_', '-')}."
+            )
+
+
+def _print_table(fit: "Fit", interval: str, arguments: Namespace) -> None:
+    """The summary's notes, such as on dropped rows, go to standard error."""
+    from pyome._report import printable
+    from pyome.reporting.summary import notes
+
+    write = getattr(fit, f"to_{arguments.table}")
+    sys.stdout.write(write(interval=interval, ratios=arguments.ratios))
+    for note in notes(fit):
+        print(f"pyome: note: {printable(note)}", file=sys.stderr)
 
 
 def _report(fit: "Fit", interval: str, arguments: Namespace) -> str:

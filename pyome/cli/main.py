@@ -7,7 +7,7 @@ from argparse import SUPPRESS, ArgumentParser
 from collections.abc import Sequence
 
 from pyome import __version__
-from pyome.cli import compare, explain, fit, simulate, solvers
+from pyome.cli import compare, explain, fit, predict, simulate, solvers
 from pyome.errors import (
     InfeasibleError,
     PyomeError,
@@ -17,7 +17,7 @@ from pyome.errors import (
 )
 
 #: Each module has `add_parser(subparsers)`, which returns its parser, and `run(arguments)`.
-COMMANDS = [fit, explain, compare, solvers, simulate]
+COMMANDS = [fit, predict, explain, compare, solvers, simulate]
 
 DEBUG_HELP = "show the traceback of an error"
 NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -31,9 +31,10 @@ _AS_LABELS = re.compile(
 )
 
 
-def add_table_flags(parser: ArgumentParser) -> None:
+def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
     parser.add_argument(
         "file",
+        metavar=metavar,
         help="CSV or other text, a workbook, Parquet, Feather, or a file of R, Stata, SPSS or SAS."
         " It may be compressed, or - for standard input",
     )

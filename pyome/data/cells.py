@@ -62,7 +62,10 @@ def exact_number(label: Any) -> Decimal | None:
 
 
 def locate(labels: Sequence[Any], levels: Sequence[Any]) -> Indices:
-    """Each label's position among the levels, or -1. The labels 2, 2.0 and "2" are the same."""
+    """Each label's position among the levels, or -1. The labels 2, 2.0 and "2" are the same.
+
+    That does not hold among levels such as 250.1 and 250.10, which show that spelling matters.
+    """
     spellings = (str, lambda label: tidy(str(label)), exact_number)
     found = np.full(len(labels), -1, dtype=np.intp)
     for spell in spellings:
@@ -70,6 +73,8 @@ def locate(labels: Sequence[Any], levels: Sequence[Any]) -> Indices:
             break
         positions = {spell(level): k for k, level in enumerate(levels)}
         positions.pop(None, None)
+        if spell is exact_number and len(positions) < sum(spell(x) is not None for x in levels):
+            break
         for k in np.flatnonzero(found < 0).tolist():
             found[k] = positions.get(spell(labels[k]), -1)
     return found

@@ -153,13 +153,11 @@ def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Desi
     return new.matrix(new.rows)
 
 
-def offset_change(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Floats | None:
-    """How far the same changes move these rows' offset. None if no offset() reads the columns."""
-    if offset_columns(design).isdisjoint(changes):
-        return None
+def offset_change(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Floats:
+    """How far the same changes move these rows' offset, through the formula's offset()."""
     assert design.formula_offset is not None
     new = design.recipe.read(_frame(design, rows, changes))
-    return new.offset(new.rows) - design.formula_offset[rows]
+    return np.asarray(new.offset(new.rows)) - design.formula_offset[rows]
 
 
 def _frame(design: Design, rows: Indices, changes: Mapping[str, Any]) -> pd.DataFrame:

@@ -12,7 +12,15 @@ from pyome._arrays import Floats, Indices
 from pyome.constraints.linear import LinearConstraints
 from pyome.data.columns import listing
 from pyome.data.matrix import DenseMatrix, DesignMatrix
-from pyome.data.predictors import Predictor, ignoring_others, matrix_at, predictor, predictors
+from pyome.data.predictors import (
+    Predictor,
+    ignoring_others,
+    matrix_at,
+    offset_change,
+    offset_columns,
+    predictor_or_offset,
+    predictors,
+)
 from pyome.errors import ArgumentError
 from pyome.likelihoods.regression import Regression
 
@@ -35,6 +43,8 @@ class MadeUpRows(NamedTuple):
 
     X: DesignMatrix
     shift: DesignMatrix
+    #: What the made-up values add to each row's offset, through a formula's offset().
+    offset_change: Floats | None
 
 
 def grid_axes(
@@ -44,7 +54,7 @@ def grid_axes(
     for name in [column] if by is None else [column, by]:
         if not isinstance(name, str):
             raise ArgumentError(f"Give one column's name, not {name!r}. A second goes in by=.")
-        found = predictor(regression.design, name)
+        found = predictor_or_offset(regression.design, name)
         if not axes and at is not None:
             axes.append(_chosen(found, at))
         elif found.is_factor:
@@ -134,16 +144,25 @@ def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRow
     places = np.array(list(product(*(range(len(axis.labels)) for axis in axes))))
     changes = {name: axis.cells[k] for name, axis, k in zip(names, axes, places.T, strict=True)}
 
-    def everyone_at(i: int) -> DesignMatrix:
+    def values_at(i: int) -> dict[str, Any]:
         same = np.full(len(rows), i)
-        return matrix_at(design, rows, {name: cells[same] for name, cells in changes.items()})
+        return {name: cells[same] for name, cells in changes.items()}
+
+    def everyone_at(i: int) -> DesignMatrix:
+        return matrix_at(design, rows, values_at(i))
+
+    def offset_at(i: int) -> Floats | None:
+        if offset_columns(design).isdisjoint(names):
+            return None
+        return offset_change(design, rows, values_at(i))
 
     terms = {term for axis in axes for term in axis.predictor.terms}
     others = (each for name, each in predictors(design).items() if name not in names)
     if any(terms.intersection(each.terms) for each in others):
         still = DenseMatrix(np.zeros((1, len(design.names))))
-        yield from (MadeUpRows(everyone_at(i), still) for i in range(len(places)))
+        yield from (MadeUpRows(everyone_at(i), still, offset_at(i)) for i in range(len(places)))
         return
     # With no interaction, a change of value moves all rows alike. One matrix serves every value.
     first, one = everyone_at(0), matrix_at(design, np.full(len(places), rows[0]), changes).dense()
-    yield from (MadeUpRows(first, DenseMatrix(shift[None])) for shift in one - one[0])
+    for i, shift in enumerate(one - one[0]):
+        yield MadeUpRows(first, DenseMatrix(shift[None]), offset_at(i))

@@ -64,7 +64,8 @@ def find_effects(fit: Results, column: str, by: str | None, at: Any, alpha: floa
             ends = np.column_stack([centre - half, centre + half])
             ends = constrained_ends(value, ends, bias.is_large(slopes))
         own = estimate.theta[regression.layout.own]
-        ends = expit(ends) if response.mean_names else response.mean_interval(*ends.T, own)
+        low, high = ends.T
+        ends = expit(ends) if response.mean_names else response.mean_interval(low, high, own)
         parts.append(np.column_stack([means[estimate], ends, means[unconstrained]]))
     if response.mean_names:
         levels.append(pd.Index(response.mean_names, name=regression.design.response))
@@ -98,15 +99,22 @@ class Averager:
         average = rows.X.transposed_times(self.shares) + rows.shift.dense()
         return self.regression.layout.in_theta(average - self.centre)
 
+    def _relative(self, rows: MadeUpRows, theta: Floats) -> Floats:
+        moved = 0.0 if rows.offset_change is None else self.shares @ rows.offset_change
+        return self._contrast(rows) @ theta + moved
+
     def _inputs(self, rows: MadeUpRows, theta: Floats) -> Inputs:
         regression, count = self.regression, len(self.response.predictors)
-        inputs = regression.user_inputs(rows.X, theta, regression.data.offset)
+        offset = regression.data.offset
+        if rows.offset_change is not None:
+            offset = offset + rows.offset_change
+        inputs = regression.user_inputs(rows.X, theta, offset)
         shifts = regression.user_inputs(rows.shift, theta, None)
         return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
 
     def means(self, rows: MadeUpRows, theta: Floats) -> Floats:
         if self.response.mean_is_relative:
-            return self.response.mean([self._contrast(rows) @ theta])
+            return self.response.mean([self._relative(rows, theta)])
         inputs = self._inputs(rows, theta)
         rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
         self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
@@ -116,8 +124,7 @@ class Averager:
     def gradients(self, rows: MadeUpRows, theta: Floats) -> Floats:
         link, layout = self.response.mean_link(), self.regression.layout
         if self.response.mean_is_relative:
-            contrast = self._contrast(rows)
-            return link.slope(contrast @ theta) * contrast
+            return link.slope(self._relative(rows, theta)) * self._contrast(rows)
         inputs, gradients = self._inputs(rows, theta), []
         columns = self.response.log_odds(inputs) if self.response.mean_names else [(inputs[0], [1])]
         X, shift = layout.with_coefficients(rows.X), layout.with_coefficients(rows.shift)

@@ -12,7 +12,7 @@ from pyome.inference.results import Results
 
 def summarize(fit: Results, alpha: float, interval: str) -> Report:
     ends = fit.conf_int(alpha, interval)
-    tables, remarks = [_coefficients(fit, alpha, ends)], notes(fit)
+    tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit)
     if interval == "profile":
         remarks.append("Intervals are from the profile likelihood.")
     elif interval == "constrained":
@@ -61,7 +61,7 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     ]
 
 
-def _coefficients(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
+def coefficient_rows(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
     letter, share = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
     columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *ends.to_numpy().T]
     rows = [

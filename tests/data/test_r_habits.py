@@ -126,3 +126,18 @@ def test_a_model_refuses_what_it_does_not_take():
     ]:
         with pytest.raises(pyome.DataError, match=message):
             build()
+
+
+@pytest.mark.parametrize("terms", ["x + z", "x*z"])
+def test_effects_compute_the_offset_again(terms):
+    fit = glm(f"k ~ {terms} + offset(log(n*x))", family="poisson").fit()
+    for column in ("x", "n", "z"):
+        expected = [fit.predict(DATA.assign(**{column: at})).mean() for at in (1, 3)]
+        assert_allclose(fit.effects(column, at=[1, 3])["mean"], expected)
+
+
+def test_a_relative_effect_includes_the_offset():
+    def effects(terms):
+        return pyome.Cox.from_formula(f"n ~ {terms}", DATA, DATA.k > 4).fit().effects("x")
+
+    assert_allclose(effects("x + offset(2*x)"), effects("x"), rtol=1e-6)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome.data.predictors import offset_columns
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS
 from pyome.inference.effect_grid import Axis
@@ -162,7 +163,9 @@ def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
         return []
     weights = np.ones(len(y)) if weights is None else weights
     exposure = np.ones(len(y))
-    if offset is not None and response.mean_link() is LINKS["log"]:
+    # An offset() that reads a plotted column moves along with it, in the fitted means too.
+    held = offset_columns(regression.design).isdisjoint(a.predictor.name for a in effects.axes)
+    if offset is not None and held and response.mean_link() is LINKS["log"]:
         exposure = np.exp(offset - offset.max())
         exposure /= np.average(exposure, weights=weights)
     outcomes = [1.0 * (y == k) for k in range(len(response.mean_names))] or [y]

@@ -1,0 +1,19 @@
+"""The files that a command is asked to write."""
+
+from pathlib import Path
+
+from pyome.errors import ArgumentError
+
+
+def check_output(flag: str, path: str | None, *inputs: str) -> None:
+    """Fail before the work, and never write over what the command reads."""
+    if path is None:
+        return
+    target = Path(path)
+    if path == "-" or target.is_dir():
+        raise ArgumentError(f"{flag} takes the name of a file, and {path!r} is none.")
+    if not target.parent.is_dir():
+        raise ArgumentError(f"There is no folder {target.parent} for {flag}.")
+    for source in (Path(each).expanduser() for each in inputs):
+        if target.exists() and source.exists() and target.samefile(source):
+            raise ArgumentError(f"{flag} would write over {source}, which is being read.")

@@ -1,0 +1,145 @@
+"""`pyome predict`."""
+
+import re
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from pyome.cli.destinations import check_output
+from pyome.cli.table_flags import add_table_flags, read_from_flags
+from pyome.errors import ArgumentError, ConstraintWarning, DataError, DataWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pyome.fit import Fit
+
+
+def add_parser(subparsers: Any) -> ArgumentParser:
+    parser: ArgumentParser = subparsers.add_parser(
+        "predict",
+        help="predict from a saved fit",
+        description="Write each row's prediction and its confidence interval, as CSV.",
+    )
+    parser.add_argument(
+        "fit",
+        metavar="FILE",
+        help="from `pyome fit --save`. Its formula runs as Python code: use only one you trust",
+    )
+    add_table_flags(parser, "NEW_DATA")
+    add = parser.add_argument_group("the predictions").add_argument
+    add("--which", choices=["mean", "link"], help="the scale (default mean)")
+    add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default 0.05)")
+    add("--offset", metavar="COLUMN", help="or a number; by default, the fit's own column")
+    add("--exposure", metavar="COLUMN", help="or a number, such as 1 for a rate")
+    add("--times", type=float, nargs="+", metavar="T", help="a Cox model's survival at these times")
+    add(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="copy it to the output, such as an ID (repeatable)",
+    )
+    add("--output", metavar="FILE", help="write here, and not to standard output")
+    return parser
+
+
+def run(arguments: Namespace) -> None:
+    import pandas as pd
+
+    from pyome.data.table import Table
+    from pyome.models.loading import load
+    from pyome.reporting.coefficient_table import written
+    from pyome.reporting.safe_text import as_csv
+
+    check_output("--output", arguments.output, arguments.fit, arguments.file)
+    if arguments.times and (arguments.which or arguments.exposure):
+        raise ArgumentError("--times gives survival, so it does not go with --which or --exposure.")
+    fit = load(arguments.fit)
+    data = _read(fit, arguments)
+    table = Table(data)
+    kept = [table[name] for name in dict.fromkeys(arguments.keep)]
+    found = _predictions(fit, data, arguments)
+    if twice := {data.index.name, *found}.intersection(arguments.keep):
+        raise ArgumentError(f"--keep cannot copy {min(twice)!r}: the output has such a column.")
+    _warn_of_limits(fit, found)
+    text = as_csv(pd.concat([*kept, found], axis=1))
+    if arguments.output is None:
+        sys.stdout.write(text)
+    else:
+        written(text, arguments.output)
+
+
+def _read(fit: "Fit", arguments: Namespace) -> "pd.DataFrame":
+    """Each column is read as the fitted one was, so that the code 250.10 does not become 250.1."""
+    from pyome.data.needed_columns import needed_columns
+    from pyome.likelihoods.regression import Regression
+
+    regression = Regression.required(fit._likelihood, "Prediction")
+    design = regression.design
+    kinds = needed_columns(design)
+    others = [design.offset_column, design.exposure_column, arguments.offset, arguments.exposure]
+    if arguments.times:
+        strata = getattr(getattr(regression.response, "follow_up", None), "strata", ())
+        kinds |= {name: "labels" for name in strata if name is not None}
+    kinds = {name: "labels" for name in arguments.keep if name not in others} | kinds
+    labels = [name for name, kind in kinds.items() if kind == "labels"]
+    numbers = [n for n, kind in kinds.items() if kind == "numbers" and n not in arguments.labels]
+    flags = Namespace(**vars(arguments) | {"numbers": [*arguments.numbers, *numbers]})
+    formula = " + ".join(f"`{name}`" for name in [*kinds, *filter(None, others)])
+    try:
+        return read_from_flags(flags, formula, labels=labels)
+    except DataError as error:
+        # The reader takes these columns to come from its own flags.
+        absent = next((name for name in kinds if f"no column {name!r}, which" in str(error)), None)
+        if absent is None:
+            raise
+        user = "--keep names" if absent in arguments.keep else "the fit needs"
+        raise DataError(re.sub("--(labels|numbers) names", user, str(error))) from None
+
+
+def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":
+    """A row for each of the data. Several levels or times give columns such as mean[low]."""
+    settings = {"interval": True, "alpha": arguments.alpha}
+    settings["offset"] = _column_or_number(arguments.offset, data)
+    if arguments.times:
+        curves = fit.survival(data, list(dict.fromkeys(arguments.times)), **settings)
+        wide = {
+            f"{part}[{time:.15g}]": curves[part].iloc[k].to_numpy()
+            for k, time in enumerate(curves.index)
+            for part in curves.columns.unique(0)
+        }
+        return data[[]].assign(**wide)
+    settings["exposure"] = _column_or_number(arguments.exposure, data)
+    found = fit.predict(data, arguments.which or "mean", **settings)
+    if found.columns.nlevels == 1:
+        return found
+    parts, levels = found.columns.unique(0), found.columns.unique(1)
+    pairs = [(part, level) for level in levels for part in parts]
+    return found[pairs].set_axis([f"{part}[{level}]" for part, level in pairs], axis=1)
+
+
+def _column_or_number(given: str | None, data: "pd.DataFrame") -> str | float | None:
+    if given is None or given in data:
+        return given
+    try:
+        return float(given)
+    except ValueError:
+        return given
+
+
+def _warn_of_limits(fit: "Fit", found: "pd.DataFrame") -> None:
+    empty = found.isna().all(axis=1)
+    if empty.any():
+        late = ", or the times are past the follow-up" * found.columns[0].startswith("survival")
+        warn(
+            f"No prediction for {empty.sum():,} of {len(found):,} rows, first in"
+            f" {found.index.name or 'row'} {empty.idxmax()}: a value is missing{late}.",
+            DataWarning,
+        )
+    if fit._estimate.inequality_binds:
+        warn(
+            "An inequality binds, so these intervals may be too narrow: they take the binding"
+            " constraints as equalities. `pyome fit --effects COLUMN` gives valid ones.",
+            ConstraintWarning,
+        )

@@ -1,0 +1,228 @@
+"""pyome's regressions as scikit-learn estimators."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import softmax
+
+from pyome._arrays import Floats
+from pyome.constraints.reading import read_constraints
+from pyome.errors import ConstraintError, DataError, DataWarning, import_extra, warn
+from pyome.fit import Fit
+from pyome.fitting.identification import identified
+from pyome.models.glm import GLM
+from pyome.models.model import Model
+from pyome.models.multinomial import Multinomial
+
+if not TYPE_CHECKING:
+    import_extra("sklearn", "sklearn", "pyome.sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+__all__ = ["MEClassifier", "MERegressor"]
+
+_INTERCEPT = "Intercept"
+
+
+class _Estimator(BaseEstimator):
+    constraints: Any
+    method: str
+    penalty: float | str
+    fit_intercept: bool
+    support: Any
+    solver: str
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, y: Any, **checks: Any) -> tuple[pd.DataFrame, Any]:
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2, **checks
+        )
+        return self._named(X), y
+
+    def _new(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self, "result_")
+        return self._named(
+            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        )
+
+    def _named(self, X: Any) -> pd.DataFrame:
+        """The design, under the names that constraints use."""
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X, columns=names)
+        if self.fit_intercept:
+            if _INTERCEPT in frame:
+                raise DataError(f"X has a column {_INTERCEPT!r}. Use fit_intercept=False.")
+            frame.insert(0, _INTERCEPT, 1.0)
+        return frame
+
+    def _solve(self, model: Model) -> Fit:
+        method, penalty = self.method, self.penalty
+        if method == "auto" and not _is_determined(model, self.constraints):
+            method = "penalized"
+            # A fixed penalty is measured against a dispersion, which a perfect fit does not have.
+            penalty = "auto" if model._likelihood.has_dispersion else penalty
+            warn(
+                "The columns of X and any intercept are collinear, or outnumber the rows, so the"
+                f' data do not determine the coefficients. This fit is method="penalized" with'
+                f" penalty={penalty!r}. Ask for that yourself, or drop columns, as"
+                ' OneHotEncoder(drop="first") does.',
+                DataWarning,
+            )
+        return model.fit(
+            self.support,
+            constraints=self.constraints,
+            method=method,
+            penalty=penalty,
+            solver=self.solver,
+        )
+
+    def _split(self, table: Floats) -> tuple[Floats, Floats]:
+        """The slopes and the intercepts, from a row of coefficients for each predictor."""
+        if self.fit_intercept:
+            return table[:, 1:], table[:, 0]
+        return table, np.zeros(len(table))
+
+
+class MEClassifier(ClassifierMixin, _Estimator):
+    """Logistic regression under constraints, and multinomial for more than two classes.
+
+    The arguments are those of `GLM.fit`. Constraints name the features, or x0, x1, … if they have
+    no names. With more than two classes, the coefficient of x for the class b is "y[b]:x".
+
+    After `fit`, `result_` is pyome's `Fit`. `coef_` and `intercept_` have a row for each class,
+    of which the first is 0, or one row for the second of two classes.
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        method: str = "auto",
+        *,
+        penalty: float | str = 1.0,
+        fit_intercept: bool = True,
+        support: Any = None,
+        solver: str = "ipopt",
+    ) -> None:
+        self.constraints, self.method, self.penalty = constraints, method, penalty
+        self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = self._checked(X, y)
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        weights = _weights(sample_weight, len(y))
+        used = np.flatnonzero(np.bincount(codes, weights))
+        if len(used) < 2:
+            raise DataError(f"y has only one class, {classes[used[0]]}, in the rows that count.")
+        labels = pd.Categorical.from_codes(codes, list(map(str, classes)))
+        model: Model
+        if len(classes) == 2:
+            model = GLM(codes, X, "binomial", check_rank=False, **_as_argument(weights))
+        else:
+            model = Multinomial(labels, X, weights, check_rank=False)
+        result = self._solve(model)
+        table = np.zeros((len(classes), X.shape[1]))
+        table[used[1:]] = result.params.to_numpy().reshape(len(used) - 1, -1)
+        self.coef_, self.intercept_ = self._split(table[1:] if len(classes) == 2 else table)
+        if len(classes) > 2:
+            # A class with no weight is never predicted.
+            self.intercept_[np.setdiff1d(np.arange(len(classes)), used)] = -np.inf
+        self.classes_, self.result_ = classes, result
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """The log odds of each class against the first. For two classes, those of the second."""
+        features = self._new(X).to_numpy()[:, -self.n_features_in_ :]
+        scores = features @ self.coef_.T + self.intercept_
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict_proba(self, X: Any) -> Floats:
+        return softmax(self._scores(X), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self._scores(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def _scores(self, X: Any) -> Floats:
+        scores = self.decision_function(X)
+        return np.column_stack([np.zeros(len(scores)), scores]) if scores.ndim == 1 else scores
+
+
+class MERegressor(RegressorMixin, _Estimator):
+    """A generalized linear model under constraints, by default least squares.
+
+    The arguments are those of `GLM` and its `fit`. Constraints name the features, or x0, x1, … if
+    they have no names. After `fit`, `result_` is pyome's `Fit`, and `coef_` and `intercept_` are
+    on the scale of the link.
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        method: str = "auto",
+        *,
+        family: Any = "gaussian",
+        link: str | None = None,
+        penalty: float | str = 1.0,
+        fit_intercept: bool = True,
+        support: Any = None,
+        solver: str = "ipopt",
+    ) -> None:
+        self.constraints, self.method, self.penalty = constraints, method, penalty
+        self.family, self.link = family, link
+        self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = self._checked(X, y, y_numeric=True)
+        weights = _as_argument(_weights(sample_weight, len(y)))
+        result = self._solve(GLM(y, X, self.family, self.link, check_rank=False, **weights))
+        slopes, intercepts = self._split(result.params.to_numpy()[None, : X.shape[1]].copy())
+        self.coef_, self.intercept_, self.result_ = slopes[0], float(intercepts[0]), result
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The mean."""
+        new = self._new(X)
+        return self.result_.predict(new).to_numpy(copy=True)
+
+
+def _weights(given: Any, count: int) -> Floats | None:
+    if given is None:
+        return None
+    weights = check_array(
+        np.full(count, given) if np.isscalar(given) else given,
+        ensure_2d=False,
+        dtype=np.float64,
+        input_name="sample_weight",
+    )
+    if weights.shape != (count,):
+        raise DataError(f"sample_weight has shape {weights.shape}, but there are {count:,} rows.")
+    if (weights < 0).any() or not weights.any():
+        raise DataError("A sample weight cannot be negative, and they cannot all be zero.")
+    return weights
+
+
+def _as_argument(weights: Floats | None) -> dict[str, Any]:
+    """In scikit-learn, a weight of 2 means the same as the row twice."""
+    counts = weights is not None and (weights == np.rint(weights)).all()
+    return {"freq_weights" if counts else "weights": weights}
+
+
+def _is_determined(model: Model, constraints: Any) -> bool:
+    """Whether the columns have full rank, or equalities make up for what they lack."""
+    if model._likelihood.free_directions is None:
+        return True
+    stated = read_constraints(constraints, model._likelihood, budgets=True)
+    try:
+        identified(model._likelihood, stated)
+    except ConstraintError:
+        return False
+    return True

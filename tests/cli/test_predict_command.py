@@ -1,0 +1,102 @@
+"""`pyome fit --save` and `pyome predict`."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pyome
+from pyome.cli.main import main
+
+RNG = np.random.default_rng(2)
+DATA = pd.DataFrame(
+    {
+        "k": RNG.poisson(3, 60),
+        "n": RNG.integers(10, 30, 60),
+        "x": RNG.normal(size=60),
+        "code": np.tile(["250.1", "250.10", "007"], 20),
+        "grade": RNG.choice(["low", "medium", "high"], 60),
+        "dead": RNG.integers(0, 2, 60),
+    }
+)
+NEW = "id,code,x,n\n01,250.10,0.5,10\n=2,250.10,,10\n-3,007,-1,20\n"
+ROWS = pd.DataFrame(
+    {"code": pd.Categorical(["250.10", "250.10", "007"]), "x": [0.5, None, -1], "n": [10, 10, 20]}
+)
+
+
+@pytest.fixture
+def predict(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+
+    def run(model, *flags, new=NEW, status=0):
+        (tmp_path / "new.csv").write_text(new)
+        assert not model or main(["fit", "data.csv", *model, "--save", "fit"]) == 0
+        capsys.readouterr()
+        assert main(["predict", "fit", "new.csv", *flags]) == status
+        out, err = capsys.readouterr()
+        return out and pd.read_csv(io.StringIO(out), index_col=0, dtype={"id": str}), err
+
+    return run
+
+
+def test_row_for_row_with_codes_kept_apart(predict):
+    model = ["k ~ C(code) + offset(log(n))", "--family", "poisson"]
+    table, _ = predict(model, "--keep", "id", "--alpha", "0.3173105078629141")
+    totals = DATA.groupby("code")[["k", "n"]].sum().loc[ROWS.code]
+    mean = totals.k / totals.n * ROWS.n.to_numpy()
+    assert list(table.index) == [2, 3, 4] and list(table.id) == ["01", "'=2", "-3"]
+    assert_allclose(table["mean"], mean, rtol=1e-6)
+    assert_allclose(table["upper"], mean * np.exp(totals.k**-0.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ["cbind(k, n - k) ~ x + C(code)"],
+        ["k ~ x", "--family", "negative_binomial", "--exposure", "n"],
+        ["grade ~ x + C(code)", "--model", "ordinal"],
+        ["grade ~ x", "--model", "multinomial"],
+        ["n ~ x", "--model", "cox", "--event", "dead"],
+    ],
+)
+def test_every_model(predict, model):
+    table, err = predict(model)
+    expected = pyome.load("fit").predict(ROWS, interval=True)
+    assert table.shape == expected.shape and table.iloc[1].isna().all()
+    assert "No prediction for 1 of 3 rows, first in line 3" in err
+    for name in expected:
+        assert_allclose(table[name if name in table else "{}[{}]".format(*name)], expected[name])
+
+
+def test_survival_at_given_times(predict):
+    model = ["n ~ x", "--model", "cox", "--event", "dead", "--strata", "code"]
+    table, _ = predict(model, "--times", "20", "12.5")
+    curves = pyome.load("fit").survival(ROWS, [20, 12.5], interval=True)
+    assert_allclose(table["survival[12.5]"], curves["survival"].loc[12.5])
+    assert_allclose(table["lower[20]"], curves["lower"].loc[20])
+
+
+def test_a_fit_from_arrays(predict):
+    fit = pyome.Ordinal(DATA.grade, DATA[["x", "n"]]).fit()
+    fit.save("fit")
+    predict(None, "--output", "out.csv")
+    assert_allclose(pd.read_csv("out.csv")["mean[low]"], fit.predict(ROWS)["low"])
+
+
+def test_bad_input_is_named(predict, capsys):
+    predict(["k ~ x + C(code)", "--family", "poisson"])
+    for new, flags, words in [
+        ("x\n1\n", [], "no column 'code', which the fit needs"),
+        ("x,code\n1,250.100\n", [], "line 2"),
+        (NEW, ["--keep", "ID"], "--keep names"),
+        (NEW, ["--times", "1"], "Cox"),
+        (NEW, ["--output", "new.csv"], "write over"),
+    ]:
+        assert words in predict(None, *flags, new=new, status=2)[1]
+    for path, words in [("data.csv", "write over"), ("no/fit", "no folder")]:
+        assert main(["fit", "data.csv", "dead ~ x", "--save", path]) == 2
+        assert words in capsys.readouterr().err
