@@ -50,14 +50,25 @@ def by_glum(data, ordered=()):
         for name in ordered:
             own = [np.equal(names, f"{name}[T.{level}]") for level in data[name].cat.categories]
             falls += [1.0 * lower - higher for lower, higher in pairwise(own)]
-        # Its barrier method agrees only with a smaller tolerance and more steps than the default.
-        settings = {"gradient_tol": 1e-10, "max_iter": 10_000}
+        # After its default of 100 steps, its barrier method is still far from the maximum.
+        settings = {"gradient_tol": 1e-10, "max_iter": 600}
         settings |= {"A_ineq": np.array(falls), "b_ineq": np.zeros(len(falls))}
     peer = GeneralizedLinearRegressor(
         family="poisson", alpha=0, formula=FORMULA, drop_first=True, **settings
     )
     peer.fit(data)
     return pd.Series([peer.intercept_, *peer.coef_], ["Intercept", *names])
+
+
+def gap_with_merged_levels(data, ordered, estimates):
+    """An ordered fit is the free fit with its tied levels merged, which glum finds exactly."""
+    merged = {}
+    for name in ordered:
+        effects = np.append(0, estimates[estimates.index.str.startswith(name)])
+        groups = np.append(0, np.cumsum(np.diff(effects) > 1e-9))
+        merged[name] = pd.Categorical(groups[data[name].cat.codes])
+    others = [name for name in estimates.index if not name.startswith(ordered)]
+    return abs(by_glum(data.assign(**merged))[others] - estimates[others]).max()
 
 
 def peak_memory(work):
@@ -82,7 +93,7 @@ def verdict(ratio, target):
 
 
 def measure(name, levels, ordered, target, repeats):
-    """Prints the case's rows, and returns the largest gap between the estimates."""
+    """Prints the case's rows, and returns the largest gap from glum's converged estimates."""
     data, size = tariff(ROWS, levels), f"Poisson, {ROWS:,} rows, {sum(levels)} levels"
     calls = lambda: by_pyome(data, ordered), lambda: by_glum(data, ordered)
     ours, theirs, ratio, mine, other = in_turns(*calls, repeats)
@@ -92,7 +103,7 @@ def measure(name, levels, ordered, target, repeats):
         ours, theirs = map(peak_memory, calls)
         memory = f"{ours:.0f} MB", f"{theirs:.0f} MB"
         row(size, f"{name}, peak memory", *memory, *verdict(ours / theirs, 2), "")
-    return gap
+    return gap_with_merged_levels(data, ordered, mine) if ordered else gap
 
 
 def growth(rows, levels):

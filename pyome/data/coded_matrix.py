@@ -33,25 +33,25 @@ def _totals(places: Any, weights: Floats | None, count: int) -> Floats:
 
 
 class Codes(NamedTuple):
-    """Some columns of S. Row i has values[i], or else 1, in the column codes[i] of `count`."""
+    """Some columns of S. Row i has values[i], or else 1, in the column codes[i] of `size`."""
 
     codes: Indices
-    count: int
+    size: int
     values: Floats | None = None
 
     def rows(self, chosen: Selection) -> "Codes":
         values = None if self.values is None else np.ascontiguousarray(self.values[chosen])
-        return Codes(np.ascontiguousarray(self.codes[chosen]), self.count, values)
+        return Codes(np.ascontiguousarray(self.codes[chosen]), self.size, values)
 
     def weighted(self, weights: Floats | None) -> Floats | None:
         return self.values if weights is None else scale_rows(weights, self.values)
 
     def totals(self, weights: Floats | None) -> Floats:
-        return _totals(self.codes, self.weighted(weights), self.count)
+        return _totals(self.codes, self.weighted(weights), self.size)
 
     def pairs(self, other: "Codes") -> Indices:
         """Each row's place in the flattened table of these codes by the other's."""
-        places = self.codes * other.count
+        places = self.codes * other.size
         places += other.codes
         return places
 
@@ -151,8 +151,8 @@ class CodedMatrix(DesignMatrix):
         for a, b in combinations(range(len(parts)), 2):
             one, other, down, across = parts[a], parts[b], codings[a], codings[b]
             places = one.pairs(other) if self._pairs is None else self._pairs[a, b]
-            table = _totals(places, other.weighted(one.weighted(weights)), one.count * other.count)
-            table = table.reshape(one.count, other.count)
+            table = _totals(places, other.weighted(one.weighted(weights)), one.size * other.size)
+            table = table.reshape(one.size, other.size)
             if one.values is other.values is None and not (a in margins and b in margins):
                 margins[a], margins[b] = table.sum(axis=1), table.sum(axis=0)
             block = across.table @ (down.table @ table).T
@@ -173,7 +173,7 @@ class CodedMatrix(DesignMatrix):
                 found = table.diagonal().take(one.codes)
             else:
                 found = (2 * table).take(one.pairs(other))
-            total += other.weighted(one.weighted(found))
+            total += scale_rows(scale_rows(found, one.values), other.values)
         return total
 
     def rows(self, chosen: Selection) -> "CodedMatrix":
@@ -189,7 +189,7 @@ class CodedMatrix(DesignMatrix):
         used = [(part, s) for part, s in self._each() if T.indptr[s.start] < T.indptr[s.stop]]
         codes = np.concatenate([np.arange(0), *(np.arange(s.start, s.stop) for _, s in used)])
         parts = [part for part, _ in used]
-        return CodedMatrix(parts, Contrasts(T[codes], [part.count for part in parts]), len(self))
+        return CodedMatrix(parts, Contrasts(T[codes], [part.size for part in parts]), len(self))
 
     def column(self, j: int) -> Floats:
         return self.columns(slice(j, j + 1)).times(np.ones(1))

@@ -96,7 +96,7 @@ def coded_design(
         parts.append(Codes(codes, prod(sizes.values()), members[0].values))
         tables.append(sum(_table(piece, sizes, width) for piece in members))
     table = sparse.vstack([sparse.csr_array((0, width)), *tables], format="csr")[:, ~written]
-    contrasts = Contrasts(table, [part.count for part in parts])
+    contrasts = Contrasts(table, [part.size for part in parts])
     return side_by_side(CodedMatrix(parts, contrasts, count), cells, written)
 
 
@@ -115,7 +115,7 @@ def _pieces(factors: Sequence[Any], values: Mapping[str, Value], first: int) -> 
             widths.append(len(numbers[-1]))
     places = first + np.arange(prod(widths)).reshape(widths, order="F")
     for choice in product(*numbers):
-        columns = [column for _, column in choice if column is not None]
+        columns: list[Any] = [column for _, column in choice if column is not None]
         with np.errstate(all="ignore"):
             number = reduce(np.multiply, columns) if columns else None
         yield _Piece(contrasts, number, np.ravel(places[tuple(place for place, _ in choice)]))

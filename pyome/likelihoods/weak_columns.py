@@ -71,7 +71,7 @@ def replace_weak_columns(
         X, change = from_sparse(X.sparse() @ step), change @ step
         gram = X.gram(weights)
         norms = np.sqrt(gram.diagonal())
-        for j in np.flatnonzero(norms < RANK_TOLERANCE * lengths):
+        for j in np.flatnonzero(norms < RANK_TOLERANCE * lengths).tolist():
             raise Dependence(change[:, j] * lengths)
 
     strong = X.columns(~weak)
