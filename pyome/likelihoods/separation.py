@@ -15,6 +15,7 @@ from pyome.data.matrix import DesignMatrix
 from pyome.errors import SolverError
 from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.cone_signs import direction_along
 from pyome.likelihoods.overlap import proven_overlap
 from pyome.likelihoods.triangle import upper_root
 
@@ -159,12 +160,27 @@ class _Walls:
         """For each row of `gradients`, the signs that it takes on the cone."""
         gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
         ways: list[set[int]] = [set() for _ in gradients]
+        walls = self._distinct_walls()
         for j, sign in ((j, sign) for j in range(len(gradients)) for sign in (1, -1)):
             if sign not in ways[j]:
-                values = gradients @ self._furthest(sign * gradients[j], self.scale != 0)
+                direction = direction_along(walls, sign * gradients[j])
+                if direction is None or self.margins(direction).min() < -ZERO_MARGIN:
+                    direction = self._furthest(sign * gradients[j], self.scale != 0)
+                    walls = self._distinct_walls()
+                values = gradients @ direction
                 for i in np.flatnonzero(abs(values) > CLEAR_MARGIN):
                     ways[i].add(int(np.sign(values[i])))
         return ways
+
+    def _distinct_walls(self) -> Floats:
+        """One of each kind if there are few, as for a factor's levels, and else those held."""
+        rows = np.flatnonzero(self.scale)
+        marks = self.margins(np.sin(np.arange(1.0, self.space.shape[1] + 1)))[rows]
+        rows = rows[np.unique(marks.round(10), return_index=True)[1]]
+        if len(rows) > 2 * self.batch:
+            rows = np.flatnonzero(self.held & (self.scale != 0))
+        walls = self.X.rows(rows).times(self.space) * self.scale[rows, None]
+        return np.vstack([walls, self.limits])
 
     def _furthest(self, objective: Floats, among: Mask) -> Floats:
         """The direction in the cone and the unit box that goes furthest along `objective`."""
