@@ -111,7 +111,7 @@ class Evidence:
         """
         plain = self.parts(trial.visited)[0]
         free = newton_step(trial.visited, plain, self.rows, trial.dispersion)
-        # Under the prior, the step's squared length is below a χ² with this many degrees of freedom.
+        # Under the prior, the step's squared length is at most a χ² on r degrees of freedom.
         limit = self.shrunk + REJECTED * (np.sqrt(2 * self.shrunk) + 2)
         return free.target if free and free.curved and free.size**2 > limit else trial.point
 

@@ -46,7 +46,21 @@ def test_its_folder_has_a_newer_format_and_resumes(study, out, capsys):
     with pytest.raises(pyome.ArgumentError, match="with the estimator ME-auto"):
         pyome.simulate(out, **SMALL)
     next((out / "chunks").iterdir()).unlink()
-    flags = ["--n", "12", "20", "--p", "1", "--replicates", "6", "--seed", "3", "--workers", "1", "--penalty", "auto"]
+    flags = [
+        "--n",
+        "12",
+        "20",
+        "--p",
+        "1",
+        "--replicates",
+        "6",
+        "--seed",
+        "3",
+        "--workers",
+        "1",
+        "--penalty",
+        "auto",
+    ]
     assert main(["simulate", "--out", str(out), *flags]) == 0
     assert str(study) in capsys.readouterr().out
 
