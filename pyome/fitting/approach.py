@@ -6,12 +6,15 @@ first takes that form, with a τ that falls in stages.
 """
 
 from dataclasses import replace
+from typing import cast
 
 from pyome._arrays import Floats
+from pyome.fitting.ascent import PenalizedHill, whitening
 from pyome.fitting.outcome import LIMITS
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import launch
 from pyome.formulation.restrictions import Restrictions
+from pyome.likelihoods.base import Likelihood
 from pyome.solvers.run import SolverChoice
 
 #: A start is far if its information is this many times that at the estimate, and near below NEAR.
@@ -26,6 +29,8 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
     """A plan that starts where the solver has got to. None if the uniform start is not far."""
     problem, axes = restrictions.problem, plan.newton.axes
     equations, supports = problem.spec.equations, plan.supports
+    if problem.spec.likelihood.errors is not None and problem.errors is None:
+        return _by_gentler_walls(restrictions, plan, choice)
     if problem.penalty or restrictions.edited:
         return None
 
@@ -52,3 +57,28 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
         if far < NEAR or lack < FALL or run.solution.report.status in LIMITS:
             break
     return starting_at(point)
+
+
+def _by_gentler_walls(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Plan | None:
+    """A line search jams on a steep wall, so the solver first takes ones that steepen in stages."""
+    problem, supports = restrictions.problem, plan.supports
+    likelihood = problem.spec.likelihood
+    point = likelihood.basis.to_working(supports.mean(supports.uniform))
+    reached = None
+    for relaxed in likelihood.relaxations():
+        ends = (point, plan.newton.target)
+        if all(relaxed.evaluate(at).value == likelihood.evaluate(at).value for at in ends):
+            break
+        hill = PenalizedHill(relaxed, supports, problem.penalty, plan.dispersion)
+        axes = whitening(hill.model_of_ascent(plan.newton.target).information)[0]
+        stage = replace(reached or plan, newton=replace((reached or plan).newton, axes=axes))
+        problem.set_likelihood(cast(Likelihood, relaxed))
+        try:
+            run = launch(restrictions, stage, choice, reached is None)
+        finally:
+            problem.set_likelihood(likelihood)
+        point = run.solution.point
+        reached = replace(plan, newton=replace(plan.newton, point=point, step=0 * point))
+        if run.solution.report.status in LIMITS:
+            break
+    return reached

@@ -80,6 +80,9 @@ def certify(estimate: Estimate, residuals: Residuals, floor: float) -> Certifica
         if not np.isfinite(estimate.local.information.sum() + estimate.slack.sum()):
             nan = float("nan")
             return Certificate(nan, nan, normalization, *residuals, nan, nan, nan, False)
+        if estimate.errors is None:
+            hidden = estimate.spec.likelihood.violation(estimate.point)
+            residuals = residuals._replace(feasibility=max(residuals.feasibility, hidden))
         unit = rounding_unit(estimate.point, estimate.whitened[0])
         return Certificate(
             *_score_checks(estimate, unit),
@@ -143,6 +146,8 @@ def _free_axes(estimate: Estimate) -> Floats:
 def _curves_downward(estimate: Estimate) -> bool:
     """Whether I − Σ ν·∇²g is positive definite along the directions that the constraints allow."""
     state, definite = estimate.constraints, estimate.whitened[1]
+    # Entropy is strictly concave, also where a residual at its end leaves no digits to show that.
+    definite |= estimate.spec.likelihood.errors is not None
     if not estimate.spec.equations.has_objective or (definite and state.curvature is None):
         return True
     information = estimate.local.information

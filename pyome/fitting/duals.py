@@ -8,7 +8,7 @@ from pyomo.core.expr import EqualityExpression
 
 from pyome._arrays import Floats, Mask
 from pyome.constraints.absolute import at_kinks
-from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
+from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
 from pyome.fitting.following import Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import Launch
@@ -50,6 +50,10 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         theta = np.clip(theta, plan.supports.low, plan.supports.high)
     state, walls = _constraint_state(restrictions, plan, theta, nu), tuple(walls_in(restrictions))
     stated, on_walls = np.split(np.arange(len(nu)), [len(nu) - len(walls)])
+    errors = None
+    if problem.errors is not None:
+        multipliers = -sensitivities(problem.errors.observation)
+        errors = FittedErrors(problem.errors.probabilities(), multipliers)
     return Estimate(
         spec=spec,
         method=plan.method,
@@ -74,6 +78,7 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
         walls=walls,
         undecided=bool(plan.undecided),
         tuning=plan.tuning,
+        errors=errors,
     )
 
 
@@ -134,6 +139,10 @@ def store_duals(restrictions: Restrictions, estimate: Estimate, run: Launch) -> 
         for row, dual in zip(getattr(problem, part), values.tolist(), strict=True):
             if not np.isnan(dual):
                 duals[row] = dual
+    if problem.errors is not None:
+        found = run.solution.sensitivities
+        for rows, sign in ((problem.errors.normalization, 1), (problem.errors.observation, -1)):
+            duals.update((row, sign * found[id(row)]) for row in rows if id(row) in found)
     for row in run.imposed.rows.values():
         duals[row] = -run.solution.sensitivities[id(row)]
     for restriction, nu in zip(restrictions.rows, estimate.constraints.reported(), strict=True):

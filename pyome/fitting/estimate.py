@@ -32,6 +32,13 @@ class Duals(NamedTuple):
     expectation: Floats
 
 
+class FittedErrors(NamedTuple):
+    """Where the errors have a support: each row's w, and the λ of w ∝ u·exp(λv)."""
+
+    w: Floats
+    multipliers: Floats
+
+
 class OtherConstraint(NamedTuple):
     """A user's constraint that involves more than θ, and went to the solver as written."""
 
@@ -94,6 +101,8 @@ class Estimate:
     undecided: bool = False
     #: Set if τ was chosen from the data.
     tuning: Tuning | None = None
+    #: Set if the solver was given the errors' probabilities and the data rows.
+    errors: FittedErrors | None = None
 
     @property
     def with_edges(self) -> "Estimate":
@@ -129,9 +138,13 @@ class Estimate:
     @cached_property
     def local(self) -> Evaluation:
         """The score and information of the problem that was solved, in nats."""
-        return self.with_penalty(
-            self.spec.equations.evaluate(self.point).divided_by(self.dispersion)
-        )
+        found = self.spec.equations.evaluate(self.point).divided_by(self.dispersion)
+        if self.errors is not None:
+            # At an end of its support, a residual no longer shows how hard its row pulls.
+            likelihood = self.spec.likelihood
+            pull = likelihood.design.X.transposed_times(np.nan_to_num(self.errors.multipliers))
+            found = found._replace(score=likelihood.basis.gradients_to_working(pull))
+        return self.with_penalty(found)
 
     @cached_property
     def whitened(self) -> tuple[Floats, bool]:

@@ -41,6 +41,8 @@ def choose_scaling(
     intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
     shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
     factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
+    if problem.errors is not None:
+        factors |= problem.errors.row_factors()
 
     sizes = []
     if parts.rows:

@@ -43,6 +43,7 @@ def _in_entropy_problem(problem: Problem) -> set[int]:
         built = zip(getattr(problem, name), problem.intact(name), strict=True)
         parts += [row for row, intact in built if in_force(row) and not intact]
     used = {id(v) for part in parts for v in identify_variables(part.expr)}
+    used.update(map(id, problem.errors.w if problem.errors else ()))
     unscored = [v for v, scored in zip(problem.theta, problem.scored(), strict=True) if not scored]
     return used.difference(map(id, problem.theta)).union(map(id, problem.p + unscored))
 

@@ -8,6 +8,7 @@
 
 pull is Σ ν_i·∇g_i over the binding constraints, and 0 until a solve has found them. The penalized
 problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ).
+Where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
 """
 
 from collections.abc import Sequence
@@ -23,11 +24,13 @@ from pyome._arrays import Floats, Mask
 from pyome.errors import ArgumentError
 from pyome.formulation.algebra import PyomoMaths, check_algebraic_size
 from pyome.formulation.components import add_beside, remove
+from pyome.formulation.error_rows import ErrorRows
 from pyome.formulation.handover import CompiledModel, SuspendedRow
 from pyome.formulation.kernel import Kernel
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.bounded_errors import BoundedErrors
 
 NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
@@ -43,6 +46,8 @@ class Problem:
 
     #: Whether a solve of pyome's is under way.
     solving = False
+    #: The w and the data rows, in the algebraic form of a model whose errors have a support.
+    errors: ErrorRows | None = None
 
     def __init__(self, spec: Specification) -> None:
         self.spec, self.supports = spec, spec.supports
@@ -67,7 +72,9 @@ class Problem:
         self.penalty_as_set = spec.penalty
         #: What a solve deactivated in turning to the penalized problem, to give back later.
         self.suspended: list[Any] = []
-        if spec.first_method.penalized:
+        if spec.likelihood.errors is not None:
+            self._add_error_entropy()
+        elif spec.first_method.penalized:
             self.penalize(spec.penalty)
             self._release()
 
@@ -127,6 +134,8 @@ class Problem:
         if spec.form == "kernel":
             m.U = Kernel(spec.equations)
             scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
+        elif spec.likelihood.errors is not None:
+            scores = [0.0] * size
         else:
             scores = spec.likelihood.score_formula(self.theta, self._maths)
             if (pins := spec.likelihood.pins) is not None:
@@ -154,6 +163,25 @@ class Problem:
             for part in ("normalization", "expectation", "score", "stated")
         }
 
+    def _add_error_entropy(self) -> None:
+        """A solve treats this as the penalized problem at τ = 1. The model holds no τ."""
+        m = self.model
+        # Pyomo can clone the rows in `self.score` only while their component lives.
+        self._unused = m.score, m.pull
+        for part in self._unused:
+            m.del_component(part)
+        self.needed.pop("pull")
+        if self.spec.form == "algebraic":
+            likelihood = BoundedErrors.required(self.spec.likelihood, "An error support")
+            self.errors = ErrorRows(m, likelihood, self.theta)
+            self.needed["w"] = m.w
+        value = m.U.of(self.theta) if self.errors is None else self.errors.entropy
+        m.error_entropy = self.needed["error_entropy"] = pyo.Expression(expr=value)
+        m.entropy.deactivate()
+        m.joint_entropy = pyo.Objective(expr=m.entropy + m.error_entropy, sense=pyo.maximize)
+        self.penalized, self._penalized_as_built = m.joint_entropy, m.joint_entropy.expr
+        self._error_entropy_as_built = m.error_entropy.expr
+
     def _indexed(self, name: str, relations: list[Any]) -> list[Any]:
         component = pyo.Constraint(self.model.parameters)
         self.model.add_component(name, component)
@@ -179,6 +207,8 @@ class Problem:
     @property
     def penalty(self) -> float:
         """τ, or 0 unless the penalized objective is the active one."""
+        if self.spec.likelihood.errors is not None:
+            return 1.0
         return self.tau.value if self.penalized is not None and in_force(self.penalized) else 0.0
 
     def objectives(self) -> list[Any]:
@@ -237,6 +267,10 @@ class Problem:
             and own.sense == pyo.maximize
             and self.entropy.expr is self._entropy_as_built
             and (not self.penalty or own.expr is self._penalized_as_built)
+            and (
+                self.spec.likelihood.errors is None
+                or self.model.error_entropy.expr is self._error_entropy_as_built
+            )
         )
 
     def edited(self) -> bool:
@@ -246,6 +280,7 @@ class Problem:
             not self.objective_intact()
             or not all(self.intact(part).all() for part in parts)
             or any(p.fixed for p in self.p)
+            or (self.errors is not None and self.errors.edited(in_force))
         )
 
     def set_supports(self, supports: Supports) -> None:
@@ -279,6 +314,8 @@ class Problem:
 
     def set_values(self, theta: Floats, p: Floats) -> None:
         values = np.concatenate([theta, p[self.supports.used]]).tolist()
+        if self.errors is not None:
+            self.errors.set_start(theta)
         for variable, value in zip(self.theta + self.p, values, strict=True):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
@@ -288,6 +325,8 @@ class Problem:
         p = self.supports.uniform
         theta = self.supports.mean(p)
         self.set_values(theta, p)
+        if self.errors is not None:
+            self.errors.set_uniform()
         return theta
 
     def probabilities(self) -> Floats:

@@ -52,6 +52,7 @@ class Restrictions:
         self.problem, self.theta = problem, problem.theta
         intact = [problem.stated[i] for i in np.flatnonzero(problem.intact("stated"))]
         own = set(map(id, problem.normalization + problem.expectation + problem.score + intact))
+        own.update(map(id, problem.errors.rows if problem.errors else ()))
         active = problem.model.component_data_objects(pyo.Constraint, active=True)
         self._added = [row for row in active if id(row) not in own]
         self.auxiliary, self._with_auxiliary = find_auxiliary(problem, self._added)

@@ -31,7 +31,10 @@ class Specification:
     def __post_init__(self) -> None:
         if isinstance(self.penalty, str) and self.penalty == "auto":
             vars(self).update(penalty=1.0, chooses_penalty=True)
-        check_choice("method", self.method, CHOICES)
+        if self.likelihood.own_method:
+            self._check_own_method()
+        else:
+            check_choice("method", self.method, CHOICES)
         check_choice("form", self.form, FORMS)
         if not isinstance(self.penalty, int | float | np.number) or not 0 < self.penalty < np.inf:
             raise ArgumentError(
@@ -44,12 +47,25 @@ class Specification:
                 ' form cannot express. Use form="kernel", with a solver that runs in process.'
             )
 
+    def _check_own_method(self) -> None:
+        word = first_method(own := str(self.likelihood.own_method)).word
+        if not isinstance(self.method, str) or self.method not in ("auto", own):
+            raise ArgumentError(
+                f"{word} is a method of its own, so it takes no method={self.method!r}. For that,"
+                ' use a GLM, such as one with family="gaussian".'
+            )
+        if self.chooses_penalty or not np.array_equal(self.penalty, 1):
+            raise ArgumentError(
+                f"{word} has no penalty. To shrink more, narrow the coefficients' supports or widen"
+                " error_support."
+            )
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     @property
     def first_method(self) -> Method:
-        return first_method(self.method)
+        return first_method(self.likelihood.own_method or self.method)
 
     @cached_property
     def equations(self) -> Equations:

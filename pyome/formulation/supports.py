@@ -166,7 +166,7 @@ def resolve_supports(likelihood: Likelihood, support: Any, points: int, prior: A
         raise SupportError(f"points must be a whole number from 2 to {MAX_POINTS}, not {points!r}.")
     given, weights = _by_name(support, names, "support"), _by_name(prior, names, "prior")
     for name, values in given.items():
-        _check_points(name, values)
+        check_points(name, values)
     counts = [len(given[name]) if len(given.get(name, ())) > 2 else points for name in names]
     if sum(counts) > MAX_TOTAL_POINTS:
         raise SupportError(
@@ -187,7 +187,7 @@ def resolve_supports(likelihood: Likelihood, support: Any, points: int, prior: A
                 values if len(values) > 2 else np.linspace(values[0], values[1], counts[j])
             )
         if name in weights:
-            _check_prior(name, weights[name], counts[j])
+            check_prior(name, weights[name], counts[j])
             shares[j, : counts[j]] = weights[name] / weights[name].max()
     return Supports(names, table, shares / shares.sum(axis=1)[:, None], automatic, bool(weights))
 
@@ -196,17 +196,17 @@ def _by_name(argument: Any, names: Sequence[str], what: str) -> dict[str, Floats
     if argument is None:
         return {}
     if not isinstance(argument, Mapping):
-        return dict.fromkeys(names, _numbers(argument, f"The {what}"))
+        return dict.fromkeys(names, read_numbers(argument, f"The {what}"))
     for name in argument:
         if name not in names:
             raise SupportError(
                 f"A {what} is given for {name!r}, which is not a parameter."
                 + (did_you_mean(str(name), names) or f" They are: {', '.join(names[:20])}.")
             )
-    return {k: _numbers(v, f"The {what} of {k}") for k, v in argument.items() if v is not None}
+    return {k: read_numbers(v, f"The {what} of {k}") for k, v in argument.items() if v is not None}
 
 
-def _numbers(values: Any, subject: str) -> Floats:
+def read_numbers(values: Any, subject: str) -> Floats:
     try:
         numbers = np.array(values, float)
     except (TypeError, ValueError):
@@ -218,7 +218,7 @@ def _numbers(values: Any, subject: str) -> Floats:
     return numbers
 
 
-def _check_points(name: str, values: Floats) -> None:
+def check_points(name: str, values: Floats) -> None:
     if (np.diff(values) <= 0).any():
         raise SupportError(
             f"The support of {name} must rise from low to high, with no point repeated,"
@@ -226,7 +226,7 @@ def _check_points(name: str, values: Floats) -> None:
         )
 
 
-def _check_prior(name: str, weights: Floats, count: int) -> None:
+def check_prior(name: str, weights: Floats, count: int) -> None:
     if len(weights) != count:
         raise SupportError(
             f"The prior of {name} has {len(weights)} weights, but its support has {count} points."

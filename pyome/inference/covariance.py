@@ -35,6 +35,8 @@ class CovarianceChoice:
         cls, kind: str, keywords: Mapping[str, Any] | None, likelihood: Likelihood
     ) -> "CovarianceChoice":
         check_choice("cov_type", kind, COV_TYPES)
+        if kind != "nonrobust":
+            likelihood.check_inference(f"cov_type={kind!r}")
         if set(keywords or ()) != ({"groups"} if kind == "cluster" else set()):
             raise ArgumentError(
                 'cov_type="cluster" needs cov_kwds={"groups": a column\'s name, or a label for'
@@ -83,6 +85,8 @@ class Covariance:
 
     @cached_property
     def scale(self) -> float:
+        if self.likelihood.errors is not None:
+            return np.nan
         if not self.likelihood.has_dispersion:
             return 1.0
         pearson = self.likelihood.pearson(self.estimate.point)
@@ -160,6 +164,8 @@ class Covariance:
     @cached_property
     def user_factor(self) -> Floats:
         """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
+        if self.likelihood.errors is not None:
+            return np.full((len(self.estimate.theta), 1), np.nan)
         to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
         moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
         fixed = np.linalg.norm(moving, axis=1) < 1e-9 * self.estimate.free_errors

@@ -54,6 +54,7 @@ class Habits(Results):
 
     @cached_property
     def _null(self) -> tuple[Likelihood, Floats]:
+        self._likelihood.check_inference("A null model")
         if self._null_model is None:
             return self._likelihood, np.zeros(len(self._names))
         return self._null_model, self._refits.peak_of(self._null_model).point
@@ -78,6 +79,7 @@ class Habits(Results):
 
     def t_test(self, r_matrix: Any) -> wald.TTest:
         """A Wald test of each equality, given as constraint text, a matrix R, or a pair (R, q)."""
+        self._likelihood.check_inference("A test")
         return wald.t_test(self._covariance, r_matrix)
 
     def wald_test(
@@ -87,10 +89,14 @@ class Habits(Results):
 
         `scalar` is taken for statsmodels' sake. The statistic is always a plain number.
         """
+        self._likelihood.check_inference("A test")
         return wald.wald_test(self._covariance, r_matrix, use_f)
 
     def compare_lr_test(self, restricted: Results) -> wald.JointTest:
         """The likelihood-ratio test of this fit and a nested one, or F if there is a dispersion."""
+        for fit in (self, restricted):
+            if isinstance(fit, Results):
+                fit._likelihood.check_inference("A likelihood-ratio test")
         return likelihood_ratio_test(self, restricted)
 
 

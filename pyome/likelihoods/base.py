@@ -15,6 +15,7 @@ from pyome._threads import one_blas_thread
 from pyome.data.design import Design
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError
+from pyome.families.error_entropy import ErrorEntropy
 from pyome.families.maths import Maths
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.least_squares import LeastSquares
@@ -235,6 +236,22 @@ class Likelihood(Equations):
     falling_link: str | None = None
     #: Columns, in working coordinates, along which collinear predictors leave ℓ flat.
     free_directions: Floats | None = None
+    #: The name of the one method that the model has, if it takes none of the usual ones.
+    own_method: str | None = None
+    #: Where ℓ is the entropy of errors that have a support, as in GME, that support.
+    errors: ErrorEntropy | None = None
+
+    def check_inference(self, purpose: str) -> None:
+        """Raise an ArgumentError if the model has no standard errors or likelihood for this."""
+        return None
+
+    def check_attainable(self, point: Floats, low: Floats, high: Floats, rows: LinearRows) -> None:
+        """Raise a SupportError if no θ from `low` to `high` meets `rows` and has no `violation`."""
+        return None
+
+    def violation(self, point: Floats) -> float:
+        """How far the point breaks rows of the model that the kernel holds only by a steep wall."""
+        return 0.0
 
     def pinned(self, pins: Pins | None) -> Self:
         other = copy(self)

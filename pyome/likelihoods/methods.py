@@ -42,7 +42,7 @@ class Method:
     @property
     def unpenalized(self) -> "Method":
         """The method that solves the same score equation with no penalty."""
-        return EXACT if self.penalized else self
+        return EXACT if self is PENALIZED else self
 
 
 EXACT = Method("exact", "exact", "exact (maximum likelihood)")
@@ -62,10 +62,13 @@ MEDIAN = Method(
     "binomial and Poisson GLMs",
 )
 METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH, MEDIAN)}
+GME = Method("gme", "GME", "generalized maximum entropy (GME)", penalized=True)
+#: Those that belong to one model, as its `own_method`. They have no τ.
+OWN_METHODS = {GME.name: GME}
 #: What `method=` takes. "auto" is exact where that estimate exists, and penalized elsewhere.
 CHOICES = ("auto", *METHODS)
 
 
 def first_method(choice: str) -> Method:
     """The method that a solve tries first."""
-    return EXACT if choice == "auto" else METHODS[choice]
+    return EXACT if choice == "auto" else (METHODS | OWN_METHODS)[choice]

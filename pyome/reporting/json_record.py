@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyome._version import __version__
 from pyome.inference.results import Results
+from pyome.reporting import gme_summary
 from pyome.reporting.summary import notes
 
 FORMAT_VERSION = 1
@@ -28,7 +29,7 @@ def to_json(fit: Results) -> str:
         "dropped_rows": design.dropped,
         "counts": likelihood.counts(),
         "method": fit.method,
-        "penalty": estimate.penalty or None,
+        "penalty": fit.penalty,
         "cov_type": fit.cov_type,
         **{name: getattr(fit, name) for name in SCALARS},
         **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "tvalues", "pvalues")},
@@ -50,6 +51,8 @@ def to_json(fit: Results) -> str:
         "solver": {key: value for key, value in asdict(fit.solver).items() if key != "seconds"},
         "notes": notes(fit),
     }
+    if likelihood.errors is not None:
+        record |= gme_summary.record(fit)
     return strict_json(record)
 
 

@@ -18,13 +18,13 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.data.columns import as_array
 from pyome.families.family import Family
 from pyome.fitting.certificate import Certificate
-from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
+from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
 from pyome.fitting.tuning import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.inference.covariance import CovarianceChoice
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.methods import METHODS, Method
+from pyome.likelihoods.methods import METHODS, OWN_METHODS, Method
 from pyome.likelihoods.separation import Separation
 from pyome.saving import frames
 from pyome.saving.densities import pack_expression, unpack_expression
@@ -38,6 +38,7 @@ RECORDS: dict[str, Any] = {
     "covariance choice": CovarianceChoice,
     "duals": Duals,
     "estimate": Estimate,
+    "fitted errors": FittedErrors,
     "linear constraints": LinearConstraints,
     "other constraint": OtherConstraint,
     "separation": Separation,
@@ -134,7 +135,7 @@ def _family(content: list[Any]) -> Family:
 
 _READERS: dict[str, Any] = {
     "status": Status,
-    "method": METHODS.__getitem__,
+    "method": (METHODS | OWN_METHODS).__getitem__,
     "family": _family,
     "expression": unpack_expression,
     "frame": frames.unpack_frame,

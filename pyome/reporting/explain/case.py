@@ -29,6 +29,8 @@ class Case:
         #: The symbol of the score that is solved, and the sum that binding constraints add to it.
         self.U = estimate.spec.equations.written_score
         self.pull = r" + \sum_{c \in A} \nu_c \nabla g_c(\theta)" * self.binding
+        #: The letter of the prior weights. Where the errors have a support, w is theirs.
+        self.prior = "w" if self.likelihood.errors is None else "q"
         self.newton = newton.same_problem(estimate)
         point = estimate.point if self.newton.point is None else self.newton.point
         self.closed = closed_forms(estimate, point)

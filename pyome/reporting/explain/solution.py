@@ -65,7 +65,7 @@ def _matrix(case: Case) -> str:
 
 def exponential_form(case: Case) -> Iterator[Block]:
     supports, estimate, weighted = case.supports, case.estimate, case.supports.weighted
-    term = r"w_{jk} \exp(\eta_j z_{jk})" if weighted else r"\exp(\eta_j z_{jk})"
+    term = (case.prior + "_{jk} ") * weighted + r"\exp(\eta_j z_{jk})"
     yield Prose(r"Solve the condition in $p$, and choose $\lambda_{0j}$ so that each sum is 1.")
     yield Formulas(
         rf"\hat p_{{jk}} = \frac{{{term}}}{{\sum_l {term.replace('jk', 'jl')}}}",
@@ -78,7 +78,7 @@ def exponential_form(case: Case) -> Iterator[Block]:
         + r", find $\eta$ from that mean, and use none of the solver's probabilities or"
         " multipliers."
     )
-    columns = {"z": supports.points} | ({"w": supports.prior} if weighted else {})
+    columns = {"z": supports.points} | ({case.prior: supports.prior} if weighted else {})
     columns |= {"p, solver": estimate.p, "p, formula": case.closed.p}
     rows, shown = [], case.shown[: None if case.chosen else MOST_DISTRIBUTIONS]
     for j in shown:

@@ -10,7 +10,7 @@ from pyome._report import number
 from pyome.constraints.absolute import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
-from pyome.reporting.explain import solution
+from pyome.reporting.explain import gme_steps, solution
 from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section, from_passages
 from pyome.reporting.explain.case import Case, listed
 from pyome.reporting.explain.check import check
@@ -38,8 +38,12 @@ def _explanation(case: Case) -> Explanation:
         "The multipliers": solution.multipliers(case),
         "The check against maximum likelihood": check(case),
     }
+    title = f"{case.likelihood.title}: the {case.estimate.method.word} fit, step by step"
+    if case.likelihood.errors is not None:
+        title = f"{case.likelihood.title}, step by step"
+        steps = gme_steps.steps(case, steps["The likelihood"], steps["The supports"])
     return Explanation(
-        f"{case.likelihood.title}: the {case.estimate.method.word} fit, step by step",
+        title,
         list(_introduction(case)),
         [Section(heading, list(blocks)) for heading, blocks in steps.items()],
         partial(figures, fit, case.shown),
@@ -77,7 +81,9 @@ def _supports(case: Case) -> Iterator[Block]:
     supports = case.supports
     yield Prose(
         r"Each parameter $\theta_j$ gets $K$ points $z_{jk}$, and must lie between the first and"
-        " the last." + " The prior gives each point a weight $w_{jk}$." * supports.weighted
+        " the last."
+        + f" The prior gives each point a weight ${case.prior}_{{jk}}$."
+        * supports.weighted
     )
     yield case.table(
         {

@@ -33,6 +33,7 @@ DROPS = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
 
 def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
     likelihood, names = estimate.spec.likelihood, estimate.supports.names
+    likelihood.check_inference("A plot of the likelihood")
     if len(names) != 2:
         raise ArgumentError(
             f"Likelihood contours need a model of 2 parameters, and this one has {len(names)}."

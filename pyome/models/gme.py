@@ -1,0 +1,102 @@
+"""`pyome.GME`."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome.data.arrays import design_from_arrays
+from pyome.data.design import Design
+from pyome.errors import ArgumentError, SupportError
+from pyome.families.error_entropy import ErrorEntropy, explained
+from pyome.formulation.supports import check_points, check_prior, read_numbers
+from pyome.likelihoods.bounded_errors import BoundedErrors, no_inference
+from pyome.likelihoods.separation import Separation
+from pyome.models.model import Constraints, Model
+
+#: The automatic error support reaches this many standard deviations of y (Pukelsheim 1994).
+SIGMAS = 3.0
+ERROR_POINTS = 3
+
+
+class GME(Model):
+    """Generalized maximum entropy: maximize H(p) + H(w) subject to y_i = x_iᵀθ + vᵀw_i.
+
+    `error_support` gives v: three or more rising points, a (low, high) pair, or a number c for
+    (−c, c). It is by default 0 and ±3 standard deviations of y. `error_prior` weighs those
+    points. X gets no intercept. Its columns may be collinear, or outnumber its rows, unless
+    `check_rank` is True. The estimate depends on all the supports, and has no standard errors.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        X: Any,
+        error_support: Any = None,
+        error_prior: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = False,
+    ) -> None:
+        if isinstance(y, str):
+            raise ArgumentError("For a formula, use GME.from_formula(formula, data).")
+        design = design_from_arrays(y, X, binary=False, offset=offset, check_rank=check_rank)
+        super().__init__(BoundedErrors(design, _errors(design, error_support, error_prior)))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        error_support: Any = None,
+        error_prior: Any = None,
+        offset: Any = None,
+        *,
+        check_rank: bool = False,
+    ) -> Self:
+        """`offset` may name a column. A formula runs as Python code."""
+        from pyome.data.formula import design_from_formula
+
+        design = design_from_formula(formula, data, offset=offset, check_rank=check_rank)
+        model = cls.__new__(cls)
+        Model.__init__(model, BoundedErrors(design, _errors(design, error_support, error_prior)))
+        return model
+
+    def separation(self, constraints: Constraints = None) -> Separation:
+        """There is none: a GME estimate lies within its supports."""
+        return Separation()
+
+    def compare_constraints(self, hypotheses: Mapping[str, Any], **arguments: Any) -> NoReturn:
+        """Refused, since GORIC needs a likelihood."""
+        raise no_inference("GORIC")
+
+
+def _errors(design: Design, support: Any, prior: Any) -> ErrorEntropy:
+    weights = None if prior is None else read_numbers(prior, "error_prior")
+    points = _ends(design, support)
+    check_points("the errors", points)
+    if len(points) == 2:
+        points = np.linspace(*points, ERROR_POINTS if weights is None else len(weights))
+    if weights is not None:
+        check_prior("the errors", weights, len(points))
+        weights /= weights.max()
+    return ErrorEntropy(points, weights, support is None)
+
+
+def _ends(design: Design, support: Any) -> Floats:
+    if support is None:
+        y = explained(design.y, design.offset)
+        if not np.ptp(y) > 0:
+            raise SupportError(
+                f"{design.response} does not vary, so its standard deviation cannot size the"
+                " errors. Give error_support."
+            )
+        return SIGMAS * y.std(ddof=1) * np.array([-1.0, 1.0])
+    if isinstance(support, list | tuple) and len(support) == 1:
+        support = support[0]
+    if isinstance(support, int | float | np.number) and not isinstance(support, bool):
+        if not 0 < support < np.inf:
+            raise SupportError(f"A single number as error_support must be > 0, not {support}.")
+        support = -float(support), support
+    return read_numbers(support, "error_support")
