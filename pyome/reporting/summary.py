@@ -8,10 +8,14 @@ from pyome.inference.edges import edge_note, edge_summary
 from pyome.inference.near_separation import near_separation_notes
 from pyome.inference.prediction import ratio_name
 from pyome.inference.results import Results
+from pyome.reporting import gme_summary
 
 
 def summarize(fit: Results, alpha: float, interval: str) -> Report:
     ends = fit.conf_int(alpha, interval)
+    if fit._likelihood.errors is not None:
+        tables = [gme_summary.coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
+        return Report(fit._likelihood.title, _facts(fit), tables, notes(fit))
     tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit)
     if interval == "profile":
         remarks.append("Intervals are from the profile likelihood.")
@@ -56,6 +60,7 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     return [
         *facts,
         ("Entropy", f"{fit.entropy:.4f}" + " (-KL from the prior)" * estimate.supports.weighted),
+        *(() if likelihood.errors is None else gme_summary.facts(fit)),
         ("Solver", f"{solver.name}, {solver.status}{steps}"),
         ("Certificate", str(fit.certificate)),
     ]
@@ -99,6 +104,8 @@ def _constraints(fit: Results) -> Table:
 def notes(fit: Results) -> list[str]:
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
     found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
+    if fit._likelihood.errors is not None:
+        return found + gme_summary.notes(fit)
     if np.isnan(fit.llf):
         found.append(
             "This fit rests on a mean and a variance alone, so it has no likelihood or AIC."
