@@ -8,6 +8,8 @@ from importlib import import_module
 from math import inf
 from types import ModuleType
 
+from pyome._progress import out_of_the_way
+
 # What other programs call a choice, and its names here. One with none only looks like a choice.
 _NAMES_ELSEWHERE: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("robust", "sandwich", "white", "huber", "hc"), ("HC0", "HC1", "HC3")),
@@ -79,7 +81,8 @@ def warn(message: str, category: type[Warning]) -> None:
     level, frame = 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("pyome."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    with out_of_the_way():
+        warnings.warn(message, category, stacklevel=level)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
+from pyome._progress import counted
 from pyome.cli import model_flags
 from pyome.errors import ArgumentError, SolverError, check_choice
 
@@ -113,23 +114,11 @@ def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
         comparison_plots.check_destination(arguments.plot)
     chosen = [case for case in suite.cases() if case.group in (arguments.suite or [case.group])]
     choices = read_choices(arguments.solver, settings["options"], settings["time_limit"])
-    results = suite.run_suite(_with_progress(chosen), [c.name for c in choices], **settings)
+    results = suite.run_suite(
+        counted("Running the suite", chosen), [c.name for c in choices], **settings
+    )
     print(as_json(results) if arguments.json else suite_report(results))
     if arguments.plot is not None:
         costs = {"time": "seconds", "evaluations": "evaluations"}
         ratios = {label: suite.ratios(results, column) for label, column in costs.items()}
         comparison_plots.profiles(ratios).savefig(arguments.plot)
-
-
-def _with_progress(cases: list[Any]) -> Any:
-    """The bar is drawn between problems only: a thread that drew it would disturb the timings."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    hidden = not console.is_terminal
-    with Progress(console=console, auto_refresh=False, transient=True, disable=hidden) as bar:
-        task = bar.add_task("", total=len(cases))
-        for done, case in enumerate(cases):
-            bar.update(task, completed=done, description=f"{case.name:<34}", refresh=True)
-            yield case

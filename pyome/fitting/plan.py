@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._progress import working
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import project
@@ -70,7 +71,7 @@ def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) ->
 
 
 def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:
-    with likelihood.one_thread():
+    with working("Testing for separation"), likelihood.one_thread():
         found = pilot.run_pilot(likelihood, rows, pilot.ROUGH)
         if found.proven:
             return Separation()

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._progress import now_at, working
 from pyome.errors import SolverError, check_choice
 from pyome.fitting.active_set import clear_active_set
 from pyome.fitting.approach import approach
@@ -42,6 +43,7 @@ def solve_by_steps(
 ) -> Attempt:
     restrictions, tried = planner.restrictions, []
     # 1. The pilot settles whether an estimate exists, the supports, and what will bind.
+    now_at("finding a start")
     plan = plan or planner.plan(hint)
     if plan.separation:
         if bounded := _bounded_by_nonlinear_rows(planner, plan, choice, uniform):
@@ -52,10 +54,12 @@ def solve_by_steps(
         plan, uniform = nearer, False
     while True:
         # 2. Load the start, write the binding rows into the model, scale it, and call the solver.
+        now_at(f"solving with {choice.name}")
         run = launch(restrictions, plan, choice, uniform)
         # 3. Read back θ, p and the multipliers, in the user's units.
         estimate = collect(restrictions, plan, run)
         # 4. Judge them, whatever the solver says of its own work.
+        now_at("checking the result")
         certificate = certify(estimate.with_edges, run.solution.residuals, floor)
         result = Attempt(estimate, certificate, run.solution.report)
         if result.succeeded:
@@ -85,6 +89,7 @@ def attempt(
     _reset(problem)
     # A solver may wander to where terms overflow. The certificate rejects what is not finite.
     with (
+        working("Fitting", hidden=choice.may_print),
         np.errstate(all="ignore"),
         problem.spec.likelihood.one_thread(),
         Restrictions(problem).lifted() as restrictions,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyome._arrays import Mask
+from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, DataError, SolverError
 from pyome.fitting.estimate import Estimate, Peak, Refits
@@ -49,7 +50,7 @@ def bootstrap_tests(
         dispersion = likelihood.pearson(null) / (likelihood.nobs - len(null))
 
     random, replicates = np.random.default_rng(seed), np.full((count, 2), np.inf)
-    for i in range(count):
+    for i in counted("Bootstrapping", range(count)):
         drawn = likelihood.drawn(null, dispersion, random)
         equations = estimate.method.equations(drawn)
         try:

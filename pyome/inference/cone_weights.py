@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._progress import counted
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import DEPENDENT, independent_rows
@@ -63,7 +64,7 @@ def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
     by_edges = len(walls) == size
     rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
     rays /= np.linalg.norm(rays, axis=0)
-    points = (random.standard_normal(size) for _ in range(draws))
+    points = (random.standard_normal(size) for _ in counted("Simulating weights", range(draws)))
     used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > 1e-10) for x in points]
     shares = np.bincount(used, minlength=size + 1) / draws
     return shares if by_edges else shares[::-1]

@@ -8,6 +8,7 @@ constraints might have bound, and the estimate is biased. Even with the free fit
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._progress import counted
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
@@ -88,7 +89,7 @@ def feasible_ranges(estimate: Estimate) -> Floats:
     """The least and greatest value that the linear constraints allow each parameter."""
     linear = estimate.constraints.tangent.take(np.flatnonzero(estimate.constraints.is_linear))
     ranges = _plain_ranges(linear, estimate.spec.equations.basis.to_user(estimate.whitened[0]))
-    for j, end in np.argwhere(np.isnan(ranges)).tolist():
+    for j, end in counted("Finding feasible ranges", np.argwhere(np.isnan(ranges)).tolist()):
         ranges[j, end] = furthest_feasible(linear, estimate.theta, j, 2 * end - 1)
     return ranges
 

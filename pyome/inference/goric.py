@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from pyome._arrays import Floats
+from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, ConstraintError, PyomeError, SeparationWarning
 from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
@@ -30,14 +31,17 @@ def goric_table(
         warnings.simplefilter("ignore", SeparationWarning)
         free = fit_under(None)
         _check_comparable(free)
-        fits = {name: _fitted(fit_under, name, given) for name, given in hypotheses.items()}
+        fits = {
+            name: _fitted(fit_under, name, given)
+            for name, given in counted("Fitting the hypotheses", hypotheses.items())
+        }
     likelihood, rows = free._likelihood, {}
     if likelihood.free_directions is None:
         axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))
     else:
         # Only the information with the identifying equalities in it can be inverted.
         axes = likelihood.basis.to_user(free._estimate.whitened[0])
-    for name, fit in (fits | {FREE: free}).items():
+    for name, fit in counted("Weighing the hypotheses", (fits | {FREE: free}).items()):
         state = fit._estimate.constraints
         # An adjusted score with no objective still has an llf. Only rows that are left out matter.
         stated = (

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyome._arrays import Floats
+from pyome._progress import working
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
 from pyome.errors import ArgumentError, ConstraintWarning, warn
@@ -37,7 +38,8 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
             "The two fits are of the same model, apart from any inequalities. test_constraints()"
             " tests those."
         )
-    top, null = (large._refits.peak(rows) for rows in (_equalities(estimate), within))
+    with working("Testing"):
+        top, null = (large._refits.peak(rows) for rows in (_equalities(estimate), within))
     drop = deviance_drop(estimate, top, null)
     if small._estimate.mean_on_edge or estimate.mean_on_edge:
         warn(

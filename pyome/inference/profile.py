@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._progress import counted
 from pyome.constraints.absolute import MOST_WRITTEN_OUT
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
@@ -57,7 +58,7 @@ def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale
     ends = np.empty((len(estimate.theta), 2))
     with refits.holding(constraints) as solve, equations.one_thread(), np.errstate(all="ignore"):
         profiles = _Profiles(estimate, refits, solve, quantile, scale)
-        for j, name in enumerate(equations.names):
+        for j, name in enumerate(counted("Profiling", equations.names)):
             try:
                 ends[j] = profiles.end(j, -1), profiles.end(j, 1)
             except SolverError as error:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
+from pyome._progress import working
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
@@ -269,4 +270,5 @@ class Results:
                 "These constraints only identify the coefficients. They restrict no fitted value,"
                 " so there is nothing to test."
             )
-        return tests(estimate, refits, self._covariance_choice, count, seed)
+        with working("Testing the constraints"):
+            return tests(estimate, refits, self._covariance_choice, count, seed)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyome._progress import working
 from pyome.constraints.reading import read_constraints
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
@@ -56,11 +57,13 @@ class Model(RemembersItsCall):
         rows. `form="algebraic"` holds plain expressions. The other arguments are those of `fit`.
         """
         stated = read_constraints(constraints, self._likelihood, budgets=True)
-        problem = Problem(
-            Specification(self._likelihood, stated, support, points, prior, method, penalty, form)
+        spec = Specification(
+            self._likelihood, stated, support, points, prior, method, penalty, form
         )
-        with Restrictions(problem).lifted() as restrictions:
-            prepare(restrictions)
+        with working("Compiling"):
+            problem = Problem(spec)
+            with Restrictions(problem).lifted() as restrictions:
+                prepare(restrictions)
         return problem.model
 
     def fit(
@@ -110,7 +113,7 @@ class Model(RemembersItsCall):
         spec = Specification(
             self._likelihood, stated, support, points, prior, method, penalty, form
         )
-        with Problem(spec) as problem:
+        with working("Fitting"), Problem(spec) as problem:
             return solve(
                 problem.model,
                 solver,

@@ -6,6 +6,7 @@ from functools import wraps
 from inspect import signature
 from typing import Any
 
+from pyome._progress import working
 from pyome.data.foreign_tables import lined_up
 from pyome.data.model_call import ModelCall
 
@@ -29,7 +30,8 @@ def _remembered(model_class: type, build: Callable[..., Any]) -> Callable[..., A
         given = lined_up(dict(enumerate(positional)) | named)
         positional = tuple(given[k] for k in range(len(positional)))
         named = {name: given[name] for name in named}
-        made = build(owner, *positional, **named)
+        with working("Checking the data"):
+            made = build(owner, *positional, **named)
         likelihood = (owner if made is None else made)._likelihood
         call = ModelCall.of(model_class, dict(zip(names, positional, strict=False)) | named)
         likelihood.design = replace(likelihood.design, call=call)

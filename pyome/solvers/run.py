@@ -20,6 +20,7 @@ from pyome.solvers.registry import PYOMO, get_adapter, require
 from pyome.solvers.scaling import Scaling
 
 TOO_SLOW = "The time limit passed."
+LOG_OPTIONS = ("print", "disp", "verbose", "logger", "tee")
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,11 @@ class SolverChoice:
     def form(self) -> str:
         """The form of the model that this solver is given unless the user chooses."""
         return "algebraic" if self.name.startswith(PYOMO) else "kernel"
+
+    @property
+    def may_print(self) -> bool:
+        """Whether the options ask the solver for a log of its own."""
+        return any(word in name.lower() for name in self.options for word in LOG_OPTIONS)
 
     def check_form(self, form: str) -> None:
         if form == "kernel" and self.form != form:

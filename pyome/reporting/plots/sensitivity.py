@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._progress import counted
 from pyome.errors import ArgumentError, DataError, SeparationError, SolverError, SupportError
 from pyome.fitting.estimate import Estimate, Refits
 from pyome.formulation.supports import Supports
@@ -55,7 +56,9 @@ def plot_sensitivity(
     axes = figure.subplots(len(shown), 3, sharex="col", squeeze=False)
     sweeps, keys = _sweeps(estimate), {}
     root = estimate.method.unpenalized
-    for method, colour, marker in ((root, BLUE, "s"), (PENALIZED, ORANGE, "o")):
+    for method, colour, marker in counted(
+        "Refitting", [(root, BLUE, "s"), (PENALIZED, ORANGE, "o")]
+    ):
         solver = _Solver(refits, method.name)
         for column, sweep in zip(axes.T, sweeps, strict=True):
             thetas = np.array([solver.theta(*setting) for setting in sweep.settings])

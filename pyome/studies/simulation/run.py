@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyome._progress import working
 from pyome.errors import ArgumentError, import_extra
 from pyome.studies.simulation import figures, measures
 from pyome.studies.simulation.cells import Cell
@@ -99,28 +100,10 @@ def _fit_missing(
         return
     jobs = [every[path] for path in paths]
     finished = on_cores(jobs, workers) if scheduler is None else on_cluster(jobs, scheduler)
-    with closing(finished), _progress_bar(progress) as bar:
-        task = bar.add_task("Fitting", total=len(every), completed=len(every) - len(jobs))
+    with closing(finished), working("Simulating", len(jobs), hidden=not progress) as task:
         for position, fits in finished:
             folder.save_chunk(paths[position], fits)
-            bar.advance(task)
-
-
-def _progress_bar(wanted: bool) -> Any:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    console = Console(stderr=True)
-    return Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        "chunks",
-        console=console,
-        transient=True,
-        refresh_per_second=2,
-        speed_estimate_period=300,
-        disable=not (wanted and (console.is_terminal or console.is_jupyter)),
-    )
+            task.done += 1
 
 
 def _collect(folder: Folder, cells: Sequence[Cell]) -> Study:
