@@ -57,12 +57,15 @@ class Line:
 
     def draw(self, nested: list[Task], others: int) -> None:
         """One thread's tasks, from the outermost inwards, and how many other threads are busy."""
+        with suppress(*UNUSABLE):
+            if not self._in_background():
+                self._write("\r" + self._rendered(nested, others))
+
+    def _rendered(self, nested: list[Task], others: int) -> str:
         from rich.console import Console
         from rich.progress_bar import ProgressBar
         from rich.text import Text
 
-        if self._in_background():
-            return
         console = Console(file=self.stream, force_jupyter=False, width=USUAL_WIDTH)
         text, seconds = Text(nested[0].label + "  "), time.monotonic() - nested[0].began
         counting = next((task for task in nested if task.total), None)
@@ -85,7 +88,7 @@ class Line:
         self.length = text.cell_len
         with console.capture() as drawn:
             console.print(text, end="", soft_wrap=True)
-        self._write("\r" + drawn.get())
+        return drawn.get()
 
     def erase(self) -> None:
         if self.length and not self._in_background():

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from pyome._progress import working
 from pyome.cli.model_choice import MODELS, chosen_model
 from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError
@@ -93,7 +94,8 @@ def add_solver_flags(parser: ArgumentParser) -> None:
 
 def build_model(arguments: Namespace) -> "Model":
     kind, given = chosen_model(arguments)
-    data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
+    with working("Reading the file"):
+        data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
     if trials is not None and trials not in data and trials.isdecimal():
         given["trials"] = int(trials)
     if arguments.no_check_rank:

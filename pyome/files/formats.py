@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+from pyome._progress import working
 from pyome.errors import ArgumentError, DataError, did_you_mean
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions, with_keywords
 
@@ -89,7 +90,8 @@ def read_table(
             uses=None if wanted is None else wanted.__contains__,
             in_python=True,
         )
-        frame = read_file(path, options)
+        with working("Reading the file"):
+            frame = read_file(path, options)
     except (ArgumentError, DataError) as error:
         raise type(error)(with_keywords(str(error))) from None
     if wanted is None:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from pyome._progress import counted, now_at, working
 from pyome.errors import ArgumentError, InfeasibleError, PyomeError, SolverError, check_choice
 from pyome.fitting.outcome import Attempt
 from pyome.fitting.steps import STARTS, attempt
@@ -86,7 +87,10 @@ def compare_solvers(
     if plot is not None:
         comparison_plots.check_destination(plot)
     contest = _Contest(model, fit_arguments, start, isolate and CAN_FORK)
-    rows = [contest.row(choice, repeats) | {"assist": assist} for choice in choices]
+    rows = [
+        contest.row(choice, repeats) | {"assist": assist}
+        for choice in counted("Comparing solvers", choices)
+    ]
     names = pd.Index([choice.name for choice in choices], name="solver")
     table = pd.DataFrame(rows, names, list(COLUMNS)).astype(COLUMNS)
     if record or plot is not None:
@@ -169,7 +173,9 @@ class _Contest:
         So once it has been seen to neither hang nor crash, it does the same work in this process.
         """
         if self.isolate:
-            found = in_a_fork(work, choice.time_limit)
+            with working("Solving", hidden=choice.may_print):
+                now_at(choice.name)
+                found = in_a_fork(work, choice.time_limit)
             if not is_registered(choice.name):
                 return found
         return work(lambda running: None)
