@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from pyome._arrays import Floats
+from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import DataError
 from pyome.families.response import Inputs
@@ -46,7 +47,9 @@ def find_effects(fit: Results, column: str, by: str | None, at: Any, alpha: floa
     margin, link = quantile(free, alpha) * free.user_factor, response.mean_link()
     levels = [axis.labels for axis in axes]
     places, parts = pd.MultiIndex.from_product(levels), []
-    for place, rows in zip(places, made_up_rows(regression, axes), strict=True):
+    for place, rows in zip(
+        counted("Averaging effects", places), made_up_rows(regression, axes), strict=True
+    ):
         try:
             # Without constraints, the three fits are one.
             fits = dict.fromkeys((estimate, free.estimate, unconstrained))
