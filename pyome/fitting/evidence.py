@@ -141,7 +141,19 @@ def _borrowed_deviance(regression: Regression) -> float:
     Without it, the evidence for such data would rise for ever as φ falls to 0.
     """
     idle = 0 if regression.free_directions is None else regression.free_directions.shape[1]
-    saturated = len(regression.names) - idle >= len(regression.data.y)
+    saturated = _has_few_distinct_rows(regression, len(regression.names) - idle)
     if not (saturated or regression.response.extreme(regression.data.y).all()):
         return 0.0
     return regression.deviance(regression.starts()[0]) / regression.nobs
+
+
+def _has_few_distinct_rows(regression: Regression, most: int) -> bool:
+    """A row that is repeated whole is fitted along with its twin, as under `freq_weights`."""
+    seen: set[bytes] = set()
+    X, y = regression.design.X.rows(regression.kept), regression.data.y
+    for rows, block in X.dense_blocks():
+        for cells, response in zip(block, y[rows], strict=True):
+            seen.add(cells.tobytes() + response.tobytes())
+            if len(seen) > most:
+                return False
+    return True

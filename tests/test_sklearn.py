@@ -1,0 +1,78 @@
+"""The scikit-learn estimators."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    check_estimator,
+)
+
+import pyome
+from pyome.sklearn import MEClassifier, MERegressor
+
+RNG = np.random.default_rng(4)
+X = pd.DataFrame(RNG.normal(size=(150, 2)), columns=["dose", "body mass"])
+Y = X["dose"] - X["body mass"] / 2 + RNG.logistic(size=150)
+WEIGHTS = RNG.uniform(0.5, 2, 150)
+
+
+@pytest.mark.filterwarnings("ignore::pyome.SeparationWarning", "ignore::pyome.DataWarning")
+@pytest.mark.parametrize("kind", [MEClassifier, MERegressor])
+def test_scikit_learns_own_checks(kind, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # One check is skipped without it.
+    assert {result["status"] for result in check_estimator(kind())} == {"passed"}
+    check_dataframe_column_names_consistency(kind.__name__, kind())
+
+
+@pytest.mark.parametrize("cuts", [[0], [-1, 1]])
+def test_the_classifier_is_logistic_regression(cuts):
+    y = np.array(["c", "a", "b"])[np.digitize(Y, cuts)]
+    ours = MEClassifier().fit(X, y, WEIGHTS)
+    theirs = LogisticRegression(C=1e12, tol=1e-10, solver="newton-cg").fit(X, y, WEIGHTS)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-7)
+    assert (ours.predict(X) == theirs.predict(X)).all()
+
+
+def test_constraints_name_features_and_classes():
+    y = np.array(["c", "a", "b"])[np.digitize(Y, [-1, 1])]
+    fitted = MEClassifier("y[b]:dose <= 0.1").fit(pl.DataFrame(X.to_dict("list")), y)
+    assert_allclose(fitted.coef_[1, 0], 0.1)
+    assert fitted.result_.constraints.binds.all()
+
+
+def test_the_regressor_agrees_with_least_squares_and_poisson():
+    positive = MERegressor("x0 >= 0; x1 >= 0", fit_intercept=False).fit(X.to_numpy(), Y)
+    assert_allclose(positive.coef_, nnls(X, Y)[0], atol=1e-8)
+    counts = np.floor(abs(Y))
+    ours = MERegressor(family="poisson").fit(X, counts, WEIGHTS)
+    theirs = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(X, counts, WEIGHTS)
+    assert_allclose([ours.intercept_, *ours.coef_], [theirs.intercept_, *theirs.coef_], atol=1e-7)
+    assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-6)
+
+
+def test_a_grid_search_over_constraints_in_a_pipeline():
+    steps = make_pipeline(StandardScaler().set_output(transform="pandas"), MEClassifier())
+    grid = {"meclassifier__constraints": ["dose <= 0", "dose >= 0"]}
+    search = GridSearchCV(steps, grid, cv=3, error_score="raise").fit(X, Y > 0)
+    assert search.best_params_ == {"meclassifier__constraints": "dose >= 0"}
+    assert list(search.best_estimator_[-1].result_.params.index) == ["Intercept", *X]
+
+
+@pytest.mark.filterwarnings("error")
+def test_collinear_columns_are_never_penalized_in_silence():
+    dummies = OneHotEncoder().fit_transform(np.digitize(X[["dose"]], [-1, 1]))
+    with pytest.warns(pyome.DataWarning, match="collinear"):
+        assert MERegressor().fit(dummies, Y).result_.method == "penalized"
+    with pytest.raises(pyome.ConstraintError, match="do not determine"):
+        MERegressor(method="exact").fit(dummies, Y)
+    settled = MERegressor("x0 == 0").fit(dummies, Y)
+    expected = LinearRegression().fit(dummies.toarray()[:, 1:], Y)
+    assert_allclose(settled.coef_[1:], expected.coef_)
