@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pyome._progress import working
-from pyome._progress import working
 from pyome.cli.model_choice import MODELS, chosen_model
 from pyome.cli.table_flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError
@@ -96,7 +95,6 @@ def add_solver_flags(parser: ArgumentParser) -> None:
 def build_model(arguments: Namespace) -> "Model":
     kind, given = chosen_model(arguments)
     with working("Reading the file"):
-        with working("Reading the file"):
         data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
     if trials is not None and trials not in data and trials.isdecimal():
         given["trials"] = int(trials)

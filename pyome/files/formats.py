@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from pyome._progress import working
-from pyome._progress import working
 from pyome.errors import ArgumentError, DataError, did_you_mean
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions, with_keywords
 
@@ -92,7 +91,6 @@ def read_table(
             in_python=True,
         )
         with working("Reading the file"):
-            with working("Reading the file"):
             frame = read_file(path, options)
     except (ArgumentError, DataError) as error:
         raise type(error)(with_keywords(str(error))) from None
