@@ -209,6 +209,16 @@ class Refits(Protocol):
 
     def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats: ...
 
+    def stated(self) -> LinearConstraints: ...
+
+    def varied(
+        self,
+        supports: Supports | None = None,
+        constraints: LinearConstraints | None = None,
+        method: Method | None = None,
+        penalty: float | None = None,
+    ) -> Estimate: ...
+
     def under(self, constraints: LinearConstraints) -> Estimate: ...
 
     def of_full_rank(self) -> "tuple[Estimate, Refits]": ...

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from pyome._arrays import Floats
+from pyome.constraints.absolute import stated_label
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import SeparationError, SolverError
 from pyome.fitting import pilot
@@ -20,6 +22,7 @@ from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.methods import Method, first_method
 from pyome.solvers.run import SolverChoice
 
 #: An ascent whose step is this many standard errors long has only about its square left to gain.
@@ -35,24 +38,53 @@ class Refitter:
 
     def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats:
         """θ under the fit's constraints, which must be linear."""
+        return self.varied(supports, method=first_method(method), penalty=penalty).theta
 
-        def by_name(table: Floats) -> dict[str, Floats]:
-            return {name: table[j, supports.used[j]] for j, name in enumerate(supports.names)}
+    def stated(self) -> LinearConstraints:
+        """The fit's constraints, which must be linear, as another solve needs them.
 
+        A solve writes only the sign rows of a long sum of absolute values that it needs itself.
+        Here the whole sum takes their place.
+        """
+        solved, given = self.estimate.constraints.tangent, self.estimate.spec.constraints
+        labels = [stated_label(label) for label in solved.labels]
+        sums = {row: budget for row, budget in given.budgets if budget.label in labels}
+        if not sums:
+            return solved
+        plain = ~np.isin(labels, [budget.label for budget in sums.values()])
+        whole = replace(given.take(np.array(list(sums))), budgets=tuple(enumerate(sums.values())))
+        return solved.take(np.flatnonzero(plain)) + whole
+
+    def varied(
+        self,
+        supports: Supports | None = None,
+        constraints: LinearConstraints | None = None,
+        method: Method | None = None,
+        penalty: float | None = None,
+    ) -> Estimate:
+        """The fit with whatever is given changed. A τ that was chosen is not chosen again."""
+        fitted = self.estimate
+        method = method or fitted.method
+        if supports is None and method.penalized:
+            supports = fitted.supports
+        if supports is not None:
+            arguments = _as_arguments(supports)
+        elif method == fitted.method:
+            arguments = {key: getattr(fitted.spec, key) for key in ("support", "points", "prior")}
+        else:
+            arguments = {}  # Another root may lie outside the user's supports.
         spec = Specification(
-            self.estimate.spec.likelihood,
-            self.estimate.constraints.tangent,
-            by_name(supports.points),
-            points=2,  # A pair is then the whole support, not the ends of one.
-            prior=by_name(supports.prior) if supports.weighted else None,
-            method=method,
-            penalty=penalty,
+            fitted.spec.likelihood,
+            self.stated() if constraints is None else constraints,
+            method=method.name,
+            penalty=penalty or fitted.penalty or 1.0,
             form=self.choice.form,
+            **arguments,
         )
         with Problem(spec) as problem:
             result = attempt(problem, self.choice)
         result.check()
-        return result.estimate.theta
+        return result.estimate
 
     def under(self, constraints: LinearConstraints) -> Estimate:
         """The fit under other constraints. Only a penalized one depends on the user's supports."""
@@ -133,6 +165,15 @@ class Refitter:
         found = result.estimate
         slopes = found.constraints.multipliers * found.dispersion
         return Peak(found.point, equations.evaluate(found.point).value, slopes, attained=True)
+
+
+def _as_arguments(supports: Supports) -> dict[str, Any]:
+    def by_name(table: Floats) -> dict[str, Floats]:
+        return {name: table[j, supports.used[j]] for j, name in enumerate(supports.names)}
+
+    prior = by_name(supports.prior) if supports.weighted else None
+    # With points=2, a pair is the whole support, and not the ends of one.
+    return {"support": by_name(supports.points), "points": 2, "prior": prior}
 
 
 def drawn_peak(equations: Equations, constraints: LinearConstraints, start: Floats) -> Peak:

@@ -1,13 +1,16 @@
 """A whole explanation, in each of its forms."""
 
+from base64 import b64encode
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from hashlib import sha256
 from html import escape
 
 from pyome._report import printable
 from pyome.errors import MissingExtraError
 from pyome.reporting.explain.blocks import Block, Section
 from pyome.reporting.explain.notation import latex_text
+from pyome.reporting.explain.sliders import panel
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -18,12 +21,19 @@ _PREAMBLE = r"""\documentclass{article}
 \sloppy
 \begin{document}"""
 
-_HEAD = """<!DOCTYPE html>
+# The page may load nothing, and may run only the sliders' script. That is the body's onload handler,
+# so the page has no script element at all. 'unsafe-hashes' is what lets a hash name a handler.
+_POLICY = (
+    "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-hashes'"
+    f" 'sha256-{b64encode(sha256(panel.SCRIPT.encode()).digest()).decode()}'"
+)
+
+_HEAD = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">"""
+
+_STYLE = """
 body { max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; background: #fff;
   font: 17px/1.55 Georgia, serif; overflow-wrap: break-word }
 h1, h2, table, figcaption { font-family: system-ui, sans-serif }
@@ -34,7 +44,7 @@ th, td { padding: .15rem .7rem; white-space: nowrap } th { border-bottom: 1px so
 tbody tr:nth-child(even) { background: #f4f6f8 }
 figure { margin: 2rem 0; text-align: center } img { max-width: 100% }
 figcaption { font-size: .85rem; color: #555 }
-</style>"""
+@media print { body { font-size: 11pt } h2 { break-after: avoid } figure { break-inside: avoid } }"""
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +56,8 @@ class Explanation:
     _sections: Sequence[Section]
     #: Draws the plots, as HTML. Only `html` needs them.
     _figures: Callable[[], Iterable[str]]
+    #: Solves and writes the sliders, likewise.
+    _sliders: Callable[[], Iterable[str]] = tuple
 
     def _parts(self, heading: Callable[[str], str], form: str) -> Iterator[str]:
         yield from (getattr(block, form)() for block in self._introduction)
@@ -64,11 +76,18 @@ class Explanation:
         return "\n\n".join([_PREAMBLE, title, *parts, "\\end{document}\n"])
 
     def html(self) -> str:
-        """One page with formulas and plots, which needs no script and no network."""
+        """One page with formulas, sliders and plots, which needs no network.
+
+        Each position of a slider is solved now. Without JavaScript, tables show them all.
+        """
         title = escape(self._title)
-        head = f"{_HEAD}\n<title>{title}</title></head>\n<body><h1>{title}</h1>"
-        steps = self._parts("<h2>{}</h2>".format, "html")
-        return "\n".join([head, *steps, "<h2>Plots</h2>", *self._figures(), "</body></html>\n"])
+        head = f"{_HEAD}\n<style>{_STYLE}{panel.STYLE}\n</style>\n<title>{title}</title></head>"
+        opening = f'<body onload="{escape(panel.SCRIPT)}"><h1>{title}</h1>'
+        # These need extras, so a missing one is reported before the sliders' solves.
+        steps = list(self._parts("<h2>{}</h2>".format, "html"))
+        plots = ["<h2>Plots</h2>", *self._figures()]
+        sliders = ["<h2>See what moves</h2>", *self._sliders()]
+        return "\n".join([head, opening, *steps, *sliders, *plots, "</body></html>\n"])
 
     def _repr_html_(self) -> str | None:
         try:

@@ -16,6 +16,7 @@ from pyome.reporting.explain.case import Case, listed
 from pyome.reporting.explain.check import check
 from pyome.reporting.explain.document import Explanation
 from pyome.reporting.explain.figures import figures
+from pyome.reporting.explain.sliders.section import sliders
 
 
 def explain(fit: Results, names: Iterable[str] | None) -> Explanation:
@@ -47,6 +48,7 @@ def _explanation(case: Case) -> Explanation:
         list(_introduction(case)),
         [Section(heading, list(blocks)) for heading, blocks in steps.items()],
         partial(figures, fit, case.shown),
+        partial(sliders, case),
     )
 
 

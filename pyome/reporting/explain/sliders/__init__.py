@@ -1,0 +1,1 @@
+"""Sliders for the page of an explanation. Each position is solved when the page is written."""

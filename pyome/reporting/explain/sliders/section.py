@@ -1,0 +1,72 @@
+"""The part of the page that has the sliders, or a word on why it has none."""
+
+from collections.abc import Iterator
+
+from pyome.reporting.explain.blocks import Prose
+from pyome.reporting.explain.case import Case
+from pyome.reporting.explain.sliders.bound import bound_panel
+from pyome.reporting.explain.sliders.penalty import penalty_panel
+from pyome.reporting.explain.sliders.solves import LeftOut, Solves
+from pyome.reporting.explain.sliders.width import width_panel
+
+#: The sliders take about 50 solves, so a page has them only up to these sizes.
+MOST_CELLS, MOST_PARAMETERS, MOST_POINTS = 100_000, 30, 1_500
+
+PANELS = {
+    "width": ("The width of a support", width_panel),
+    "bound": ("The bound of a constraint", bound_panel),
+    "penalty": ("The penalty τ", penalty_panel),
+}
+
+
+def sliders(case: Case) -> Iterator[str]:
+    """As HTML."""
+    if reason := _obstacle(case):
+        yield Prose("The sliders are left out, because %s", reason).html()
+        return
+    yield _opening(case).html()
+    yield "<noscript><p>Without JavaScript, tables stand in for the sliders.</p></noscript>"
+    for key, (heading, panel) in PANELS.items():
+        yield f"<h3>{heading}</h3>"
+        try:
+            with case.likelihood.one_thread():
+                found = panel(Solves(case)).html(key)
+        except LeftOut as why:
+            found = Prose("This slider is left out, because %s", why).html()
+        yield found
+
+
+def _obstacle(case: Case) -> str:
+    if case.estimate.edited or not case.state.is_linear.all():
+        return (
+            "each position builds the model again, and could not repeat an edit of the compiled"
+            " model or a nonlinear constraint."
+        )
+    sizes = {
+        "parameters": (len(case.names), MOST_PARAMETERS),
+        "rows times parameters": (case.fit.nobs * len(case.names), MOST_CELLS),
+        "support points": (case.supports.used.sum(), MOST_POINTS),
+    }
+    for what, (size, most) in sizes.items():
+        if size > most:
+            return (
+                f"this model is too large to solve at every position. It has {size:,} {what}, and"
+                f" the limit is {most:,}."
+            )
+    return ""
+
+
+def _opening(case: Case) -> Prose:
+    words = (
+        "Each position of a slider is a fit of its own, which %s solved when this page was written."
+    )
+    if case.estimate.tuning is not None:
+        words += (
+            r" They keep the supports and the $\tau$ that were chosen, and do not choose again."
+        )
+        if case.likelihood.has_dispersion:
+            words += (
+                " Like any fit with a given penalty, they take the dispersion from the fit with"
+                " none, so they may differ a little from the fit above."
+            )
+    return Prose(words, case.fit.solver.name)

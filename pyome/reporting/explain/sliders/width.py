@@ -1,0 +1,130 @@
+"""The slider for the width of a support."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyome._report import Table, number
+from pyome.fitting.estimate import Estimate
+from pyome.formulation.supports import Supports
+from pyome.reporting.explain.blocks import Prose
+from pyome.reporting.explain.sliders.panel import Panel, Position
+from pyome.reporting.explain.sliders.sketch import Sketch, Span, span_of
+from pyome.reporting.explain.sliders.solves import Outcome, Solves, nearest_solved, tidy
+
+POSITIONS = 13
+#: The narrowest support that holds the estimate is at least this share of the fit's own.
+NARROWEST = 1e-3
+#: With more support points, p̂ is a curve. Its table has this many at most.
+MOST_STEMS, MOST_TABULATED = 25, 7
+
+
+def width_panel(solves: Solves) -> Panel:
+    fitted, j = solves.fitted, solves.j
+    by_ends: dict[Span, tuple[float, Supports]] = {}
+    # At the ends of a parameter's range, several factors give one support. That nearest 1 stays.
+    for factor in sorted(_factors(fitted, j), key=lambda factor: abs(np.log(factor))):
+        supports = _stretched(fitted, j, factor)
+        by_ends.setdefault((supports.low[j], supports.high[j]), (factor, supports))
+    factors, tried = zip(*sorted(by_ends.values(), key=lambda pair: pair[0]), strict=True)
+    outcomes = [solves.changing(supports=supports) for supports in tried]
+    start = nearest_solved(outcomes, factors.index(1))
+    whole = span_of([tried[-1].low[j], tried[-1].high[j], fitted.theta[j]], 0.04)
+    tallest = max(found.p[j].max() for found in outcomes if not isinstance(found, str))
+    positions = [
+        _position(solves, factor, supports, found, _sketch(solves, supports, found, whole, tallest))
+        for factor, supports, found in zip(factors, tried, outcomes, strict=True)
+    ]
+    return Panel(_introduction(solves), "Width of the support", "Width", positions, start)
+
+
+def _factors(fitted: Estimate, j: int) -> list[float]:
+    """From a support that is just too narrow for the estimate, to one that is ample."""
+    low, high = fitted.supports.low[j], fitted.supports.high[j]
+    needed = max(abs(2 * fitted.theta[j] - low - high) / (high - low), NARROWEST)
+    holding = np.geomspace(1.12 * needed, max(5 * needed, 1.5), POSITIONS - 1)
+    factors = [float(f"{factor:.2g}") for factor in (0.8 * needed, *holding)]
+    factors[1 + int(abs(np.log(holding)).argmin())] = 1.0
+    return factors
+
+
+def _stretched(fitted: Estimate, j: int, factor: float) -> Supports:
+    """One support stretched about its centre, as far as the parameter's range allows."""
+    supports, (least, most) = fitted.supports, fitted.spec.likelihood.ranges()
+    if factor == 1:
+        return supports
+    low, high = supports.low[j], supports.high[j]
+    extra = (factor - 1) * (high - low) / 2
+    ends = max(low - extra, min(least[j], low)), min(high + extra, max(most[j], high))
+    points = supports.points.copy()
+    points[j] = np.interp(points[j], (low, high), ends)
+    return replace(supports, points=points)
+
+
+def _introduction(solves: Solves) -> Prose:
+    words = (
+        r"The slider stretches the support of %s about its centre. The blue stems are $\hat p$. "
+    )
+    if solves.fitted.penalty:
+        return Prose(
+            words + "In a %s fit the entropy helps to choose the estimate, so the estimate moves"
+            " too: a narrow support pulls it in. An exact estimate would stay where it is.",
+            solves.name,
+            solves.fitted.method.word,
+        )
+    return Prose(
+        words + "They change, and so does the entropy, but the %s estimate stays where it is: the"
+        " score equation alone fixes it. The support only has to contain it.",
+        solves.name,
+        solves.fitted.method.word,
+    )
+
+
+def _position(
+    solves: Solves, factor: float, supports: Supports, found: Outcome, sketch: Sketch
+) -> Position:
+    j, value = solves.j, f"×{factor:g}"
+    setting = f"Width {value}: from {supports.low[j]:.7g} to {supports.high[j]:.7g}"
+    if isinstance(found, str):
+        return Position(setting, value, sketch, {}, found)
+    facts = {"Estimate": solves.estimate(found), "Entropy H": tidy(supports.entropy(found.p))}
+    own = factor == 1 and solves.is_the_fit(found)
+    remark = "This is the fit that the page explains." * own
+    table = _probabilities(found, j)
+    if (count := supports.used[j].sum()) > MOST_TABULATED:
+        remark += f" The table shows {MOST_TABULATED} of the {count} points."
+    return Position(setting, value, sketch, facts, remark.strip(), table)
+
+
+def _probabilities(found: Estimate, j: int) -> Table:
+    supports = found.supports
+    count, width = supports.used[j].sum(), supports.high[j] - supports.low[j]
+    shown = np.linspace(0, count - 1, min(count, MOST_TABULATED)).round().astype(int)
+    rows = [[tidy(supports.points[j, k], width), number(found.p[j, k])] for k in shown]
+    return Table(["Point z", "Probability"], rows)
+
+
+def _sketch(
+    solves: Solves, supports: Supports, found: Outcome, whole: Span, tallest: float
+) -> Sketch:
+    j, theta = solves.j, solves.fitted.theta[solves.j]
+    low, high = supports.low[j], supports.high[j]
+    # The axis closes in on a support that would fill under a fifth of it. The estimate stays put.
+    zoom = min(1.0, 5 * (max(high, theta) - min(low, theta)) / (whole[1] - whole[0]))
+    x = theta + zoom * (whole[0] - theta), theta + zoom * (whole[1] - theta)
+    sketch = Sketch(x, (0, 1.15 * tallest), solves.name, "probability")
+    sketch.band(low, high)
+    if isinstance(found, str):
+        sketch.upright(theta, "the fit's estimate", "guide")
+        return sketch
+    z, p = supports.points[j, supports.used[j]], found.p[j, supports.used[j]]
+    if solves.fitted.penalty:
+        sketch.curve((theta, theta), sketch.y, "guide")
+    sketch.upright(found.theta[j], "estimate", "now")
+    if len(z) > MOST_STEMS:
+        sketch.curve(z, p, "solved")
+        return sketch
+    for point, height in zip(z, p, strict=True):
+        sketch.curve((point, point), (0, height), "solved")
+    sketch.dots(z, p, "solved", 3.2)
+    return sketch
