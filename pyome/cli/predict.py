@@ -1,13 +1,12 @@
 """`pyome predict`."""
 
-import re
 import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from pyome.cli.destinations import check_output
-from pyome.cli.table_flags import add_table_flags, read_from_flags
-from pyome.errors import ArgumentError, ConstraintWarning, DataError, DataWarning, warn
+from pyome.cli.table_flags import add_table_flags
+from pyome.errors import ArgumentError, ConstraintWarning, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +46,9 @@ def add_parser(subparsers: Any) -> ArgumentParser:
 def run(arguments: Namespace) -> None:
     import pandas as pd
 
+    from pyome.cli.new_data import read_new_data
     from pyome.data.table import Table
+    from pyome.likelihoods.regression import Regression
     from pyome.models.loading import load
     from pyome.reporting.coefficient_table import written
     from pyome.reporting.safe_text import as_csv
@@ -56,7 +57,7 @@ def run(arguments: Namespace) -> None:
     if arguments.times and (arguments.which or arguments.exposure):
         raise ArgumentError("--times gives survival, so it does not go with --which or --exposure.")
     fit = load(arguments.fit)
-    data = _read(fit, arguments)
+    data = read_new_data(Regression.required(fit._likelihood, "Prediction"), arguments)
     table = Table(data)
     kept = [table[name] for name in dict.fromkeys(arguments.keep)]
     found = _predictions(fit, data, arguments)
@@ -68,34 +69,6 @@ def run(arguments: Namespace) -> None:
         sys.stdout.write(text)
     else:
         written(text, arguments.output)
-
-
-def _read(fit: "Fit", arguments: Namespace) -> "pd.DataFrame":
-    """Each column is read as the fitted one was, so that the code 250.10 does not become 250.1."""
-    from pyome.data.needed_columns import needed_columns
-    from pyome.likelihoods.regression import Regression
-
-    regression = Regression.required(fit._likelihood, "Prediction")
-    design = regression.design
-    kinds = needed_columns(design)
-    others = [design.offset_column, design.exposure_column, arguments.offset, arguments.exposure]
-    if arguments.times:
-        strata = getattr(getattr(regression.response, "follow_up", None), "strata", ())
-        kinds |= {name: "labels" for name in strata if name is not None}
-    kinds = {name: "labels" for name in arguments.keep if name not in others} | kinds
-    labels = [name for name, kind in kinds.items() if kind == "labels"]
-    numbers = [n for n, kind in kinds.items() if kind == "numbers" and n not in arguments.labels]
-    flags = Namespace(**vars(arguments) | {"numbers": [*arguments.numbers, *numbers]})
-    formula = " + ".join(f"`{name}`" for name in [*kinds, *filter(None, others)])
-    try:
-        return read_from_flags(flags, formula, labels=labels)
-    except DataError as error:
-        # The reader takes these columns to come from its own flags.
-        absent = next((name for name in kinds if f"no column {name!r}, which" in str(error)), None)
-        if absent is None:
-            raise
-        user = "--keep names" if absent in arguments.keep else "the fit needs"
-        raise DataError(re.sub("--(labels|numbers) names", user, str(error))) from None
 
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":

@@ -58,7 +58,11 @@ def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
 
 
 def read_from_flags(
-    namespace: Namespace, formula: str | None = None, labels: Iterable[str] = ()
+    namespace: Namespace,
+    formula: str | None = None,
+    labels: Iterable[str] = (),
+    *,
+    keeps_empty_rows: bool = False,
 ) -> "pd.DataFrame":
     """Read the file, needing only the columns that the formula or another flag mentions.
 
@@ -68,6 +72,7 @@ def read_from_flags(
     own = {flag: given[flag] for flag in (*_SINGLE, "max_unpacked")}
     own |= {flag: as_texts(given[flag]) for flag in _REPEATABLE}
     own["labels"] += tuple(name for name in labels if name not in own["numbers"])
+    own["keeps_empty_rows"] = keeps_empty_rows
     if formula is None:
         return read_file(namespace.file, TableOptions(**own))
     groups = [name for flag in _GROUPING_FLAGS for name in as_texts(given.get(flag) or ())]

@@ -72,6 +72,11 @@ class FollowUp:
     def _fitted_strata(self, design: Design) -> list[RowLabels]:
         return [design.labels[_role(k)] for k in range(len(self.strata))]
 
+    def strata_columns(self, design: Design) -> dict[str, pd.CategoricalDtype]:
+        """The levels of the strata that were given by a column's name."""
+        pairs = zip(self.strata, self._fitted_strata(design), strict=True)
+        return {name: labels.dtype for name, (_, labels) in pairs if name is not None}
+
     def stratum_codes(self, design: Design) -> Indices:
         variables = [labels for _, labels in self._fitted_strata(design)]
         return _combined([labels.codes for labels in variables], len(design.y))

@@ -1,11 +1,13 @@
 """Read CSV, TSV and other delimited text."""
 
+import csv
+
 import pandas as pd
 
 from pyome.errors import DataError
 from pyome.files.assembly import build_frame
 from pyome.files.decoding import as_utf8, decode, oddity, possible_encodings
-from pyome.files.header import needed_names, without_notes
+from pyome.files.header import is_blank, needed_names, without_notes
 from pyome.files.long_text import Body, read_by_pandas
 from pyome.files.raw_columns import Column
 from pyome.files.records import (
@@ -34,7 +36,22 @@ def read_delimited(content: bytes, options: TableOptions) -> pd.DataFrame:
     # Nothing but a comma would separate the cells of an ordinary file with one column.
     ordinary = layout.separator == "," or len(layout.names) == 1
     frame = build_frame(layout.names, columns, pd.Index(numbers, name="line"), options, ordinary)
+    if options.keeps_empty_rows and len(frame) < len(lines) - layout.header.line:
+        frame = frame.reindex(
+            pd.Index(sorted([*numbers, *_empty_rows(lines, layout)]), name="line")
+        )
     return _where_encodings_agree(frame, encoding, rivals, options) if rivals else frame
+
+
+def _empty_rows(lines: Lines, layout: Layout) -> list[int]:
+    """The lines with an empty cell for each name. With one column, that is any blank line."""
+    start = layout.header.line - 1
+    ended = (line + "\n" for line in lines[start:])
+    reader = csv.reader(ended, delimiter=layout.separator, skipinitialspace=True)
+    width = len(layout.names)
+    return [
+        start + reader.line_num for row in reader if max(len(row), 1) >= width and is_blank(row)
+    ]
 
 
 def _read_by_record(lines: list[str], layout: Layout, options: TableOptions) -> Body:

@@ -38,6 +38,8 @@ class TableOptions:
     uses: Callable[[str], bool] | None = None
     groups_by: Callable[[str], bool] | None = None
     in_python: bool = False
+    #: Whether a row of empty cells is a row of missing values, as a prediction for each row needs.
+    keeps_empty_rows: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

@@ -51,7 +51,12 @@ def read_workbook(content: bytes, options: TableOptions) -> pd.DataFrame:
         _check_formulas([cell for cell in below if cell.is_formula], xlsx, names, options)
     columns = [Column([record.cells[k] for record in body], options) for k in range(len(names))]
     index = pd.Index([record.line for record in body], name="row")
-    return build_frame(names, columns, index, options)
+    frame = build_frame(names, columns, index, options)
+    if not options.keeps_empty_rows:
+        return frame
+    filled = [record.line for record in records]
+    empty = pd.RangeIndex(header.line + 1, index[-1]).difference(filled)
+    return frame.reindex(index.union(empty).rename("row"))
 
 
 @contextmanager

@@ -100,3 +100,32 @@ def test_bad_input_is_named(predict, capsys):
     for path, words in [("data.csv", "write over"), ("no/fit", "no folder")]:
         assert main(["fit", "data.csv", "dead ~ x", "--save", path]) == 2
         assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("new", "lines"),
+    [
+        ('x,note\n,\n1,"a\n\nb"\n\n,\n2,c\n,\n', [2, 3, 7, 8, 9]),
+        ('x\n""\n1\n\n2\n""\n\n', [2, 3, 4, 5, 6]),
+    ],
+)
+def test_a_row_of_empty_cells_keeps_its_place(predict, new, lines):
+    table, _ = predict(["dead ~ x"], new=new)
+    assert list(table.index) == lines
+    assert list(table["mean"].isna()) == [True, False, True, False, True]
+
+
+def test_an_empty_row_of_a_workbook_keeps_its_place(predict):
+    predict(["dead ~ x"])
+    pd.DataFrame({"x": [None, 1, None, 2]}).to_excel("new.xlsx", index=False)
+    assert main(["predict", "fit", "new.xlsx", "--output", "out.csv"]) == 0
+    assert list(pd.read_csv("out.csv")["mean"].isna()) == [True, False, True, False]
+
+
+def test_words_are_read_as_the_fit_knows_them(predict):
+    words = {"said": np.tile(["Yes", "No", "Maybe"], 20), "land": np.repeat(["NA", "DE"], 30)}
+    data = DATA.assign(**words, big=DATA.x > 0)
+    fit = pyome.GLM.from_formula("dead ~ said + land + big", data).fit()
+    fit.save("fit")
+    table, _ = predict(None, new=data[:2].to_csv())
+    assert_allclose(table["mean"], fit.predict()[:2])
