@@ -99,6 +99,7 @@ def _constraint_state(
     if imposed.any():
         theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
     pulling = nu * ~as_written
+    curvature: Floats | None
     if plan.undecided or restrictions.auxiliary:
         axes = restrictions.problem.spec.equations.basis.to_user(plan.newton.axes)
         following = Following(restrictions, theta, axes)

@@ -41,7 +41,7 @@ class Following:
         rows = self.restrictions.rows
         held = np.unique([k for i in binding for k in rows[i].auxiliary]).astype(np.intp)
         held = np.setdiff1d(held, self.restrictions.curved_auxiliary(binding))
-        slopes = (self.slopes / self.errors[:, None])[np.ix_(binding, held)]
+        slopes = (self.slopes / self.errors[:, None])[binding][:, held]
         return np.delete(held, independent_rows(slopes.T)[0])
 
     def in_theta(self, pressed: Mask, nu: Floats) -> tuple[LinearConstraints, Floats]:

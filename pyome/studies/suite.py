@@ -14,6 +14,9 @@ from pyome.models.model import Model
 from pyome.studies import suite_models
 from pyome.studies.comparison import compare_solvers
 
+#: The group, the label, what builds the model from a seed, and the arguments of its fit.
+Recipe = tuple[str, str, Callable[[int], Model], dict[str, Any]]
+
 
 class Case(NamedTuple):
     group: str
@@ -59,7 +62,7 @@ def regression(
 
 def cases() -> list[Case]:
     """A problem's seed is its position, so new ones go last."""
-    plain = [
+    plain: list[Recipe] = [
         (group, label, partial(regression, **shape), rest)
         for group, label, shape, rest in _recipes()
     ]
@@ -99,7 +102,7 @@ def _recipes() -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
     yield "method", "Firth, separated", separated, {"method": "firth"}
 
 
-def _further_recipes() -> Iterator[tuple[str, str, Callable[[int], Model], dict[str, Any]]]:
+def _further_recipes() -> Iterator[Recipe]:
     for label, terms, family, text in [
         ("increasing", "C(dose) + x", "binomial", "increasing(dose)"),
         ("umbrella", "C(dose) + x", "binomial", "umbrella(dose, peak=2)"),
