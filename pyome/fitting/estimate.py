@@ -227,6 +227,10 @@ class Refits(Protocol):
 
     def peak_of(self, likelihood: Likelihood) -> Peak: ...
 
+    def drawn_peak(
+        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
+    ) -> Peak: ...
+
     def holding(
         self, constraints: LinearConstraints
     ) -> AbstractContextManager[Callable[[int, float, Floats], Peak]]: ...

@@ -20,7 +20,7 @@ from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.methods import Method, first_method
 from pyome.solvers.run import SolverChoice
@@ -119,15 +119,22 @@ class Refitter:
         with Problem(spec) as problem:
             return self._peak(problem, free, None)
 
-    def _problem(self, constraints: LinearConstraints) -> Problem:
+    def _problem(
+        self, constraints: LinearConstraints, likelihood: Likelihood | None = None
+    ) -> Problem:
         method = self.estimate.method.unpenalized.name
-        likelihood, form = self.estimate.spec.likelihood, self.choice.form
+        likelihood, form = likelihood or self.estimate.spec.likelihood, self.choice.form
         # A peak does not depend on the supports, so the smallest model will do.
         return Problem(Specification(likelihood, constraints, points=2, method=method, form=form))
 
     def peak(self, constraints: LinearConstraints) -> Peak:
         with self._problem(constraints) as problem:
             return self._peak(problem, constraints, None)
+
+    def drawn_peak(self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats) -> Peak:
+        """Of the same model on other data."""
+        with self._problem(constraints, drawn) as problem:
+            return self._peak(problem, constraints, hint)
 
     @contextmanager
     def holding(
@@ -174,12 +181,3 @@ def _as_arguments(supports: Supports) -> dict[str, Any]:
     prior = by_name(supports.prior) if supports.weighted else None
     # With points=2, a pair is the whole support, and not the ends of one.
     return {"support": by_name(supports.points), "points": 2, "prior": prior}
-
-
-def drawn_peak(equations: Equations, constraints: LinearConstraints, start: Floats) -> Peak:
-    """By the pilot's Newton steps alone, for the thousands of data sets of a bootstrap."""
-    ascent = pilot.run_pilot(equations, working_rows(equations, constraints), LEVEL, start)
-    near = ascent.newton
-    if not near.size <= LEVEL:
-        raise SolverError("Newton's method found no maximum.")
-    return Peak(near.point, near.value, near.multipliers * near.dispersion, attained=ascent.proven)

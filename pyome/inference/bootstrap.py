@@ -9,7 +9,6 @@ from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, DataError, SolverError
 from pyome.fitting.estimate import Estimate, Peak, Refits
-from pyome.fitting.refits import drawn_peak
 from pyome.inference.chi_bar import (
     ConstraintTests,
     deviance_drop,
@@ -52,15 +51,13 @@ def bootstrap_tests(
     random, replicates = np.random.default_rng(seed), np.full((count, 2), np.inf)
     for i in counted("Bootstrapping", range(count)):
         drawn = likelihood.drawn(null, dispersion, random)
-        equations = estimate.method.equations(drawn)
         try:
-            with equations.one_thread():
-                peaks = [drawn_peak(equations, h, null) for h in hypotheses[: 2 + has_corner]]
+            peaks = [refits.drawn_peak(drawn, h, null) for h in hypotheses[: 2 + has_corner]]
             replicates[i] = _statistics(estimate, drawn, peaks)
         except (DataError, SolverError):
             continue
 
-    notes = ["The drawn data were fitted by Newton's method, and yours by the solver."]
+    notes = []
     if not has_corner:
         observed = np.nan, observed[1]
         notes.append("There is no test of type A: the constraints cannot all hold as equalities.")
