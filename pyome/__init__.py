@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pyome.models.cox import Cox
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
+    from pyome.models.gme import GME
     from pyome.models.loading import load
     from pyome.models.multinomial import Multinomial
     from pyome.models.ordinal import Ordinal
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "GLM",
+    "GME",
     "ArgumentError",
     "Binomial",
     "ConstraintError",
@@ -84,6 +86,7 @@ _HOMES = {
     "Custom": "models.custom",
     "Fit": "fit",
     "GLM": "models.glm",
+    "GME": "models.gme",
     "Gamma": "models.samples",
     "Multinomial": "models.multinomial",
     "Normal": "models.samples",

@@ -49,6 +49,11 @@ def cox(ties, take=slice(None), weights=None):
     )
 
 
+def gme():
+    y = np.random.default_rng(6).normal(size=ROWS)
+    return pyome.GME(y, with_ones(*columns().T), [-4, -1, 0, 5], [1, 2, 3, 1])
+
+
 def custom():
     import sympy
 
@@ -81,4 +86,5 @@ EXAMPLES = REGRESSIONS | {
     "poisson sample": lambda: pyome.Poisson(COUNTS),
     "binomial sample": lambda: pyome.Binomial(COUNTS, 4),
     "custom": custom,
+    "gme": gme,
 }

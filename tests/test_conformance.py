@@ -9,8 +9,11 @@ from numpy.testing import assert_allclose
 
 import pyome
 from pyome.families import FAMILIES
-from pyome.likelihoods.methods import METHODS
+from pyome.likelihoods.methods import METHODS as USUAL_METHODS
+from pyome.likelihoods.methods import OWN_METHODS
 from pyome.models.model import Model
+
+METHODS = USUAL_METHODS | OWN_METHODS
 
 
 @cache
@@ -19,16 +22,27 @@ def example(name):
 
 
 @cache
-def fitted(name, method="exact"):
-    return example(name).fit(method=method)
+def fitted(name, method=None):
+    return example(name).fit(method=method or own_method(name) or "exact")
+
+
+def own_method(name):
+    return example(name)._likelihood.own_method
+
+
+def errors_of(fit):
+    """The standard errors, or for a model that has none, the widths of its objective's peak."""
+    return fit.bse.fillna(fit._series(fit._estimate.free_errors))
 
 
 def takes(name, method):
+    if own_method(name) or method in OWN_METHODS:
+        return method == own_method(name)
     return not METHODS[method].adjusts or method in example(name)._likelihood.adjustments
 
 
 CASES = [(name, method) for name in EXAMPLES for method in METHODS if takes(name, method)]
-SCORES = [case for case in CASES if not METHODS[case[1]].penalized]
+SCORES = [case for case in CASES if case[1] != "penalized"]
 LINKS = [
     f"{name}-{link}"
     for name, family in FAMILIES.items()
@@ -89,7 +103,7 @@ def test_expected_information_against_its_definition(name):
     assert_allclose(expected, at_the_mean.information, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if not own_method(name)])
 def test_the_score_is_the_gradient_of_llf(name):
     likelihood, (point, axes) = example(name)._likelihood, near_the_estimate(name)
     score = likelihood.evaluate(point).score / likelihood.dispersion(point)
@@ -105,7 +119,8 @@ def test_the_score_is_the_gradient_of_llf(name):
 @pytest.mark.parametrize(("name", "method"), [c for c in CASES if not METHODS[c[1]].adjusts])
 def test_kernel_against_algebraic_form(name, method):
     kernel, algebraic = fitted(name, method), example(name).fit(method=method, form="algebraic")
-    assert_allclose(algebraic.params / kernel.bse, kernel.params / kernel.bse, atol=1e-6)
+    errors = errors_of(kernel)
+    assert_allclose(algebraic.params / errors, kernel.params / errors, atol=1e-6)
     assert_allclose(algebraic.probabilities, kernel.probabilities, atol=1e-7)
     assert_allclose(algebraic.multipliers.score, kernel.multipliers.score, rtol=1e-5, atol=1e-9)
 
@@ -125,7 +140,7 @@ def test_weights_against_repeated_rows(name, method):
 def test_a_multiplier_against_a_moved_bound(name, method):
     """ν is the slope of the objective in the bound, or else the score that presses on it."""
     model, free = example(name), fitted(name, method)
-    last, error = model.names[-1], free.bse.iloc[-1]
+    last, error = model.names[-1], errors_of(free).iloc[-1]
     bound, step = free.params.iloc[-1] + error / 2, 1e-3 * error
 
     def held(level):

@@ -8,7 +8,7 @@ from samples import ROOT
 FOLDER = ROOT / "docs" / "lessons"
 
 
-@pytest.mark.parametrize("name", ["1_formulation", "2_dominance", "3_separation"])
+@pytest.mark.parametrize("name", ["1_formulation", "2_dominance", "3_separation", "4_gme"])
 def test_lesson_runs_and_draws(name, monkeypatch):
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)

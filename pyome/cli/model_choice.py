@@ -32,6 +32,7 @@ MODELS = {
     "ordinal": Kind("Ordinal", ("link", "weights", "offset")),
     "multinomial": Kind("Multinomial", ("weights",)),
     "cox": Kind("Cox", ("event", "strata", "ties", "weights", "offset")),
+    "gme": Kind("GME", ("error_support", "error_prior", "offset")),
 }
 
 

@@ -46,6 +46,14 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add("--strata", action="append", metavar="COLUMN", help="of a Cox model (repeatable)")
     add("--ties", choices=["efron", "breslow"], help="of a Cox model (default efron)")
     add(
+        "--error-support",
+        type=float,
+        nargs="+",
+        metavar="V",
+        help="of GME: its points, its two ends, or C for -C 0 C (default 3 standard deviations)",
+    )
+    add("--error-prior", type=float, nargs="+", metavar="U", help="a weight for each of those")
+    add(
         "--no-check-rank",
         action="store_true",
         help="allow collinear columns, which equality constraints or a penalty must then settle",

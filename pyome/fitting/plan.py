@@ -132,11 +132,14 @@ class Planner:
             hill = PenalizedHill(self.equations, self.spec.supports, penalty, self._free_phi())
             start = tuning = None
         newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance, start).newton
+        if not (self.problem.errors and self.restrictions.edited):
+            self.likelihood.check_attainable(newton.target, *hill.supports.inner_box(), self.rows)
         if not self.likelihood.allows(newton.point + 2 * newton.step):
             newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT, start).newton
             self.likelihood.check_interior(newton.point)
         low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
-        plan = self._plan(PENALIZED, newton, hill.supports, separation)
+        method = self.spec.first_method if self.spec.first_method.penalized else PENALIZED
+        plan = self._plan(method, newton, hill.supports, separation)
         pressure = (high - low) / hill.penalty
         return replace(plan, dispersion=hill.phi, pressure=pressure, tuning=tuning)
 

@@ -12,7 +12,7 @@ from pyome._progress import working
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
-from pyome.inference import prediction
+from pyome.inference import error_terms, prediction
 from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
 from pyome.inference.constrained_intervals import constrained_intervals, free_covariance
@@ -39,6 +39,8 @@ class Multipliers:
     constraints: pd.Series
     #: True if the solver gave no duals, so that they were recovered from the KKT system.
     recovered: bool
+    #: In a GME fit, the λ of each row of data, with w ∝ exp(λ·v). None in any other.
+    rows: pd.Series | None = None
 
 
 @lru_cache(maxsize=16)
@@ -94,7 +96,7 @@ class Results:
     @property
     def penalty(self) -> float | None:
         """The τ that was used, whether given or chosen. None if the fit is not penalized."""
-        return self._estimate.penalty or None
+        return None if self._likelihood.own_method else self._estimate.penalty or None
 
     @property
     def probabilities(self) -> pd.DataFrame:
@@ -115,6 +117,21 @@ class Results:
         return self._estimate.supports.entropy(self._estimate.p)
 
     @property
+    def error_probabilities(self) -> pd.DataFrame:
+        """Of a GME fit: ŵ, with a row for each row of data and a column for each error point."""
+        return error_terms.error_probabilities(self._estimate)
+
+    @property
+    def error_entropy(self) -> float:
+        """Of a GME fit: H(ŵ), or −KL(ŵ‖u) with a prior."""
+        return error_terms.error_entropy(self._estimate)
+
+    @property
+    def normalized_entropy(self) -> error_terms.NormalizedEntropy:
+        """Of a GME fit: entropy over that of the prior, as `signal`, `noise` and `parameters`."""
+        return error_terms.normalized_entropy(self._estimate)
+
+    @property
     def constraints(self) -> pd.DataFrame:
         """Each constraint's slack, whether it binds, and its multiplier."""
         return constraint_table(self._estimate)
@@ -128,7 +145,8 @@ class Results:
     def multipliers(self) -> Multipliers:
         score, normalization, expectation = map(self._series, self._estimate.duals)
         nu = self.constraints["multiplier"]
-        return Multipliers(score, normalization, expectation, nu, self.solver.recovered)
+        rows = error_terms.row_multipliers(self._estimate)
+        return Multipliers(score, normalization, expectation, nu, self.solver.recovered, rows)
 
     @cached_property
     def llf(self) -> float:
@@ -184,6 +202,8 @@ class Results:
         lists each such (name, column).
         """
         check_choice("method of interval", method, ("wald", "profile", "constrained"))
+        if method != "wald":
+            self._likelihood.check_inference(f"A {method} interval")
         estimate, cut = self._estimate, quantile(self._covariance, alpha)
         if method == "wald":
             ends = wald_ends(self._covariance, alpha)
@@ -224,6 +244,8 @@ class Results:
         missing value gives nan. An ordinal or multinomial mean is a table with each level's
         probability, and with `interval` there are three: `mean`, `lower` and `upper`.
         """
+        if interval:
+            self._likelihood.check_inference("An interval")
         margin = quantile(self._covariance, alpha) * self._covariance.factor if interval else None
         return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)
 
@@ -262,6 +284,7 @@ class Results:
         Weights are exact for up to three independent inequalities, and otherwise simulated.
         With `bootstrap`, p-values come from that many data sets drawn from the model instead.
         """
+        self._likelihood.check_inference("A test of constraints")
         tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
         stated = linear_constraints(self._estimate, "A test of constraints")
         estimate, refits = self._refits.of_full_rank()

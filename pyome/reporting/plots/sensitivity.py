@@ -53,12 +53,13 @@ def plot_sensitivity(
         )
     shown = panels(estimate.supports.names, names, MOST_ROWS)
     figure = figure_or_new(figure, size(len(shown)))
-    axes = figure.subplots(len(shown), 3, sharex="col", squeeze=False)
     sweeps, keys = _sweeps(estimate), {}
-    root = estimate.method.unpenalized
-    for method, colour, marker in counted(
-        "Refitting", [(root, BLUE, "s"), (PENALIZED, ORANGE, "o")]
-    ):
+    curves = [(estimate.method.unpenalized, BLUE, "s"), (PENALIZED, ORANGE, "o")]
+    if estimate.spec.likelihood.own_method:
+        # Such a model has no penalized version, and no τ.
+        sweeps, curves = sweeps[:-1], curves[:1]
+    axes = figure.subplots(len(shown), len(sweeps), sharex="col", squeeze=False)
+    for method, colour, marker in counted("Refitting", curves):
         solver = _Solver(refits, method.name)
         for column, sweep in zip(axes.T, sweeps, strict=True):
             thetas = np.array([solver.theta(*setting) for setting in sweep.settings])
