@@ -58,7 +58,9 @@ class GME(Model):
         """`offset` may name a column. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
 
-        design = design_from_formula(formula, data, offset=offset, check_rank=check_rank)
+        design = design_from_formula(
+            formula, data, takes_offsets=True, offset=offset, check_rank=check_rank
+        )
         model = cls.__new__(cls)
         Model.__init__(model, BoundedErrors(design, _errors(design, error_support, error_prior)))
         return model
