@@ -73,7 +73,7 @@ def run(arguments: Namespace) -> None:
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":
     """A row for each of the data. Several levels or times give columns such as mean[low]."""
-    settings = {"interval": True, "alpha": arguments.alpha}
+    settings = {"interval": _has_intervals(fit), "alpha": arguments.alpha}
     settings["offset"] = _column_or_number(arguments.offset, data)
     if arguments.times:
         curves = fit.survival(data, list(dict.fromkeys(arguments.times)), **settings)
@@ -85,11 +85,18 @@ def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.
         return data[[]].assign(**wide)
     settings["exposure"] = _column_or_number(arguments.exposure, data)
     found = fit.predict(data, arguments.which or "mean", **settings)
+    if found.ndim == 1:
+        return found.to_frame()
     if found.columns.nlevels == 1:
         return found
     parts, levels = found.columns.unique(0), found.columns.unique(1)
     pairs = [(part, level) for level in levels for part in parts]
     return found[pairs].set_axis([f"{part}[{level}]" for part, level in pairs], axis=1)
+
+
+def _has_intervals(fit: "Fit") -> bool:
+    """A GME fit has none."""
+    return fit._likelihood.errors is None
 
 
 def _column_or_number(given: str | None, data: "pd.DataFrame") -> str | float | None:
@@ -110,7 +117,7 @@ def _warn_of_limits(fit: "Fit", found: "pd.DataFrame") -> None:
             f" {found.index.name or 'row'} {empty.idxmax()}: a value is missing{late}.",
             DataWarning,
         )
-    if fit._estimate.inequality_binds:
+    if fit._estimate.inequality_binds and _has_intervals(fit):
         warn(
             "An inequality binds, so these intervals may be too narrow: they take the binding"
             " constraints as equalities. `pyome fit --effects COLUMN` gives valid ones.",

@@ -3,6 +3,7 @@
 from pyome.constraints.shapes import BENDS, Shape
 from pyome.constraints.subjects import Levels, Subjects
 from pyome.data.level_order import LevelOrder
+from pyome.data.predictors import offset_columns
 from pyome.errors import ConstraintWarning, warn
 
 _MOST_IN_EXAMPLE = 8
@@ -25,6 +26,14 @@ def describe_shape(shape: Shape, where: str, falling_link: str | None) -> str:
         if factor.order.is_doubtful:
             warn(f"{note} {_how_to_declare(shape, factor)}", ConstraintWarning)
         note += where
+    column = factor.column if isinstance(factor, Levels) else factor
+    if column is not None and column.name in offset_columns(column.design):
+        apart = (
+            f"{shape.kind}({shape.name}) shapes the terms of {column.name}, and not the offset()"
+            " that reads it too, so the mean itself may have another shape."
+        )
+        warn(apart, ConstraintWarning)
+        note += f" {apart}"
     return note if falling_link is None else f"{note} {_reversal(shape, falling_link)}"
 
 

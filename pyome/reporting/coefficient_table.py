@@ -27,7 +27,7 @@ class Exports(Habits):
         if ratios:
             names = ["ratio", "ratio_lower", "ratio_upper"]
             parts.append(self.ratios(alpha, interval).set_axis(names, axis=1))
-        if self._estimate.inequality_binds:
+        if self._estimate.inequality_binds and self._likelihood.errors is None:
             # The summary says so in a note, but a bare table has no notes.
             warn(_BINDS + _USE_CONSTRAINED * (interval != "constrained"), ConstraintWarning)
         return pd.concat(parts, axis=1).rename_axis("term")

@@ -129,3 +129,11 @@ def test_words_are_read_as_the_fit_knows_them(predict):
     fit.save("fit")
     table, _ = predict(None, new=data[:2].to_csv())
     assert_allclose(table["mean"], fit.predict()[:2])
+
+
+def test_a_gme_fit_has_no_intervals(predict):
+    table, _ = predict(["k ~ x + offset(n/10)", "--model", "gme"])
+    fit = pyome.load("fit")
+    assert list(table) == ["mean"]
+    assert_allclose(table["mean"], fit.params.iloc[0] + fit.params["x"] * ROWS.x + ROWS.n / 10)
+    assert fit.to_frame()["estimate"].equals(fit.params) and "| Intercept" in fit.to_markdown()

@@ -141,3 +141,8 @@ def test_a_relative_effect_includes_the_offset():
         return pyome.Cox.from_formula(f"n ~ {terms}", DATA, DATA.k > 4).fit().effects("x")
 
     assert_allclose(effects("x + offset(2*x)"), effects("x"), rtol=1e-6)
+
+
+def test_a_shape_warns_that_it_leaves_out_the_offset():
+    with pytest.warns(pyome.ConstraintWarning, match="not the offset"):
+        glm("k ~ x + offset(-x)", family="poisson").fit(constraints="increasing(x)")
