@@ -21,8 +21,8 @@ _PREAMBLE = r"""\documentclass{article}
 \sloppy
 \begin{document}"""
 
-# The page may load nothing, and may run only the sliders' script. That is the body's onload handler,
-# so the page has no script element at all. 'unsafe-hashes' is what lets a hash name a handler.
+# The page may load nothing, and may run only the sliders' script. That is the body's onload
+# handler, so that no script element is ever ours. 'unsafe-hashes' lets a hash name a handler.
 _POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-hashes'"
     f" 'sha256-{b64encode(sha256(panel.SCRIPT.encode()).digest()).decode()}'"
@@ -44,7 +44,8 @@ th, td { padding: .15rem .7rem; white-space: nowrap } th { border-bottom: 1px so
 tbody tr:nth-child(even) { background: #f4f6f8 }
 figure { margin: 2rem 0; text-align: center } img { max-width: 100% }
 figcaption { font-size: .85rem; color: #555 }
-@media print { body { font-size: 11pt } h2 { break-after: avoid } figure { break-inside: avoid } }"""
+@media print { body { font-size: 11pt }
+  h2 { break-after: avoid } figure { break-inside: avoid } }"""
 
 
 @dataclass(frozen=True, repr=False)

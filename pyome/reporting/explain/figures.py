@@ -27,14 +27,15 @@ def figures(fit: Results, shown: Sequence[int]) -> Iterator[str]:
     for name in [supports.names[j] for j in shown if supports.used[j].sum() == 3][:1]:
         drawn = simplex.plot_simplex(estimate, name, blank().subplots()).figure
         yield _image(drawn, "Each point of the triangle is a distribution on three support points.")
-    if len(supports.names) == 2:
+    if len(supports.names) == 2 and estimate.spec.likelihood.errors is None:
         drawn = likelihood.plot_likelihood(estimate, blank().subplots()).figure
         yield _image(drawn, "Contours of the log-likelihood.")
     if sensitivity.applies(estimate) and fit.nobs * len(supports.names) <= MOST_CELLS:
         few = names[: sensitivity.MOST_ROWS]
         figure = blank(sensitivity.size(len(few)))
         drawn = sensitivity.plot_sensitivity(estimate, fit._refits, few, figure)
-        yield _image(drawn, "Refits with other supports and penalties.")
+        varied = "supports" if estimate.spec.likelihood.own_method else "supports and penalties"
+        yield _image(drawn, f"Refits with other {varied}.")
 
 
 def _image(figure: Any, caption: str) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyome._report import number
 from pyome.constraints.absolute import stated_label
 from pyome.fitting.estimate import Estimate
 from pyome.reporting.explain.blocks import Prose
@@ -51,7 +52,7 @@ def bound_panel(solves: Solves) -> Panel:
             sketch.band(*sorted([onset, -moved.sign * np.inf]))
         sketch.curve(bounds, line, "solved")
         sketch.dots(bounds, line, "solved")
-        setting, value = moved.text(bound), f"{bound:.12g}"
+        setting, value = moved.text(bound), f"{bound:.14g}"
         if isinstance(found, str):
             sketch.upright(bound, "no solution", "now")
             positions.append(Position(setting, value, sketch, {}, found))
@@ -61,9 +62,9 @@ def bound_panel(solves: Solves) -> Panel:
         if curve.height:
             slope = moved.sign * nu * (found.dispersion if curve.times_dispersion else 1)
             sketch.tangent(bound, heights[bound], slope)
-            facts[curve.name] = f"{heights[bound]:.7g}"
+            facts[curve.name] = tidy(heights[bound], digits=7)
         if curve.times_dispersion:
-            facts["Dispersion φ"] = tidy(found.dispersion, 0)
+            facts["Dispersion φ"] = number(found.dispersion)
         sketch.dots([bound], [heights[bound]], "now", 5.5)
         own = moved.label is not None and bound == moved.own and solves.is_the_fit(found)
         remark = "This is the fit that the page explains." * own

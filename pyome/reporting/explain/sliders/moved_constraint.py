@@ -30,8 +30,8 @@ class MovedConstraint:
 
     def text(self, bound: float) -> str:
         if self.words is None:
-            return f"{self.label}, loosened by {bound:.12g}"
-        return f"{self.words} {bound:.12g}"
+            return f"{self.label}, loosened by {bound:.14g}"
+        return f"{self.words} {bound:.14g}"
 
     def at(self, bound: float) -> LinearConstraints:
         stated, shift = self.constraints, self.rows * self.sign * (bound - self.own)
@@ -86,11 +86,14 @@ def moved_constraint(solves: Solves) -> MovedConstraint:
     label, error = stated_label(solved.labels[best]), float(errors[best])
     rows = np.array([stated_label(each) == label for each in stated.labels])
     slopes, constant = solved.matrix[best], float(solved.constant[best])
-    if label != solved.labels[best] or np.count_nonzero(slopes) > MOST_TERMS:
+    has_abs = any(each != label == stated_label(each) for each in solved.labels)
+    if has_abs or np.count_nonzero(slopes) > MOST_TERMS:
         return MovedConstraint(stated, rows, label, None, 1, 0.0, error)
     # Rows of one label need not be alike, as those of a matrix are not.
     rows &= (stated.matrix == slopes).all(axis=1) & (stated.constant == constant)
-    sign = 1 if not solved.equality[best] and (slopes <= 0).all() else -1
+    # With terms of both signs, the relation is the one that the user wrote.
+    upper = (slopes < 0).any() and ((slopes <= 0).all() or "<=" in label)
+    sign = 1 if upper and not solved.equality[best] else -1
     relation = "==" if solved.equality[best] else "<=" if sign > 0 else ">="
     words = f"{_sum(-sign * slopes, fitted.supports.names)} {relation}"
     return MovedConstraint(stated, rows, label, words, sign, sign * constant + 0.0, error)

@@ -56,12 +56,16 @@ path.grid { stroke: #e4e8ec } path.axis { stroke: #8a8f98 } path.band { fill: #1
 path.guide { stroke: #6b7078; stroke-dasharray: 4 3 }
 path.solved { stroke: #1f6fb2; stroke-width: 2 } circle.solved { fill: #1f6fb2 }
 path.now { stroke: #d95f02; stroke-width: 2 } circle.now { fill: #d95f02; stroke: #fff }
-.every { margin-top: .6rem } .every td:last-child { overflow-wrap: anywhere }
+.every { margin-top: .6rem }
 @media screen {
   .live label { display: block } .live .every { display: none }
   .live .position { display: grid; visibility: hidden } .live .shown { visibility: visible }
 }
-@media (max-width: 30rem) { .slider { padding: .6rem } }
+@media (max-width: 30rem) {
+  .slider { padding: .6rem; font-size: .78rem } .position .setting { font-size: .9rem }
+  .slider th, .slider td { padding-inline: .25rem } .slider th { white-space: normal }
+  .position td:first-child { min-width: 4.8rem }
+}
 @media print { .every { font-size: .75rem } .every td { padding-block: 0 } }"""
 
 

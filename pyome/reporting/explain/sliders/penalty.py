@@ -51,7 +51,7 @@ def penalty_panel(solves: Solves) -> Panel:
             "Entropy H": tidy(found.supports.entropy(found.p)),
         }
         if not np.isnan(llf := log_likelihood(found)):
-            facts["Log-likelihood"] = f"{llf:.7g}"
+            facts["Log-likelihood"] = tidy(llf, digits=7)
         own = penalty == fitted.penalty and solves.is_the_fit(found)
         remark = "This is the fit that the page explains." * own
         table = solves.table({"Estimate": found.theta} | ends)

@@ -1,6 +1,7 @@
 """The part of the page that has the sliders, or a word on why it has none."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.case import Case
@@ -9,7 +10,7 @@ from pyome.reporting.explain.sliders.penalty import penalty_panel
 from pyome.reporting.explain.sliders.solves import LeftOut, Solves
 from pyome.reporting.explain.sliders.width import width_panel
 
-#: The sliders take about 50 solves, so a page has them only up to these sizes.
+#: The sliders take up to 65 solves, so a page has them only up to these sizes.
 MOST_CELLS, MOST_PARAMETERS, MOST_POINTS = 100_000, 30, 1_500
 
 PANELS = {
@@ -37,14 +38,19 @@ def sliders(case: Case) -> Iterator[str]:
 
 
 def _obstacle(case: Case) -> str:
-    if case.estimate.edited or not case.state.is_linear.all():
+    # A long sum of absolute values counts as nonlinear, but a refit can repeat it.
+    sums = {budget.label for _, budget in case.estimate.spec.constraints.budgets}
+    curved = set(compress(case.state.tangent.labels, ~case.state.is_linear)) - sums
+    if case.estimate.edited or curved:
         return (
             "each position builds the model again, and could not repeat an edit of the compiled"
             " model or a nonlinear constraint."
         )
+    repeats = case.likelihood.repeats
+    rows = case.fit.nobs if repeats is None else len(repeats)
     sizes = {
         "parameters": (len(case.names), MOST_PARAMETERS),
-        "rows times parameters": (case.fit.nobs * len(case.names), MOST_CELLS),
+        "rows times parameters": (rows * len(case.names), MOST_CELLS),
         "support points": (case.supports.used.sum(), MOST_POINTS),
     }
     for what, (size, most) in sizes.items():
@@ -67,6 +73,6 @@ def _opening(case: Case) -> Prose:
         if case.likelihood.has_dispersion:
             words += (
                 " Like any fit with a given penalty, they take the dispersion from the fit with"
-                " none, so they may differ a little from the fit above."
+                " none, so they may differ from the fit above."
             )
     return Prose(words, case.fit.solver.name)

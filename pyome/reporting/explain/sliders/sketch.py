@@ -33,7 +33,7 @@ def span_of(values: Iterable[float], margin: float = 0.08) -> Span:
     """The range of the finite values, with a margin, and never so short as to show rounding."""
     finite = [value for value in values if np.isfinite(value)]
     low, high = min(finite), max(finite)
-    room = max(margin * (high - low), 1e-7 * max(abs(low), abs(high))) or 1.0
+    room = max(margin * (high - low), 1e-10 * max(abs(low), abs(high))) or 1.0
     return low - room, high + room
 
 
@@ -46,10 +46,10 @@ class Sketch:
         self.parts: list[str] = []
         ticks = multiples(round_step((y[1] - y[0]) / 5), *y)
         # Long numbers push the axis to the right.
-        self.left = max(LEFT, 10 + 7 * max(len(f"{tick:.10g}") for tick in ticks))
+        self.left = max(LEFT, 10 + 7 * max(len(f"{tick:.14g}") for tick in ticks))
         for tick in ticks:
             self.curve(x, (tick, tick), "grid")
-            self._text(self.left - 6, self._down(tick) + 4, f"{tick:.10g}", "end")
+            self._text(self.left - 6, self._down(tick) + 4, f"{tick:.14g}", "end")
         for tick, words in self._x_ticks(powers):
             self.parts.append(f'<path class="axis" d="M{self._across(tick):.1f} {BOTTOM}v4"/>')
             self._text(self._across(tick), BOTTOM + 17, words, "middle")
@@ -60,7 +60,7 @@ class Sketch:
     def _x_ticks(self, powers: bool) -> list[tuple[float, str]]:
         step = round_step((self.x[1] - self.x[0]) / 7)
         ticks = multiples(max(step, 1) if powers else step, *self.x)
-        named = [(tick, f"{10**tick:g}" if powers else f"{tick:.10g}") for tick in ticks]
+        named = [(tick, f"{10**tick:g}" if powers else f"{tick:.14g}") for tick in ticks]
         letters = len(named) * (2 + max((len(words) for _, words in named), default=0))
         return named[:: max(ceil(7 * letters / (RIGHT - self.left)), 1)]
 

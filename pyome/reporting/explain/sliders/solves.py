@@ -8,11 +8,11 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._report import Table, number
-from pyome.errors import PyomeError
+from pyome.errors import PyomeError, SolverError
 from pyome.fitting.estimate import Estimate
 from pyome.reporting.explain.case import Case
 
-#: The processor time that one slider may take. A classroom example needs a fifth of it.
+#: The processor time that one slider may take. A classroom example needs a tenth of it.
 MOST_SECONDS = 4.0
 #: How many parameters are listed beside a picture.
 MOST_LISTED = 4
@@ -40,7 +40,7 @@ class Solves:
         self.name, self.chosen = case.names[self.j], case.chosen
         self.listed = sorted(list(dict.fromkeys([self.j, *case.shown]))[:MOST_LISTED])
         #: Whether the method weighs entropy against the data in a way of its own, with no τ.
-        self.entropy_only = self.fitted.method.unpenalized.penalized
+        self.entropy_only = case.likelihood.own_method is not None
         self._deadline = _processor_time() + MOST_SECONDS
 
     def changing(self, **changes: Any) -> Outcome:
@@ -49,6 +49,8 @@ class Solves:
             raise LeftOut(f"its solves would take more than {MOST_SECONDS:g} seconds.")
         try:
             return self.refits.varied(**changes)
+        except SolverError as error:
+            return f"One may exist, but none was found. {error}"
         except PyomeError as error:
             return str(error)
 
@@ -70,9 +72,11 @@ class Solves:
         return tidy(found.theta[self.j], self.fitted.free_errors[self.j])
 
 
-def tidy(value: float, scale: float = 1.0) -> str:
-    """A number, or 0 for what rounding leaves of 0."""
-    return number(0.0 if abs(value) < 1e-9 * scale else value)
+def tidy(value: float, scale: float = 1.0, digits: int = 5) -> str:
+    """With digits enough to show a hundredth of `scale`, and 0 for what rounding leaves of 0."""
+    if abs(value) < 1e-9 * scale:
+        return "0"
+    return number(value, int(np.clip(np.log10(abs(value) / scale) + 4, digits, 15)))
 
 
 def log_likelihood(found: Estimate) -> float:

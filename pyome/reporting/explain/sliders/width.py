@@ -63,7 +63,8 @@ def _stretched(fitted: Estimate, j: int, factor: float) -> Supports:
 
 def _introduction(solves: Solves) -> Prose:
     words = (
-        r"The slider stretches the support of %s about its centre. The blue stems are $\hat p$. "
+        r"The slider stretches the support of %s about its centre."
+        r" In blue are its probabilities $\hat p$. "
     )
     if solves.fitted.penalty:
         return Prose(
@@ -84,7 +85,9 @@ def _position(
     solves: Solves, factor: float, supports: Supports, found: Outcome, sketch: Sketch
 ) -> Position:
     j, value = solves.j, f"×{factor:g}"
-    setting = f"Width {value}: from {supports.low[j]:.7g} to {supports.high[j]:.7g}"
+    ends = supports.low[j], supports.high[j]
+    low, high = (tidy(end, ends[1] - ends[0], digits=7) for end in ends)
+    setting = f"Width {value}: from {low} to {high}"
     if isinstance(found, str):
         return Position(setting, value, sketch, {}, found)
     facts = {"Estimate": solves.estimate(found), "Entropy H": tidy(supports.entropy(found.p))}
