@@ -11,7 +11,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/pyome fit models/data/finney.csv "Y ~ log(Volume) + log(Rate)" --family binomial
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
 
 # The tests at the lowest versions that pyproject.toml allows. These have wheels for Python 3.11.
 test-floors:
@@ -20,7 +20,7 @@ test-floors:
 	$(PYTHON) .ci/floors.py > $(FLOORS)/floors.txt
 	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt \
 		--editable ".[$(TEST_EXTRAS)]"
-	$(FLOORS)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(FLOORS)/bin/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
