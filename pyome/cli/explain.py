@@ -21,7 +21,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         "--show", action="append", metavar="NAME", help="a parameter for the tables (repeatable)"
     )
     add = group.add_mutually_exclusive_group().add_argument
-    add("--html", type=Path, metavar="FILE", help="write one offline page, with plots")
+    add("--html", type=Path, metavar="FILE", help="write one offline page with sliders and plots")
     add("--latex", action="store_true", help="print a LaTeX document")
     return parser
 

@@ -160,7 +160,7 @@ def test_a_contradiction_is_named_at_its_own_bound():
     for position in panel.positions:
         assert bool(position.facts) == (float(position.value) >= 3)
     first = panel.positions[0]
-    assert "contradict" in first.remark and first.setting in first.remark
+    assert "contradict" in first.remark and first.remark.endswith(f"; {first.setting}")
 
 
 def test_a_support_stays_within_the_range_and_keeps_its_prior():

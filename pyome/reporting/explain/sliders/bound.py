@@ -68,7 +68,7 @@ def bound_panel(solves: Solves) -> Panel:
         sketch.dots([bound], [heights[bound]], "now", 5.5)
         own = moved.label is not None and bound == moved.own and solves.is_the_fit(found)
         remark = "This is the fit that the page explains." * own
-        table = solves.table({"Estimate": found.theta})
+        table = solves.table({"Estimate": found.theta}, moved.involved)
         positions.append(Position(setting, value, sketch, facts, remark, table))
     label = "Bound of your constraint" if moved.label else "Bound of the example constraint"
     return Panel(_introduction(moved, curve, onset, bounds), label, heading, positions, start)

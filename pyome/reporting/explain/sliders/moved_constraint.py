@@ -64,6 +64,11 @@ class MovedConstraint:
         return float(self.own - self.sign * slack[self.rows].min())
 
     @property
+    def involved(self) -> list[int]:
+        """The positions of its parameters."""
+        return [int(j) for j in np.flatnonzero(self.constraints.matrix[self.rows].any(axis=0))]
+
+    @property
     def is_equality(self) -> bool:
         return bool(self.constraints.equality[self.rows].any())
 

@@ -30,7 +30,7 @@ for (const panel of document.querySelectorAll('.slider')) {
 
 STYLE = """
 h3, .slider { font-family: system-ui, sans-serif }
-h3 { font-size: 1rem; margin: 2rem 0 0; break-after: avoid }
+h3 { font-size: 1rem; margin: 2rem 0 0 } section { break-inside: avoid }
 .slider { font-size: .85rem; line-height: 1.4; padding: 1rem; border: 1px solid #d5dbe1;
   border-radius: 8px; break-inside: avoid; overflow-wrap: anywhere }
 .slider label { display: none; color: #555 }

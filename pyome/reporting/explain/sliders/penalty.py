@@ -110,7 +110,7 @@ def _introduction(solves: Solves, top: Outcome) -> Prose:
         " support, where it would be without data. The picture follows %s."
     )
     if len(fitted.constraints.tangent):
-        words += " Your constraints hold throughout, also for the MLE, and may stop it short."
+        words += " Your constraints hold throughout, and may stop it short of either end."
     if isinstance(top, str):
         return Prose(words + " There is no MLE to start from. %s", solves.name, top)
     return Prose(words, solves.name)

@@ -28,13 +28,12 @@ def sliders(case: Case) -> Iterator[str]:
     yield _opening(case).html()
     yield "<noscript><p>Without JavaScript, tables stand in for the sliders.</p></noscript>"
     for key, (heading, panel) in PANELS.items():
-        yield f"<h3>{heading}</h3>"
         try:
             with case.likelihood.one_thread():
                 found = panel(Solves(case)).html(key)
         except LeftOut as why:
             found = Prose("This slider is left out, because %s", why).html()
-        yield found
+        yield f"<section><h3>{heading}</h3>{found}</section>"
 
 
 def _obstacle(case: Case) -> str:

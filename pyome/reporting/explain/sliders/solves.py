@@ -8,7 +8,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._report import Table, number
-from pyome.errors import PyomeError, SolverError
+from pyome.errors import PyomeError, SeparationError, SolverError
 from pyome.fitting.estimate import Estimate
 from pyome.reporting.explain.case import Case
 
@@ -38,7 +38,7 @@ class Solves:
         #: The position of the parameter that is drawn, and its name.
         self.j = case.shown[0] if case.chosen else _most_telling(case)
         self.name, self.chosen = case.names[self.j], case.chosen
-        self.listed = sorted(list(dict.fromkeys([self.j, *case.shown]))[:MOST_LISTED])
+        self._shown = case.shown
         #: Whether the method weighs entropy against the data in a way of its own, with no τ.
         self.entropy_only = case.likelihood.own_method is not None
         self._deadline = _processor_time() + MOST_SECONDS
@@ -49,22 +49,26 @@ class Solves:
             raise LeftOut(f"its solves would take more than {MOST_SECONDS:g} seconds.")
         try:
             return self.refits.varied(**changes)
+        except SeparationError:
+            return "The data are separated, so the likelihood rises without end."
         except SolverError as error:
             return f"One may exist, but none was found. {error}"
         except PyomeError as error:
-            return str(error)
+            # A contradiction lists its constraints on lines of their own.
+            head, *listed = (line.strip() for line in str(error).splitlines())
+            return f"{head} {'; '.join(listed)}".strip()
 
     def is_the_fit(self, outcome: Outcome) -> bool:
         if isinstance(outcome, str):
             return False
         return bool((abs(outcome.theta - self.fitted.theta) < SAME * self.fitted.free_errors).all())
 
-    def table(self, columns: Mapping[str, Floats]) -> Table:
-        """A row for each parameter that is listed."""
+    def table(self, columns: Mapping[str, Floats], first: Sequence[int] = ()) -> Table:
+        """A row for each of a few parameters, which include the `first` if there is room."""
+        listed = sorted(list(dict.fromkeys([*first, self.j, *self._shown]))[:MOST_LISTED])
         names, scale = self.fitted.supports.names, self.fitted.free_errors
         rows = [
-            [names[j], *(tidy(column[j], scale[j]) for column in columns.values())]
-            for j in self.listed
+            [names[j], *(tidy(column[j], scale[j]) for column in columns.values())] for j in listed
         ]
         return Table(["Parameter", *columns], rows)
 

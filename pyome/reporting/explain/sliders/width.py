@@ -69,7 +69,8 @@ def _introduction(solves: Solves) -> Prose:
     if solves.fitted.penalty:
         return Prose(
             words + "In a %s fit the entropy helps to choose the estimate, so the estimate moves"
-            " too: a narrow support pulls it in. An exact estimate would stay where it is.",
+            " too: a narrow support pulls it in. The dashed line is the fit above. An exact"
+            " estimate, where one exists, would not move.",
             solves.name,
             solves.fitted.method.word,
         )
@@ -86,8 +87,8 @@ def _position(
 ) -> Position:
     j, value = solves.j, f"×{factor:g}"
     ends = supports.low[j], supports.high[j]
-    low, high = (tidy(end, ends[1] - ends[0], digits=7) for end in ends)
-    setting = f"Width {value}: from {low} to {high}"
+    low, high = (float(tidy(end, ends[1] - ends[0], digits=7)) for end in ends)
+    setting = f"Width {value}: from {low:.15g} to {high:.15g}"
     if isinstance(found, str):
         return Position(setting, value, sketch, {}, found)
     facts = {"Estimate": solves.estimate(found), "Entropy H": tidy(supports.entropy(found.p))}
