@@ -1,5 +1,7 @@
 """A linear regression whose errors have a support: Σ h(y_i − x_iᵀθ) stands in for ℓ."""
 
+from typing import Self
+
 import numpy as np
 
 from pyome._arrays import Floats
@@ -9,6 +11,7 @@ from pyome.families.error_entropy import ErrorEntropy, explained
 from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.narrow_supports import check_some_theta_fits
+from pyome.likelihoods.pins import Pins
 from pyome.likelihoods.regression import Regression
 
 #: A residual that is pressed against an end passes it by about this share of the width. The
@@ -38,6 +41,10 @@ class BoundedErrors(Regression):
 
     def check_inference(self, purpose: str) -> None:
         raise no_inference(purpose)
+
+    def pinned(self, pins: Pins | None) -> Self:
+        """Entropy settles collinear columns. Pins as stiff as h's ends would add only rounding."""
+        return self
 
     def residuals(self, point: Floats) -> Floats:
         return explained(self.data.y, self.data.offset) - self.X.times(point)

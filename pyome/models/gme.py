@@ -79,7 +79,8 @@ def _errors(design: Design, support: Any, prior: Any) -> ErrorEntropy:
     points = _ends(design, support)
     check_points("the errors", points)
     if len(points) == 2:
-        points = np.linspace(*points, ERROR_POINTS if weights is None else len(weights))
+        count = ERROR_POINTS if weights is None else len(weights)
+        points = np.linspace(points[0], points[1], count)
     if weights is not None:
         check_prior("the errors", weights, len(points))
         weights /= weights.max()

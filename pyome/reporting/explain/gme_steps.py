@@ -13,7 +13,9 @@ from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest, listed
 
 
-def steps(case: Case, model: list[Block], supports: Iterable[Block]) -> dict[str, Iterable[Block]]:
+def steps(
+    case: Case, model: Iterable[Block], supports: Iterable[Block]
+) -> dict[str, Iterable[Block]]:
     return {
         "The model": model,
         "The supports": supports,
@@ -36,7 +38,7 @@ def _error_support(case: Case) -> Iterator[Block]:
         len(errors.points),
     )
     count = len(errors.points)
-    shown = np.linspace(0, count - 1, min(count, solution.MOST_POINTS)).round().astype(int)
+    shown = np.linspace(0, count - 1, min(count, solution.MOST_POINTS)).round().astype(int).tolist()
     rows = [[str(m + 1), number(errors.points[m], 6), number(errors.prior[m], 6)] for m in shown]
     yield Table(["m", "v", "Weight"], rows)
 
