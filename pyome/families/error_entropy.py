@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pyome._arrays import Floats
-from pyome._passages import Written, display, words
+from pyome._passages import Passage, Written, display, words
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS, Link
@@ -155,7 +155,7 @@ class ErrorEntropy(ResponseModel):
         return y - inputs[0]
 
     def written(self, design: Design, data: Observations, dispersion: float) -> Written:
-        model = [
+        model: list[Passage] = [
             words(
                 "Each of the %s rows is an equation, with an error $e_i$. No distribution is"
                 " assumed for the errors, so there is no likelihood and no score."
