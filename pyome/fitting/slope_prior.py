@@ -24,6 +24,9 @@ from pyome.likelihoods.regression import Regression
 #: its column's spread. It and `tuning.DOUBT` were settled on other designs than those of
 #: benchmarks/separation.py: docs/separation.md lists them.
 TYPICAL_SPREAD = 1.6
+#: More slopes than this are expected to share a fixed spread of the linear predictor. Binary data
+#: with more columns than rows cannot tell that spread, so the expectation must be a plausible one.
+MANY_SLOPES = 10
 #: A column with less than this share in the constant has no part in it but by rounding.
 NO_SHARE = 1e-8
 #: In the search for the constraints' most likely point, a flat direction is this much cheaper.
@@ -60,6 +63,7 @@ class SlopePrior:
         low, high = regression.default_supports()
         spreads = supports.variance(supports.prior) / ((high - low) / (2 * REACH)) ** 2
         typical = TYPICAL_SPREAD * regression.response.effect_size
+        typical /= np.sqrt(max(slopes.sum() / len(regression.layout.predictors) / MANY_SLOPES, 1))
         counted = slopes if slopes.any() else ~slopes
         penalty = float(np.exp(np.log(spreads[counted]).mean())) / typical**2
         flat, y = levels[:, ~levels[stated].any(axis=0)], regression.data.y
