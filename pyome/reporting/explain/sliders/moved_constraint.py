@@ -87,7 +87,7 @@ def moved_constraint(solves: Solves) -> MovedConstraint:
         pressure = abs(fitted.constraints.multipliers[c]) * errors[c] - fitted.slack[c] / errors[c]
         return solves.chosen and solved.matrix[c, solves.j] != 0, not solved.equality[c], pressure
 
-    best = max(movable, key=interest)
+    best = max(map(int, movable), key=interest)
     label, error = stated_label(solved.labels[best]), float(errors[best])
     rows = np.array([stated_label(each) == label for each in stated.labels])
     slopes, constant = solved.matrix[best], float(solved.constant[best])

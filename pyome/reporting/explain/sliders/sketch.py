@@ -116,7 +116,8 @@ class Sketch:
         reach = (self.x[1] - self.x[0]) / 4
         ends: Floats = np.clip([x - reach, x + reach], *self.x)
         if slope:
-            ends = np.clip(ends, *sorted(x + (edge - y) / slope for edge in self.y))
+            first, last = sorted(x + (edge - y) / slope for edge in self.y)
+            ends = np.clip(ends, first, last)
         self.curve(ends, y + slope * (ends - x), "now")
 
     def svg(self) -> str:
