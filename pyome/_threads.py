@@ -1,15 +1,19 @@
-"""Keeps BLAS to one thread during a fit.
+"""Keeps BLAS to one thread during a fit, except for the few products that are large.
 
-The blocks that pyome multiplies are too small to share out, and BLAS threads spin while they wait.
+Most blocks that pyome multiplies are too small to share out, and BLAS threads spin while they wait.
 On a busy machine that made a fit more than ten times slower.
 """
 
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+#: This many multiplications take some milliseconds, which is worth waking other threads for.
+WORTH_SHARING = 1e8
 
 
 @cache
@@ -38,6 +42,19 @@ class _OneThread:
             if not self._users:
                 self._limit.restore_original_limits()
 
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """Gives back the threads that the user's own settings allow."""
+        with self._lock:
+            if self._users:
+                self._limit.restore_original_limits()
+        try:
+            yield
+        finally:
+            with self._lock:
+                if self._users:
+                    _blas().limit(limits=1)
+
 
 _ONE_THREAD = _OneThread()
 
@@ -45,3 +62,7 @@ _ONE_THREAD = _OneThread()
 def one_blas_thread(rows: int, columns: int) -> AbstractContextManager[None]:
     # BLAS starts no threads for so little work.
     return nullcontext() if (rows + columns) * columns**2 < 100_000 else _ONE_THREAD
+
+
+def threads_for(multiplications: float) -> AbstractContextManager[None]:
+    return nullcontext() if multiplications < WORTH_SHARING else _ONE_THREAD.lifted()

@@ -15,6 +15,8 @@ def check_feasible(constraints: LinearConstraints) -> None:
     if not finite.all():
         label = constraints.labels[int(np.argmin(finite))]
         raise ConstraintError(f"The constraint {label} holds a number that is not finite.")
+    if len(constraints) == 1 and constraints.matrix.any():
+        return
     if not violated(constraints, np.zeros(constraints.matrix.shape[1])).any():
         return
     constraints = balanced(constraints)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome._threads import threads_for
 
 #: This many dense rows fit the processor's cache.
 BLOCK_ROWS = 4096
@@ -31,12 +32,13 @@ def scale_rows(values: Floats, factors: Floats | None) -> Floats:
 
 def cross_product(matrix: Floats, weights: Floats | None) -> Floats:
     """XᵀWX, by a symmetric update where no weight is negative."""
-    if weights is None:
-        return matrix.T @ matrix
-    if weights.min() < 0:
-        return (matrix.T * weights) @ matrix
-    scaled = matrix * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+    with threads_for(len(matrix) * matrix.shape[1] ** 2):
+        if weights is None:
+            return matrix.T @ matrix
+        if weights.min() < 0:
+            return (matrix.T * weights) @ matrix
+        scaled = matrix * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
 
 
 class DesignMatrix(ABC):
@@ -125,6 +127,9 @@ class DesignMatrix(ABC):
         lengths[doubtful] = self.rows(doubtful)._multiplied_lengths(axes)
         return lengths
 
+    def squared_row_lengths(self, axes: Floats) -> Floats:
+        return self.row_lengths(axes) ** 2
+
     def _multiplied_lengths(self, axes: Floats) -> Floats:
         parts = (self.rows(part).times(axes) for part in self._short_blocks(axes.shape[1]))
         return np.concatenate([np.zeros(0), *(np.linalg.norm(part, axis=1) for part in parts)])
@@ -170,6 +175,10 @@ class DenseMatrix(DesignMatrix):
 
     def dense_blocks(self) -> Iterator[tuple[slice, Floats]]:
         return ((part, self.cells[part]) for part in blocks(len(self)))
+
+    def squared_row_lengths(self, axes: Floats) -> Floats:
+        parts = (axes.T @ self.cells[part].T for part in blocks(len(self), BLOCK_ROWS // 2))
+        return np.concatenate([np.zeros(0), *(np.einsum("ji,ji->i", p, p) for p in parts)])
 
     def _combined(self, shares: Any) -> Floats:
         return shares @ self.cells

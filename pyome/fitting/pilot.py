@@ -74,7 +74,9 @@ def _nearest_peak(
     if start is None or not np.isfinite(likelihood.evaluate(start).value):
         if found := _from_stand_in(likelihood, rows, tolerance):
             return found
-        start = _best(likelihood, likelihood.starts())
+        start = None if len(rows.constant) else likelihood.close_start()
+        if start is None or not np.isfinite(likelihood.evaluate(start).value):
+            start = _best(likelihood, likelihood.starts())
     tolerance = min(tolerance, likelihood.reliable_within)
     for relaxed in likelihood.relaxations():
         found = climb(relaxed, start, rows, 1e-5)
@@ -95,6 +97,8 @@ def _from_stand_in(likelihood: Equations, rows: LinearRows, tolerance: float) ->
     if tolerance == ROUGH and cheaper.nobs < likelihood.nobs and len(part.newton.point) < WIDE:
         # With many rows, ℓ is nearly quadratic over many standard errors.
         tolerance = 0.03 * np.sqrt(likelihood.nobs)
+    elif cheaper.nobs == likelihood.nobs:
+        tolerance = min(tolerance, likelihood.reliable_within)
     found = climb(likelihood, part.newton.target, rows, tolerance)
     return found if found and found.proven else None
 

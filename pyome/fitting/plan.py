@@ -65,9 +65,10 @@ def holding(likelihood: Equations, held: Mask, theta: Floats) -> LinearRows:
 
 def check_constraints(likelihood: Likelihood, constraints: LinearConstraints) -> None:
     if len(constraints):
-        check_feasible(
-            constraints + _box(likelihood.names, *likelihood.feasible_ranges(), "its range")
-        )
+        ranges = likelihood.feasible_ranges()
+        if np.isfinite(ranges).any():
+            constraints = constraints + _box(likelihood.names, *ranges, "its range")
+        check_feasible(constraints)
 
 
 def find_separation(likelihood: Likelihood, rows: LinearRows) -> Separation:

@@ -16,6 +16,8 @@ from pyome.solvers.run import Solution, SolverChoice
 
 #: p is set to match the start's θ about as closely as that θ matches the estimate.
 START_ACCURACY = 1e-4
+#: From within this many standard errors, the solver needs one step, as it would from nearer.
+NEAR_ENOUGH = 3e-5
 
 
 class Launch(NamedTuple):
@@ -58,7 +60,11 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
     # meets the constraints.
     start = newton.point
     cheap = len(newton.binding) or newton.size <= pilot.ROUGH
-    if cheap and np.isfinite(likelihood.evaluate(newton.target).value):
+    if (
+        cheap
+        and newton.size > NEAR_ENOUGH
+        and np.isfinite(likelihood.evaluate(newton.target).value)
+    ):
         start = newton.target
     eta = supports.tilt(basis.to_user(start), START_ACCURACY).eta
     problem.set_values(basis.to_user(start), supports.start(eta + plan.pressure))

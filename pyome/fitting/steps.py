@@ -64,7 +64,8 @@ def solve_by_steps(
         result = Attempt(estimate, certificate, run.solution.report)
         if result.succeeded:
             check_slopes(restrictions, estimate)
-            store_duals(restrictions, estimate.with_edges, run)
+            if not restrictions.problem.private:
+                store_duals(restrictions, estimate.with_edges, run)
             return result
         # 5. If the wrong constraints were taken to bind, go round again.
         tried.append(plan.binding)
@@ -84,7 +85,8 @@ def attempt(
     `hint` is a working point near the estimate, from which the pilot may set out.
     """
     check_choice("start", start, STARTS)
-    check_own_parts(problem)
+    if not problem.private:
+        check_own_parts(problem)
     problem.model.dual.clear()
     _reset(problem)
     # A solver may wander to where terms overflow. The certificate rejects what is not finite.

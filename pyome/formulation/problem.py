@@ -11,6 +11,7 @@ problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ
 Where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -18,7 +19,14 @@ from typing import Any, Self
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, SumExpression
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    SumExpression,
+    UnaryFunctionExpression,
+)
+from pyomo.core.expr.relational_expr import EqualityExpression
 
 from pyome._arrays import Floats, Mask
 from pyome.errors import ArgumentError
@@ -41,11 +49,22 @@ def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: 
     return LinearExpression([*terms, float(constant)] if constant else terms)
 
 
+def _x_log_x(x: Any) -> Any:
+    """As x * log(x), without Pyomo's look at the kind of each operand."""
+    return ProductExpression((x, UnaryFunctionExpression((x,), "log", math.log)))
+
+
+def _equal(body: Any, level: float) -> Any:
+    return EqualityExpression((body, level))
+
+
 class Problem:
     """Builds a ConcreteModel and stays attached to it, to tell its own parts from a user's."""
 
     #: Whether a solve of pyome's is under way.
     solving = False
+    #: Whether no user holds the model, so that there are no edits to look for.
+    private = False
     #: The w and the data rows, in the algebraic form of a model whose errors have a support.
     errors: ErrorRows | None = None
 
@@ -92,6 +111,7 @@ class Problem:
 
     def __enter__(self) -> Self:
         """For a model that no user holds, and that is not used after the block."""
+        self.private = True
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -123,7 +143,7 @@ class Problem:
             m.dispersion = pyo.Param(initialize=1.0, mutable=True, within=pyo.PositiveReals)
 
     def _declare_objective(self) -> None:
-        terms = [p * pyo.log(p) for p in self.p]
+        terms = [_x_log_x(p) for p in self.p]
         if self.supports.weighted:
             terms.append(linear_expression(-self.supports.log_prior[self.supports.used], self.p))
         self.model.entropy = pyo.Objective(expr=-SumExpression(terms), sense=pyo.maximize)
@@ -144,11 +164,13 @@ class Problem:
         self.pull = list(m.pull.values())
         self.pull_as_set = [pull.expr for pull in self.pull]
         self.normalization = self._indexed(
-            "normalization", [LinearExpression(list(row)) == 1 for row in self.p_rows]
+            "normalization", [_equal(LinearExpression(list(row)), 1) for row in self.p_rows]
         )
         self.expectation = self._indexed("expectation", [self._mean(j) for j in range(size)])
         pulled = zip(scores, self.pull, strict=True)
-        self.score = self._indexed("score", [self._in_nats(u) + pull == 0 for u, pull in pulled])
+        self.score = self._indexed(
+            "score", [_equal(SumExpression([self._in_nats(u), pull]), 0) for u, pull in pulled]
+        )
         stated, self.stated = spec.constraints, []
         if len(stated):
             m.stated, budgets = pyo.Constraint(range(len(stated))), dict(stated.budgets)
@@ -189,14 +211,16 @@ class Problem:
 
     def _mean(self, j: int) -> Any:
         row = self.p_rows[j]
-        coefficients = np.append(self.supports.points[j, : len(row)], -1.0)
-        return linear_expression(coefficients, [*row, self.theta[j]]) == 0
+        coefficients = np.array([*self.supports.points[j, : len(row)].tolist(), -1.0])
+        return _equal(linear_expression(coefficients, [*row, self.theta[j]]), 0)
 
     def _in_nats(self, term: Any) -> Any:
         return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term
 
     def intact(self, part: str) -> Mask:
         """Which rows of `normalization`, `expectation`, `score` or `stated` are as built."""
+        if self.private and part in ("normalization", "expectation"):
+            return np.ones(len(self.theta), bool)
         rows = zip(getattr(self, part), self._as_built[part], strict=True)
         return np.array([in_force(row) and row.expr is built for row, built in rows], bool)
 
@@ -275,6 +299,8 @@ class Problem:
 
     def edited(self) -> bool:
         """Whether the user has changed what pyome built, other than by adding to it."""
+        if self.private:
+            return False
         parts = ["normalization", "expectation"] + ([] if self.penalty else ["score"])
         return (
             not self.objective_intact()
@@ -337,4 +363,8 @@ class Problem:
 
 def in_force(row: Any) -> bool:
     """Active, and not deleted from its model."""
-    return row.active and row.parent_component() is not None and row.parent_block() is not None
+    return (
+        row.active
+        and (owner := row.parent_component()) is not None
+        and owner.parent_block() is not None
+    )

@@ -70,7 +70,8 @@ class Restrictions:
     @contextmanager
     def lifted(self) -> Iterator["Restrictions"]:
         """Read the model, and free θ during a solve: its fixed values and bounds become rows."""
-        check_components(self.problem.model)
+        if not self.problem.private:
+            check_components(self.problem.model)
         for variable in self._variables:
             if not variable.is_continuous():
                 raise ConstraintError(

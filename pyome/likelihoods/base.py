@@ -186,6 +186,10 @@ class Equations(ABC):
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None
 
+    def close_start(self) -> Floats | None:
+        """A point near the free maximum, if there is a cheaper way to it than Newton's steps."""
+        return None
+
     def along(self, axes: Floats) -> "Equations | None":
         """The same ℓ with point = axes·u, if summing in u keeps digits of the information."""
         return None

@@ -44,6 +44,8 @@ class Columns:
     spread: Floats
     #: The θ for which Xθ = 1, or None if the columns cannot make a constant.
     constant: Floats | None
+    #: XᵀWX in working coordinates, where X is dense.
+    gram: Floats | None = None
 
 
 def examine_columns(X: DesignMatrix, weights: Floats | None, names: Sequence[str]) -> Columns:
@@ -78,7 +80,8 @@ def examine_columns(X: DesignMatrix, weights: Floats | None, names: Sequence[str
         constant = basis.to_user(projection)
     else:
         constant = None
-    return Columns(working, basis, mean, spread, constant)
+    in_working = gram if working is X else np.eye(size)
+    return Columns(working, basis, mean, spread, constant, in_working if X.is_dense else None)
 
 
 def _check_norms(X: DesignMatrix, norms: Floats, names: Sequence[str]) -> None:

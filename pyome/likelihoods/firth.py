@@ -1,13 +1,15 @@
 """Firth's (1993) bias-reducing score for binomial and Poisson regressions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
-from pyome.data.matrix import DesignMatrix, blocks
+from pyome.data.matrix import DesignMatrix, blocks, scale_rows
 from pyome.families.family import Family
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
 from pyome.likelihoods.regression import Regression
@@ -18,19 +20,21 @@ from pyome.likelihoods.turned import scaled
 SLIGHT = 0.01
 
 
-class _Hat(NamedTuple):
+@dataclass(eq=False)
+class _Hat:
     """The hat matrix at one point, its diagonal, and the score that it gives.
 
-    It is QᵀQ for Q = whiten·Xᵀ·W^½. Q is written out only if X is.
+    It is QᵀQ for Q = whiten·Xᵀ·W^½.
     """
 
     eta: Floats
     weights: Floats
     whiten: Floats
-    Q: Floats | None
     leverage: Floats
     bend: Floats
     rough: Evaluation
+    #: The model of ascent, once it has been asked for.
+    ascent: Evaluation | None = None
 
 
 class FirthScore(Equations):
@@ -66,28 +70,21 @@ class FirthScore(Equations):
         glm, plain = self.glm, self.glm.evaluate(point)
         if not np.isfinite(plain.value):
             return None
-        try:
-            factor = np.linalg.cholesky(glm.expected_information(point))
-        except np.linalg.LinAlgError:
+        family, (_, prior, offset) = self.family, glm.data
+        expected = plain.information if family.canonical else glm.expected_information(point)
+        factor, failed = dpotrf(expected, lower=True)
+        if failed or not np.isfinite(factor).all():
             return None
-        eta = glm.per_row(point, lambda block: block.inputs[0])
-        weights = self.family.expected(eta) * (
-            1.0 if glm.data.weights is None else glm.data.weights
-        )
-        whiten, Q = np.linalg.inv(factor), None
-        if self.X.is_dense:
-            Q = whiten @ self.X.dense().T
-            Q *= np.sqrt(weights)
-            leverage = np.einsum("ji,ji->i", Q, Q)
-        else:
-            leverage = weights * self.X.row_lengths(whiten.T) ** 2
+        eta, whiten = glm.layout.inputs(self.X, point, offset)[0], dtrtri(factor, lower=True)[0]
+        weights = scale_rows(family.expected(eta), prior)
+        leverage = weights * self.X.squared_row_lengths(whiten.T)
         bend = np.where(leverage > 0, self.family.link.bend(eta)[0], 0.0)
         rough = Evaluation(
             plain.value + float(np.log(factor.diagonal()).sum()),
             plain.score + self.X.transposed_times(leverage * bend / 2),
             plain.information,
         )
-        return _Hat(eta, weights, whiten, Q, leverage, bend, rough)
+        return _Hat(eta, weights, whiten, leverage, bend, rough)
 
     def _evaluate(self, point: Floats) -> Evaluation:
         hat, kept = self._hat_at(point), self._kept
@@ -104,11 +101,11 @@ class FirthScore(Equations):
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
         own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
-        if hat.Q is None:
+        if not X.is_dense:
             inverse = hat.whiten.T @ hat.whiten
             others = through_squared_hat(X, inverse, hat.bend * hat.weights, growth * hat.weights)
         else:
-            others = _through_dense_hat(hat, hat.Q, X.dense(), growth)
+            others = _through_dense_hat(hat, X.dense(), growth)
         return (X.gram(own) - others) / 2
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
@@ -116,8 +113,11 @@ class FirthScore(Equations):
         hat = self._hat_at(point)
         if hat is None:
             return Evaluation.undefined(len(point))
-        if hat.leverage.max() < SLIGHT:
-            return hat.rough
+        if hat.ascent is None:
+            hat.ascent = hat.rough if hat.leverage.max() < SLIGHT else self._with_added_rows(hat)
+        return hat.ascent
+
+    def _with_added_rows(self, hat: _Hat) -> Evaluation:
         with np.errstate(all="ignore"):
             added = -hat.leverage * self.family.link.bend(hat.eta)[1] / 2
         extra = self.X.gram(np.where(added > 0, added, 0.0))
@@ -190,28 +190,27 @@ class FirthScore(Equations):
         ]
 
 
-def _through_dense_hat(hat: _Hat, Q: Floats, X: Floats, growth: Floats) -> Floats:
+def _through_dense_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
     """Xᵀ·diag(c)·(H∘H)·diag(a)·X, by whichever of two orders of work is cheaper."""
-    count, size = X.shape
+    (count, size), roots = X.shape, np.sqrt(hat.weights)
     if count < max(size * size / 4, 64):
-        left, right = X * hat.bend[:, None], X * growth[:, None]
+        Q, left, right = hat.whiten @ X.T * roots, X * hat.bend[:, None], X * growth[:, None]
         parts = (left[rows].T @ (np.square(Q.T[rows] @ Q) @ right) for rows in blocks(count, 512))
         return sum(parts, np.zeros((size, size)))
 
     # H_il² = Σ_ab q_ia·q_ib·q_la·q_lb, and each pair a < b occurs twice.
     sides = [hat.bend] if growth is hat.bend else [hat.bend, growth]
-    first, second = np.triu_indices(size)
-    ends = np.cumsum(np.arange(size, 0, -1)).tolist()
-    sums = np.zeros((len(sides), len(first), size))
+    sums = [np.zeros((size - a, len(sides) * size)) for a in range(size)]
     # Seven digits of a slight share of the Jacobian are enough. The score never depends on it.
     kind = np.float32 if hat.leverage.max() < SLIGHT else np.float64
     scale = np.sqrt(np.einsum("ij,ij->j", X, X))
-    for rows in blocks(count, max(64, 2**17 // len(first))):
-        columns = Q[:, rows].astype(kind)
-        products = np.empty((len(first), columns.shape[1]), kind)
-        for a, end in enumerate(ends):
-            np.multiply(columns[a:], columns[a], out=products[end - size + a : end])
-        for total, side in zip(sums, sides, strict=True):
-            total += products @ (X[rows] / scale * side[rows, None]).astype(kind)
-    sums *= scale
-    return (sums[0].T * np.where(first == second, 1.0, 2.0)) @ sums[-1]
+    for rows in blocks(count, 2048):
+        Q = (hat.whiten @ X[rows].T * roots[rows]).astype(kind, copy=False)
+        cells = X[rows] / scale
+        right = np.concatenate([cells * side[rows, None] for side in sides], axis=1, dtype=kind)
+        for a, total in enumerate(sums):
+            total += (Q[a:] * Q[a]) @ right
+    for total in sums:
+        total[1:] *= np.sqrt(2)
+    pairs = np.vstack(sums)
+    return (pairs[:, :size] * scale).T @ (pairs[:, -size:] * scale)

@@ -164,6 +164,10 @@ class PartialLikelihood(Regression):
         """Other times, with the same events and strata."""
         return type(self)(self.design.with_response(response), self.response)
 
+    def close_start(self) -> None:
+        """ℓ is no sum over the rows."""
+        return None
+
     def stand_in(self) -> None:
         """A subsample would break up small strata, such as matched pairs."""
         return None

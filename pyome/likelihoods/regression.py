@@ -21,6 +21,7 @@ from pyome.likelihoods.curvature_sum import CurvatureSum
 from pyome.likelihoods.dependence import Dependence, examine_any_columns, separation_across
 from pyome.likelihoods.layout import Layout
 from pyome.likelihoods.least_squares import LEAST_WEIGHT, LeastSquares
+from pyome.likelihoods.quasi_newton import MANY_COLUMNS, climb_without_information
 from pyome.likelihoods.repeated_rows import tallied, written_out
 from pyome.likelihoods.row_gradients import RowGradients
 from pyome.likelihoods.separation import Separation, find_separation
@@ -115,7 +116,7 @@ class Regression(Likelihood):
 
     def _evaluate(self, point: Floats) -> Evaluation:
         size = len(point)
-        if not Regression.allows(self, point):
+        if self.response.own_names and not Regression.allows(self, point):
             return Evaluation.undefined(size)
         value, score, curvatures = 0.0, np.zeros(size), CurvatureSum(self.layout, self.X)
         for block in self.blocks(point):
@@ -268,6 +269,27 @@ class Regression(Likelihood):
         if fitted is not None:
             found.append(np.append(fitted, found[0][self.layout.own]))
         return found
+
+    def close_start(self) -> Floats | None:
+        """At the null model all rows have about the same curvature, so XᵀX shows the way."""
+        gram, plain = self.columns.gram, self.walls is None and not self.has_dispersion
+        if gram is None or len(gram) < MANY_COLUMNS or len(self.layout.parts) > 1 or not plain:
+            return None
+        null = self.basis.to_working(guesses.null_model(self.layout, self.columns, self.data))
+        curvatures = self.per_row(null, lambda block: self._standard_curvatures(block)[0][0])
+        with np.errstate(all="ignore"):
+            guess = gram * np.average(curvatures, weights=self.data.weights)
+            return climb_without_information(self._value_and_score, null, guess)
+
+    def _value_and_score(self, point: Floats) -> tuple[float, Floats]:
+        value, score = 0.0, np.zeros(len(point))
+        for block in self.blocks(point):
+            if not self.in_range(block):
+                return -np.inf, score
+            terms = self.response.row_terms(block.y, block.inputs)
+            value += block.weighted(terms.value).sum()
+            self.layout.add_slopes(score, block.X, terms.score, block.weights)
+        return value, score
 
     def default_supports(self) -> tuple[Floats, Floats]:
         return guesses.supports(self.layout, self.columns, self.data)

@@ -17,6 +17,9 @@ from pyome.solvers.tape import Tape
 TINY = 1e-300
 #: With more rows than this, a product of square matrices is worth a look for zeros to skip.
 LARGE = 100
+#: With so few dense variables, zeros cost less than a new pattern: a solver can then be used again
+#: while a profile holds one parameter after another.
+SMALL = 20
 
 
 class TimeLimitReached(Exception):
@@ -109,7 +112,10 @@ class Bridge:
             self.tape = Tape(reading.recorder, outputs, self.variables[: self.dense])
             varying[self.taped_rows] = True
             varying[self.rows.mixed] = varying[self.rows.mixed].any(axis=0)
-        self.pattern = np.nonzero((varying | (self.dense_linear != 0))[:-1])
+        filled = (varying | (self.dense_linear != 0))[:-1]
+        if self.scaling.warm and size < self.dense <= SMALL:
+            filled[filled.any(axis=1)] = True
+        self.pattern = np.nonzero(filled)
         pairs = np.array(reading.entropy, float).reshape(-1, 2)
         weights = np.bincount(
             self._place[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)

@@ -71,7 +71,7 @@ class Reading:
         terms, others = Terms(), []
         split(objectives[0].expr, self.sense, terms)
         for factor, term in terms.nonlinear:
-            if _is_x_log_x(term) and (column := self.column(term.arg(0))) >= len(self.theta):
+            if _is_x_log_x(term) and (column := self.column(term.args[0])) >= len(self.theta):
                 self.entropy.append((column, factor))
             else:
                 others.append((factor, term))
@@ -104,4 +104,4 @@ def _is_x_log_x(term: Any) -> bool:
         return False
     x, log = term.args
     is_log = log.__class__ is nodes.UnaryFunctionExpression and log.getname() == "log"
-    return is_log and log.arg(0) is x and x.is_variable_type()
+    return is_log and log.args[0] is x and x.is_variable_type()

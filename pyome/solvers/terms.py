@@ -39,7 +39,7 @@ def split(expression: Any, factor: float, terms: Terms, open_names: bool = True)
     if kind is nodes.LinearExpression or kind is nodes.SumExpression:
         linear = terms.linear
         for arg in expression.args:
-            # Most terms of most models are of these two kinds, so they skip the general case.
+            # Most terms of most models are of these three kinds, so they skip the general case.
             if arg.__class__ is VarData and not arg.fixed:
                 linear.append((factor, arg))
                 continue
@@ -47,6 +47,12 @@ def split(expression: Any, factor: float, terms: Terms, open_names: bool = True)
                 number, variable = arg.args
                 if number.__class__ is float and not variable.fixed:
                     linear.append((factor * number, variable))
+                    continue
+            elif arg.__class__ is nodes.ProductExpression:
+                variable, function = arg.args
+                is_free = variable.__class__ is VarData and not variable.fixed
+                if is_free and function.__class__ is nodes.UnaryFunctionExpression:
+                    terms.nonlinear.append((factor, arg))
                     continue
             split(arg, factor, terms, open_names)
     elif kind is nodes.MonomialTermExpression or kind is nodes.ProductExpression:
