@@ -32,16 +32,23 @@ def read_new_data(regression: Regression, arguments: Namespace) -> pd.DataFrame:
     try:
         data = read_from_flags(flags, formula, labels=labels, keeps_empty_rows=True)
     except DataError as error:
-        # The reader takes these columns to come from its own flags.
-        absent = [name for name in [*types, *labels] if f"no column {name!r}, which" in str(error)]
-        if not absent:
-            raise
-        user = "the fit needs" if absent[0] in types else "--keep names"
-        raise DataError(re.sub("--(labels|numbers) names", user, str(error))) from None
+        raise DataError(_without_flags(str(error), types, labels)) from error
     for name in types:
         if name in data and data[name].dtype.kind == "O":
             data[name] = _with_fitted_truths(data[name], levels.get(name))
     return data
+
+
+def _without_flags(message: str, types: dict[str, Any], labels: list[str]) -> str:
+    """The reader takes the fit's columns to come from --labels and --numbers."""
+    for name in [*types, *labels]:
+        if f"no column {name!r}, which" in message:
+            user = "the fit needs" if name in types else "--keep names"
+            return re.sub("--(labels|numbers) names", user, message)
+        if name in types and f"Column {name!r} has" in message:
+            advice = "but the fit needs numbers there. Correct the cell, or name it in --missing"
+            return message.replace("so --numbers cannot apply to it", advice)
+    return message
 
 
 def _strata(regression: Regression) -> dict[str, Any]:

@@ -92,6 +92,7 @@ def test_bad_input_is_named(predict, capsys):
     for new, flags, words in [
         ("x\n1\n", [], "no column 'code', which the fit needs"),
         ("x,code\n1,250.100\n", [], "line 2"),
+        ("x,code\n1,007\nlots,007\n", [], "line 3, but the fit needs numbers"),
         (NEW, ["--keep", "ID"], "--keep names"),
         (NEW, ["--times", "1"], "Cox"),
         (NEW, ["--output", "new.csv"], "write over"),
