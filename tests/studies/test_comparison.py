@@ -169,6 +169,24 @@ def test_an_nl_file_of_a_solved_model_with_a_bound(tmp_path):
     assert found == pytest.approx(CASES["endometrial-capped"]["expect"]["params"], abs=1e-5)
 
 
+@needs_pounce
+def test_an_nl_file_of_a_model_that_stands_alone(tmp_path):
+    m = model_of("finney-margin").compile("algebraic", **CASES["finney-margin"]["fit"])
+    pyome.write_nl(pyome.standalone(m), tmp_path / "model.nl")
+    found = solved_elsewhere(tmp_path / "model.nl")
+    assert found == pytest.approx(CASES["finney-margin"]["expect"]["params"], abs=1e-5)
+
+
+def test_one_solvers_verdict_on_nonlinear_constraints_is_a_row():
+    m = model_of("finney").compile()
+    m.never = pyo.Constraint(expr=m.theta["Intercept"] ** 2 <= -1)
+    assert pyome.compare_solvers(m, "ipopt").status.tolist() == ["infeasible"]
+    m.never.set_value(m.theta["Intercept"] <= -1)
+    m.theta["Intercept"].setlb(0)
+    with pytest.raises(pyome.InfeasibleError):
+        pyome.compare_solvers(m, "ipopt")
+
+
 def test_what_cannot_be_an_nl_file(tmp_path):
     with pytest.raises(pyome.ArgumentError, match="algebraic"):
         pyome.write_nl(model_of("finney").compile(), tmp_path / "model.nl")
