@@ -25,7 +25,7 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog", "log", "identity")
     mean_range = (0.0, 1.0)
     counts_successes = True
-    adjustments = ("firth", "median")
+    adjustments: tuple[str, ...] = ("firth", "median")
     log_ratio_name = "risk_ratio"
     written_value = r"y_i \log \mu_i + (1 - y_i) \log(1 - \mu_i)"
     written_variance = r"\mu (1 - \mu)"

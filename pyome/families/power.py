@@ -71,7 +71,7 @@ class Poisson(PowerVariance):
     name = "poisson"
     links = ("log", "identity", "sqrt")
     k = 1
-    adjustments = ("firth", "median")
+    adjustments: tuple[str, ...] = ("firth", "median")
     log_ratio_name = "rate_ratio"
     written_value, written_variance = r"y_i \log \mu_i - \mu_i", r"\mu"
 

@@ -68,8 +68,12 @@ class Evidence:
 
     def model_of_ascent(self, point: Floats) -> Evaluation:
         plain, prior = self.parts(point)
-        pairs = zip(plain, prior.entropy, strict=True)
-        return Evaluation(*(own + self.strength * added for own, added in pairs))  # type: ignore[arg-type]
+        entropy, strength = prior.entropy, self.strength
+        return Evaluation(
+            plain.value + strength * entropy.value,
+            plain.score + strength * entropy.score,
+            plain.information + strength * entropy.information,
+        )
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
         return lambda trial: self.model_of_ascent(trial).value

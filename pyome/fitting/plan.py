@@ -126,12 +126,12 @@ class Planner:
     def penalized(self, penalty: float, separation: Separation | None = None) -> Plan:
         if len(self.rows.constant):
             self._check_reachable(self.spec.supports)
+        start = tuning = None
         if self.spec.chooses_penalty and self.problem.penalty:
             hill, start, tuning = choose_penalty(self.spec, self.rows)
             self.problem.set_penalty(hill.penalty)
         else:
             hill = PenalizedHill(self.equations, self.spec.supports, penalty, self._free_phi())
-            start = tuning = None
         newton = pilot.run_penalized_pilot(hill, self.rows, self.tolerance, start).newton
         if not (self.problem.errors and self.restrictions.edited):
             self.likelihood.check_attainable(newton.target, *hill.supports.inner_box(), self.rows)

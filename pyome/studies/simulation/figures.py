@@ -78,10 +78,10 @@ def relative_bias(study: Study) -> Any:
         rows = estimates[(estimates.n == n) & (estimates.p == p)]
         names = [name for name in rows.estimator.unique() if name != "NR"]
         room = 0.78 / len(names)
-        for place, name in enumerate(names):
+        for position, name in enumerate(names):
             own = rows.loc[rows.estimator == name, beta.index].dropna()
             if not own.empty:
-                shift = room * (place - (len(names) - 1) / 2)
+                shift = room * (position - (len(names) - 1) / 2)
                 _boxes(axes, ((own - beta) / beta.abs()).to_numpy(float), shift, room, name)
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         labels = [f"$\\beta_{{{name[4:]}}}$\n{value:.2g}" for name, value in beta.items()]
@@ -92,7 +92,7 @@ def relative_bias(study: Study) -> Any:
         axes.set_ylabel("relative bias")
         axes.set_title(f"n = {n}, p = {p}", loc="left")
         if axes.patches:
-            place = {"loc": "lower right", "bbox_to_anchor": (1, 0.97)}
+            place = {"loc": "lower right", "bbox_to_anchor": (1, 0.97), "columnspacing": 0.8}
             axes.legend(ncols=len(names), frameon=False, fontsize="small", **place)
         open_frame(axes)
     panels[-1].set_xlabel("coefficient and its true value (boxes: quartiles; whiskers: 5% to 95%)")
