@@ -5,6 +5,7 @@ Run all cases, or those whose name holds a word: python benchmarks/peers.py [WOR
 
 import sys
 import warnings
+from functools import partial
 
 import cvxpy
 import numpy as np
@@ -13,6 +14,7 @@ import tariff
 from firthmodels import FirthLogisticRegression
 from glum import GeneralizedLinearRegressor
 from model_peers import measure_all
+from sklearn.linear_model import LogisticRegression
 from timing import describe_machine, duration, header, in_turns, logistic_data, row
 
 import pyome
@@ -47,6 +49,16 @@ def by_cvxpy_ordered(y, X):
     return beta.value
 
 
+def by_scikit_learn(y, X, solver, tol):
+    peer = LogisticRegression(C=np.inf, solver=solver, tol=tol, max_iter=1000).fit(X[:, 1:], y)
+    return np.append(peer.intercept_, peer.coef_)
+
+
+# At the default tol=1e-4, neither agrees to 1e-6.
+by_newton_cholesky = partial(by_scikit_learn, solver="newton-cholesky", tol=1e-8)
+by_lbfgs = partial(by_scikit_learn, solver="lbfgs", tol=1e-8)
+
+
 def by_firthmodels(y, X):
     peer = FirthLogisticRegression().fit(X[:, 1:], y)
     return np.append(peer.intercept_, peer.coef_)
@@ -69,11 +81,16 @@ CASES = [
     # name, rows, columns, fit's arguments, peer, target ratio, repeats, what is read
     ("glum", 1_000_000, 20, {}, by_glum, 1.0, 5),
     ("statsmodels", 1_000_000, 20, {}, by_statsmodels, 0.2, 3),
+    ("scikit-learn, L-BFGS", 1_000_000, 20, {}, by_lbfgs, None, 5),
     ("statsmodels", 5_000, 200, {}, by_statsmodels, 1.5, 7),
-    ("statsmodels", 200, 6, {}, by_statsmodels, 4.0, 201),
+    ("scikit-learn, newton-cholesky", 5_000, 200, {}, by_newton_cholesky, 2.0, 15),
+    ("scikit-learn, L-BFGS", 5_000, 200, {}, by_lbfgs, None, 15),
+    ("scikit-learn, newton-cholesky", 20_000, 800, {}, by_newton_cholesky, 1.5, 3),
+    ("scikit-learn, L-BFGS", 20_000, 800, {}, by_lbfgs, None, 3),
+    ("statsmodels", 200, 6, {}, by_statsmodels, 3.0, 201),
     ("glum, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_glum_ordered, 1.0, 5),
     ("CVXPY, ordered slopes", 20_000, 20, {"constraints": ORDERED}, by_cvxpy_ordered, 0.02, 3),
-    ("firthmodels", 10_000, 20, FIRTH, by_firthmodels, 1.5, 51),
+    ("firthmodels", 10_000, 20, FIRTH, by_firthmodels, 1.2, 51),
     ("firthmodels, profiles", 2_000, 12, FIRTH, by_firthmodels_profiles, 5.0, 9, profiles),
 ]
 
@@ -85,16 +102,18 @@ def measure(name, rows, columns, arguments, peer, target, repeats, read=estimate
         lambda: read(pyome.GLM(y, X).fit(**arguments)), lambda: peer(y, X), repeats
     )
     gap = abs(mine.to_numpy() - other).max()
-    verdict = "met" if ratio <= target else "MISSED"
+    verdict = "none" if target is None else f"{target:g}, {'met' if ratio <= target else 'MISSED'}"
     size = f"{rows:,} × {columns}"
     times = duration(ours), duration(theirs)
-    row(size, name, *times, f"{ratio:.3g}", f"{target:g}, {verdict}", f"{gap:.0e}")
+    row(size, name, *times, f"{ratio:.3g}", verdict, f"{gap:.0e}")
     return gap <= AGREEMENT
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    describe_machine("numpy", "pyomo", "statsmodels", "glum", "cvxpy", "firthmodels")
+    describe_machine(
+        "numpy", "pyomo", "statsmodels", "glum", "cvxpy", "firthmodels", "scikit-learn"
+    )
     header("Logistic regression", "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
     word = "".join(sys.argv[1:])
     agreed = [measure(*case) for case in CASES if word in f"{case[0]} {case[1]}x{case[2]}"]

@@ -3,15 +3,16 @@
 import time
 from collections import Counter
 
-from pyome.likelihoods.glm import GLMLikelihood
 from timing import header, logistic_data, row
 
 import pyome
-from pyome.fitting import start as launching
+from pyome.fitting import scale
 from pyome.fitting import steps as attempts
 from pyome.fitting.plan import Planner
+from pyome.fitting.profile_scout import Scout
 from pyome.formulation.problem import Problem
 from pyome.likelihoods.firth import FirthScore
+from pyome.likelihoods.regression import Regression
 from pyome.solvers.adapters import ipopt
 from pyome.solvers.bridge import Bridge
 
@@ -20,28 +21,35 @@ PARTS = {
     "Building the ConcreteModel": [(Problem, "__init__")],
     "Reading it back into callbacks": [(Bridge, "__init__"), (Bridge, "program")],
     "Passes over the rows": [
-        (GLMLikelihood, "_evaluate"),
+        (Regression, "_evaluate"),
+        (Regression, "_value_and_score"),
         (FirthScore, "_find_hat"),
         (FirthScore, "_adjustment_jacobian"),
     ],
-    "The pilot, start and scaling": [(Planner, "plan"), (attempts, "launch")],
+    "The pilot, start and scaling": [(Planner, "plan"), (attempts, "launch"), (Scout, "end")],
     "IPOPT and its callbacks": [(ipopt, "_solve")],
     "The certificate and the result": [
-        (launching, "run_solver"),
+        (scale, "run_solver"),
         (attempts, "collect"),
         (attempts, "certify"),
     ],
 }
-CASES = {"200 × 6": (200, 6, "auto", 1000), "Firth, 10,000 × 20": (10_000, 20, "firth", 100)}
+CASES = {
+    # rows, columns, method, repeats, whether to profile
+    "200 × 6": (200, 6, "auto", 1000),
+    "5,000 × 200": (5_000, 200, "auto", 10),
+    "Firth, 10,000 × 20": (10_000, 20, "firth", 100),
+    "Firth's profiles, 2,000 × 12": (2_000, 12, "firth", 10, True),
+}
 spent, running = Counter(), ["The rest"]
 
 
 def timed(part, function):
-    def call(*arguments):
+    def call(*arguments, **named):
         running.append(part)
         began = time.perf_counter()
         try:
-            return function(*arguments)
+            return function(*arguments, **named)
         finally:
             seconds = time.perf_counter() - began
             spent[running.pop()] += seconds
@@ -50,13 +58,14 @@ def timed(part, function):
     return call
 
 
-def shares(rows, columns, method, repeats):
+def shares(rows, columns, method, repeats, profiled=False):
     y, X = logistic_data(rows, columns)
     pyome.GLM(y, X).fit(method=method)
     spent.clear()
     began = time.perf_counter()
     for _ in range(repeats):
-        _ = pyome.GLM(y, X).fit(method=method).params
+        fit = pyome.GLM(y, X).fit(method=method)
+        _ = fit.conf_int(method="profile") if profiled else fit.params
     whole = time.perf_counter() - began
     spent["The rest"] += whole
     return {part: f"{seconds / whole:.0%}" for part, seconds in spent.items()}

@@ -12,8 +12,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-#: This many multiplications take some milliseconds, which is worth waking other threads for.
-WORTH_SHARING = 1e8
+#: This many multiplications take tens of milliseconds, so waiting for a busy core adds little.
+WORTH_SHARING = 1e9
 
 
 @cache

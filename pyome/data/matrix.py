@@ -12,6 +12,8 @@ from pyome._threads import threads_for
 
 #: This many dense rows fit the processor's cache.
 BLOCK_ROWS = 4096
+#: Up to this many columns, BLAS has a general product that is faster than its symmetric one.
+NARROW = 22
 
 #: A block that is written out has at most about this many cells.
 BLOCK_CELLS = 2**20
@@ -31,7 +33,12 @@ def scale_rows(values: Floats, factors: Floats | None) -> Floats:
 
 
 def cross_product(matrix: Floats, weights: Floats | None) -> Floats:
-    """XᵀWX, by a symmetric update where no weight is negative."""
+    """XᵀWX, by a symmetric update where X is not narrow and no weight is negative."""
+    if weights is not None and matrix.shape[1] <= NARROW:
+        total = np.zeros((matrix.shape[1], matrix.shape[1]))
+        for part in blocks(len(matrix), BLOCK_ROWS // 2):
+            total += (matrix[part] * weights[part, None]).T @ matrix[part]
+        return (total + total.T) / 2
     with threads_for(len(matrix) * matrix.shape[1] ** 2):
         if weights is None:
             return matrix.T @ matrix

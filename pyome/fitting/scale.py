@@ -24,6 +24,8 @@ PINNED = 1e-3
 INFLATED = 1e6
 #: Below this one, the solver's u need not be uncorrelated for its steps to be accurate.
 MILD = 1e5
+#: With fewer parameters there is less to gain from that, and with very few there is nothing.
+SLIGHT, SEVERAL = 100.0, 10
 
 
 def choose_scaling(
@@ -68,7 +70,8 @@ def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
     """Near separation the information is ill-conditioned, and is then summed in the solver's u."""
     likelihood, axes = scaling.likelihood, scaling.axes
     inflation = likelihood.evaluate(scaling.start).information.diagonal() * (axes**2).sum(axis=1)
-    if inflation.max() < MILD and len(axes) >= WIDE and scaling.warm and choice.name == "ipopt":
+    mild = MILD if len(axes) >= WIDE else SLIGHT if len(axes) >= SEVERAL else 0.0
+    if inflation.max() < mild and scaling.warm and choice.name == "ipopt":
         # Newton's steps are the same along any axes. Along θ's own, a row θ_j = z_jᵀp_j holds one u
         # and not all of them, so that IPOPT factors one dense block and not two.
         scaling = replace(scaling, axes=np.diag(np.linalg.norm(axes, axis=1)))

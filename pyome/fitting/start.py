@@ -14,8 +14,9 @@ from pyome.fitting.scale import choose_scaling, run_scaled, run_unscaled
 from pyome.formulation.restrictions import Restrictions
 from pyome.solvers.run import Solution, SolverChoice
 
-#: p is set to match the start's θ about as closely as that θ matches the estimate.
-START_ACCURACY = 1e-4
+#: p is set to match the start's θ about as closely as that θ matches the estimate,
+#: within these limits.
+START_ACCURACY = 1e-6, 1e-4
 #: From within this many standard errors, the solver needs one step, as it would from nearer.
 NEAR_ENOUGH = 3e-5
 
@@ -66,6 +67,7 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
         and np.isfinite(likelihood.evaluate(newton.target).value)
     ):
         start = newton.target
-    eta = supports.tilt(basis.to_user(start), START_ACCURACY).eta
+    accuracy = np.clip(newton.size**2 / 100, *START_ACCURACY)
+    eta = supports.tilt(basis.to_user(start), accuracy).eta
     problem.set_values(basis.to_user(start), supports.start(eta + plan.pressure))
     return start

@@ -192,25 +192,35 @@ class FirthScore(Equations):
 
 def _through_dense_hat(hat: _Hat, X: Floats, growth: Floats) -> Floats:
     """Xᵀ·diag(c)·(H∘H)·diag(a)·X, by whichever of two orders of work is cheaper."""
-    (count, size), roots = X.shape, np.sqrt(hat.weights)
+    count, size = X.shape
     if count < max(size * size / 4, 64):
-        Q, left, right = hat.whiten @ X.T * roots, X * hat.bend[:, None], X * growth[:, None]
+        Q = hat.whiten @ X.T * np.sqrt(hat.weights)
+        left, right = X * hat.bend[:, None], X * growth[:, None]
         parts = (left[rows].T @ (np.square(Q.T[rows] @ Q) @ right) for rows in blocks(count, 512))
         return sum(parts, np.zeros((size, size)))
 
-    # H_il² = Σ_ab q_ia·q_ib·q_la·q_lb, and each pair a < b occurs twice.
-    sides = [hat.bend] if growth is hat.bend else [hat.bend, growth]
-    sums = [np.zeros((size - a, len(sides) * size)) for a in range(size)]
+    # With z = whiten·x, H_il² = w_i·w_l·Σ_ab z_ia·z_ib·z_la·z_lb, which splits into two sums.
     # Seven digits of a slight share of the Jacobian are enough. The score never depends on it.
     kind = np.float32 if hat.leverage.max() < SLIGHT else np.float64
-    scale = np.sqrt(np.einsum("ij,ij->j", X, X))
-    for rows in blocks(count, 2048):
-        Q = (hat.whiten @ X[rows].T * roots[rows]).astype(kind, copy=False)
-        cells = X[rows] / scale
-        right = np.concatenate([cells * side[rows, None] for side in sides], axis=1, dtype=kind)
-        for a, total in enumerate(sums):
-            total += (Q[a:] * Q[a]) @ right
-    for total in sums:
-        total[1:] *= np.sqrt(2)
-    pairs = np.vstack(sums)
-    return (pairs[:, :size] * scale).T @ (pairs[:, -size:] * scale)
+    left = right = _third_moments(X, hat.whiten, hat.bend * hat.weights, kind)
+    if growth is not hat.bend:
+        right = _third_moments(X, hat.whiten, growth * hat.weights, kind)
+    factor = dtrtri(hat.whiten, lower=True)[0]
+    return factor @ (left.reshape(size, -1) @ right.reshape(size, -1).T) @ factor.T
+
+
+def _third_moments(X: Floats, whiten: Floats, weights: Floats, kind: Any) -> Floats:
+    """Σ_i weight_i·z_ia·z_ib·z_ic. By symmetry, only a ≥ b ≥ c need be summed."""
+    size, roots = len(whiten), np.cbrt(weights)
+    sums = [np.zeros((size - b, b + 1)) for b in range(size)]
+    for rows in blocks(len(X), 2048):
+        z = (whiten @ X[rows].T * roots[rows]).astype(kind, copy=False)
+        for b, total in enumerate(sums):
+            above, below = z[b:], z[: b + 1]
+            total += (above * z[b]) @ below.T if 2 * b > size else above @ (below * z[b]).T
+    moments = np.empty((size, size, size))
+    for b, total in enumerate(sums):
+        a, c = slice(b, None), slice(b + 1)
+        moments[b, a, c] = moments[a, b, c] = moments[a, c, b] = total
+        moments[b, c, a] = moments[c, b, a] = moments[c, a, b] = total.T
+    return moments

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyome._arrays import Floats
+from pyome.solvers.products import product
 from pyome.solvers.program import Program
 from pyome.solvers.reading import Reading
 from pyome.solvers.scaling import ScaledRows, ScaledVariables, Scaling
@@ -15,8 +15,6 @@ from pyome.solvers.tape import Tape
 
 #: log p needs p > 0, and some solvers step onto a bound.
 TINY = 1e-300
-#: With more rows than this, a product of square matrices is worth a look for zeros to skip.
-LARGE = 100
 #: With so few dense variables, zeros cost less than a new pattern: a solver can then be used again
 #: while a profile holds one parameter after another.
 SMALL = 20
@@ -32,16 +30,6 @@ class _Values(NamedTuple):
     key: bytes
     rows: Floats
     dense_jacobian: Floats
-
-
-def _product(left: Floats, right: Floats) -> Floats:
-    """left·right. In a wide model, one of them is often little more than a diagonal."""
-    if len(right) > LARGE:
-        if np.count_nonzero(right) < right.size / 25:
-            return left @ sparse.csc_array(right)
-        if np.count_nonzero(left) < left.size / 25:
-            return sparse.csr_array(left) @ right
-    return left @ right
 
 
 class Bridge:
@@ -85,7 +73,7 @@ class Bridge:
         self.constants = self.rows.scaled(
             np.array(reading.constants) - level + block @ self.units.centre
         )
-        self.dense_linear = self.rows.scaled(_product(block, self.units.spread))
+        self.dense_linear = self.rows.scaled(product(block, self.units.spread))
         self.sparse_rows, self.sparse_columns, self.sparse_values = self.rows.scaled_entries(
             rows[~in_dense], columns[~in_dense], entries[~in_dense, 2], len(self.variables)
         )
@@ -103,7 +91,7 @@ class Bridge:
             self.kernel_rows = np.flatnonzero(table.any(axis=1))
             table, inverse = table[self.kernel_rows], self.scaling.likelihood.basis.inverse
             self.by_score = (
-                table[:, :size] if inverse is None else _product(table[:, :size], inverse.T)
+                table[:, :size] if inverse is None else product(table[:, :size], inverse.T)
             )
             self.by_value = table[:, size]
             varying[self.kernel_rows, :size] = True
@@ -114,7 +102,7 @@ class Bridge:
             varying[self.rows.mixed] = varying[self.rows.mixed].any(axis=0)
         filled = (varying | (self.dense_linear != 0))[:-1]
         if self.scaling.warm and size < self.dense <= SMALL:
-            filled[filled.any(axis=1)] = True
+            filled[np.bincount(self.sparse_rows, minlength=count)[:-1] == 0] = True
         self.pattern = np.nonzero(filled)
         pairs = np.array(reading.entropy, float).reshape(-1, 2)
         weights = np.bincount(
@@ -145,8 +133,10 @@ class Bridge:
         if self.by_score is not None and self.by_value is not None:
             found = self.scaling.likelihood.evaluate(self.units.working_point(x))
             rows[self.kernel_rows] += self.by_score @ found.score + self.by_value * found.value
-            slopes = self.by_value[:, None] * found.score - self.by_score @ found.information
-            jacobian[self.kernel_rows, :size] += _product(slopes, axes)
+            slopes = self.by_value[:, None] * found.score - product(
+                self.by_score, found.information
+            )
+            jacobian[self.kernel_rows, :size] += product(slopes, axes)
         if self.tape is not None:
             taped = np.zeros((len(rows), self.dense + 1))
             values, slopes = self.tape.evaluate(
@@ -182,7 +172,7 @@ class Bridge:
             inner = -(own @ self.by_value) * scaling.likelihood.evaluate(point).information
             if not scaling.warm and (direction := own @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
-            total[:size, :size] = _product(_product(scaling.axes.T, inner), scaling.axes)
+            total[:size, :size] = product(product(scaling.axes.T, inner), scaling.axes)
         if self.tape is not None:
             with np.errstate(all="ignore"):
                 total += self.tape.hessian(self.rows.model_multipliers(weights)[self.taped_rows])

@@ -1,10 +1,11 @@
 """Reads whatever a ConcreteModel now holds into arrays, sorted by how each term is evaluated."""
 
-from operator import is_
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.errors import PyomoException
 from pyomo.core.expr import numeric_expr as nodes
 
 from pyome.errors import ArgumentError, ConstraintError
@@ -94,9 +95,18 @@ class Reading:
         if not isinstance(term, nodes.ExternalFunctionExpression):
             return None
         args, size = term.args, len(self.theta)
-        if isinstance(term._fcn, Kernel) and all(map(is_, args[-size:], self.theta)):
+        if isinstance(term._fcn, Kernel) and _are_same(args[-size:], self.theta):
             return size if len(args) == size else int(args[0])
         return None
+
+
+def _are_same(arguments: Sequence[Any], variables: list[Any]) -> bool:
+    """Lists are compared by identity first, which is quick. J rows have J arguments each."""
+    try:
+        return list(arguments) == variables
+    except PyomoException:
+        # Two that differ made an equation, which is neither true nor false.
+        return False
 
 
 def _is_x_log_x(term: Any) -> bool:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome.data.matrix import scale_rows
 from pyome.likelihoods.base import Equations
+from pyome.solvers.products import product
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +91,10 @@ class ScaledRows:
 
     def scaled(self, rows: Floats) -> Floats:
         """R·rows."""
-        combined = ((rows.T - self.shift * rows[self.source].T) * self.factors).T
-        combined[self.mixed] = self.mixing @ rows[self.mixed]
+        combined, shifted = rows.copy(), np.flatnonzero(self.shift)
+        combined[shifted] -= scale_rows(rows[self.source[shifted]], self.shift[shifted])
+        combined = scale_rows(combined, self.factors)
+        combined[self.mixed] = product(self.mixing, rows[self.mixed])
         return combined
 
     def scaled_entries(
