@@ -24,6 +24,12 @@ def independent_rows(matrix: Floats) -> tuple[Indices, Floats]:
     if not len(matrix):
         return np.zeros(0, np.intp), np.eye(matrix.shape[1])
     lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    if len(matrix) == 1 and 0 < lengths[0, 0] < np.inf:
+        # A profile asks this many times. One reflection turns the first axis onto the row.
+        mirror = matrix[0] / lengths[0]
+        mirror[0] += np.copysign(1.0, mirror[0])
+        axes = np.eye(len(mirror)) - mirror[:, None] * mirror / abs(mirror[0])
+        return np.zeros(1, np.intp), axes[:, 1:]
     # The slight taper makes the first of two equal rows the one that is kept.
     taper = 1 - 1e-9 * np.arange(len(matrix))
     axes, triangle, order = qr((matrix / np.where(lengths, lengths, 1)).T * taper, pivoting=True)

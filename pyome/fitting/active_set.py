@@ -46,7 +46,7 @@ def imposed(restrictions: Restrictions, plan: Plan) -> Iterator[Imposed]:
         problem.active_set = block
         # Messages call a row by the user's name for it.
         block._pyome_labels = [row.label for row in rows]
-        block.row = pyo.Constraint([*plan.binding, *unchanged])
+        block.row = pyo.Constraint(_index(problem, [*plan.binding, *unchanged]))
         for i in plan.binding:
             found.rows[i] = block.row.add(i, rows[i].relation(equality=True))
         for i in unchanged:
@@ -67,11 +67,17 @@ def imposed(restrictions: Restrictions, plan: Plan) -> Iterator[Imposed]:
             source.activate()
 
 
+def _index(problem: Problem, positions: list[int]) -> Any:
+    """A set of its own is slow to make, and serves only someone who reads the model."""
+    return pyo.Any if problem.private else positions
+
+
 def _add_multipliers(block: Any, restrictions: Restrictions, plan: Plan) -> dict[int, Any]:
     pulling, size = [*plan.binding, *plan.undecided], len(restrictions.theta)
-    block.nu = pyo.Var(pulling, initialize=0.0)
-    pulls = restrictions.pull(pulling, list(block.nu.values()))
+    block.nu = pyo.Var(_index(restrictions.problem, pulling), initialize=0.0, dense=False)
+    nu = {i: block.nu[i] for i in pulling}
+    pulls = restrictions.pull(pulling, list(nu.values()))
     restrictions.problem.set_pull(pulls[:size])
     add_balance(block, {k: pull for k, pull in enumerate(pulls[size:]) if k not in plan.idle})
     add_complementarity(block, restrictions, {i: block.nu[i] for i in plan.undecided})
-    return dict(block.nu.items())
+    return nu

@@ -128,7 +128,7 @@ def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, f
     exact = equality if estimate.undecided else equality | state.imposed
     excess = np.where(exact, abs(slack), np.maximum(-slack, 0))
     # A slope that overflows makes the tolerance infinite, which must excuse nothing.
-    tolerance = np.nan_to_num(estimate.slack_tolerance, posinf=0.0)
+    tolerance = np.where(np.isfinite(estimate.slack_tolerance), estimate.slack_tolerance, 0.0)
     return (
         float(np.where(excess > 0, excess / tolerance, 0).max()),
         float(np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit),

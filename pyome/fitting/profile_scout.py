@@ -21,6 +21,9 @@ from pyome.likelihoods.basis import LinearRows
 CLOSE = 0.02
 #: A walk stops within this share of the quantile. Its last correction leaves about the square.
 NEAR = 2e-3
+#: If the first stride from the summit misses by less than this, ℓ is so nearly quadratic that the
+#: correction leaves about the cube.
+NEAR_AT_ONCE = 1e-2
 #: A stride is too long if it lands more than this many times as far down as the interval's end.
 PLUNGE = 4.0
 #: ℓ counts as quadratic, with one peak, while no curvature has changed by more than this factor.
@@ -107,7 +110,8 @@ class Scout:
     def _walk(self, j: int, last: Spot, stride: float, limit: float, wall: float) -> Spot | None:
         """Newton's method on √(2·drop), between the last level inside and the first outside."""
         side, inside, outside = np.sign(stride), last.level, wall
-        for _ in range(MAX_STRIDES):
+        for count in range(MAX_STRIDES):
+            near = NEAR_AT_ONCE if not count and last.model is self.summit else NEAR
             level = last.level + stride
             if not side * inside < side * level < side * outside:
                 level = (inside + outside) / 2
@@ -129,7 +133,7 @@ class Scout:
             stride = side * longest
             if side * spot.slope > 0 and height:
                 stride = np.clip((self.quantile - height) * height / spot.slope, -longest, longest)
-            if abs(height - self.quantile) < NEAR * self.quantile and abs(stride) < NEAR * longest:
+            if abs(height - self.quantile) < near * self.quantile and abs(stride) < near * longest:
                 level = side * min(side * (level + stride), side * limit)
                 start = self._predict(j, last, level)
                 return last if start is None else last._replace(level=level, point=start)
@@ -139,9 +143,9 @@ class Scout:
         """The constraints, and last θ_j = level, or θ_j past that level on one side."""
         sign = side or 1
         held = LinearRows(
-            sign * self.gradients[[j]], np.array([-sign * level]), np.array([not side])
+            sign * self.gradients[j : j + 1], np.array([-sign * level]), np.array([not side])
         )
-        return self.rows.joined(held)
+        return self.rows.joined(held) if len(self.rows.constant) else held
 
     def _predict(self, j: int, spot: Spot, level: float) -> Floats | None:
         newton = walled_step(*spot.model, self._holding(j, level), self.hill.walls)

@@ -107,7 +107,8 @@ class Equations(ABC):
     def inner_ranges(self) -> tuple[Floats, Floats]:
         """The ranges as closed intervals."""
         low, high = self.ranges()
-        gaps = 1e-10 * np.nan_to_num(np.abs([low, high]), posinf=0) + 1e-30
+        sizes = np.abs([low, high])
+        gaps = 1e-10 * np.where(np.isfinite(sizes), sizes, 0) + 1e-30
         return low + gaps[0], high - gaps[1]
 
     def feasible_ranges(self) -> tuple[Floats, Floats]:

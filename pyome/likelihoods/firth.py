@@ -32,6 +32,7 @@ class _Hat:
     whiten: Floats
     leverage: Floats
     bend: Floats
+    bend_slope: Floats
     rough: Evaluation
     #: The model of ascent, once it has been asked for.
     ascent: Evaluation | None = None
@@ -78,13 +79,14 @@ class FirthScore(Equations):
         eta, whiten = glm.layout.inputs(self.X, point, offset)[0], dtrtri(factor, lower=True)[0]
         weights = scale_rows(family.expected(eta), prior)
         leverage = weights * self.X.squared_row_lengths(whiten.T)
-        bend = np.where(leverage > 0, self.family.link.bend(eta)[0], 0.0)
+        bend, bend_slope = family.link.bend(eta)
+        bend = np.where(leverage > 0, bend, 0.0)
         rough = Evaluation(
             plain.value + float(np.log(factor.diagonal()).sum()),
             plain.score + self.X.transposed_times(leverage * bend / 2),
             plain.information,
         )
-        return _Hat(eta, weights, whiten, leverage, bend, rough)
+        return _Hat(eta, weights, whiten, leverage, bend, bend_slope, rough)
 
     def _evaluate(self, point: Floats) -> Evaluation:
         hat, kept = self._hat_at(point), self._kept
@@ -100,7 +102,7 @@ class FirthScore(Equations):
         X, family, counts, growth = self.X, self.family, hat.leverage > 0, hat.bend
         if not family.canonical:
             growth = np.where(counts, family.expected_growth(hat.eta), 0.0)
-        own = hat.leverage * np.where(counts, family.link.bend(hat.eta)[1] + hat.bend * growth, 0.0)
+        own = hat.leverage * np.where(counts, hat.bend_slope + hat.bend * growth, 0.0)
         if not X.is_dense:
             inverse = hat.whiten.T @ hat.whiten
             others = through_squared_hat(X, inverse, hat.bend * hat.weights, growth * hat.weights)
@@ -119,7 +121,7 @@ class FirthScore(Equations):
 
     def _with_added_rows(self, hat: _Hat) -> Evaluation:
         with np.errstate(all="ignore"):
-            added = -hat.leverage * self.family.link.bend(hat.eta)[1] / 2
+            added = -hat.leverage * hat.bend_slope / 2
         extra = self.X.gram(np.where(added > 0, added, 0.0))
         return hat.rough._replace(information=hat.rough.information + extra)
 

@@ -61,7 +61,8 @@ class ScaledVariables:
     def scaled(self, point: Floats) -> Floats:
         """x, for this working point and the model's other current values."""
         x = np.array([variable.value or 0.0 for variable in self.variables]) / self.sizes
-        x[: len(point)] = np.linalg.solve(self.scaling.axes, point - self.scaling.origin)
+        move = point - self.scaling.origin
+        x[: len(point)] = np.linalg.solve(self.scaling.axes, move) if move.any() else 0.0
         return x
 
     def model_values(self, x: Floats) -> Floats:
