@@ -9,6 +9,12 @@ from html import escape
 import pandas as pd
 
 WIDTH = 88
+#: A p-value below this is near underflow, and is shown as a bound.
+SMALLEST_P = 1e-300
+#: Four decimals would show no digit of a p-value below this.
+SMALL_P = 1e-4
+#: A larger number is easier to read with an exponent.
+LONGEST_WHOLE = 1e10
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ def number(value: float, digits: int = 5) -> str:
         return "-"
     if value == 0 or math.isinf(value):
         return f"{value + 0.0:g}"
-    if 10 ** (digits - 1) <= abs(value) < 1e10:
+    if 10 ** (digits - 1) <= abs(value) < LONGEST_WHOLE:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}"
 
@@ -100,4 +106,6 @@ def number(value: float, digits: int = 5) -> str:
 def p_value(value: float) -> str:
     if math.isnan(value):
         return "-"
-    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value >= 1e-300 else "<1e-300"
+    if value < SMALLEST_P:
+        return f"<{SMALLEST_P:g}"
+    return f"{value:.1e}" if value < SMALL_P else f"{value:.4f}"

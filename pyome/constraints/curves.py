@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._rounding import SUM_ROUNDING
 from pyome.data.predictors import Predictor, recipe_of, value_at
 from pyome.errors import ConstraintError
 
@@ -27,6 +28,8 @@ EXACT = 1e-11
 GRID = 1001
 #: The polygon of a few long pieces is much stricter than its curve, so they are cut into so many.
 PIECES = 16
+#: A corner within this share of the range from a knot is that knot.
+SAME_KNOT = 1e-9
 
 
 class Polygon(NamedTuple):
@@ -77,7 +80,7 @@ class Curve:
     def through(self, x: float) -> "Curve":
         """With a corner of the polygon on the curve at x."""
         ends, t = self.t(self.grid[[0, -1]]), float(self.t(np.array([x]))[0])
-        near = [knot for knot in (*ends, *self.knots) if abs(knot - t) < 1e-9 * np.ptp(ends)]
+        near = [knot for knot in (*ends, *self.knots) if abs(knot - t) < SAME_KNOT * np.ptp(ends)]
         if not ends[0] < (t := near[0] if near else t) < ends[1]:
             return self
         added = [t] * (self.degree - self.knots.count(t))
@@ -113,7 +116,7 @@ class Curve:
         polygon = self.polygon()
         corners = polygon.weights @ (_columns(self.column, self.variables, polygon.x) - on_grid[0])
         miss = abs(self._basis(self.grid) @ corners - (on_grid - on_grid[0])).max(axis=0)
-        limit = EXACT * np.ptp(on_grid, axis=0) + 1e-14 * abs(on_grid).max(axis=0)
+        limit = EXACT * np.ptp(on_grid, axis=0) + SUM_ROUNDING * abs(on_grid).max(axis=0)
         return bool((miss <= limit).all())
 
 

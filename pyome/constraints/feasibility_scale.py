@@ -9,6 +9,8 @@ from pyome.constraints.linear import LinearConstraints
 
 _ROUNDING = 1e-13
 _LARGEST_EXPONENT = 900
+#: Makes the normal equations regular, and is too small to move a rounded exponent.
+_RIDGE = 1e-9
 
 
 def allowance(constraints: LinearConstraints, theta: Floats) -> Floats:
@@ -32,7 +34,7 @@ def balanced(constraints: LinearConstraints) -> LinearConstraints:
     logs = np.log2(np.abs(matrix), out=np.zeros(matrix.shape), where=present)
     share = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
     # The small ridge settles the shift that rows and columns could otherwise trade freely.
-    normal = np.diag(present.sum(axis=0) + 1e-9) - share.T @ present
+    normal = np.diag(present.sum(axis=0) + _RIDGE) - share.T @ present
     exponents = np.linalg.solve(normal, logs.sum(axis=0) - share.T @ logs.sum(axis=1))
     columns = np.rint(exponents).astype(int)
     largest = np.max(logs - columns, axis=1, where=present, initial=-np.inf)

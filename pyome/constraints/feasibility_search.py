@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, OptimizeResult, milp
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.feasibility_scale import allowance, balanced, violated
 from pyome.constraints.linear import LinearConstraints
 
@@ -16,6 +17,8 @@ _MOST_REFINEMENTS = 40
 _CANCELS = 1e-12
 _FAR = 1e9
 _INFEASIBLE = 2
+#: A row with less weight than this in a dependence takes no part in it.
+_NO_PART = 1e-8
 
 
 def smallest_conflict(constraints: LinearConstraints) -> Indices:
@@ -55,7 +58,7 @@ def _approach(constraints: LinearConstraints, theta: Floats) -> tuple[Floats, bo
         if not result.success:
             return theta, result.status != _INFEASIBLE
         step = unit * (result.x[: theta.size] - result.x[theta.size :])
-        theta = np.where(np.abs(theta + step) < 1e-14 * np.abs(step), 0, theta + step)
+        theta = np.where(np.abs(theta + step) < SUM_ROUNDING * np.abs(step), 0, theta + step)
     return theta, True
 
 
@@ -97,7 +100,7 @@ def _is_circuit(constraints: LinearConstraints) -> bool:
     constraints = balanced(constraints)
     if _dependencies(constraints) != 1:
         return False
-    return bool(np.abs(np.linalg.svd(constraints.matrix)[0][:, -1]).min() > 1e-8)
+    return bool(np.abs(np.linalg.svd(constraints.matrix)[0][:, -1]).min() > _NO_PART)
 
 
 def _proven(constraints: LinearConstraints) -> bool:

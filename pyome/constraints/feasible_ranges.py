@@ -9,6 +9,8 @@ from pyome.errors import SolverError
 
 #: What `linprog` says of an unbounded program, which it may mistake for an infeasible one.
 ENDLESS = (2, 3)
+#: The unit is at least this share of the largest slack, so that none becomes huge.
+LEAST_UNIT = 1e-8
 
 
 def furthest_feasible(constraints: LinearConstraints, theta: Floats, j: int, side: int) -> float:
@@ -29,7 +31,7 @@ def furthest_feasible(constraints: LinearConstraints, theta: Floats, j: int, sid
     slack = constraints.slack(theta)
     slack = np.where(equal | (slack <= allowance(constraints, theta)), 0.0, slack * factors)
     if slack.any():
-        slack /= max(slack[slack > 0].min(), 1e-8 * slack.max())
+        slack /= max(slack[slack > 0].min(), LEAST_UNIT * slack.max())
     free = (None, None)
     found = linprog(-side * goal, -rows[~equal], slack[~equal], rows[equal], slack[equal], free)
     if found.status in ENDLESS:

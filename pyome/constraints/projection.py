@@ -9,6 +9,12 @@ from pyome._arrays import Floats, Indices, Mask
 
 #: Rows of unit length count as dependent when less than this lies outside the others.
 DEPENDENT = 1e-10
+#: Each row is shortened by this share more than the last: above rounding, and harmless.
+TAPER = 1e-9
+#: Inequalities are loosened by this share of the problem's size, which covers rounding.
+LEEWAY = 1e-12
+#: A residual below this is 0, which proves that the rows cannot all hold.
+CONTRADICTION = 1e-11
 
 
 class Projection(NamedTuple):
@@ -31,7 +37,7 @@ def independent_rows(matrix: Floats) -> tuple[Indices, Floats]:
         axes = np.eye(len(mirror)) - mirror[:, None] * mirror / abs(mirror[0])
         return np.zeros(1, np.intp), axes[:, 1:]
     # The slight taper makes the first of two equal rows the one that is kept.
-    taper = 1 - 1e-9 * np.arange(len(matrix))
+    taper = 1 - TAPER * np.arange(len(matrix))
     axes, triangle, order = qr((matrix / np.where(lengths, lengths, 1)).T * taper, pivoting=True)
     rank = np.count_nonzero(abs(triangle.diagonal()) > DEPENDENT)
     return np.sort(order[:rank]), axes[:, rank:]
@@ -55,7 +61,7 @@ def project(target: Floats, matrix: Floats, constant: Floats, equality: Mask) ->
     binding, others = np.flatnonzero(equality)[chosen], np.flatnonzero(~equality)
     move = np.linalg.lstsq(rows[binding], -gaps[binding])[0] if binding.size else 0 * target
     # Rounding must not make a ≥ b and b ≥ a contradict each other.
-    leeway = 1e-12 * (abs(target).max() + abs(move).max() + np.maximum(-gaps, 0).max())
+    leeway = LEEWAY * (abs(target).max() + abs(move).max() + np.maximum(-gaps, 0).max())
     pressing = _pressing(rows[others] @ space, rows[others] @ move + gaps[others] + leeway)
     if pressing is None:
         return None
@@ -84,7 +90,7 @@ def _pressing(rows: Floats, gaps: Floats) -> Indices | None:
     system = np.vstack([(rows[live] / lengths[live, None]).T, needs / needs.max()])
     goal = np.append(np.zeros(rows.shape[1]), 1.0)
     weights, residual = nnls(system / np.linalg.norm(system, axis=0), goal, maxiter=30 * len(live))
-    if residual < 1e-11:
+    if residual < CONTRADICTION:
         return None
     found = live[weights > 0]
     return found[independent_rows(rows[found])[0]]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._rounding import SUM_ROUNDING, TINY
 from pyome.constraints.curves import Curve, Polygon, find_curve
 from pyome.constraints.settings import polygon_axis, rows_along
 from pyome.constraints.subjects import Levels, Subjects
@@ -166,7 +167,7 @@ def _turn(shape: Shape, curve: Curve, polygon: Polygon) -> int:
     """0 if t is linear in x. For a straight line in t, +1 if t is convex in x and −1 if concave."""
     x, t = curve.grid, curve.t(curve.grid)
     chords = t[:-2] + (t[2:] - t[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    sag, rounding = chords - t[1:-1], 1e-14 * abs(t).max()
+    sag, rounding = chords - t[1:-1], SUM_ROUNDING * abs(t).max()
     line = np.interp(x, x[[0, -1]], t[[0, -1]])
     if abs(line - t).max() <= CANCELLED * np.ptp(t):
         return 0
@@ -195,7 +196,7 @@ def _told_apart(places: Floats) -> list[str]:
 
 def _distinct(matrix: Floats) -> tuple[list[int], list[bool]]:
     """The rows that say something new. One that also occurs reversed is an equality."""
-    scaled = matrix / abs(matrix).max(axis=0, initial=1e-300)
+    scaled = matrix / abs(matrix).max(axis=0, initial=TINY)
     first: dict[bytes, int] = {}
     equality: dict[int, bool] = {}
     for k in np.flatnonzero(matrix.any(axis=1)).tolist():

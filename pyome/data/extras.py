@@ -15,6 +15,8 @@ from pyome.data.table import Table
 from pyome.errors import DataError, did_you_mean
 
 _EXPRESSION = re.compile(r"\w\(.*\)|[*/+]| - ")
+#: A count within this share of a whole number is that number.
+NEARLY_WHOLE = 1e-12
 
 
 class RowLabels(NamedTuple):
@@ -46,7 +48,7 @@ class Extra:
             return values
         whole = np.rint(values)
         # Counts that were computed, such as 0.1 * 30, are off by rounding alone.
-        fractional = np.abs(values - whole) > 1e-12 * whole
+        fractional = np.abs(values - whole) > NEARLY_WHOLE * whole
         advice = f"The {self.role} must be whole numbers."
         if self.role == "freq_weights":
             advice += " They count identical rows. For any other weight, use weights."

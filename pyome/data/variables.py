@@ -24,6 +24,8 @@ from pyome.data.rows import Rows
 from pyome.errors import DataError
 
 State = dict[int, dict[str, Any]]  # what each stateful call in a variable has learnt
+#: A row computed alone may differ by this share of the column's largest value, for rounding.
+SAME_VALUE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ def is_rowwise(variable: Variable, inputs: list[Any], state: State, value: Value
             if not isinstance(alone, Categorical) or str(alone.labels[0]) != str(value.labels[i]):
                 return False
         elif not isinstance(alone, Numeric) or (
-            abs(float(alone.columns[0][0]) - float(profile[i])) > 1e-9 * np.abs(profile).max()
+            abs(float(alone.columns[0][0]) - float(profile[i])) > SAME_VALUE * np.abs(profile).max()
         ):
             return False
     return True

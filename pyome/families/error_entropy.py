@@ -28,6 +28,8 @@ TABLE_SIZE = 2001
 #: λ is found when the log odds of the mean's place in the support are this near their target.
 ACCURACY = 1e-13
 MOST_STEPS = 8
+#: A residual keeps this share of the width from the support's ends, where its λ is infinite.
+MARGIN = 1e-12
 
 
 class ErrorTilt(NamedTuple):
@@ -47,7 +49,7 @@ class ErrorEntropy(ResponseModel):
 
     has_density = False
     #: As a share of the support's width.
-    margin = 1e-12
+    margin = MARGIN
 
     def __init__(self, points: Floats, prior: Floats | None, automatic: bool) -> None:
         self.points, self.automatic, self.weighted = points, automatic, prior is not None

@@ -80,6 +80,7 @@ class ProportionalHazards(ResponseModel):
             text += " By Breslow's rule, events at one time all have the same risk set."
         own, mean = ("a_i ", "b_i ") if weighted else ("", "")
         risk = rf"\sum_{{j \in R_i}} {'c_{ij} ' * self.efron}{'a_j ' * weighted}r_j"
+        share = rf"\frac{{{mean.strip() or 1}}}{{S_i}}"
         each = r"\sum_{i \in D} \left("
         return Written(
             [
@@ -89,9 +90,5 @@ class ProportionalHazards(ResponseModel):
                     rf"\ell(\theta) = {each} {own}\log r_i - {mean}\log S_i \right)",
                 ),
             ],
-            [
-                display(
-                    rf"U(\theta) = {each} {own}x_i - \frac{{{mean.strip() or 1}}}{{S_i}} {risk} x_j \right)"
-                )
-            ],
+            [display(rf"U(\theta) = {each} {own}x_i - {share} {risk} x_j \right)")],
         )

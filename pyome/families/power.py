@@ -11,6 +11,9 @@ from pyome.families.family import Family
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import Inputs, Observations, fractional, refuse_rows
 
+#: Above 0, with room to divide by a mean before it underflows.
+LEAST_DRAW = 1e-200
+
 
 class PowerVariance(Family):
     """ℓ′ = (y − μ)·r with r = μ′/μ^k. With s = r′/r, ℓ″ = r·((y − μ)s − μ′)."""
@@ -206,7 +209,7 @@ class Gamma(Positive):
     ) -> Floats:
         spread = _by_row(dispersion, data)
         # With a small shape a draw can round to 0, which the family does not allow.
-        return np.maximum(random.gamma(1 / spread, self.mean(inputs) * spread), 1e-200)
+        return np.maximum(random.gamma(1 / spread, self.mean(inputs) * spread), LEAST_DRAW)
 
 
 class InverseGaussian(Positive):

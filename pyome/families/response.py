@@ -13,6 +13,7 @@ import pandas as pd
 
 from pyome._arrays import Floats, Mask
 from pyome._passages import Written
+from pyome._rounding import SUM_ROUNDING
 from pyome.data.design import Design
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import ArgumentError, DataError
@@ -23,6 +24,8 @@ from pyome.families.maths import NUMPY, Maths
 Inputs = Sequence[Any]
 #: A symmetric matrix for each row: entry [a][b], for b ≤ a, is an array of rows, or None for 0.
 Triangle = Sequence[Sequence[Floats | None]]
+#: A count that was printed and read back may be this far from whole. R allows the same.
+PRINTED = 1e-7
 
 
 class Observations(NamedTuple):
@@ -237,5 +240,4 @@ def refuse_rows(design: Design, bad: Mask, requirement: str) -> None:
 
 def fractional(counts: Floats) -> Mask:
     """Which counts are further from a whole number than printing and rounding explain."""
-    printed, rounding = 1e-7, 1e-14
-    return abs(counts - np.rint(counts)) > printed + rounding * abs(counts)
+    return abs(counts - np.rint(counts)) > PRINTED + SUM_ROUNDING * abs(counts)

@@ -106,7 +106,7 @@ class Restrictions:
     def _read_constraints(self) -> None:
         problem, stated = self.problem, self.problem.spec.constraints
         budgets = dict(stated.budgets)
-        for i in np.flatnonzero(problem.intact("stated")):
+        for i in np.flatnonzero(problem.intact("stated")).tolist():
             row, linear = problem.stated[i], np.append(stated.matrix[i], stated.constant[i])
             if budget := budgets.get(i):
                 self.budgets.append((row, budget))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._rounding import TINY
 from pyome.errors import SupportError, did_you_mean
 from pyome.likelihoods.base import Likelihood
 
@@ -18,6 +19,8 @@ MARGIN = 0.05
 #: A mean this share of the width from an end is as near as p can represent with any accuracy.
 EDGE = 1e-11
 BARRIER = 1e-15
+#: How closely `tilt` matches the logit of the mean, unless a rougher p will do.
+TILT_ACCURACY = 1e-9
 
 
 class Tilt(NamedTuple):
@@ -79,7 +82,7 @@ class Supports:
     def near_an_end(self, theta: Floats, share: float) -> Mask:
         return np.minimum(theta - self.low, self.high - theta) < share * (self.high - self.low)
 
-    def tilt(self, theta: Floats, accuracy: float = 1e-9) -> Tilt:
+    def tilt(self, theta: Floats, accuracy: float = TILT_ACCURACY) -> Tilt:
         """The p of most entropy with mean θ. Newton's method on logit(mean), nearly linear in η."""
         width = self.high - self.low
         above = (self.points - self.low[:, None]) / width[:, None]
@@ -231,7 +234,7 @@ def check_prior(name: str, weights: Floats, count: int) -> None:
         raise SupportError(
             f"The prior of {name} has {len(weights)} weights, but its support has {count} points."
         )
-    if not weights.min() > 1e-300 * abs(weights).max():
+    if not weights.min() > TINY * abs(weights).max():
         raise SupportError(
             f"The prior of {name} has the weight {weights.min():g}. All must be > 0."
         )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyome._report import Report, Table, p_value
+from pyome._rounding import HEIGHT_ROUNDING
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, DataError
 from pyome.fitting.estimate import Estimate, Peak, Refits
@@ -17,6 +18,11 @@ from pyome.inference.mixtures import BootstrapTest, ChiBarTest, Mixture
 from pyome.inference.profile import linear_constraints
 from pyome.inference.robust_tests import Sandwich, error_axes
 from pyome.likelihoods.base import Likelihood
+
+#: In nats, how far two solves may differ about the height of one maximum.
+NO_GAIN = 1e-12
+#: A deviance below this share of Σ θ_j²·I_jj has residuals in the 13th digit only.
+NO_RESIDUALS = 1e-26
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +109,11 @@ def deviance_drop(estimate: Estimate, higher: Peak, lower: Peak) -> float:
     """Twice the gain in ℓ, at φ = 1."""
     gain = higher.value - lower.value
     # The same maximum, found twice, must give the statistic 0 and the p-value 1.
-    return 0.0 if gain <= 1e-13 * abs(lower.value) + 1e-12 * estimate.dispersion else 2 * gain
+    return (
+        0.0
+        if gain <= HEIGHT_ROUNDING * abs(lower.value) + NO_GAIN * estimate.dispersion
+        else 2 * gain
+    )
 
 
 def _dispersion_tests(
@@ -121,7 +131,7 @@ def free_pearson(likelihood: Likelihood, free: Peak, df: int) -> float:
     """Pearson's X² at the peak of the largest model, which has `df` residual degrees of freedom."""
     here = likelihood.evaluate(free.point)
     # The deviance of a perfect fit is rounding error beside the fitted values.
-    if df <= 0 or -here.value <= 1e-26 * free.point**2 @ abs(here.information.diagonal()):
+    if df <= 0 or -here.value <= NO_RESIDUALS * free.point**2 @ abs(here.information.diagonal()):
         raise DataError(
             "The tests need a dispersion, and the fit without constraints leaves no residual"
             " variation to estimate it from. Add rows, or drop a term."

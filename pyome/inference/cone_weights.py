@@ -6,10 +6,14 @@ import numpy as np
 
 from pyome._arrays import Floats, Mask
 from pyome._progress import counted
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import DEPENDENT, independent_rows
 from pyome.errors import ArgumentError, InfeasibleError
+
+#: A ray with less weight than this in a projection has only rounding error.
+UNUSED = 1e-10
 
 
 def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100) -> None:
@@ -45,7 +49,7 @@ def cone_weights(rows: Floats, equality: Mask, draws: int, seed: int) -> tuple[F
     walls = rows[~equality] @ independent_rows(rows[equality])[1]
     lengths = np.linalg.norm(walls, axis=1)
     walls = walls[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
-    walls = walls[~np.triu(walls @ walls.T > 1 - 1e-14, 1).any(axis=0)]
+    walls = walls[~np.triu(walls @ walls.T > 1 - SUM_ROUNDING, 1).any(axis=0)]
     size = len(independent_rows(walls)[0])
     if size == len(walls) <= 3:
         return _exact_weights(walls @ walls.T), rank, 0
@@ -65,7 +69,7 @@ def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
     rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
     rays /= np.linalg.norm(rays, axis=0)
     points = (random.standard_normal(size) for _ in counted("Simulating weights", range(draws)))
-    used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > 1e-10) for x in points]
+    used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > UNUSED) for x in points]
     shares = np.bincount(used, minlength=size + 1) / draws
     return shares if by_edges else shares[::-1]
 

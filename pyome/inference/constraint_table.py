@@ -6,6 +6,9 @@ import pandas as pd
 from pyome.constraints.absolute import stated_label
 from pyome.fitting.estimate import Estimate
 
+#: A constraint on more than θ has no standard error to judge by. It binds within this.
+NO_SLACK = 1e-8
+
 
 def row_table(estimate: Estimate) -> pd.DataFrame:
     """The rows as they were solved."""
@@ -14,7 +17,7 @@ def row_table(estimate: Estimate) -> pd.DataFrame:
     slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
     columns = {
         "slack": np.append(estimate.slack, slack),
-        "binds": np.append(estimate.binds, abs(slack) < 1e-8),
+        "binds": np.append(estimate.binds, abs(slack) < NO_SLACK),
         "multiplier": np.append(state.reported(), duals),
     }
     return pd.DataFrame(columns, pd.Index(labels, name="constraint", dtype=str))

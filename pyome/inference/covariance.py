@@ -22,6 +22,8 @@ from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
+#: A parameter left with this share of its free standard error is fixed but for rounding.
+NO_FREEDOM = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,5 +170,5 @@ class Covariance:
             return np.full((len(self.estimate.theta), 1), np.nan)
         to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
         moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
-        fixed = np.linalg.norm(moving, axis=1) < 1e-9 * self.estimate.free_errors
+        fixed = np.linalg.norm(moving, axis=1) < NO_FREEDOM * self.estimate.free_errors
         return np.where(fixed[:, None], 0.0, to_user(self.factor))

@@ -27,6 +27,8 @@ from pyome.likelihoods.regression import Regression
 GRID_POINTS = 50
 #: A number that splits the effect does so at these quantiles, unless it has as few values.
 SPLITS = (0.1, 0.5, 0.9)
+#: Less than this share of a row's largest entry is the pseudoinverse's rounding error.
+NO_WEIGHT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,7 @@ def _constraint_order(
     effects -= effects.mean(axis=0)
     # A row that compares two levels is a sum of their effects, with two weights that are not 0.
     weights = stated.matrix @ np.linalg.pinv(effects)
-    sizes = 1e-8 * abs(stated.matrix).max(axis=1, keepdims=True)
+    sizes = NO_WEIGHT * abs(stated.matrix).max(axis=1, keepdims=True)
     within = (abs(weights @ effects - stated.matrix) <= sizes).all(axis=1)
     compared = abs(weights) > sizes
     pairs = [tuple(own[row]) for row in compared[within & (compared.sum(axis=1) == 2)]]

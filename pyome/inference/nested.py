@@ -5,6 +5,7 @@ from scipy.linalg import block_diag
 
 from pyome._arrays import Floats
 from pyome._progress import working
+from pyome._rounding import TINY
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
 from pyome.errors import ArgumentError, ConstraintWarning, warn
@@ -152,7 +153,7 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
     offsets = [0.0 * rows if d.offset is None else d.offset[rows] for d in (a.design, b.design)]
     X, used = a.design.X.rows(rows), range(len(a.design.names))[a.layout.used]
     gram = b.columns.working.gram()
-    sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())).clip(min=1e-300)
+    sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())).clip(min=TINY)
     inverse = np.linalg.pinv(gram / sizes, INSIDE**2, hermitian=True) / sizes
     found = np.column_stack(
         [

@@ -21,6 +21,10 @@ FLAT = 1e-8
 ROUNDING = 1e-12
 #: A point this many nats above the estimate is on another peak.
 HIGHER = 1e-3
+#: Within this share of the cut, one more Newton step leaves an error of about its square.
+ARRIVED = 1e-5
+#: A bracket this narrow, as a share of its distance, has closed on a jump or an edge.
+CLOSED = 1e-9
 
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
@@ -199,9 +203,9 @@ def _find_end(
             return np.sign(step) * np.inf
         inside, outside = (trial, outside) if height < cut else (inside, trial)
         newton = trial + (cut - height) / (slope * step) if slope * step > 0 else np.nan
-        if abs(height - cut) < 1e-5 * cut and abs(newton - trial) < 1e-5 * trial:
+        if abs(height - cut) < ARRIVED * cut and abs(newton - trial) < ARRIVED * trial:
             return start + newton * step
-        if outside - inside < 1e-9 * outside:
+        if outside - inside < CLOSED * outside:
             if outside == edge:
                 return natural
             break

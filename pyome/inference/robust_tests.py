@@ -24,6 +24,12 @@ from pyome.likelihoods.turned import scaled, turned
 
 #: A standard error this many times another is infinite beside it: only rounding keeps it finite.
 ENDLESS = 1e4
+#: A leverage this near 1 is 1 but for rounding.
+NO_RESIDUAL = 1e-8
+#: Degrees of freedom must exceed their least by this, so that rounding does not decide.
+SPARE_DF = 1e-6
+#: Squared distances that differ by this share are equal but for rounding.
+SAME_DISTANCE = 1e-12
 
 
 def error_axes(likelihood: Equations, point: Floats) -> Floats:
@@ -72,7 +78,7 @@ class Sandwich:
         if self.choice.kind == "HC3" and Z is not None:
             # A row with leverage 1 has no residual. The moments allow for the variance it hides.
             left = 1 - leverages(Z) / self._repeats
-            factors = np.divide(1, left, out=np.zeros(count), where=left > 1e-8)
+            factors = np.divide(1, left, out=np.zeros(count), where=left > NO_RESIDUAL)
         rows = np.arange(count)
         return sparse.csr_array((factors, (rows if clusters is None else clusters, rows)))
 
@@ -141,7 +147,7 @@ class Sandwich:
         if at_null.linear is not None:
             # Residuals that are rounding error, beside those of the null, give no covariance.
             invertible &= errors[0] ** 2 * ENDLESS**4 > np.mean(at_null.linear.residuals**2)
-        return invertible and self.moments.df > size - 1 + 1e-6
+        return invertible and self.moments.df > size - 1 + SPARE_DF
 
     def _runs_off(self) -> bool:
         """Whether a contrast is measured only by rows that separation has fitted exactly."""
@@ -165,7 +171,7 @@ class Sandwich:
 
         to_null, to_cone = distance(np.ones(len(slack), bool)), distance(stated.equality)
         # The same point, found twice, must give the statistic 0 and the p-value 1.
-        rounding = 1e-12 * (1 + to_cone)
+        rounding = SAME_DISTANCE * (1 + to_cone)
         a, b = (value if value > rounding else 0.0 for value in (to_null - to_cone, to_cone))
         return a, b
 

@@ -23,6 +23,13 @@ from pyome.likelihoods.pins import Pins
 from pyome.likelihoods.separation import Separation
 from pyome.likelihoods.walls import Walls
 
+#: An open range is closed this share inside its end, which is well clear of rounding.
+END_SHARE = 1e-10
+#: The same for an end at 0, where powers of 1/θ must stay finite.
+END_GAP = 1e-30
+#: In standard errors. Near the cube root of rounding, which suits a central difference.
+DIFFERENCE_STEP = 1e-5
+
 
 class Evaluation(NamedTuple):
     """ℓ, its gradient U and the observed information −∇U, in working coordinates."""
@@ -108,7 +115,7 @@ class Equations(ABC):
         """The ranges as closed intervals."""
         low, high = self.ranges()
         sizes = np.abs([low, high])
-        gaps = 1e-10 * np.where(np.isfinite(sizes), sizes, 0) + 1e-30
+        gaps = END_SHARE * np.where(np.isfinite(sizes), sizes, 0) + END_GAP
         return low + gaps[0], high - gaps[1]
 
     def feasible_ranges(self) -> tuple[Floats, Floats]:
@@ -165,7 +172,7 @@ class Equations(ABC):
         length = np.sqrt(abs(direction @ self.evaluate(point).information @ direction))
         if not length > 0:
             return np.zeros((len(point), len(point)))
-        step = 1e-5 / length
+        step = DIFFERENCE_STEP / length
         with np.errstate(all="ignore"):
             behind, ahead = (self._evaluate(point + s * direction) for s in (-step, step))
         change = np.nan_to_num((behind.information - ahead.information) / (2 * step))

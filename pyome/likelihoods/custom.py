@@ -8,6 +8,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, Written, display, words
+from pyome._rounding import LAST_DIGITS
 from pyome.data.design import Design
 from pyome.errors import DataError, SupportError
 from pyome.families.maths import Maths
@@ -18,6 +19,10 @@ MOST_STARTS = 16
 #: `explain` shows no derivative of more characters than this.
 LONGEST_DERIVATIVE = 300
 MAGNITUDES = 10.0 ** np.arange(-8, 8.5, 0.5)
+#: A parameter within this share of an end of its range has run into that end.
+ON_EDGE = 1e-9
+#: An end at or near 0 has no size of its own, and is judged as if it had this one.
+LEAST_END = 1e-3
 
 
 class CustomLikelihood(Likelihood):
@@ -61,7 +66,7 @@ class CustomLikelihood(Likelihood):
         return Evaluation(float(sums[0]), sums[1 : 1 + size], -hessian - np.tril(hessian, -1).T)
 
     def rounding_error(self, point: Floats) -> float:
-        return 4e-16 * float(np.nansum(self._by_row("magnitude", point)[0]))
+        return LAST_DIGITS * float(np.nansum(self._by_row("magnitude", point)[0]))
 
     def row_scores(self, point: Floats) -> Floats:
         return np.column_stack(self._by_row("derivatives", point)[1 : 1 + len(point)])
@@ -126,7 +131,7 @@ class CustomLikelihood(Likelihood):
     def _on_edge(self, theta: Floats) -> Any:
         low, high = self.ranges()
         ends = np.where(theta - low < high - theta, low, high)
-        return np.isfinite(ends) & (abs(theta - ends) <= 1e-9 * np.maximum(abs(ends), 1e-3))
+        return np.isfinite(ends) & (abs(theta - ends) <= ON_EDGE * np.maximum(abs(ends), LEAST_END))
 
     def check_interior(self, point: Floats) -> None:
         for j in np.flatnonzero(self._on_edge(point)):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._rounding import TINY
 from pyome.data.design import Design
 from pyome.errors import SolverError, SupportError
 from pyome.families.error_entropy import ErrorEntropy, explained
@@ -92,7 +93,7 @@ def _closest(
     start = y - design.X.times(near)
     box = np.column_stack([low - near, high - near]) / half[:, None]
     bounds = [*(box if boxed else [(None, None)] * len(half)), (-0.5, None)]
-    lengths = np.linalg.norm(rows.matrix * half, axis=1).clip(min=1e-300)
+    lengths = np.linalg.norm(rows.matrix * half, axis=1).clip(min=TINY)
     stated = np.column_stack([-rows.matrix * half, 0 * lengths]) / lengths[:, None]
     slack, equal = (rows.matrix @ near + rows.constant) / lengths, rows.equality
     chosen, excess, level = np.zeros(0, np.intp), errors.excess(start), -np.inf

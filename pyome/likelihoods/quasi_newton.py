@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pyome._arrays import Floats
+from pyome._rounding import HEIGHT_ROUNDING
 
 #: With fewer columns than this, Newton's steps are the cheaper way.
 MANY_COLUMNS = 100
@@ -40,7 +41,7 @@ def climb_without_information(
             return point + step
         new_value, new_score = slopes(point + step)
         # Near the top, rounding hides the gain.
-        if not (new_value > value - 1e-13 * abs(value) and np.isfinite(new_score).all()):
+        if not (new_value > value - HEIGHT_ROUNDING * abs(value) and np.isfinite(new_score).all()):
             step = step / 4
             continue
         if step @ (score - new_score) > 0:

@@ -21,6 +21,10 @@ from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.separation import Separation
 
 POSITIVE = (0.0, np.inf)
+#: The shape is about 1/(2M), and an M below this is mostly rounding error.
+LEAST_LOG_GAP = 1e-13
+#: How far rounding may carry a mean past the edge of its range.
+BEYOND_EDGE = 1e-12
 
 
 class Sample(Likelihood):
@@ -158,7 +162,7 @@ class GammaSample(Sample):
         self._refuse_equal_values("the shape")
         #: M = log ȳ − mean(log y), summed so that it stays accurate when the values are close.
         self.log_gap = float(-self.family.value(self.y, self.mean).mean())
-        if self.log_gap < 1e-13:
+        if self.log_gap < LEAST_LOG_GAP:
             raise DataError(f"The values of {design.response} are too close to estimate a shape.")
 
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
@@ -239,7 +243,7 @@ class CountSample(Sample):
 
     def _computable(self, point: Floats) -> bool:
         """A penalized estimate can be nearer to the edge than rounding. ℓ is smooth across it."""
-        return self.allows(point) or (self.on_edge and abs(point[0] - self.mean) < 1e-12)
+        return self.allows(point) or (self.on_edge and abs(point[0] - self.mean) < BEYOND_EDGE)
 
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
         return self.total * self.family.value(self.mean, theta[0], f)

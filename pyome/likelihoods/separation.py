@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._rounding import TINY
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import SolverError
 from pyome.families.response import SeparationRows
@@ -67,7 +68,7 @@ def find_separation(
     # In whitened coordinates the verdict cannot depend on the units of columns or constraints.
     X, signs = tested.matrix, tested.signs
     whiten = np.linalg.inv(np.linalg.cholesky(X.gram())).T
-    limits = rows.matrix / np.linalg.norm(rows.matrix @ whiten, axis=1).clip(min=1e-300)[:, None]
+    limits = rows.matrix / np.linalg.norm(rows.matrix @ whiten, axis=1).clip(min=TINY)[:, None]
     cone = limits[~rows.equality]
     pinned = np.vstack([_triangle(X, signs == 0), limits[rows.equality]])
     space = whiten @ _null_space(pinned @ whiten)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome._rounding import SUM_ROUNDING
 from pyome.data.matrix import DesignMatrix
 from pyome.likelihoods.basis import LinearRows
 
@@ -37,7 +38,7 @@ class Walls:
     def _slack(self, point: Floats) -> Floats:
         """With what rounding may have taken from it given back."""
         sizes = self.matrix.absolute_times(abs(point))
-        rounding = 1e-14 * (sizes + abs(self.constant) + self.scale)
+        rounding = SUM_ROUNDING * (sizes + abs(self.constant) + self.scale)
         return self.matrix.times(point) + self.constant + rounding
 
     def crossed(self, point: Floats) -> Indices:

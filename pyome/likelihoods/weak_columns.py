@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
 from pyome._arrays import Floats, Mask
+from pyome._rounding import TINY
 from pyome.data.matrix import DesignMatrix, blocks, scale_rows
 from pyome.data.sparse_matrix import from_sparse
 from pyome.data.split_matrix import side_by_side
@@ -42,7 +43,7 @@ def condition_number(scaled: Floats) -> float:
     """Of XᵀX with a unit diagonal. Infinite if it is singular."""
     if len(scaled) <= FEW_COLUMNS:
         eigenvalues = np.linalg.eigvalsh(scaled)
-        return eigenvalues[-1] / eigenvalues[0] if eigenvalues[0] > 1e-300 else np.inf
+        return eigenvalues[-1] / eigenvalues[0] if eigenvalues[0] > TINY else np.inf
     try:
         factor = cho_factor(scaled, check_finite=False)
     except np.linalg.LinAlgError:

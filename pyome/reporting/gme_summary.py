@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from pyome._report import Table, number
+from pyome._rounding import SUM_ROUNDING
 from pyome.inference.error_terms import bounded_errors
 from pyome.inference.results import Results
 
 #: Within this share of the width from an end of its support, a value is reported as near it.
 NEAR = 0.01
 MOST_LISTED = 7
+#: A prior mean within this share of the support's width from 0 is not worth a note.
+CENTRED = 1e-9
 
 
 def facts(fit: Results) -> list[tuple[str, str]]:
@@ -29,7 +32,7 @@ def facts(fit: Results) -> list[tuple[str, str]]:
 def coefficients(fit: Results) -> Table:
     supports, shares = fit._estimate.supports, fit.normalized_entropy.parameters
     centre = supports.mean(supports.prior)
-    centre[abs(centre) < 1e-14 * (supports.high - supports.low)] = 0
+    centre[abs(centre) < SUM_ROUNDING * (supports.high - supports.low)] = 0
     columns = np.column_stack([fit.params, centre, supports.low, supports.high])
     rows = [
         [name, *map(number, values), f"{shares[name]:.4f}"]
@@ -57,7 +60,7 @@ def notes(fit: Results) -> list[str]:
             f"The data determine only {rank} combinations of the {size} coefficients. The supports"
             " and any constraints decide the rest."
         )
-    if abs(mean := errors.prior @ errors.points) > 1e-9 * errors.width:
+    if abs(mean := errors.prior @ errors.points) > CENTRED * errors.width:
         found.append(f"The errors' prior mean is {mean:.4g}, not 0. Predictions leave it out.")
     if near := list(fit.params.index[supports.near_an_end(estimate.theta, NEAR)]):
         found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")

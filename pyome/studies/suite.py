@@ -16,6 +16,8 @@ from pyome.studies.comparison import compare_solvers
 
 #: The group, the label, what builds the model from a seed, and the arguments of its fit.
 Recipe = tuple[str, str, Callable[[int], Model], dict[str, Any]]
+#: So small that the estimate of separated data lies far out, which is hard to solve.
+SLIGHT_PENALTY = 1e-3
 
 
 class Case(NamedTuple):
@@ -97,7 +99,12 @@ def _recipes() -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
     yield "method", "gamma, log link", {"family": "gamma", "link": "log"}, {}
     yield "method", "penalized", {}, {"method": "penalized"}
     separated = {"rows": 40, "signal": 100}
-    yield "method", "penalty 0.001, separated", separated, {"method": "penalized", "penalty": 1e-3}
+    yield (
+        "method",
+        "penalty 0.001, separated",
+        separated,
+        {"method": "penalized", "penalty": SLIGHT_PENALTY},
+    )
     yield "method", "Firth", {}, {"method": "firth"}
     yield "method", "Firth, separated", separated, {"method": "firth"}
 

@@ -14,6 +14,8 @@ from pyome.reporting.explain.case import MOST_ROWS, Case, largest
 
 MOST_DISTRIBUTIONS = 3
 MOST_POINTS = 11
+#: A multiplier below this share of the largest, in standard errors, is rounding error.
+LEFT_OF_ZERO = 1e-13
 
 
 def lagrangean(case: Case) -> Iterator[Block]:
@@ -142,7 +144,7 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
     # Where a constraint fixes θ_j, λ_j is 0 but for rounding.
     errors = estimate.free_errors
     both = np.array([estimate.duals.score, case.closed.score])
-    both[abs(both) < 1e-13 * errors * np.nan_to_num(abs(both) / errors).max()] = 0
+    both[abs(both) < LEFT_OF_ZERO * errors * np.nan_to_num(abs(both) / errors).max()] = 0
     yield _paired(case, {"λ": (both[0], both[1])})
 
 

@@ -29,6 +29,8 @@ CORNERS = {
 }
 RULED_OUT = {"hatch": "\\", "facecolor": "none", "edgecolor": (ORANGE, 0.3), "linewidth": 0}
 DROPS = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
+#: A ridge keeps this share of the variance, where rounding would leave it none.
+THINNEST = 1e-12
 
 
 def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
@@ -79,7 +81,7 @@ def _grid(window: Floats, covariance: Floats, rows: int) -> tuple[Floats, Floats
     x = np.linspace(window[0, 0], window[0, 1], count)
     slope = covariance[0, 1] / covariance[0, 0]
     ridge = window[1].mean() + slope * (x - x.mean())
-    narrow = np.sqrt(max(covariance[1, 1] - slope * covariance[0, 1], 1e-12 * covariance[1, 1]))
+    narrow = np.sqrt(max(covariance[1, 1] - slope * covariance[0, 1], THINNEST * covariance[1, 1]))
     low, high = np.arcsinh((window[1][:, None] - ridge) / (2 * narrow))
     return np.tile(x, (count, 1)), ridge + 2 * narrow * np.sinh(np.linspace(low, high, count))
 

@@ -10,6 +10,8 @@ from pyome.studies.simulation.estimators import ESTIMATORS, FAILED
 
 #: So many failed fits are spelled out. The table of estimates has them all.
 FAILURES_SHOWN = 3
+#: A larger number would not fit its column without an exponent.
+WIDEST = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,4 +72,4 @@ class Study:
 
 
 def _fixed(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:z.3f}" if abs(value) < 1e6 else f"{value:.2e}"
+    return "-" if math.isnan(value) else f"{value:z.3f}" if abs(value) < WIDEST else f"{value:.2e}"

@@ -16,6 +16,8 @@ LEFT, RIGHT, TOP, BOTTOM = 40, 346, 28, 206
 LONGEST_LABEL = 46
 
 Span = tuple[float, float]
+#: An axis spans at least this share of its values, or it would magnify rounding error.
+LEAST_SPAN = 1e-10
 
 
 def round_step(least: float) -> float:
@@ -33,7 +35,7 @@ def span_of(values: Iterable[float], margin: float = 0.08) -> Span:
     """The range of the finite values, with a margin, and never so short as to show rounding."""
     finite = [value for value in values if np.isfinite(value)]
     low, high = min(finite), max(finite)
-    room = max(margin * (high - low), 1e-10 * max(abs(low), abs(high))) or 1.0
+    room = max(margin * (high - low), LEAST_SPAN * max(abs(low), abs(high))) or 1.0
     return low - room, high + room
 
 

@@ -21,6 +21,8 @@ SAME = 1e-5
 
 #: A solution, or why there is none.
 Outcome = Estimate | str
+#: A solve is no more exact than this share of the scale, so less is shown as 0.
+LEFT_OF_ZERO = 1e-9
 
 
 class LeftOut(Exception):
@@ -78,7 +80,7 @@ class Solves:
 
 def tidy(value: float, scale: float = 1.0, digits: int = 5) -> str:
     """With digits enough to show a hundredth of `scale`, and 0 for what rounding leaves of 0."""
-    if abs(value) < 1e-9 * scale:
+    if abs(value) < LEFT_OF_ZERO * scale:
         return "0"
     return number(value, int(np.clip(np.log10(abs(value) / scale) + 4, digits, 15)))
 
