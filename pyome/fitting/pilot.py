@@ -91,13 +91,16 @@ def _from_stand_in(likelihood: Equations, rows: LinearRows, tolerance: float) ->
     cheaper = likelihood.stand_in()
     if cheaper is None:
         return None
-    part = run_pilot(cheaper, rows, ROUGH)
+    same_rows = cheaper.nobs == likelihood.nobs
+    # Its top is not the one sought, so one step from a subsample's is as near as is useful.
+    part = _from_stand_in(cheaper, rows, np.inf) if same_rows else None
+    part = part or run_pilot(cheaper, rows, ROUGH)
     if not part.proven:
         return None
-    if tolerance == ROUGH and cheaper.nobs < likelihood.nobs and len(part.newton.point) < WIDE:
+    if tolerance == ROUGH and not same_rows and len(part.newton.point) < WIDE:
         # With many rows, ℓ is nearly quadratic over many standard errors.
         tolerance = 0.03 * np.sqrt(likelihood.nobs)
-    elif cheaper.nobs == likelihood.nobs:
+    elif same_rows:
         tolerance = min(tolerance, likelihood.reliable_within)
     found = climb(likelihood, part.newton.target, rows, tolerance)
     return found if found and found.proven else None

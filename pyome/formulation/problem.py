@@ -211,8 +211,9 @@ class Problem:
 
     def _mean(self, j: int) -> Any:
         row = self.p_rows[j]
-        coefficients = np.array([*self.supports.points[j, : len(row)].tolist(), -1.0])
-        return _equal(linear_expression(coefficients, [*row, self.theta[j]]), 0)
+        pairs = zip(self.supports.points[j].tolist(), row, strict=False)
+        terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
+        return _equal(LinearExpression([*terms, MonomialTermExpression((-1.0, self.theta[j]))]), 0)
 
     def _in_nats(self, term: Any) -> Any:
         return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term

@@ -1,7 +1,8 @@
 """From a ConcreteModel to the scaled callbacks that every in-process solver shares."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ class _Values(NamedTuple):
     key: bytes
     rows: Floats
     dense_jacobian: Floats
+
+
+def _table(rows: Iterable[tuple[Any, ...]], width: int) -> Floats:
+    """As np.array, which is slow to find the shape of many short rows."""
+    return np.fromiter(chain.from_iterable(rows), float).reshape(-1, width)
 
 
 class Bridge:
@@ -65,7 +71,7 @@ class Bridge:
         self.row_lower, self.row_upper = (
             ((b - level) * self.rows.factors)[:-1] for b in (low, high)
         )
-        entries = np.array(reading.linear, float).reshape(-1, 3)
+        entries = _table(reading.linear, 3)
         rows, columns = entries[:, 0].astype(np.intp), self._place[entries[:, 1].astype(np.intp)]
         in_dense = columns < self.dense
         block = np.zeros((count, self.dense))
@@ -104,7 +110,7 @@ class Bridge:
         if self.scaling.warm and size < self.dense <= SMALL:
             filled[np.bincount(self.sparse_rows, minlength=count)[:-1] == 0] = True
         self.pattern = np.nonzero(filled)
-        pairs = np.array(reading.entropy, float).reshape(-1, 2)
+        pairs = _table(reading.entropy, 2)
         weights = np.bincount(
             self._place[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
         )
@@ -180,14 +186,14 @@ class Bridge:
 
     def program(self, record: Callable[[Floats], None] | None = None) -> Program:
         size, kept = len(self.variables), self.sparse_rows < len(self.constants) - 1
-        fixed_part = self.sparse_values[kept]
+        fixed_part, cells = self.sparse_values[kept], self.pattern[0] * self.dense + self.pattern[1]
         in_kernel = self.by_value is not None and (not self.scaling.warm or self.by_value.any())
         width = self.dense if self.tape else len(self.scaling.theta) * bool(in_kernel)
         triangle = np.nonzero(np.tri(width, dtype=bool))
         loose = self.entropic[self.entropic >= width]
 
         def jacobian(x: Floats) -> Floats:
-            return np.concatenate([self._at(x).dense_jacobian[self.pattern], fixed_part])
+            return np.concatenate([self._at(x).dense_jacobian.take(cells), fixed_part])
 
         def hessian(x: Floats, multipliers: Floats, factor: float) -> Floats:
             diagonal = np.zeros(size)
