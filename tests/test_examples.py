@@ -1,50 +1,74 @@
-"""The Python in the docs runs and prints what the docs show, and so does every worked model."""
+"""The manual's Python, its commands and the worked models run, and print what the manual shows."""
 
 import re
 import runpy
 import shlex
 import shutil
+import warnings
+from contextlib import contextmanager
 
 import pytest
 from samples import ROOT
 
-import pyome
-from pyome.cli.main import build_parser
+from pyome.cli.main import build_parser, main
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 SHELL = re.compile(r"^```sh\n(.*?)^```|^    (pyome [^\n]*\n)", re.MULTILINE | re.DOTALL)
 #: These vary with the machine's rounding.
 VARYING = re.compile(r"iterations: \d+|score residual \S+")
+#: A comment in an example that says which warning it is meant to give.
+ANNOUNCED = re.compile(r"#.*?\b(\w+Warning)\b")
+#: Commands with one of these words are slow, or read a file that the reader brings.
+ONLY_PARSED = {"simulate", "--suite", "--bootstrap", "survey.sav", "export.csv.gz"}
+
+
+def commands_in(page):
+    """The arguments of each `pyome` command, without any redirection."""
+    shell = "".join(fenced or indented for fenced, indented in SHELL.findall(page.read_text()))
+    lines = re.findall(r"^pyome (.+)$", re.sub(r"\\\n", "", shell), re.MULTILINE)
+    split = [shlex.split(line, comments=True) for line in lines]
+    return [words[: words.index(">")] if ">" in words else words for words in split]
+
+
+@contextmanager
+def only_announced_warnings(code):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        # Python hides these from users, and here they come from other libraries.
+        for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", hidden)
+        yield
+    given = {warning.category.__name__: str(warning.message) for warning in caught}
+    assert set(given) == set(ANNOUNCED.findall(code)), given
+
+
+@pytest.fixture
+def in_a_clone(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
-def test_the_python_in_a_page(page, tmp_path, monkeypatch, capsys):
-    shutil.copytree(ROOT / "models", tmp_path / "models")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
+def test_the_python_in_a_page(page, in_a_clone, capsys):
     namespace = {"__name__": "example"}
     for code, shown in BLOCK.findall(page.read_text()):
-        exec(compile(code, page.name, "exec"), namespace)
+        with only_announced_warnings(code):
+            exec(compile(code, page.name, "exec"), namespace)
         assert VARYING.sub("", shown) in VARYING.sub("", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_commands(page):
-    text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    shell = "".join(fenced or indented for fenced, indented in SHELL.findall(text))
-    for command in re.findall(r"^pyome (.+)$", shell, re.MULTILINE):
-        build_parser().parse_args(shlex.split(command.partition(" > ")[0], comments=True))
-
-
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    names = [*pyome.__all__, *(name for name in dir(pyome.Fit) if not name.startswith("_"))]
-    assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", text)] == []
+@pytest.mark.parametrize("page", [p for p in PAGES if commands_in(p)], ids=lambda p: p.name)
+def test_the_commands_in_a_page(page, in_a_clone, capsys):
+    for arguments in commands_in(page):
+        build_parser().parse_args(arguments)
+        if ONLY_PARSED.isdisjoint(arguments):
+            status, errors = main(arguments), capsys.readouterr().err
+            assert status == 0, errors
+            assert "warning" not in errors.lower(), arguments
 
 
 @pytest.mark.parametrize(
@@ -65,8 +89,12 @@ def test_the_api_page_lists_every_public_name():
         ("insurance_tariff", "mean_ratio"),
         ("esoph_quasibinomial", "Dispersion"),
         ("cauchy_roots", "Entropy favours"),
+        ("lung_performance", "Hazard ratio"),
+        ("trees_gme", "Girth"),
     ],
 )
 def test_a_worked_model(script, shows, capsys):
-    runpy.run_path(str(ROOT / "models" / f"{script}.py"), run_name="__main__")
+    path = ROOT / "models" / f"{script}.py"
+    with only_announced_warnings(path.read_text()):
+        runpy.run_path(str(path), run_name="__main__")
     assert shows in capsys.readouterr().out

@@ -1,0 +1,108 @@
+"""The manual names all that is public, and its links lead somewhere."""
+
+import argparse
+import inspect
+import re
+import tomllib
+from enum import Enum
+
+import pytest
+from samples import ROOT
+
+import pyome
+import pyome.sklearn
+from pyome.cli.main import build_parser
+
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("models/**/*.md")])
+FENCED = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
+API = FENCED.sub("", (ROOT / "docs" / "api.md").read_text())
+SPANS = re.findall(r"`([^`\n]+)`", API)
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (pyome, pyome.families, pyome.sklearn)
+    for name in module.__all__
+}
+MODELS = [found for found in PUBLIC.values() if hasattr(found, "compile")]
+
+
+def members(thing):
+    return [name for name in dir(thing) if not name.startswith("_")]
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
+
+
+def public_calls():
+    """Each callable with the name that the page shows it under."""
+    for name, found in PUBLIC.items():
+        never_built = found is pyome.Fit or (
+            inspect.isclass(found) and issubclass(found, (Exception, Enum))
+        )
+        if callable(found) and not never_built:
+            yield name, found
+    for owner in (pyome.Fit, *MODELS):
+        for name in members(owner):
+            if callable(method := getattr(owner, name)):
+                yield f"{owner.__name__}.{name}" if name == "from_formula" else name, method
+
+
+def test_the_api_page_lists_every_public_name():
+    model = pyome.Poisson([5, 7, 7, 4])
+    owners = [*MODELS, model, model.fit()]
+    names = {*PUBLIC, *pyome.Status.__members__}
+    names |= {name for owner in owners for name in members(owner)}
+    leading = {word for span in SPANS for word in span.partition("(")[0].split(".")}
+    assert names - leading == set()
+
+
+def test_the_api_page_shows_every_argument_in_its_place():
+    shown = {
+        (call[1], tuple(re.findall(r"(?:^|, )(\w+)", call[2])))
+        for span in SPANS
+        if (call := re.fullmatch(r"([\w.]+)\((.*)\)", span))
+    }
+    real = {(name, tuple(arguments(function))) for name, function in public_calls()}
+    # GME takes any arguments here, only to refuse them.
+    real.remove(("compare_constraints", ("hypotheses",)))
+    assert real - shown == set()
+
+
+def test_the_api_page_lists_every_extra():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    first_cells = "".join(re.findall(r"^\|[^|]+", API.split("## Extras")[1], re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == set(project["optional-dependencies"])
+
+
+def flags_of(parser):
+    for action in parser._actions:
+        yield from (flag for flag in action.option_strings if flag.startswith("--"))
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield from flags_of(command)
+
+
+def test_the_manual_has_every_flag_and_no_other():
+    flags = set(flags_of(build_parser()))
+    reference = (ROOT / "docs" / "command-line.md").read_text()
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", reference)) == flags
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text().split("## Manual")[1]
+    assert [p.name for p in ROOT.glob("docs/*.md") if f"(docs/{p.name})" not in readme] == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)$", FENCED.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_to_a_file_and_a_heading(page):
+    text = FENCED.sub("", page.read_text())
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
