@@ -20,6 +20,7 @@ from pyome.fit import Fit
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
 from pyome.inference.covariance import CovarianceChoice
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.methods import METHODS
 from pyome.models.glm import GLM
 from pyome.models.samples import Binomial, Gamma, Normal, Poisson
@@ -148,6 +149,7 @@ _supply("results.estimate", OtherConstraint=OtherConstraint)
 _supply("formulation.linear", LinearConstraints=LinearConstraints)
 _supply("refitting", "Refitter")
 _supply("data.design", "Factor")
+_supply("likelihoods.base", Evaluation=Evaluation)
 _supply("likelihoods.columns", "Columns")
 _supply("likelihoods.firth", "FirthScore")
 _supply("likelihoods.glm", "GLMLikelihood")

@@ -5,14 +5,12 @@ import numpy as np
 from pyome._arrays import Floats, Indices
 from pyome.data.matrix import DenseMatrix, DesignMatrix, Selection, cross_product
 
-#: In place of an input, this stands for the number 0.
-ZERO = -1
-
 
 class InputDifferences(DesignMatrix):
     """Row r is the gradient in θ of input plus[r] less input minus[r], in row source[r] of X.
 
-    The inputs are `predictors` linear predictors, and then `own` parameters.
+    The inputs are `predictors` linear predictors, and then `own` parameters. Input −1 stands
+    for the number 0.
     """
 
     def __init__(
@@ -34,7 +32,7 @@ class InputDifferences(DesignMatrix):
 
     def times(self, values: Floats) -> Floats:
         width, columns = self.X.shape[1], values.shape[1:]
-        # The last input stays 0, and is the one that ZERO picks.
+        # The last input stays 0, and is the one that −1 picks.
         inputs = np.zeros((self.predictors + self.own + 1, len(self.X), *columns))
         for a in range(self.predictors):
             inputs[a] = self.X.times(values[a * width : (a + 1) * width])

@@ -47,7 +47,6 @@ class ErrorEntropy(ResponseModel):
     that a residual which the data press against an end passes it by about λ·margin alone.
     """
 
-    has_density = False
     #: As a share of the support's width.
     margin = MARGIN
 

@@ -1,7 +1,7 @@
 """A GLM's family: a response model with one linear predictor, a link and a variance function."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from pyome._report import number
 from pyome.data.design import Design
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import ArgumentError, DataError
+from pyome.families.anscombe import anscombe_residuals
 from pyome.families.links import LINKS, Link
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import (
@@ -241,7 +242,7 @@ class Family(ResponseModel):
         if kind == "deviance":
             return np.sign(gap) * np.sqrt(np.maximum(-2 * self.value(y, eta), 0))
         if kind == "anscombe":
-            return np.where(gap == 0, 0.0, _anscombe(y, mean, self.variance))
+            return np.where(gap == 0, 0.0, anscombe_residuals(y, mean, self.variance))
         return gap
 
     def ratio_name(self) -> str:
@@ -282,17 +283,6 @@ class Family(ResponseModel):
             r" of $\mu$ in $t$."
         )
         return Written(model, [display(score), words(note)])
-
-
-def _anscombe(y: Floats, mean: Floats, variance: Callable[[Floats], Floats]) -> Floats:
-    """∫ V(t)^(−1/3) dt from μ to y, over V(μ)^(1/6). The tanh-sinh rule bears a V of 0 at y."""
-    step, total = 1 / 16, np.zeros(len(y))
-    for u in np.arange(-3, 3 + step / 2, step):
-        share = 1 / (1 + np.exp(np.pi * np.sinh(u)))
-        spread = variance(y + share * (mean - y))
-        height = np.divide(1, np.cbrt(spread), out=np.zeros(len(y)), where=spread > 0)
-        total += step * np.pi * np.cosh(u) * share * (1 - share) * height
-    return (y - mean) * total / variance(mean) ** (1 / 6)
 
 
 def _cause(design: Design, signs: Floats, separated: Mask) -> str:

@@ -78,7 +78,7 @@ class BaselineLogits(Categories):
         return np.log(shares[1:] / shares[0])
 
     def rising_differences(self, y: Indices) -> tuple[Indices, Indices, Indices]:
-        """η_y − η_k for each other level k. Level k has input k − 1, so the first has ZERO."""
+        """η_y − η_k for each other level k. Level k has input k − 1, so the first has −1."""
         rows, others = np.nonzero(y[:, None] != np.arange(len(self.mean_names)))
         return rows, y[rows] - 1, others - 1
 

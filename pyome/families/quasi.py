@@ -16,7 +16,6 @@ class Quasi(Family):
     """ℓ is Wedderburn's (1974) quasi-likelihood, ∫ (y − μ)/V(μ) dμ."""
 
     has_dispersion = True
-    has_density = False
     adjustments: tuple[str, ...] = ()
 
     def log_likelihood(self, design: Design, deviance: float) -> float:

@@ -72,8 +72,6 @@ class ResponseModel(ABC):
     has_dispersion = False
     #: Whether HC3 must allow for a row's leverage on each of its inputs, and not on one alone.
     has_joint_leverage = False
-    #: False for a quasi-likelihood, whose ℓ is the logarithm of no density. `llf` is then nan.
-    has_density = True
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
     #: Whether automatic supports are centred on the model with no predictors, or else on 0.

@@ -10,8 +10,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pyome._arrays import Floats, Indices
 from pyome.constraints.projection import project
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.walls import Walls
 
 MAX_STEPS = 200

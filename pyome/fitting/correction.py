@@ -12,8 +12,8 @@ from pyome.fitting.following import LOOSE, Following
 from pyome.fitting.plan import Plan, holding, working_rows
 from pyome.fitting.wall_rows import add_walls
 from pyome.formulation.restrictions import Restrictions
-from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Evaluation
 
 
 def next_plan(restrictions: Restrictions, plan: Plan, point: Floats, eta: Floats) -> Plan | None:

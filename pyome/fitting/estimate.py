@@ -14,7 +14,8 @@ from pyome.fitting.ascent import whitening, with_entropy
 from pyome.fitting.tuning import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
 

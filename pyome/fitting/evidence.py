@@ -16,8 +16,8 @@ from pyome.constraints.projection import independent_rows
 from pyome.errors import SolverError
 from pyome.fitting.ascent import Newton, ascend, newton_step
 from pyome.fitting.slope_prior import PriorTerms, SlopePrior
-from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.regression import Regression
 
 #: A χ² passes its mean by this many standard deviations, plus 2 each, under 1 time in 5,000.

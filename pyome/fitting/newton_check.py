@@ -10,8 +10,8 @@ from pyome.fitting import pilot
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, rounding_unit
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.peaks import changes_as_predicted
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 
 
 class Maximum(NamedTuple):

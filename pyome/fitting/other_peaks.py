@@ -6,8 +6,8 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.fitting.ascent import Newton, ascend
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 
 #: Within this many standard errors of a top, the quadratic model gives its height well enough.
 NEAR = 0.7

@@ -1,7 +1,7 @@
 """Tells a peak from a plateau far out, where a user's formula can round the score to exactly 0."""
 
 from pyome._arrays import Floats
-from pyome.likelihoods.base import Equations, Evaluation
+from pyome.likelihoods.equations import Equations, Evaluation
 
 #: Distances in standard errors. A narrow peak is quadratic only over the shorter ones.
 PROBES = (0.1, 1e-2, 1e-3, 1e-4)

@@ -20,8 +20,9 @@ from pyome.formulation.own_parts import check_objective_is_entropy
 from pyome.formulation.problem import Problem, in_force
 from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.methods import EXACT, PENALIZED, Method
 from pyome.likelihoods.separation import Separation
 

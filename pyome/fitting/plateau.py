@@ -10,8 +10,8 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import DEPENDENT, independent_rows
 from pyome.fitting import pilot
 from pyome.fitting.ascent import Newton
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 
 #: Only a constraint within this many standard errors can lie at the end of a plateau.
 NEAR = 1e-3

@@ -14,8 +14,8 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import project
 from pyome.fitting.ascent import ascend, walled_step, whitening
 from pyome.fitting.estimate import Estimate
-from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations, Evaluation
 
 #: A climb stops this many standard errors from its peak. Its value is then right to about the cube.
 CLOSE = 0.02

@@ -11,8 +11,8 @@ from pyome.fitting.ascent import rounding_unit, whitening
 from pyome.fitting.pilot import WIDE
 from pyome.fitting.plan import Plan
 from pyome.formulation.restrictions import Restrictions
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.conditioning import upper_factor
+from pyome.likelihoods.equations import Equations
 from pyome.solvers.run import Solution, SolverChoice, run_solver
 from pyome.solvers.scaling import Scaling
 

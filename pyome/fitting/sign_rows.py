@@ -20,7 +20,7 @@ from pyome.fitting.outcome import Attempt
 from pyome.fitting.plan import Planner
 from pyome.fitting.wall_rows import drop_walls
 from pyome.formulation.restrictions import Restrictions
-from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.equations import Evaluation
 
 #: Rows are added at most this often. Each time is a Newton step, so a handful is usual.
 ROUNDS = 40

@@ -15,8 +15,8 @@ import numpy as np
 from pyome._arrays import Floats, Mask
 from pyome.constraints.projection import project
 from pyome.formulation.supports import Supports, Tilt
-from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.guesses import REACH
 from pyome.likelihoods.regression import Regression
 

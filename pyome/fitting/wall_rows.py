@@ -10,7 +10,8 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import project
 from pyome.errors import InfeasibleError, SolverError
 from pyome.formulation.problem import linear_expression
-from pyome.formulation.restrictions import Restriction, Restrictions
+from pyome.formulation.restriction_row import Restriction
+from pyome.formulation.restrictions import Restrictions
 from pyome.likelihoods.base import Likelihood
 
 

@@ -8,7 +8,7 @@ from pyomo.core import ExternalFunction
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 from pyome.errors import ArgumentError
-from pyome.likelihoods.base import Equations
+from pyome.likelihoods.equations import Equations
 
 
 def refusal() -> ArgumentError:

@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr import (
-    EqualityExpression,
-    identify_variables,
-)
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
+from pyomo.core.expr import EqualityExpression, identify_variables
 from pyomo.repn import generate_standard_repn
 
 from pyome._arrays import Floats, Indices, Mask
@@ -21,28 +17,9 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ConstraintError
 from pyome.formulation.auxiliary import find_auxiliary, start_inside
 from pyome.formulation.components import check_components
-from pyome.formulation.hyperbolics import WithoutHyperbolics
 from pyome.formulation.problem import Problem, linear_expression
+from pyome.formulation.restriction_row import Restriction, differentiate
 from pyome.formulation.steepness import SteepTermsAsNumbers, values
-
-
-@dataclass(frozen=True, eq=False)
-class Restriction:
-    """g(θ) ≥ 0, or g(θ) = 0. `source` is the Pyomo constraint or variable that states it."""
-
-    label: str
-    source: Any
-    g: Any
-    equality: bool
-    #: The positions in θ that g depends on.
-    involves: Indices
-    #: For a g that is linear in θ alone, its coefficients followed by its constant.
-    linear: Floats | None
-    #: The positions among the auxiliary variables that g depends on.
-    auxiliary: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-
-    def relation(self, equality: bool) -> Any:
-        return self.g == 0 if equality else self.g >= 0
 
 
 class Restrictions:
@@ -228,16 +205,8 @@ class Restrictions:
         return {i: self._differentiate(self.rows[i].g, self.rows[i]) for i in nonlinear}
 
     def _differentiate(self, expression: Any, row: Restriction) -> list[Any]:
-        if not pyo.is_potentially_variable(expression):
-            return [0.0] * len(self._columns(row))
-        try:
-            found = reverse_sd(WithoutHyperbolics().walk_expression(expression))
-        except (DifferentiationException, TypeError) as error:
-            raise ConstraintError(
-                f"The constraint {row.label} must be a smooth function of theta that Pyomo can"
-                f" differentiate: {error}"
-            ) from error
-        return [found.get(self._variables[j], 0.0) for j in self._columns(row)]
+        variables = [self._variables[j] for j in self._columns(row)]
+        return differentiate(expression, variables, row.label)
 
     def tangent(self, theta: Floats) -> LinearConstraints:
         """All rows, the nonlinear ones replaced by their tangents at θ and the model's t."""

@@ -9,7 +9,8 @@ import numpy as np
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, check_choice
 from pyome.formulation.supports import Supports, resolve_supports
-from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.methods import CHOICES, Method, first_method
 
 FORMS = ("kernel", "algebraic")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Mask
-from pyome._rounding import TINY
+from pyome._rounding import SUM_ROUNDING, TINY
 from pyome.errors import SupportError, did_you_mean
 from pyome.likelihoods.base import Likelihood
 
@@ -78,6 +78,11 @@ class Supports:
     def inner_box(self) -> tuple[Floats, Floats]:
         gap = EDGE * (self.high - self.low) + 4 * np.spacing(abs(self.points).max(axis=1))
         return self.low + gap, self.high - gap
+
+    def shown_prior_mean(self) -> Floats:
+        """With 0 for what rounding leaves of the mean of a symmetric support."""
+        mean = self.mean(self.prior)
+        return np.where(abs(mean) < SUM_ROUNDING * (self.high - self.low), 0.0, mean)
 
     def near_an_end(self, theta: Floats, share: float) -> Mask:
         return np.minimum(theta - self.low, self.high - theta) < share * (self.high - self.low)

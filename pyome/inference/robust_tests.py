@@ -17,7 +17,7 @@ from pyome.fitting.estimate import Estimate, Peak
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.level_moments import level_moments
 from pyome.inference.sandwich_moments import Moments, leverages, sandwich_moments, working_variances
-from pyome.likelihoods.base import Equations
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.turned import scaled, turned

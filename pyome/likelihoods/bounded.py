@@ -16,9 +16,10 @@ from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
 from pyome.families.family import Family
 from pyome.families.response import Inputs, Triangle
-from pyome.likelihoods.base import Equations
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.overdispersed import OverdispersedRegression
-from pyome.likelihoods.regression import Block, Regression
+from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.row_sums import Block
 from pyome.likelihoods.turned import scaled
 from pyome.likelihoods.walls import TOUCHING, Walls
 

@@ -8,8 +8,8 @@ from pyome._arrays import Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.families.error_entropy import ErrorEntropy, explained
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.narrow_supports import check_some_theta_fits
 from pyome.likelihoods.pins import Pins
 from pyome.likelihoods.regression import Regression

@@ -12,7 +12,8 @@ from pyome._rounding import LAST_DIGITS
 from pyome.data.design import Design
 from pyome.errors import DataError, SupportError
 from pyome.families.maths import Maths
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.symbolic import Density, Output
 
 MOST_STARTS = 16

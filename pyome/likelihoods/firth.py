@@ -11,7 +11,8 @@ from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
 from pyome.data.matrix import DesignMatrix, blocks, scale_rows
 from pyome.families.family import Family
-from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.squared_hat import through_squared_hat
 from pyome.likelihoods.turned import scaled

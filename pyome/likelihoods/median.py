@@ -8,7 +8,8 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
 from pyome.data.matrix import DesignMatrix, blocks
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.turned import scaled
 

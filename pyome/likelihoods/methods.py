@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from pyome.errors import ArgumentError
-from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.median import MedianScore
 from pyome.likelihoods.multinomial_firth import MultinomialFirth

@@ -10,7 +10,8 @@ from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
 from pyome.data.matrix import DesignMatrix, blocks
 from pyome.errors import ArgumentError
-from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.regression import Regression
 
 #: The Jacobian needs the cube of the number of parameters in memory: here, about 500 MB.

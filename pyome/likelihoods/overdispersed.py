@@ -8,7 +8,7 @@ import numpy as np
 from pyome._arrays import Floats, Indices
 from pyome.data.matrix import DenseMatrix
 from pyome.families.estimated_alpha import EstimatedAlpha
-from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.least_squares import LeastSquares
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.turned import turned

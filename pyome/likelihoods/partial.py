@@ -15,8 +15,9 @@ from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.families.hazards import ProportionalHazards
 from pyome.families.maths import Maths
 from pyome.families.response import SeparationRows, fractional
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.dependence import examine_any_columns
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.partial_formulas import PartialFormulas
 from pyome.likelihoods.partial_rank import check_comparisons
 from pyome.likelihoods.regression import Regression

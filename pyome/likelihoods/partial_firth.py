@@ -6,7 +6,8 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
-from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.partial import PartialLikelihood
 
 #: The step of the differences, as the most that it moves one row's η from another's.

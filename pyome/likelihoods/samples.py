@@ -16,8 +16,9 @@ from pyome.errors import ArgumentError, DataError
 from pyome.families import get_family
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import Observations
-from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.separation import Separation
 
 POSITIVE = (0.0, np.inf)

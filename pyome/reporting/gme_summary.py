@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from pyome._report import Table, number
-from pyome._rounding import SUM_ROUNDING
 from pyome.inference.error_terms import bounded_errors
 from pyome.inference.results import Results
 
@@ -31,8 +30,7 @@ def facts(fit: Results) -> list[tuple[str, str]]:
 
 def coefficients(fit: Results) -> Table:
     supports, shares = fit._estimate.supports, fit.normalized_entropy.parameters
-    centre = supports.mean(supports.prior)
-    centre[abs(centre) < SUM_ROUNDING * (supports.high - supports.low)] = 0
+    centre = supports.shown_prior_mean()
     columns = np.column_stack([fit.params, centre, supports.low, supports.high])
     rows = [
         [name, *map(number, values), f"{shares[name]:.4f}"]

@@ -1,9 +1,7 @@
 """The file: a zip archive of one JSON record, whose arrays are .npy members. Nothing is pickled."""
 
 import json
-import os
 import shutil
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from pyome._drafts import draft_in
 from pyome._version import __version__
 from pyome.errors import DataError
 
@@ -31,19 +30,13 @@ UNREADABLE = (
 def write(path: Path, record: dict[str, Any]) -> None:
     """The old file stays whole until the new one is complete and on the disk."""
     target = path.resolve()
-    draft = target.with_name(f".unfinished-{uuid.uuid4().hex}")
     try:
-        with draft.open("xb") as file:
-            _write_zip(file, record)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+        with draft_in(target.parent, lambda file: _write_zip(file, record)) as draft:
+            if target.is_file():
+                shutil.copymode(target, draft)
+            draft.replace(target)
     except OSError as error:
         raise DataError(f"Cannot save the fit as {path}: {error.strerror or error}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write_zip(file: IO[bytes], record: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyome._arrays import Floats, Indices
 from pyome.data.matrix import scale_rows
-from pyome.likelihoods.base import Equations
+from pyome.likelihoods.equations import Equations
 from pyome.solvers.products import product
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from pyome._passages import formula_number
 from pyome._report import number
-from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.absolute import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
@@ -108,8 +107,7 @@ def _reparameterization(case: Case) -> Iterator[Block]:
     yield Formulas(
         r"\theta_j = \sum_k z_{jk} \, p_{jk}, \quad p_{jk} \ge 0, \quad \sum_k p_{jk} = 1"
     )
-    centre = supports.mean(supports.prior)
-    centre[abs(centre) < SUM_ROUNDING * (supports.high - supports.low)] = 0
+    centre = supports.shown_prior_mean()
     score = user_score(estimate, case.likelihood.basis.to_working(centre))
     yield Prose(
         "Without data, "

@@ -7,16 +7,16 @@ killed at any moment, and two runs may share a folder.
 import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pyome._drafts import UNFINISHED, draft_in
 from pyome._version import __version__
 from pyome.errors import ArgumentError, DataError
 from pyome.studies.simulation.cells import Cell, cell_name
@@ -26,7 +26,6 @@ FORMAT = "pyome simulation"
 #: Format 2 has the setting "add", and a column in each chunk for that estimator. A study with no
 #: such estimator is still written in format 1, so that an older pyome can resume it.
 FORMAT_VERSIONS = (1, 2)
-UNFINISHED = ".pyome-unfinished-"
 CELL_PARTS = ("X", "beta", "responses")
 
 
@@ -126,17 +125,8 @@ class Folder:
         np.savez_compressed(buffer, **arrays)
         self.write(path, buffer.getvalue())
 
-    @contextmanager
-    def _draft(self, content: bytes) -> Iterator[Path]:
-        draft = self.path / f"{UNFINISHED}{uuid.uuid4().hex}"
-        try:
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            yield draft
-        finally:
-            draft.unlink(missing_ok=True)
+    def _draft(self, content: bytes) -> AbstractContextManager[Path]:
+        return draft_in(self.path, lambda file: file.write(content))
 
 
 def _load(path: Path, names: Sequence[str]) -> list[Any]:
