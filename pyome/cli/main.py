@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from pyome import __version__
 from pyome.cli import compare, explain, fit, predict, simulate, solvers
+from pyome.cli.short_flags import written_out
 from pyome.errors import (
     InfeasibleError,
     PyomeError,
@@ -40,7 +41,7 @@ def build_parser() -> ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(written_out(sys.argv[1:] if argv is None else argv))
     if hasattr(sys.stdout, "reconfigure"):
         # A console that cannot show a name or a Greek letter must not lose the result.
         sys.stdout.reconfigure(errors="backslashreplace")
