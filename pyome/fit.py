@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyome._report import Report
-from pyome.errors import ConstraintWarning, SeparationWarning, warn
+from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
 from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.inference.covariance import CovarianceChoice
-from pyome.inference.edges import edge_note, edge_table
+from pyome.inference.edges import edge_note
 from pyome.inference.effects import find_effects
 from pyome.reporting.coefficient_table import Exports
 from pyome.reporting.json_record import to_json
@@ -127,9 +127,12 @@ def solve(
         and estimate.on_edge.any()
         and not estimate.spec.likelihood.edge_meaning
     ):
-        warn(edge_note(edge_table(estimate)), ConstraintWarning)
+        warn(edge_note(estimate, covariance.kind != "nonrobust"), ConstraintWarning)
     refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
-    return Fit(estimate, result.certificate, result.report, covariance, refits)
+    fit = Fit(estimate, result.certificate, result.report, covariance, refits)
+    for note in fit._lone_row_notes:
+        warn(note, DataWarning)
+    return fit
 
 
 def _separation_warning(estimate: Estimate) -> str:

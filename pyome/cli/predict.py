@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyome.cli.destinations import check_output
 from pyome.cli.table_flags import add_table_flags
-from pyome.errors import ArgumentError, ConstraintWarning, DataWarning, warn
+from pyome.errors import ArgumentError, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +29,12 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add = parser.add_argument_group("the predictions").add_argument
     add("--which", choices=["mean", "link"], help="the scale (default mean)")
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default 0.05)")
+    add(
+        "--interval",
+        choices=["wald", "constrained"],
+        default="wald",
+        help="constrained ones keep their level under inequalities (default wald)",
+    )
     add("--offset", metavar="COLUMN", help="or a number; by default, the fit's own column")
     add("--exposure", metavar="COLUMN", help="or a number, such as 1 for a rate")
     add("--times", type=float, nargs="+", metavar="T", help="a Cox model's survival at these times")
@@ -56,6 +62,8 @@ def run(arguments: Namespace) -> None:
     check_output("--output", arguments.output, arguments.fit, arguments.file)
     if arguments.times and (arguments.which or arguments.exposure):
         raise ArgumentError("--times gives survival, so it does not go with --which or --exposure.")
+    if arguments.times and arguments.interval != "wald":
+        raise ArgumentError("Survival curves have no constrained intervals: leave out --interval.")
     fit = load(arguments.fit)
     data = read_new_data(Regression.required(fit._likelihood, "Prediction"), arguments)
     table = Table(data)
@@ -63,7 +71,7 @@ def run(arguments: Namespace) -> None:
     found = _predictions(fit, data, arguments)
     if twice := {data.index.name, *found}.intersection(arguments.keep):
         raise ArgumentError(f"--keep cannot copy {min(twice)!r}: the output has such a column.")
-    _warn_of_limits(fit, found)
+    _warn_of_empty_rows(found)
     text = as_csv(pd.concat([*kept, found], axis=1))
     if arguments.output is None:
         sys.stdout.write(text)
@@ -73,7 +81,8 @@ def run(arguments: Namespace) -> None:
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":
     """A row for each of the data. Several levels or times give columns such as mean[low]."""
-    settings = {"interval": _has_intervals(fit), "alpha": arguments.alpha}
+    wanted = _has_intervals(fit) or arguments.interval != "wald"
+    settings = {"interval": wanted, "alpha": arguments.alpha}
     settings["offset"] = _column_or_number(arguments.offset, data)
     if arguments.times:
         curves = fit.survival(data, list(dict.fromkeys(arguments.times)), **settings)
@@ -84,7 +93,7 @@ def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.
         }
         return data[[]].assign(**wide)
     settings["exposure"] = _column_or_number(arguments.exposure, data)
-    found = fit.predict(data, arguments.which or "mean", **settings)
+    found = fit.predict(data, arguments.which or "mean", method=arguments.interval, **settings)
     if found.ndim == 1:
         return found.to_frame()
     if found.columns.nlevels == 1:
@@ -108,7 +117,7 @@ def _column_or_number(given: str | None, data: "pd.DataFrame") -> str | float | 
         return given
 
 
-def _warn_of_limits(fit: "Fit", found: "pd.DataFrame") -> None:
+def _warn_of_empty_rows(found: "pd.DataFrame") -> None:
     empty = found.isna().all(axis=1)
     if empty.any():
         late = ", or the times are past the follow-up" * found.columns[0].startswith("survival")
@@ -116,10 +125,4 @@ def _warn_of_limits(fit: "Fit", found: "pd.DataFrame") -> None:
             f"No prediction for {empty.sum():,} of {len(found):,} rows, first in"
             f" {found.index.name or 'row'} {empty.idxmax()}: a value is missing{late}.",
             DataWarning,
-        )
-    if fit._estimate.inequality_binds and _has_intervals(fit):
-        warn(
-            "An inequality binds, so these intervals may be too narrow: they take the binding"
-            " constraints as equalities. `pyome fit --effects COLUMN` gives valid ones.",
-            ConstraintWarning,
         )

@@ -12,6 +12,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from pyome.data.cells import exact_number, locate
+from pyome.data.level_dates import dated_readings
 from pyome.data.level_numbers import numbered_readings
 from pyome.data.level_words import worded_readings
 
@@ -27,6 +28,8 @@ _EXPLANATIONS = {
 _LONGEST_LABEL = 200
 _MOST_SHOWN = 30
 _GLOSSED = re.compile(r"([^()]+) \(([^()]+)\)")
+_PREFIXED = re.compile(r"([a-z]|\d\d?(?=[.):] ))([.):]?) ?(.+)")
+_SPAN = re.compile(r"\d ?(?:-|to) ?\d|[<>]|\d\+")
 
 
 @dataclass(frozen=True)
@@ -98,10 +101,10 @@ def _evident(labels: Sequence[str]) -> tuple[int, ...] | None:
         return None
     else:
         plain = [_plain(label) for label in labels]
-        readings = [*numbered_readings(plain), *worded_readings(plain)]
+        readings = [*numbered_readings(plain), *worded_readings(plain), *dated_readings(plain)]
     orders = {_ascending(keys) for keys in readings if len(set(keys)) == len(keys)}
     if not orders:
-        return _glossed(labels)
+        return _glossed(labels) or _prefixed([_plain(label) for label in labels])
     return orders.pop() if len(orders) == 1 else None
 
 
@@ -112,6 +115,18 @@ def _glossed(labels: Sequence[str]) -> tuple[int, ...] | None:
         return None
     names, glosses = (_evident([match[half] for match in matches]) for half in (1, 2))
     return names if names == glosses else None
+
+
+def _prefixed(labels: Sequence[str]) -> tuple[int, ...] | None:
+    """The order of such as "a0-39" and "b40+", if the prefixes and the rest show the same one."""
+    matches = [match for label in labels if (match := _PREFIXED.fullmatch(label))]
+    if len({match[1] for match in matches}) < max(len(labels), 2):
+        return None
+    # In "A 5 mg" and "B 10 mg" the letters may name two drugs.
+    if not (all(match[2] for match in matches) or all(_SPAN.search(m[3]) for m in matches)):
+        return None
+    order = _ascending([match[1].zfill(2) for match in matches])
+    return order if order == _evident([match[3] for match in matches]) else None
 
 
 def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:

@@ -31,10 +31,16 @@ def edge_summary(edges: pd.DataFrame) -> Table:
     return Table(["On the edge", "Multiplier"], rows)
 
 
-def edge_note(edges: pd.DataFrame) -> str:
+def edge_note(estimate: Estimate, robust: bool) -> str:
+    edges = edge_table(estimate)
+    remedy = 'conf_int(method="profile") lets the fit leave the edge.'
+    if estimate.penalty and not estimate.separation:
+        remedy = 'A fit with method="exact" has profile intervals, which let it leave the edge.'
+    elif robust:
+        remedy = "With the default cov_type, profile intervals let the fit leave the edge."
     more = f", and {len(edges) - 1:,} more" * (len(edges) > 1)
     return (
         f"The estimate is on the edge of what the model allows ({edges.index[0]}{more})."
         " Standard errors treat the edge as known, so they can be too small, and Wald tests and"
-        ' intervals are not valid. conf_int(method="profile") lets the fit leave the edge.'
+        f" intervals are not valid. {remedy}"
     )

@@ -9,6 +9,7 @@ from pyome._arrays import Floats
 from pyome.data.design import Design, NewRows
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.estimate import Estimate
+from pyome.inference.predicted_limits import Limits
 from pyome.inference.predicted_table import predict_table
 from pyome.likelihoods.regression import Regression
 
@@ -30,30 +31,33 @@ def predict(
     data: Any,
     offset: Any,
     which: str,
-    margin: Floats | None,
+    limits: Limits | None,
     exposure: Any = None,
 ) -> pd.Series | pd.DataFrame:
-    """η = xᵀθ + offset, or its mean. An interval is η ± ‖xᵀ·margin‖, mapped through the link."""
+    """η = xᵀθ + offset, or its mean. An interval is that of η, mapped through the link."""
     check_choice("scale of prediction", which, ("mean", "link"))
     regression = Regression.required(estimate.spec.likelihood, "Prediction")
     layout, response = regression.layout, regression.response
     rows = _rows(regression.design, data, offset, exposure)
     if response.mean_names if which == "mean" else response.link_names:
-        return predict_table(regression, estimate.theta, rows, which, margin)
+        return predict_table(regression, estimate.theta, rows, which, limits)
     inputs = regression.user_inputs(rows.X, estimate.theta, rows.offset)
     if which == "mean":
         response.check_predictors(inputs, rows.index[rows.complete])
     table = (response.mean(inputs) if which == "mean" else inputs[0])[:, None]
-    if margin is not None:
-        axes = regression.basis.to_user(margin)[layout.predictors[0]]
-        half = layout.with_coefficients(rows.X).row_lengths(axes)
-        low, high = inputs[0] - half, inputs[0] + half
+
+    def measure(theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
+        lengths = layout.with_coefficients(rows.X).row_lengths(axes[layout.predictors[0]])
+        return regression.user_inputs(rows.X, theta, rows.offset)[0], lengths
+
+    if limits is not None:
+        low, high = limits.ends(measure)
         if which == "mean":
             low, high = response.mean_interval(low, high, estimate.theta[layout.own]).T
         table = np.column_stack([table, low, high])
     full = np.full((len(rows.index), table.shape[1]), np.nan)
     full[rows.complete] = table
-    if margin is None:
+    if limits is None:
         return pd.Series(full[:, 0], rows.index, name=which)
     return pd.DataFrame(full, rows.index, [which, "lower", "upper"])
 

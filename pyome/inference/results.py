@@ -9,16 +9,18 @@ import pandas as pd
 
 from pyome._arrays import Floats
 from pyome._progress import working
-from pyome.errors import ArgumentError, check_choice
+from pyome.errors import ArgumentError, ConstraintWarning, check_choice, warn
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
 from pyome.inference import error_terms, prediction
 from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
-from pyome.inference.constrained_intervals import constrained_intervals, free_covariance
+from pyome.inference.constrained_intervals import Bias, constrained_intervals, free_covariance
 from pyome.inference.constraint_table import constraint_table
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.edges import edge_table
+from pyome.inference.lone_rows import lone_row_notes
+from pyome.inference.predicted_limits import ConstrainedLimits, Limits, WaldLimits
 from pyome.inference.profile import linear_constraints, profile_intervals
 from pyome.inference.survival_curves import survival_curves
 from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
@@ -82,6 +84,10 @@ class Results:
     @cached_property
     def _free(self) -> Covariance:
         return free_covariance(self._covariance, self._refits)
+
+    @cached_property
+    def _lone_row_notes(self) -> list[str]:
+        return lone_row_notes(self._likelihood, self._covariance_choice)
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
@@ -237,17 +243,40 @@ class Results:
         alpha: float = 0.05,
         offset: Any = None,
         exposure: Any = None,
+        method: str = "wald",
     ) -> pd.Series | pd.DataFrame:
         """The "mean" or the "link" for each row, by default of the fitted data.
 
         With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
         missing value gives nan. An ordinal or multinomial mean is a table with each level's
         probability, and with `interval` there are three: `mean`, `lower` and `upper`.
+        `method` is "wald", or "constrained" for limits that keep their level under inequalities.
         """
-        if interval:
-            self._likelihood.check_inference("An interval")
-        margin = quantile(self._covariance, alpha) * self._covariance.factor if interval else None
-        return prediction.predict(self._estimate, new_data, offset, which, margin, exposure)
+        check_choice("method of interval", method, ("wald", "constrained"))
+        if method != "wald" and not interval:
+            raise ArgumentError(f"method={method!r} is for intervals, so add interval=True.")
+        limits = self._limits(alpha, method) if interval else None
+        found = prediction.predict(self._estimate, new_data, offset, which, limits, exposure)
+        if interval and method == "wald":
+            self._warn_if_binding('Use method="constrained", or --interval constrained.')
+        return found
+
+    def _limits(self, alpha: float, method: str) -> Limits:
+        self._likelihood.check_inference("An interval")
+        covariance = self._covariance if method == "wald" else self._free
+        factor = covariance.likelihood.basis.to_user(covariance.factor)
+        wald = WaldLimits(covariance.estimate.theta, quantile(covariance, alpha) * factor)
+        if covariance is self._covariance:
+            return wald
+        return ConstrainedLimits(self._estimate.theta, wald, Bias(self._estimate))
+
+    def _warn_if_binding(self, remedy: str) -> None:
+        if self._estimate.inequality_binds:
+            warn(
+                "An inequality binds, so these intervals may be too narrow: they take the binding"
+                f" constraints as equalities. {remedy}",
+                ConstraintWarning,
+            )
 
     def survival(
         self,
@@ -266,7 +295,10 @@ class Results:
         """
         covariance = self._covariance
         spread = (quantile(covariance, alpha), covariance.factor) if interval else None
-        return survival_curves(self._estimate, new_data, times, strata, offset, spread)
+        curves = survival_curves(self._estimate, new_data, times, strata, offset, spread)
+        if interval:
+            self._warn_if_binding("Those of the fit without inequalities are valid.")
+        return curves
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "working" residuals of the fitted rows.

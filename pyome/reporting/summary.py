@@ -135,7 +135,8 @@ def notes(fit: Results) -> list[str]:
         if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
     if estimate.on_edge.any():
-        found.append(estimate.spec.likelihood.edge_meaning or edge_note(fit.edges))
+        robust = fit.cov_type != "nonrobust"
+        found.append(estimate.spec.likelihood.edge_meaning or edge_note(estimate, robust))
     if estimate.with_edges.binds.any():
         gain = "quasi-likelihood" if np.isnan(fit.llf) else "log-likelihood"
         found.append(f"A multiplier is the {gain} gained per unit its constraint is loosened.")
@@ -161,6 +162,7 @@ def notes(fit: Results) -> list[str]:
         )
     if fit.cov_type != "nonrobust":
         found.append(f"Standard errors are robust ({fit.cov_type}).")
+        found += fit._lone_row_notes
     if fit.solver.recovered:
         found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
     return found

@@ -138,3 +138,12 @@ def test_a_gme_fit_has_no_intervals(predict):
     assert list(table) == ["mean"]
     assert_allclose(table["mean"], fit.params.iloc[0] + fit.params["x"] * ROWS.x + ROWS.n / 10)
     assert fit.to_frame()["estimate"].equals(fit.params) and "| Intercept" in fit.to_markdown()
+
+
+def test_constrained_intervals(predict):
+    fit = pyome.GLM.from_formula("k ~ x", DATA, "poisson").fit(constraints="x >= 1")
+    fit.save("fit")
+    assert predict(None)[1].count("--interval constrained") == 1
+    table, err = predict(None, "--interval", "constrained")
+    assert "too narrow" not in err
+    assert_allclose(table["lower"], fit.predict(ROWS, interval=True, method="constrained")["lower"])
