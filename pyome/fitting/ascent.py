@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pyome._arrays import Floats, Indices
+from pyome._rounding import HEIGHT_ROUNDING, LAST_DIGITS
 from pyome.constraints.projection import project
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.basis import Basis, LinearRows
@@ -15,6 +16,18 @@ from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.walls import Walls
 
 MAX_STEPS = 200
+#: A Cholesky pivot below this share of its diagonal entry is rounding error.
+LOST_PIVOT = 1e-13
+#: A diagonal entry below this is so near underflow that it counts as 0.
+NO_CURVATURE = 1e-290
+#: A parameter with no curvature is scaled as if it had this share of the largest.
+LENT_CURVATURE = 1e-12
+#: Scaled eigenvalues are raised to this, so that a flat direction gets a finite step.
+LEAST_EIGENVALUE = 1e-10
+#: A step must gain this share of what its slope promises. It is the customary value.
+ARMIJO = 1e-4
+#: Rounding blurs θ, so no unit of distance is less than this share of θ's own size.
+RESOLVED = 1e-5
 
 
 class Hill(Protocol):
@@ -98,11 +111,13 @@ def whitening(information: Floats) -> tuple[Floats, bool]:
     """T with TᵀIT = 1, and whether I allowed it. If not, its eigenvalues' magnitudes are used."""
     factor, failed = dpotrf(information, lower=True)
     diagonal = abs(information.diagonal())
-    if not failed and (factor.diagonal() ** 2 > 1e-13 * diagonal + 1e-290).all():
+    if not failed and (factor.diagonal() ** 2 > LOST_PIVOT * diagonal + NO_CURVATURE).all():
         return dtrtri(factor, lower=True)[0].T, True
-    scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, diagonal.max() * 1e-12 or 1.0))
+    scale = np.sqrt(
+        np.where(diagonal > NO_CURVATURE, diagonal, diagonal.max() * LENT_CURVATURE or 1.0)
+    )
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
-    return axes / scale[:, None] / np.sqrt(np.maximum(abs(sizes), 1e-10)), False
+    return axes / scale[:, None] / np.sqrt(np.maximum(abs(sizes), LEAST_EIGENVALUE)), False
 
 
 def newton_step(
@@ -115,7 +130,7 @@ def newton_step(
     move, multipliers, binding = here.score @ axes / phi, rows.constant[:0], np.zeros(0, np.intp)
     if len(rows.constant):
         slack = rows.matrix @ point + rows.constant
-        rounding = 4e-16 * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
+        rounding = LAST_DIGITS * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
         found = project(move, rows.matrix @ axes, slack + rounding * ~rows.equality, rows.equality)
         if found is None:
             return None
@@ -168,7 +183,7 @@ def _line_search(hill: Hill, newton: Newton, rows: LinearRows) -> Floats | None:
     """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i."""
     merit = hill.merit(newton.point)
     base = merit(newton.point) / newton.dispersion
-    owed, rounding = 0.0, 1e-13 * (1 + abs(base))
+    owed, rounding = 0.0, HEIGHT_ROUNDING * (1 + abs(base))
     if len(rows.constant):
         owed = float(2 * abs(newton.multipliers) @ rows.violation(newton.point))
     if hill.walls is not None:
@@ -179,7 +194,7 @@ def _line_search(hill: Hill, newton: Newton, rows: LinearRows) -> Floats | None:
         trial = newton.point + share * newton.step
         gain = merit(trial) / newton.dispersion - base + share * owed
         # Near the top, rounding hides the gain of a full step. A short one must show its gain.
-        if gain >= 1e-4 * share * newton.size**2 + (rounding if halvings else -rounding):
+        if gain >= ARMIJO * share * newton.size**2 + (rounding if halvings else -rounding):
             return trial
         # Where fitted values saturate, a step can be too long by many powers of ten.
         share /= 2 if halvings < 6 else 16
@@ -192,4 +207,4 @@ def rounding_unit(point: Floats, axes: Floats) -> float:
     It exceeds 1 only where θ lies more than 100,000 standard errors from 0.
     """
     inverse = np.linalg.inv(axes) if np.tril(axes, -1).any() else dtrtri(axes)[0]
-    return max(1.0, 1e-5 * float((abs(inverse) @ abs(point)).max()))
+    return max(1.0, RESOLVED * float((abs(inverse) @ abs(point)).max()))

@@ -22,6 +22,12 @@ CHECKS = {
     "multiplier_sign": (1e-7, "a multiplier has the wrong sign, by {:.1e} nats per standard error"),
     "complementarity": (1e-7, "a constraint has both slack and a multiplier ({:.1e})"),
 }
+#: A solver that met its rows this closely solved the problem that it was given.
+ROUGHLY_SOLVED = 1e-4
+#: At a peak, the curvature in standard errors exceeds this in each free direction.
+CURVED = 1e-3
+#: The estimate may be lower than the pilot by this share, as both stop short of the top.
+SAME_HEIGHT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ class Certificate:
 def blames_active_set(certificate: Certificate) -> bool:
     """Whether the solver did its work, but on the wrong set of binding constraints."""
     wrong = certificate._fails("violation") or certificate._fails("multiplier_sign")
-    return wrong and certificate.feasibility < 1e-4
+    return wrong and certificate.feasibility < ROUGHLY_SOLVED
 
 
 def certify(estimate: Estimate, residuals: Residuals, floor: float) -> Certificate:
@@ -156,7 +162,7 @@ def _curves_downward(estimate: Estimate) -> bool:
             state.curvature
         )
     free = _free_axes(estimate)
-    return bool((np.linalg.eigvalsh(free.T @ information @ free) > 1e-3).all())
+    return bool((np.linalg.eigvalsh(free.T @ information @ free) > CURVED).all())
 
 
 def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
@@ -164,7 +170,7 @@ def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
     if equations.single_peaked or (estimate.penalty and estimate.edited):
         return True
     height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
-    if height < floor - 1e-7 * (1 + abs(floor)):
+    if height < floor - SAME_HEIGHT * (1 + abs(floor)):
         return False
     return bool(estimate.penalty) or all(
         changes_as_predicted(equations, estimate.point, estimate.local, axis)

@@ -6,10 +6,14 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pyome._arrays import Floats
+from pyome._rounding import TINY
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.estimate import Estimate
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.basis import Basis
+
+#: Within this share of the width from a support's end, θ has too few digits to give η.
+AT_THE_END = 1e-8
 
 
 class ClosedForms(NamedTuple):
@@ -59,11 +63,13 @@ def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
     theta, width = basis.to_user(point), supports.high - supports.low
     eta = supports.tilt(theta).eta
     # At the very end of a support, rounding leaves θ no digits to tell η by. The equation does.
-    pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - 1e-8) & bool(estimate.penalty)
+    pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - AT_THE_END) & bool(
+        estimate.penalty
+    )
     loose = np.eye(len(theta))[pressed | ~estimate.scored]
     axes = basis.to_user(estimate.whitened[0])
     rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ axes
-    lengths = np.linalg.norm(rows, axis=1).clip(min=1e-300)
+    lengths = np.linalg.norm(rows, axis=1).clip(min=TINY)
     excess = (estimate.penalty * eta - user_score(estimate, point)) @ axes
     forces = np.linalg.lstsq(rows.T / lengths, excess)[0] / lengths
     nu, count = np.where(state.as_written, np.nan, 0.0), state.imposed.sum()

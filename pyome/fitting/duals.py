@@ -7,6 +7,7 @@ from pyomo.core import value
 from pyomo.core.expr import EqualityExpression
 
 from pyome._arrays import Floats, Mask
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.absolute import at_kinks
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
 from pyome.fitting.following import Following
@@ -14,6 +15,9 @@ from pyome.fitting.plan import Plan
 from pyome.fitting.start import Launch
 from pyome.fitting.wall_rows import add_walls, walls_in
 from pyome.formulation.restrictions import Restrictions
+
+#: This share of a support's width is far below rounding: it is what a solve leaves of 0.
+LEFT_OF_ZERO = 1e-20
 
 
 def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
@@ -93,11 +97,11 @@ def _constraint_state(
         if len(only := restrictions.rows[i].involves) == 1:
             bound = -tangent.constant[i] / tangent.matrix[i, only[0]] + 0.0
             scale = plan.supports.high[only[0]] - plan.supports.low[only[0]]
-            if abs(theta[only[0]] - bound) < 1e-14 * scale:
+            if abs(theta[only[0]] - bound) < SUM_ROUNDING * scale:
                 theta[only[0]] = restrictions.theta[only[0]].value = bound
     theta[at_kinks(tangent.labels, tangent.matrix * imposed[:, None], theta)] = 0.0
     if imposed.any():
-        theta[abs(theta) < 1e-20 * (plan.supports.high - plan.supports.low)] = 0.0
+        theta[abs(theta) < LEFT_OF_ZERO * (plan.supports.high - plan.supports.low)] = 0.0
     pulling = nu * ~as_written
     curvature: Floats | None
     if plan.undecided or restrictions.auxiliary:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyome._arrays import Floats, Indices, Mask
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.linear import LinearConstraints
 from pyome.fitting.ascent import whitening, with_entropy
 from pyome.fitting.tuning import Tuning
@@ -23,6 +24,10 @@ from pyome.likelihoods.separation import Separation
 CONSTRAINT_TOLERANCE = 1e-9
 #: The arrays of a ConstraintState that have an entry for each constraint.
 BY_ROW = ("is_linear", "multipliers", "imposed", "as_written")
+#: As a share of the squared width. It keeps 1/variance finite at the end of a support.
+LEAST_VARIANCE = 1e-13
+#: An inequality that the solver was left with binds within this many standard errors.
+BARRIER_GAP = 1e-7
 
 
 class Duals(NamedTuple):
@@ -133,7 +138,7 @@ class Estimate:
         if not self.penalty:
             return plain
         width = self.supports.high - self.supports.low
-        variance = np.maximum(self.supports.variance(self.p), 1e-13 * width**2)
+        variance = np.maximum(self.supports.variance(self.p), LEAST_VARIANCE * width**2)
         return with_entropy(plain, self.spec.equations.basis, self.penalty, self.eta, variance)
 
     @cached_property
@@ -182,13 +187,15 @@ class Estimate:
     def slack_tolerance(self) -> Floats:
         tangent, errors = self.constraints.tangent, self.slack_errors
         rounding = abs(tangent.matrix) @ abs(self.theta) + abs(tangent.constant) + errors
-        return CONSTRAINT_TOLERANCE * np.minimum(100 * errors, 1) + 1e-14 * rounding
+        return CONSTRAINT_TOLERANCE * np.minimum(100 * errors, 1) + SUM_ROUNDING * rounding
 
     @cached_property
     def binds(self) -> Mask:
         state = self.constraints
         # An interior-point solver stops just short of a row that it was given as an inequality.
-        tolerance = np.where(state.as_written, 1e-7 * self.slack_errors, self.slack_tolerance)
+        tolerance = np.where(
+            state.as_written, BARRIER_GAP * self.slack_errors, self.slack_tolerance
+        )
         return state.imposed | (self.slack <= tolerance)
 
     @property

@@ -22,6 +22,8 @@ from pyome.likelihoods.regression import Regression
 
 #: A χ² passes its mean by this many standard deviations, plus 2 each, under 1 time in 5,000.
 REJECTED = 4.0
+#: A cosine below this is 0 but for rounding.
+RIGHT_ANGLE = 1e-9
 
 
 class Trial(NamedTuple):
@@ -54,7 +56,7 @@ class Evidence:
         kept, self.size = independent_rows(scaled)[0], len(spread)
         self._equalities, flat = equalities[kept], prior.flat / spread[:, None]
         cosines = _unit(scaled[kept]) @ _unit(flat.T).T
-        held = int(np.linalg.matrix_rank(cosines, tol=1e-9)) if cosines.size else 0
+        held = int(np.linalg.matrix_rank(cosines, tol=RIGHT_ANGLE)) if cosines.size else 0
         #: How many free directions there are, and how many of those are shrunk.
         self.free = self.size - len(kept)
         self.shrunk = self.free - (flat.shape[1] - held)

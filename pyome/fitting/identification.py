@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._rounding import TINY
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, ConstraintError, DataError
 from pyome.likelihoods.base import Likelihood
@@ -14,6 +15,8 @@ from pyome.likelihoods.pins import Pins
 #: An equality at a cosine below this to a free direction does not hold it.
 SLIGHT = 1e-8
 _MOST_SHOWN = 8
+#: An entry that falls to this share of its former size has cancelled, and is 0.
+CANCELLED = 1e-11
 
 
 def identified(
@@ -32,7 +35,7 @@ def identified(
     scale[~usable] = np.median(scale[usable]) if usable.any() else 1.0
     free = np.linalg.qr(likelihood.free_directions * scale[:, None])[0] / scale[:, None]
     rows = basis.gradients_to_working(constraints.matrix[equal])
-    lengths = np.linalg.norm(rows / scale, axis=1).clip(min=1e-300)
+    lengths = np.linalg.norm(rows / scale, axis=1).clip(min=TINY)
     rows, constant = rows / lengths[:, None], constraints.constant[equal] / lengths
     _, cosines, turn = np.linalg.svd(np.vstack([rows @ free, np.zeros(free.shape[1])]))
     loose = free @ turn[np.count_nonzero(cosines > SLIGHT) :].T
@@ -67,7 +70,7 @@ def unidentified_count(likelihood: Likelihood, gradients: Floats) -> int:
     if likelihood.free_directions is None or likelihood.pins is not None:
         return 0
     free = np.linalg.qr(likelihood.free_directions)[0]
-    cosines = gradients @ free / np.linalg.norm(gradients, axis=1, keepdims=True).clip(min=1e-300)
+    cosines = gradients @ free / np.linalg.norm(gradients, axis=1, keepdims=True).clip(min=TINY)
     held = np.linalg.matrix_rank(cosines, tol=SLIGHT) if len(cosines) else 0
     return free.shape[1] - int(held)
 
@@ -85,8 +88,10 @@ def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> L
     low, high = likelihood.default_supports()
     matrix, width = basis.gradients_to_user(rows.matrix), high - low
     sizes = abs(constraints.matrix * width).max(axis=1, keepdims=True)
-    matrix = np.where(abs(matrix * width) > 1e-11 * sizes, matrix, 0.0)
-    constant = np.where(abs(rows.constant) > 1e-11 * abs(constraints.constant), rows.constant, 0.0)
+    matrix = np.where(abs(matrix * width) > CANCELLED * sizes, matrix, 0.0)
+    constant = np.where(
+        abs(rows.constant) > CANCELLED * abs(constraints.constant), rows.constant, 0.0
+    )
     kept = np.isin(likelihood.names, likelihood.of_full_rank().names)
     whole = LinearConstraints(matrix[:, kept], constant, rows.equality, constraints.labels)
     return whole.take(np.flatnonzero(whole.matrix.any(axis=1)))

@@ -13,6 +13,9 @@ from pyome.fitting.peaks import changes_as_predicted
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.equations import Equations
 
+#: After a step of fewer standard errors than this, the error is about its square.
+ARRIVED = 1e-5
+
 
 class Maximum(NamedTuple):
     """A working point, or None and a sentence that says why."""
@@ -85,5 +88,5 @@ def _reached(found: pilot.Pilot | None) -> Maximum:
     if found is None:
         return NOT_REACHED
     newton = found.newton
-    near = newton.size < 1e-5 * rounding_unit(newton.point, newton.axes)
+    near = newton.size < ARRIVED * rounding_unit(newton.point, newton.axes)
     return Maximum(newton.target) if near else NOT_REACHED

@@ -20,6 +20,8 @@ from pyome.solvers.run import Solution, SolverChoice
 
 SMALL_PENALTY = 0.01
 WIDENINGS = 6
+#: Rows that are met this closely will do for a start. The solve itself tightens them.
+MET = 1e-5
 
 
 def meet_nonlinear_constraints(
@@ -68,7 +70,7 @@ def _solve(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Solu
 
 
 def _met(solution: Solution) -> bool:
-    return solution.residuals.feasibility < 1e-5
+    return solution.residuals.feasibility < MET
 
 
 def _defined_start(restrictions: Restrictions, plan: Plan) -> Plan:

@@ -11,6 +11,8 @@ from pyome.likelihoods.equations import Equations
 
 #: Within this many standard errors of a top, the quadratic model gives its height well enough.
 NEAR = 0.7
+#: A level this near the known peak's is that peak, and is not searched again.
+SAME_LEVEL = 1e-12
 
 
 def rival_starts(likelihood: Equations, top: Newton, rows: LinearRows) -> list[Floats]:
@@ -18,8 +20,8 @@ def rival_starts(likelihood: Equations, top: Newton, rows: LinearRows) -> list[F
     levels, here = likelihood.levels_to_search(), top.target[-1]
     if not len(levels):
         return []
-    below = list(_profile(likelihood, top.target, rows, levels[levels < here - 1e-12][::-1]))
-    above = _profile(likelihood, top.target, rows, levels[levels > here + 1e-12])
+    below = list(_profile(likelihood, top.target, rows, levels[levels < here - SAME_LEVEL][::-1]))
+    above = _profile(likelihood, top.target, rows, levels[levels > here + SAME_LEVEL])
     path = [*reversed(below), top, *above]
     heights = [-np.inf, *(step.value + step.size**2 / 2 for step in path), -np.inf]
     return [

@@ -9,8 +9,8 @@ from pyome._arrays import Floats
 from pyome.errors import SolverError
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, ascend
 from pyome.fitting.other_peaks import rival_starts
-from pyome.likelihoods.base import Equations
 from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Equations
 
 #: The solver takes over once the Newton step is shorter than this many standard errors.
 ROUGH = 0.25
@@ -24,6 +24,8 @@ BESIDE_WALLS = 1e-3
 PROOF_STEPS = 4
 #: From this many parameters on, most of the solver's time goes to factoring matrices.
 WIDE = 100
+#: In standard errors, how closely a relaxation is climbed. It only starts the next one.
+RELAXED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def _nearest_peak(
             start = _best(likelihood, likelihood.starts())
     tolerance = min(tolerance, likelihood.reliable_within)
     for relaxed in likelihood.relaxations():
-        found = climb(relaxed, start, rows, 1e-5)
+        found = climb(relaxed, start, rows, RELAXED)
         if not (found and found.proven):
             break
         if np.isfinite(likelihood.evaluate(found.newton.point).value):
@@ -138,7 +140,9 @@ def run_penalized_pilot(
         if found := climb(PenalizedHill(cheaper, supports, penalty, hill.phi), start, rows, ROUGH):
             start = _best(likelihood, [start, found.newton.point])
     for relaxed in likelihood.relaxations():
-        found = climb(PenalizedHill(relaxed, supports, hill.penalty, hill.phi), start, rows, 1e-5)
+        found = climb(
+            PenalizedHill(relaxed, supports, hill.penalty, hill.phi), start, rows, RELAXED
+        )
         if not (found and found.proven):
             break
         start = found.newton.point

@@ -36,6 +36,8 @@ SCATTERED, ROUNDS = 8, 5
 SAME = 0.3
 MAX_STRIDES = 60
 MAX_STEPS = 40
+#: An eigenvalue is negative beyond rounding if it is below 0 by this share of the largest.
+NEGATIVE = 1e-8
 
 
 class Spot(NamedTuple):
@@ -219,4 +221,4 @@ class Scout:
         if not np.isfinite(here.value):
             return False
         sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
-        return bool(sizes[0] < -1e-8 * abs(sizes[-1]))
+        return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))

@@ -26,6 +26,8 @@ INFLATED = 1e6
 MILD = 1e5
 #: With fewer parameters there is less to gain from that, and with very few there is nothing.
 SLIGHT, SEVERAL = 100.0, 10
+#: A row's unit is at least this share of its terms, or rounding alone would break it.
+LEAST_ROW_UNIT = 1e-5
 
 
 def choose_scaling(
@@ -53,7 +55,9 @@ def choose_scaling(
         errors = np.linalg.norm(gradients @ likelihood.basis.to_user(axes), axis=1)
         errors[errors == 0] = 1.0
         # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
-        rows = np.maximum(np.minimum(errors, 1), 1e-5 * (abs(gradients) @ abs(theta) + errors))
+        rows = np.maximum(
+            np.minimum(errors, 1), LEAST_ROW_UNIT * (abs(gradients) @ abs(theta) + errors)
+        )
         factors |= {id(row): 1 / rows[i] for i, row in parts.rows.items()}
         pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
         sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]

@@ -31,6 +31,8 @@ MANY_SLOPES = 10
 NO_SHARE = 1e-8
 #: In the search for the constraints' most likely point, a flat direction is this much cheaper.
 CHEAP = 1e4
+#: A squared Newton step below this, in standard deviations, gains only rounding error.
+SETTLED = 1e-16
 
 
 class PriorTerms(NamedTuple):
@@ -107,7 +109,7 @@ class SlopePrior:
         for _ in range(30):
             tilt = self.supports.tilt(theta - flat @ levels)
             pull, curvature = tilt.eta @ flat, (1 / tilt.variance) @ flat**2
-            if (pull**2 < 1e-16 * curvature).all():
+            if (pull**2 < SETTLED * curvature).all():
                 break
             levels = levels + pull / curvature
         return levels, tilt

@@ -9,7 +9,7 @@ from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import project
 from pyome.errors import InfeasibleError, SolverError
-from pyome.formulation.problem import linear_expression
+from pyome.formulation.quick_expressions import linear_expression
 from pyome.formulation.restriction_row import Restriction
 from pyome.formulation.restrictions import Restrictions
 from pyome.likelihoods.base import Likelihood

@@ -1,17 +1,10 @@
-"""The ConcreteModel of an ME-score problem, and the changes that a solve makes to it.
-
-    maximize    entropy:        H(p) = −Σ p·log p, or −Σ p·log(p/w) with a prior
-    subject to  normalization:  Σ_k p_jk = 1
-                expectation:    Σ_k z_jk·p_jk − θ_j = 0
-                score:          U_j(θ)/φ + pull_j = 0
-                stated:         the constraints given as text
+"""The changes that a solve makes to the ConcreteModel of `declarations.py`.
 
 pull is Σ ν_i·∇g_i over the binding constraints, and 0 until a solve has found them. The penalized
 problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ).
 Where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -19,22 +12,13 @@ from typing import Any, Self
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.expr.numeric_expr import (
-    LinearExpression,
-    MonomialTermExpression,
-    ProductExpression,
-    SumExpression,
-    UnaryFunctionExpression,
-)
-from pyomo.core.expr.relational_expr import EqualityExpression
 
 from pyome._arrays import Floats, Mask
 from pyome.errors import ArgumentError
-from pyome.formulation.algebra import PyomoMaths, check_algebraic_size
 from pyome.formulation.components import add_beside, remove
+from pyome.formulation.declarations import Declarations
 from pyome.formulation.error_rows import ErrorRows
-from pyome.formulation.handover import CompiledModel, SuspendedRow
-from pyome.formulation.kernel import Kernel
+from pyome.formulation.handover import SuspendedRow
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Likelihood
@@ -43,22 +27,7 @@ from pyome.likelihoods.bounded_errors import BoundedErrors
 NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
 
-def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: float = 0.0) -> Any:
-    pairs = zip(coefficients.tolist(), variables, strict=True)
-    terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
-    return LinearExpression([*terms, float(constant)] if constant else terms)
-
-
-def _x_log_x(x: Any) -> Any:
-    """As x * log(x), without Pyomo's look at the kind of each operand."""
-    return ProductExpression((x, UnaryFunctionExpression((x,), "log", math.log)))
-
-
-def _equal(body: Any, level: float) -> Any:
-    return EqualityExpression((body, level))
-
-
-class Problem:
+class Problem(Declarations):
     """Builds a ConcreteModel and stays attached to it, to tell its own parts from a user's."""
 
     #: Whether a solve of pyome's is under way.
@@ -69,18 +38,11 @@ class Problem:
     errors: ErrorRows | None = None
 
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.supports = spec, spec.supports
+        super().__init__(spec)
+        m = self.model
+        m._pyome = self
         #: A refit keeps the equalities that identified the fit, also if it drops all constraints.
         self.came_pinned = spec.likelihood.pins is not None
-        if spec.form == "algebraic":
-            check_algebraic_size(spec.likelihood)
-        m = self.model = CompiledModel(name="ME-score problem")
-        m._pyome = self
-        self._maths = PyomoMaths(m)
-        self._declare_variables()
-        self._declare_objective()
-        self._declare_constraints()
-        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         #: The parts that a solve reads or writes by name, so that a user may not replace them.
         self.needed = {name: part for name in NEEDED if (part := m.component(name)) is not None}
         #: The parts that come later. Each gets another name if the user has taken its own.
@@ -128,63 +90,6 @@ class Problem:
         self.model.dual.clear()
         return self.model
 
-    def _declare_variables(self) -> None:
-        m, names = self.model, self.supports.names
-        counts = self.supports.used.sum(axis=1).tolist()
-        pairs = [(name, k) for name, count in zip(names, counts, strict=True) for k in range(count)]
-        m.parameters = pyo.Set(initialize=names, dimen=1)
-        m.support_points = pyo.Set(initialize=pairs, dimen=2)
-        m.p = pyo.Var(m.support_points, domain=pyo.NonNegativeReals)
-        m.theta = pyo.Var(m.parameters)
-        self.theta, self.p = list(m.theta.values()), list(m.p.values())
-        ends = np.cumsum(counts).tolist()
-        self.p_rows = [self.p[end - count : end] for end, count in zip(ends, counts, strict=True)]
-        if self.spec.likelihood.has_dispersion:
-            m.dispersion = pyo.Param(initialize=1.0, mutable=True, within=pyo.PositiveReals)
-
-    def _declare_objective(self) -> None:
-        terms = [_x_log_x(p) for p in self.p]
-        if self.supports.weighted:
-            terms.append(linear_expression(-self.supports.log_prior[self.supports.used], self.p))
-        self.model.entropy = pyo.Objective(expr=-SumExpression(terms), sense=pyo.maximize)
-        self.entropy, self._entropy_as_built = self.model.entropy, self.model.entropy.expr
-
-    def _declare_constraints(self) -> None:
-        m, spec, size = self.model, self.spec, len(self.theta)
-        if spec.form == "kernel":
-            m.U = Kernel(spec.equations)
-            scores: Sequence[Any] = [m.U.of([j, *self.theta]) for j in range(size)]
-        elif spec.likelihood.errors is not None:
-            scores = [0.0] * size
-        else:
-            scores = spec.likelihood.score_formula(self.theta, self._maths)
-            if (pins := spec.likelihood.pins) is not None:
-                scores = pins.added_to(scores, spec.likelihood.basis, self.theta, self._maths)
-        m.pull = pyo.Expression(m.parameters, initialize=0.0)
-        self.pull = list(m.pull.values())
-        self.pull_as_set = [pull.expr for pull in self.pull]
-        self.normalization = self._indexed(
-            "normalization", [_equal(LinearExpression(list(row)), 1) for row in self.p_rows]
-        )
-        self.expectation = self._indexed("expectation", [self._mean(j) for j in range(size)])
-        pulled = zip(scores, self.pull, strict=True)
-        self.score = self._indexed(
-            "score", [_equal(SumExpression([self._in_nats(u), pull]), 0) for u, pull in pulled]
-        )
-        stated, self.stated = spec.constraints, []
-        if len(stated):
-            m.stated, budgets = pyo.Constraint(range(len(stated))), dict(stated.budgets)
-            for i, equality in enumerate(stated.equality):
-                g = linear_expression(stated.matrix[i], self.theta, stated.constant[i])
-                for term in budgets[i].terms if i in budgets else ():
-                    g = g - abs(linear_expression(term[:-1], self.theta, term[-1]))
-                m.stated[i] = g == 0 if equality else g >= 0
-            self.stated = list(m.stated.values())
-        self._as_built = {
-            part: [row.expr for row in getattr(self, part)]
-            for part in ("normalization", "expectation", "score", "stated")
-        }
-
     def _add_error_entropy(self) -> None:
         """A solve treats this as the penalized problem at τ = 1. The model holds no τ."""
         m = self.model
@@ -203,20 +108,6 @@ class Problem:
         m.joint_entropy = pyo.Objective(expr=m.entropy + m.error_entropy, sense=pyo.maximize)
         self.penalized, self._penalized_as_built = m.joint_entropy, m.joint_entropy.expr
         self._error_entropy_as_built = m.error_entropy.expr
-
-    def _indexed(self, name: str, relations: list[Any]) -> list[Any]:
-        component = pyo.Constraint(self.model.parameters)
-        self.model.add_component(name, component)
-        return [component.add(*row) for row in zip(self.supports.names, relations, strict=True)]
-
-    def _mean(self, j: int) -> Any:
-        row = self.p_rows[j]
-        pairs = zip(self.supports.points[j].tolist(), row, strict=False)
-        terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
-        return _equal(LinearExpression([*terms, MonomialTermExpression((-1.0, self.theta[j]))]), 0)
-
-    def _in_nats(self, term: Any) -> Any:
-        return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term
 
     def intact(self, part: str) -> Mask:
         """Which rows of `normalization`, `expectation`, `score` or `stated` are as built."""

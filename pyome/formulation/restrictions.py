@@ -17,7 +17,8 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ConstraintError
 from pyome.formulation.auxiliary import find_auxiliary, start_inside
 from pyome.formulation.components import check_components
-from pyome.formulation.problem import Problem, linear_expression
+from pyome.formulation.problem import Problem
+from pyome.formulation.quick_expressions import linear_expression
 from pyome.formulation.restriction_row import Restriction, differentiate
 from pyome.formulation.steepness import SteepTermsAsNumbers, values
 

@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
+from pyome._rounding import TINY
 from pyome.data.matrix import DesignMatrix, blocks, scale_rows
 from pyome.families.family import Family
 from pyome.likelihoods.base import Likelihood
@@ -19,6 +20,8 @@ from pyome.likelihoods.turned import scaled
 
 #: The adjustment's share of the Jacobian is at most about the largest leverage.
 SLIGHT = 0.01
+#: A Jacobian that is right to this share costs Newton's method no step.
+UNCHANGED = 1e-8
 
 
 @dataclass(eq=False)
@@ -93,8 +96,8 @@ class FirthScore(Equations):
         hat, kept = self._hat_at(point), self._kept
         if hat is None:
             return Evaluation.undefined(len(point))
-        # The costly part of the Jacobian is kept while it cannot have changed by 1e-8 of the whole.
-        if kept is None or not abs(hat.eta - kept[0]).max() * hat.leverage.max() < 1e-8:
+        # The costly part of the Jacobian is kept while it can hardly have changed.
+        if kept is None or not abs(hat.eta - kept[0]).max() * hat.leverage.max() < UNCHANGED:
             self._kept = kept = hat.eta, self._adjustment_jacobian(hat)
         return hat.rough._replace(information=hat.rough.information - kept[1])
 
@@ -137,7 +140,7 @@ class FirthScore(Equations):
                 return -np.inf
             eta = glm.per_row(trial, lambda block: block.inputs[0])
             slopes = abs(self.family.link.slope(eta)) * np.ones_like(eta)
-            return glm.evaluate(trial).value + float(hat.leverage @ np.log(slopes + 1e-300)) / 2
+            return glm.evaluate(trial).value + float(hat.leverage @ np.log(slopes + TINY)) / 2
 
         return value
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome._rounding import TINY
 from pyome.solvers.dense import dense_jacobian
 from pyome.solvers.program import Program
 
@@ -36,7 +37,7 @@ def residuals(program: Program, x: Floats, y: Floats, entropic: Indices) -> Resi
     rows, columns = program.jacobian_structure
     slope = program.gradient(x) + np.bincount(columns, program.jacobian(x) * y[rows], len(x))
     move = -slope
-    move[entropic] = np.maximum(x[entropic], 1e-300) * np.expm1(np.minimum(move[entropic], 700))
+    move[entropic] = np.maximum(x[entropic], TINY) * np.expm1(np.minimum(move[entropic], 700))
     values = np.clip(program.constraints(x), program.row_lower, program.row_upper)
     moves = [
         np.clip(move, program.lower - x, program.upper - x),

@@ -13,6 +13,9 @@ from pyome.formulation.kernel import Kernel
 from pyome.solvers.tape import Recorder
 from pyome.solvers.terms import Terms, split
 
+#: A row whose variables are all fixed may miss its bounds by this, for rounding.
+FIXED_MISS = 1e-9
+
 
 class Reading:
     """Each active constraint is a row, and the objective, as a minimization, is the last row.
@@ -57,7 +60,7 @@ class Reading:
         terms = Terms()
         split(body, 1.0, terms)
         if not terms.linear and not terms.nonlinear:
-            if not low - 1e-9 <= terms.constant <= high + 1e-9:
+            if not low - FIXED_MISS <= terms.constant <= high + FIXED_MISS:
                 raise ConstraintError(f"The fixed values violate {constraint.name}.")
             return
         self._add_row(terms)

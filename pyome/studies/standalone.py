@@ -12,7 +12,8 @@ from pyome.fitting.unassisted import add_all_walls
 from pyome.fitting.wall_rows import walls_in
 from pyome.formulation.complementarity import add_balance, add_complementarity, needed_equalities
 from pyome.formulation.components import add_beside
-from pyome.formulation.problem import Problem, linear_expression
+from pyome.formulation.problem import Problem
+from pyome.formulation.quick_expressions import linear_expression
 from pyome.formulation.restrictions import Restrictions
 from pyome.solvers.run import SolverChoice
 
