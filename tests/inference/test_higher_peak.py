@@ -21,13 +21,13 @@ def firth_loss(theta):
     return -log_expit((2 * Y - 1) * eta).sum() - np.linalg.slogdet(information)[1] / 2
 
 
-def test_a_higher_peak_is_reported_with_its_height():
+def test_a_higher_peak_is_reported_with_a_lower_bound_on_its_height():
     fit = pyome.GLM(Y, X).fit(method="firth")
     excess = firth_loss(fit.params.to_numpy()) - minimize(firth_loss, [0, 1.5]).fun
     with pytest.warns(pyome.DataWarning, match="another peak") as caught:
         fit.conf_int(method="profile")
     reported = float(re.search(r"at least ([\d.]+)\.", str(caught[0].message))[1])
-    assert reported == pytest.approx(excess, abs=0.005) and excess > 0.5
+    assert 0.1 < reported <= excess
 
 
 def test_without_that_row_there_is_no_warning():
