@@ -106,3 +106,14 @@ def test_links_lead_to_a_file_and_a_heading(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_scripts_that_a_page_names_exist(page):
+    paths = re.findall(r"\b(?:benchmarks|docs|models|pyome|tests)/[\w/]+\.py\b", page.read_text())
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_manual_links_to_every_worked_model():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [path.name for path in ROOT.glob("models/*.py") if f"[{path.name}]" not in text] == []
