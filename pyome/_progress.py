@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from typing import TypeVar
@@ -108,8 +108,12 @@ def working(label: str, total: int = 0, *, hidden: bool = False) -> Iterator[Tas
         _display.end(task)
 
 
-def counted(label: str, parts: Collection[T]) -> Iterator[T]:
-    """The parts of some work, for a `for` loop whose progress is to be shown."""
+def counted(label: str, parts: Collection[T]) -> Generator[T, None, None]:
+    """The parts of some work, for a `for` statement whose progress is to be shown.
+
+    Anywhere else, such as in a comprehension, wrap it in `closing`. After an error, the traceback
+    would otherwise keep the task alive and on show.
+    """
     with working(label, len(parts)) as task:
         for part in parts:
             yield part

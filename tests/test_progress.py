@@ -13,6 +13,7 @@ import pytest
 import pyome
 from pyome import _progress
 from pyome._progress import counted, now_at, working
+from pyome.cli.main import main
 from pyome.errors import warn
 
 
@@ -149,6 +150,27 @@ def test_long_runs_show_progress(use, monkeypatch, label, run):
     monkeypatch.setattr(steps, "certify", slowly)
     run(model, fit)
     assert label in terminal.getvalue() and left_on_screen(terminal.getvalue()) == ""
+
+
+@pytest.mark.parametrize(
+    ("interrupted", "run"),
+    [
+        ("pyome.inference.goric._fitted", lambda m: m.compare_constraints({"a": "x1 >= 0"})),
+        ("pyome.studies.comparison._Contest.row", lambda m: pyome.compare_solvers(m, "ipopt")),
+        ("pyome.studies.suite.compare_solvers", lambda m: main(["--debug", "compare", "--suite"])),
+        ("pyome.inference.profile._find_end", lambda m: m.fit().conf_int(method="profile")),
+    ],
+)
+def test_a_kept_traceback_keeps_no_work_on_show(use, monkeypatch, interrupted, run):
+    def stop(*arguments, **named):
+        assert _progress._display.tasks
+        raise ZeroDivisionError
+
+    use(Terminal())
+    monkeypatch.setattr(interrupted, stop)
+    with pytest.raises(ZeroDivisionError) as caught:
+        run(small_model())
+    assert caught.traceback and not _progress._display.tasks
 
 
 SLOW_WORK = """

@@ -1,6 +1,7 @@
 """`pyome compare`."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import closing
 from typing import Any
 
 from pyome._progress import counted
@@ -114,9 +115,8 @@ def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
         comparison_plots.check_destination(arguments.plot)
     chosen = [case for case in suite.cases() if case.group in (arguments.suite or [case.group])]
     choices = read_choices(arguments.solver, settings["options"], settings["time_limit"])
-    results = suite.run_suite(
-        counted("Running the suite", chosen), [c.name for c in choices], **settings
-    )
+    with closing(counted("Running the suite", chosen)) as cases:
+        results = suite.run_suite(cases, [c.name for c in choices], **settings)
     print(as_json(results) if arguments.json else suite_report(results))
     if arguments.plot is not None:
         costs = {"time": "seconds", "evaluations": "evaluations"}

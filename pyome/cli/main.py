@@ -1,10 +1,12 @@
 """Parses the command line and runs a command. Heavy packages load only once a command runs."""
 
+import gc
 import os
 import sys
 import warnings
 from argparse import SUPPRESS, ArgumentParser
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from pyome import __version__
 from pyome.cli import compare, explain, fit, predict, simulate, solvers
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A console that cannot show a name or a Greek letter must not lose the result.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with _seldom_collecting(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             arguments.run(arguments)
         sys.stdout.flush()
@@ -57,6 +59,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _report(error)
     return 0
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Imports make many lasting objects. Searching them for garbage took a tenth of a small fit."""
+    usual = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _report(error: BaseException) -> int:

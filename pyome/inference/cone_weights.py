@@ -68,8 +68,10 @@ def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
     by_edges = len(walls) == size
     rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
     rays /= np.linalg.norm(rays, axis=0)
-    points = (random.standard_normal(size) for _ in counted("Simulating weights", range(draws)))
-    used = [np.count_nonzero(nnls(rays, x, maxiter=30 * len(walls))[0] > UNUSED) for x in points]
+    used = np.zeros(draws, np.intp)
+    for i in counted("Simulating weights", range(draws)):
+        amounts = nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0]
+        used[i] = np.count_nonzero(amounts > UNUSED)
     shares = np.bincount(used, minlength=size + 1) / draws
     return shares if by_edges else shares[::-1]
 

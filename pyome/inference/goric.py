@@ -31,10 +31,9 @@ def goric_table(
         warnings.simplefilter("ignore", SeparationWarning)
         free = fit_under(None)
         _check_comparable(free)
-        fits = {
-            name: _fitted(fit_under, name, given)
-            for name, given in counted("Fitting the hypotheses", hypotheses.items())
-        }
+        fits = {}
+        for name, given in counted("Fitting the hypotheses", hypotheses.items()):
+            fits[name] = _fitted(fit_under, name, given)
     likelihood, rows = free._likelihood, {}
     if likelihood.free_directions is None:
         axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))

@@ -87,10 +87,9 @@ def compare_solvers(
     if plot is not None:
         comparison_plots.check_destination(plot)
     contest = _Contest(model, fit_arguments, start, isolate and CAN_FORK)
-    rows = [
-        contest.row(choice, repeats) | {"assist": assist}
-        for choice in counted("Comparing solvers", choices)
-    ]
+    rows = []
+    for choice in counted("Comparing solvers", choices):
+        rows.append(contest.row(choice, repeats) | {"assist": assist})
     names = pd.Index([choice.name for choice in choices], name="solver")
     table = pd.DataFrame(rows, names, list(COLUMNS)).astype(COLUMNS)
     if record or plot is not None:
