@@ -122,11 +122,8 @@ def solve(
     estimate = result.estimate
     if estimate.separation:
         warn(_separation_warning(estimate), SeparationWarning)
-    if (
-        estimate.edges is not None
-        and estimate.on_edge.any()
-        and not estimate.spec.likelihood.edge_meaning
-    ):
+    on_edge = estimate.edges is not None and estimate.on_edge.any()
+    if on_edge and not estimate.spec.likelihood.edge_meaning:
         warn(edge_note(estimate, covariance.kind != "nonrobust"), ConstraintWarning)
     refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
     fit = Fit(estimate, result.certificate, result.report, covariance, refits)

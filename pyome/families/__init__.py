@@ -90,8 +90,8 @@ def _given_family(family: Family, link: str | None) -> Family:
         raise ArgumentError(
             f"{family!r} has the {family.link_name} link, and cannot take {link!r}."
         )
-    if isinstance(family, NegativeBinomial) and not family.alpha_given:
-        return EstimatedAlpha()
+    if family.estimates_constant:
+        return FAMILIES[family.name](family.link_name)
     return family
 
 

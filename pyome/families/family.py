@@ -47,6 +47,8 @@ class Family(ResponseModel):
     written_variance: str
     #: What exp of a coefficient is called under the log link.
     log_ratio_name = "mean_ratio"
+    #: Whether the user left this family's number to the fit, which is what its name alone means.
+    estimates_constant = False
 
     def __init__(self, link: str) -> None:
         self.link_name, self.link = link, LINKS[link]

@@ -31,6 +31,7 @@ class NegativeBinomial(Family):
     def __init__(self, alpha: float | None = None) -> None:
         super().__init__("log")
         self.alpha_given = alpha is not None
+        self.estimates_constant = not self.alpha_given
         self.alpha: Any = 0.0 if alpha is None else family_constant("alpha", alpha, least=0)
         if self.alpha_given:
             self.title = f"GLM, {self.name} family (alpha = {self.alpha:.12g}), log link"

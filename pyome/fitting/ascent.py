@@ -106,6 +106,11 @@ class Newton:
     def target(self) -> Floats:
         return self.point + self.step
 
+    def binding_among(self, positions: Indices) -> list[int]:
+        """Of `positions`, which stand for the step's first rows, those whose rows bind."""
+        rows = self.binding[self.binding < len(positions)]
+        return positions[rows].tolist()
+
 
 def whitening(information: Floats) -> tuple[Floats, bool]:
     """T with TᵀIT = 1, and whether I allowed it. If not, its eigenvalues' magnitudes are used."""
@@ -113,9 +118,8 @@ def whitening(information: Floats) -> tuple[Floats, bool]:
     diagonal = abs(information.diagonal())
     if not failed and (factor.diagonal() ** 2 > LOST_PIVOT * diagonal + NO_CURVATURE).all():
         return dtrtri(factor, lower=True)[0].T, True
-    scale = np.sqrt(
-        np.where(diagonal > NO_CURVATURE, diagonal, diagonal.max() * LENT_CURVATURE or 1.0)
-    )
+    lent = diagonal.max() * LENT_CURVATURE or 1.0
+    scale = np.sqrt(np.where(diagonal > NO_CURVATURE, diagonal, lent))
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
     return axes / scale[:, None] / np.sqrt(np.maximum(abs(sizes), LEAST_EIGENVALUE)), False
 
@@ -127,11 +131,13 @@ def newton_step(
     if not np.isfinite(here.value):
         return None
     axes, curved = whitening(here.information / phi)
-    move, multipliers, binding = here.score @ axes / phi, rows.constant[:0], np.zeros(0, np.intp)
+    move = here.score @ axes / phi
+    multipliers, binding = np.zeros(0), np.zeros(0, np.intp)
     if len(rows.constant):
         slack = rows.matrix @ point + rows.constant
         rounding = LAST_DIGITS * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
-        found = project(move, rows.matrix @ axes, slack + rounding * ~rows.equality, rows.equality)
+        slack = np.where(rows.equality, slack, slack + rounding)
+        found = project(move, rows.matrix @ axes, slack, rows.equality)
         if found is None:
             return None
         move, multipliers, binding = found
@@ -206,5 +212,6 @@ def rounding_unit(point: Floats, axes: Floats) -> float:
 
     It exceeds 1 only where θ lies more than 100,000 standard errors from 0.
     """
-    inverse = np.linalg.inv(axes) if np.tril(axes, -1).any() else dtrtri(axes)[0]
+    triangular = not np.tril(axes, -1).any()
+    inverse = dtrtri(axes)[0] if triangular else np.linalg.inv(axes)
     return max(1.0, RESOLVED * float((abs(inverse) @ abs(point)).max()))

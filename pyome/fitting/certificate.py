@@ -108,9 +108,8 @@ def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
         # The user's terms are in the equation too. The stationarity check covers them.
         return 0.0, 0.0
     state, axes, supports = estimate.constraints, estimate.whitened[0], estimate.supports
-    step = (
-        estimate.local.score + (state.multipliers * ~state.as_written) @ estimate.gradients
-    ) @ axes
+    pull = (state.multipliers * ~state.as_written) @ estimate.gradients
+    step = (estimate.local.score + pull) @ axes
     if len(estimate.held):
         step = _within(estimate.held @ axes, step)
     size = float(abs(step).max())
@@ -135,11 +134,10 @@ def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, f
     excess = np.where(exact, abs(slack), np.maximum(-slack, 0))
     # A slope that overflows makes the tolerance infinite, which must excuse nothing.
     tolerance = np.where(np.isfinite(estimate.slack_tolerance), estimate.slack_tolerance, 0.0)
-    return (
-        float(np.where(excess > 0, excess / tolerance, 0).max()),
-        float(np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit),
-        float((abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()),
-    )
+    violation = np.where(excess > 0, excess / tolerance, 0).max()
+    wrong_sign = np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit
+    complementarity = (abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()
+    return float(violation), float(wrong_sign), float(complementarity)
 
 
 def _free_axes(estimate: Estimate) -> Floats:
@@ -158,9 +156,8 @@ def _curves_downward(estimate: Estimate) -> bool:
         return True
     information = estimate.local.information
     if state.curvature is not None:
-        information = information - estimate.spec.equations.basis.hessian_to_working(
-            state.curvature
-        )
+        basis = estimate.spec.equations.basis
+        information = information - basis.hessian_to_working(state.curvature)
     free = _free_axes(estimate)
     return bool((np.linalg.eigvalsh(free.T @ information @ free) > CURVED).all())
 

@@ -39,7 +39,7 @@ def next_plan(restrictions: Restrictions, plan: Plan, point: Floats, eta: Floats
         newton = walled_step(point, here, rows, likelihood.walls)
     if newton is None:
         return None
-    binding = treated[newton.binding[newton.binding < len(treated)]].tolist()
+    binding = newton.binding_among(treated)
     idle = tuple(following.idle(binding).tolist()) if following else ()
     binding += add_walls(restrictions, newton.walls)
     if not restrictions.is_linear.all():

@@ -52,7 +52,9 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
     theta = np.array([variable.value for variable in problem.theta])
     if problem.penalty and not restrictions.edited:
         theta = np.clip(theta, plan.supports.low, plan.supports.high)
-    state, walls = _constraint_state(restrictions, plan, theta, nu), tuple(walls_in(restrictions))
+    state = _constraint_state(restrictions, plan, theta, nu)
+    walls = tuple(walls_in(restrictions))
+    # The walls are the last restrictions.
     stated, on_walls = np.split(np.arange(len(nu)), [len(nu) - len(walls)])
     errors = None
     if problem.errors is not None:
@@ -89,19 +91,22 @@ def collect(restrictions: Restrictions, plan: Plan, run: Launch) -> Estimate:
 def _constraint_state(
     restrictions: Restrictions, plan: Plan, theta: Floats, nu: Floats
 ) -> ConstraintState:
-    imposed, as_written = np.zeros((2, len(nu)), bool)
-    imposed[plan.binding], as_written[plan.as_written] = True, True
-    tangent = restrictions.tangent(theta)
+    imposed, as_written = np.zeros(len(nu), bool), np.zeros(len(nu), bool)
+    imposed[plan.binding] = True
+    as_written[plan.as_written] = True
+    tangent, width = restrictions.tangent(theta), plan.supports.high - plan.supports.low
     for i in np.flatnonzero(imposed & restrictions.is_linear):
         # A parameter on its bound is that bound, not a rounding error beside it.
-        if len(only := restrictions.rows[i].involves) == 1:
-            bound = -tangent.constant[i] / tangent.matrix[i, only[0]] + 0.0
-            scale = plan.supports.high[only[0]] - plan.supports.low[only[0]]
-            if abs(theta[only[0]] - bound) < SUM_ROUNDING * scale:
-                theta[only[0]] = restrictions.theta[only[0]].value = bound
+        involved = restrictions.rows[i].involves
+        if len(involved) == 1:
+            j = involved[0]
+            # Adding 0 turns −0 into 0.
+            bound = -tangent.constant[i] / tangent.matrix[i, j] + 0.0
+            if abs(theta[j] - bound) < SUM_ROUNDING * width[j]:
+                theta[j] = restrictions.theta[j].value = bound
     theta[at_kinks(tangent.labels, tangent.matrix * imposed[:, None], theta)] = 0.0
     if imposed.any():
-        theta[abs(theta) < LEFT_OF_ZERO * (plan.supports.high - plan.supports.low)] = 0.0
+        theta[abs(theta) < LEFT_OF_ZERO * width] = 0.0
     pulling = nu * ~as_written
     curvature: Floats | None
     if plan.undecided or restrictions.auxiliary:

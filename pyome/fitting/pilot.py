@@ -51,7 +51,8 @@ def climb(
         if newton.size <= tolerance:
             if proof is None or (newton.curved and proof(newton.point, newton.step)):
                 return Pilot(newton, True)
-            if not (spare := spare - 1):
+            spare -= 1
+            if spare == 0:
                 break
     return None if newton is None else Pilot(newton, False)
 
@@ -110,7 +111,8 @@ def _from_stand_in(likelihood: Equations, rows: LinearRows, tolerance: float) ->
 
 def _highest_peak(likelihood: Equations, rows: LinearRows, tolerance: float) -> Pilot:
     # Walls just inside the ranges let the steps slide along an end that would otherwise jam them.
-    rows, proof = rows.joined(LinearRows.box(*likelihood.inner_ranges())), likelihood.proves_maximum
+    rows = rows.joined(LinearRows.box(*likelihood.inner_ranges()))
+    proof = likelihood.proves_maximum
     peaks = [climb(likelihood, start, rows, tolerance, proof) for start in likelihood.starts()]
     return _highest(likelihood, peaks)
 
@@ -128,7 +130,8 @@ def run_penalized_pilot(
         for theta in [supports.mean(supports.prior), *map(basis.to_user, likelihood.starts())]
     ]
     if not likelihood.single_peaked:
-        guesses += [] if top is None else [top]
+        if top is not None:
+            guesses.append(top)
         peaks = [climb(hill, guess, rows, min(tolerance, CLOSE)) for guess in guesses]
         return _highest(likelihood, peaks)
     start = _best(likelihood, guesses)
@@ -155,7 +158,8 @@ def _highest(likelihood: Equations, peaks: list[Pilot | None]) -> Pilot:
         top = peak.newton
         return top.size <= ROUGH, top.value - likelihood.rounding_error(top.point)
 
-    return _required(max(filter(None, peaks), key=height, default=None))
+    found = [peak for peak in peaks if peak is not None]
+    return _required(max(found, key=height, default=None))
 
 
 def _best(likelihood: Equations, guesses: list[Floats]) -> Floats:

@@ -92,7 +92,9 @@ class Planner:
         self.scored, self.as_written = problem.scored(), restrictions.as_written
         self.linear = np.flatnonzero(restrictions.is_linear)
         self.rows = working_rows(self.likelihood, restrictions.linear)
-        self.tolerance = pilot.TIGHT if tight else pilot.CLOSE if len(restrictions) else pilot.ROUGH
+        self.tolerance = pilot.CLOSE if len(restrictions) else pilot.ROUGH
+        if tight:
+            self.tolerance = pilot.TIGHT
 
     def plan(self, hint: Floats | None = None) -> Plan:
         """For separated data this is an exact plan that carries the separation."""
@@ -139,7 +141,8 @@ class Planner:
         if not self.likelihood.allows(newton.point + 2 * newton.step):
             newton = pilot.run_penalized_pilot(hill, self.rows, pilot.TIGHT, start).newton
             self.likelihood.check_interior(newton.point)
-        low, high = newton.multipliers[len(self.rows.constant) :].reshape(2, -1)
+        # After the constraints' multipliers come those of the supports' low ends, then the high.
+        low, high = np.split(newton.multipliers[len(self.rows.constant) :], 2)
         method = self.spec.first_method if self.spec.first_method.penalized else PENALIZED
         plan = self._plan(method, newton, hill.supports, separation)
         pressure = (high - low) / hill.penalty
@@ -160,19 +163,18 @@ class Planner:
         supports: Supports,
         separation: Separation | None = None,
     ) -> Plan:
-        binding = self.linear[newton.binding[newton.binding < len(self.linear)]].tolist()
-        binding = [i for i in binding if i not in self.as_written]
+        binding = [i for i in newton.binding_among(self.linear) if i not in self.as_written]
         binding += add_walls(self.restrictions, newton.walls)
         return Plan(
-            method,
-            newton,
-            supports,
-            newton.dispersion,
-            binding,
-            self.scored,
-            self.as_written,
-            self.tolerance == pilot.TIGHT,
-            separation or Separation(),
+            method=method,
+            newton=newton,
+            supports=supports,
+            dispersion=newton.dispersion,
+            binding=binding,
+            scored=self.scored,
+            as_written=self.as_written,
+            cautious=self.tolerance == pilot.TIGHT,
+            separation=separation or Separation(),
         )
 
     def _pins_theta(self) -> bool:
@@ -198,9 +200,10 @@ class Planner:
         if found and found.proven and equations.proves_maximum(top.point, top.step):
             return top
         equations.check_interior(top.point)
-        if bounded and (
-            cause := equations.separation(LinearRows.none(len(top.point)), None, False)
-        ):
+        if not bounded:
+            return top
+        cause = equations.separation(LinearRows.none(len(top.point)), hint=None, directions=False)
+        if cause:
             raise SolverError(
                 f"{cause} The constraints do bound it, but so far out that the likelihood is flat"
                 ' to within rounding error. Use a nearer bound, or method="penalized".'
@@ -213,10 +216,10 @@ class Planner:
         idle = np.array([not in_force(row) for row in self.problem.score])
         width = supports.high - supports.low
         centre = supports.mean(supports.prior)
-        near = project(0 * centre, linear.matrix * width, linear.slack(centre), linear.equality)
-        return holding(
-            self.likelihood, idle, centre if near is None else centre + width * near.point
-        )
+        no_move = np.zeros(len(centre))
+        nearest = project(no_move, linear.matrix * width, linear.slack(centre), linear.equality)
+        theta = centre if nearest is None else centre + width * nearest.point
+        return holding(self.likelihood, idle, theta)
 
     def _check_reachable(self, supports: Supports) -> None:
         box = _box(supports.names, *supports.inner_box(), "its support")

@@ -35,7 +35,8 @@ def choose_scaling(
 ) -> Scaling:
     """In u, the information is about the identity, and each row moves by about 1 per unit of u."""
     problem, supports = restrictions.problem, plan.supports
-    likelihood, origin = problem.spec.equations, plan.newton.target if uniform else start
+    likelihood = problem.spec.equations
+    origin = plan.newton.target if uniform else start
     axes, mixing = _axes_and_mixing(plan, likelihood, origin, problem.penalty)
     scored = np.flatnonzero(problem.intact("score"))
     if len(scored) < len(origin):
@@ -44,7 +45,7 @@ def choose_scaling(
     centre, half = (supports.high + supports.low) / 2, (supports.high - supports.low) / 2
     intact = np.flatnonzero(problem.intact("expectation") & problem.intact("normalization"))
     shifts = [(problem.expectation[j], problem.normalization[j], centre[j]) for j in intact]
-    factors = dict(zip(map(id, problem.expectation), (1 / half).tolist(), strict=True))
+    factors = {id(row): 1 / h for row, h in zip(problem.expectation, half.tolist(), strict=True)}
     if problem.errors is not None:
         factors |= problem.errors.row_factors()
 
@@ -74,8 +75,7 @@ def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
     """Near separation the information is ill-conditioned, and is then summed in the solver's u."""
     likelihood, axes = scaling.likelihood, scaling.axes
     inflation = likelihood.evaluate(scaling.start).information.diagonal() * (axes**2).sum(axis=1)
-    mild = MILD if len(axes) >= WIDE else SLIGHT if len(axes) >= SEVERAL else 0.0
-    if inflation.max() < mild and scaling.warm and choice.name == "ipopt":
+    if inflation.max() < _harmless_inflation(len(axes)) and scaling.warm and choice.name == "ipopt":
         # Newton's steps are the same along any axes. Along θ's own, a row θ_j = z_jᵀp_j holds one u
         # and not all of them, so that IPOPT factors one dense block and not two.
         scaling = replace(scaling, axes=np.diag(np.linalg.norm(axes, axis=1)))
@@ -85,6 +85,12 @@ def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
     in_u = replace(scaling, likelihood=turned, origin=origin, axes=np.eye(len(axes)), start=start)
     solution = run_solver(model, in_u, choice)
     return replace(solution, point=axes @ solution.point)
+
+
+def _harmless_inflation(parameters: int) -> float:
+    if parameters >= WIDE:
+        return MILD
+    return SLIGHT if parameters >= SEVERAL else 0.0
 
 
 def run_unscaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:

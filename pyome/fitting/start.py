@@ -61,11 +61,8 @@ def load_start(restrictions: Restrictions, plan: Plan, uniform: bool) -> Floats:
     # meets the constraints.
     start = newton.point
     cheap = len(newton.binding) or newton.size <= pilot.ROUGH
-    if (
-        cheap
-        and newton.size > NEAR_ENOUGH
-        and np.isfinite(likelihood.evaluate(newton.target).value)
-    ):
+    worthwhile = cheap and newton.size > NEAR_ENOUGH
+    if worthwhile and np.isfinite(likelihood.evaluate(newton.target).value):
         start = newton.target
     accuracy = np.clip(newton.size**2 / 100, *START_ACCURACY)
     eta = supports.tilt(basis.to_user(start), accuracy).eta
