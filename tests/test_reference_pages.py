@@ -30,8 +30,11 @@ def members(thing):
 
 
 def arguments(function):
+    """Their names, with a star before those that must be given by name."""
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
+    positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+    by_name = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return [name for name in positional if name != "self"] + (["*", *by_name] if by_name else [])
 
 
 def public_calls():
@@ -59,7 +62,7 @@ def test_the_api_page_lists_every_public_name():
 
 def test_the_api_page_shows_every_argument_in_its_place():
     shown = {
-        (call[1], tuple(re.findall(r"(?:^|, )(\w+)", call[2])))
+        (call[1], tuple(re.findall(r"(?:^|, )(\w+|\*(?=,))", call[2])))
         for span in SPANS
         if (call := re.fullmatch(r"([\w.]+)\((.*)\)", span))
     }
