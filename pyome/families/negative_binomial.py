@@ -9,9 +9,9 @@ from pyome._arrays import Floats
 from pyome._passages import Written, words
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
-from pyome.families.constants import family_constant
 from pyome.families.count_terms import log_ratio, saturated
 from pyome.families.family import Family
+from pyome.families.given_numbers import family_constant
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import Inputs, Observations, fractional, refuse_rows
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyome._arrays import Floats, Mask
 from pyome.data.design import Design
-from pyome.families.constants import family_constant
+from pyome.families.given_numbers import family_constant
 from pyome.families.maths import NUMPY, Maths
 from pyome.families.power import PowerVariance
 from pyome.families.quasi import Quasi
