@@ -18,8 +18,8 @@ from pyome.fitting.identification import unidentified_count
 from pyome.inference.left_out import FULL_LEVERAGE, left_out_steps, undefined
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
+from pyome.likelihoods.qr_factor import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.regression import Regression
-from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 #: A parameter left with this share of its free standard error is fixed but for rounding.

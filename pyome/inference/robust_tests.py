@@ -18,8 +18,8 @@ from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.level_moments import level_moments
 from pyome.inference.sandwich_moments import Moments, leverages, sandwich_moments, working_variances
 from pyome.likelihoods.equations import Equations
+from pyome.likelihoods.qr_factor import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.regression import Regression
-from pyome.likelihoods.triangle import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.turned import scaled, turned
 
 #: A standard error this many times another is infinite beside it: only rounding keeps it finite.

@@ -15,7 +15,7 @@ from pyome._arrays import Floats, Indices
 from pyome.data.matrix import BLOCK_CELLS, DesignMatrix, blocks
 from pyome.errors import DataError
 from pyome.likelihoods.least_squares import LeastSquares
-from pyome.likelihoods.triangle import groups_of_rows
+from pyome.likelihoods.qr_factor import groups_of_rows
 
 #: Covariances between clusters matter only where leverage is high. They are summed over the most
 #: influential clusters, up to this many clusters times contrasts.

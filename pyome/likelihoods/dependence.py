@@ -13,8 +13,8 @@ from pyome.errors import DataError
 from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
 from pyome.likelihoods.conditioning import RANK_TOLERANCE, Columns, examine_columns
+from pyome.likelihoods.qr_factor import upper_root
 from pyome.likelihoods.separation import Separation, find_separation
-from pyome.likelihoods.triangle import upper_root
 from pyome.likelihoods.turned import turned
 
 #: A column with less than this share in a dependence has no part in it but by rounding.

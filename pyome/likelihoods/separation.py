@@ -18,7 +18,7 @@ from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import Basis, LinearRows
 from pyome.likelihoods.cone_signs import direction_along
 from pyome.likelihoods.overlap import proven_overlap
-from pyome.likelihoods.triangle import upper_root
+from pyome.likelihoods.qr_factor import upper_root
 
 #: Margins are cosines between whitened rows and a direction, so they have no unit.
 ZERO_MARGIN = 1e-9

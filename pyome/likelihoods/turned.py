@@ -7,7 +7,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.data.matrix import DenseMatrix, DesignMatrix, Selection, scale_rows
-from pyome.likelihoods.triangle import upper_root
+from pyome.likelihoods.qr_factor import upper_root
 
 
 def scaled(X: DesignMatrix, factors: Floats) -> DesignMatrix:
