@@ -12,7 +12,7 @@ from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import ArgumentError
 from pyome.fitting.estimate import Estimate
-from pyome.likelihoods.partial import PartialLikelihood
+from pyome.likelihoods.partial_likelihood import PartialLikelihood
 from pyome.likelihoods.risk_sets import running
 
 #: A table of more numbers than this was hardly meant: it would take 800 MB.

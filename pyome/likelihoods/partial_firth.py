@@ -8,7 +8,7 @@ from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.equations import Equations, Evaluation
-from pyome.likelihoods.partial import PartialLikelihood
+from pyome.likelihoods.partial_likelihood import PartialLikelihood
 
 #: The step of the differences, as the most that it moves one row's η from another's.
 STEP = 1e-4

@@ -9,7 +9,7 @@ from pyome.data.follow_up import FollowUp
 from pyome.data.table import Table
 from pyome.errors import ArgumentError, DataError
 from pyome.families.hazards import ProportionalHazards
-from pyome.likelihoods.partial import PartialLikelihood
+from pyome.likelihoods.partial_likelihood import PartialLikelihood
 from pyome.models.model import Model
 
 _AS_IN_R = re.compile(r"(?<![\w.`])(Surv|strata|cluster)\(")
