@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyome._report import Table, number
 from pyome.errors import ArgumentError, ConstraintWarning, DataError, warn
-from pyome.inference.habits import Habits
+from pyome.inference.statsmodels_members import Habits
 from pyome.reporting.summary import coefficient_rows
 
 
