@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from pyome._arrays import Floats, Indices
 from pyome.data.matrix import DenseMatrix
 from pyome.fitting.ascent import Newton, walled_step, whitening, with_entropy
-from pyome.fitting.following import LOOSE, Following
+from pyome.fitting.auxiliary_moves import LOOSE, Following
 from pyome.fitting.plan import Plan, holding, working_rows
 from pyome.fitting.wall_rows import add_walls
 from pyome.formulation.restrictions import Restrictions

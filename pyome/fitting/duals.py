@@ -9,8 +9,8 @@ from pyomo.core.expr import EqualityExpression
 from pyome._arrays import Floats, Mask
 from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.absolute import at_kinks
+from pyome.fitting.auxiliary_moves import Following
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
-from pyome.fitting.following import Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import Launch
 from pyome.fitting.wall_rows import add_walls, walls_in

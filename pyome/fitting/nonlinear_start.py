@@ -10,8 +10,8 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import InfeasibleError, SolverError
+from pyome.fitting.auxiliary_moves import LOOSE, Following
 from pyome.fitting.correction import next_plan
-from pyome.fitting.following import LOOSE, Following
 from pyome.fitting.plan import Plan
 from pyome.fitting.start import launch
 from pyome.formulation.restrictions import Restrictions
