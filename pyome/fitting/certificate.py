@@ -8,7 +8,7 @@ from pyome._arrays import Floats
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.ascent import rounding_unit
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.peaks import changes_as_predicted
+from pyome.fitting.peak_or_plateau import changes_as_predicted
 from pyome.solvers.optimality import Residuals
 
 #: Each check's limit, and what it means to pass the limit.

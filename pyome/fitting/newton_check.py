@@ -9,7 +9,7 @@ from pyome.errors import DataError, SolverError, SupportError
 from pyome.fitting import pilot
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, rounding_unit
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.peaks import changes_as_predicted
+from pyome.fitting.peak_or_plateau import changes_as_predicted
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.equations import Equations
 
