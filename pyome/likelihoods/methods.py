@@ -7,7 +7,7 @@ from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.equations import Equations
 from pyome.likelihoods.firth import FirthScore
-from pyome.likelihoods.median import MedianScore
+from pyome.likelihoods.median_bias import MedianScore
 from pyome.likelihoods.multinomial_firth import MultinomialFirth
 from pyome.likelihoods.partial_firth import PartialFirth
 
