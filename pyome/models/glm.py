@@ -6,7 +6,7 @@ from pyome.data.arrays import design_from_arrays
 from pyome.errors import ArgumentError
 from pyome.families import get_family
 from pyome.families.family import Family
-from pyome.likelihoods.bounded import glm_likelihood
+from pyome.likelihoods.bounded_predictors import glm_likelihood
 from pyome.models.model import Model
 
 
