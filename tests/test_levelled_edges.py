@@ -123,10 +123,19 @@ def test_a_level_too_rare_for_the_pilots_subsample(kind):
     assert fit.predict()["1"].sum() == pytest.approx(3, rel=0.02)
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_a_gap_too_wide_to_place_a_cut_in_is_separation(link):
+    y, X = simulated(0, levels=2, columns=1)
+    apart = pyome.Ordinal(np.append(y, [2] * 5), np.append(X, -500 - STEPS[:5]), link=link)
+    with pytest.warns(pyome.SeparationWarning, match=r"flat in that cut.* for 1\|2"):
+        fit = apart.fit()
+    assert_allclose(fit.params, apart.fit(method="penalized").params, rtol=1e-6)
+
+
 def test_a_failure_names_its_cause():
     y, X = simulated(0, levels=2, columns=1)
     apart = pyome.Ordinal(np.append(y, [2] * 5), np.append(X, -500 - STEPS[:5]))
     with pytest.raises(pyome.SolverError, match=r"below the cut 1\|2 so far from those above"):
-        apart.fit()
+        apart.fit(method="exact")
     with pytest.raises(pyome.SolverError, match="cuts must rise"):
         housing("logit").fit(support=(-10, 10), start="uniform")

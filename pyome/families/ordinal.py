@@ -142,16 +142,22 @@ class CumulativeLink(Categories):
                 'The cuts must rise, and there they do not. Use start="auto", or give the cuts'
                 " supports whose centres rise."
             )
-        widest = self.link.eta(1 - NEGLIGIBLE) - self.link.eta(NEGLIGIBLE)
-        for k, cut in enumerate(self.own_names):
-            below, above = inputs[0][y <= k], inputs[0][y > k]
-            if above.min(initial=np.inf) - below.max(initial=-np.inf) > widest:
-                return (
-                    f"The predictors set the levels below the cut {cut} so far from those above"
-                    " it that the likelihood is flat in that cut, and the data cannot place it."
-                    ' Fit the rows on each side apart, or use method="penalized".'
-                )
+        for cause in self.flat_parameters(y, inputs).values():
+            return (
+                f"The data cannot place a cut: {cause}. Fit the rows on each side apart, or use"
+                ' method="penalized".'
+            )
         return ""
+
+    def flat_parameters(self, y: Floats, inputs: Inputs) -> dict[str, str]:
+        widest = self.link.eta(1 - NEGLIGIBLE) - self.link.eta(NEGLIGIBLE)
+        eta = inputs[0]
+        return {
+            cut: f"the predictors set the levels below the cut {cut} so far from those above it"
+            " that the likelihood is flat in that cut"
+            for k, cut in enumerate(self.own_names)
+            if eta[y > k].min(initial=np.inf) - eta[y <= k].max(initial=-np.inf) > widest
+        }
 
     def log_probabilities(self, inputs: Inputs) -> Floats:
         levels = range(len(self.mean_names))

@@ -176,6 +176,10 @@ class ResponseModel(ABC):
         """Whether a Newton step that changes the inputs by `moves` rules out separation."""
         return True
 
+    def flat_parameters(self, y: Floats, inputs: Inputs) -> dict[str, str]:
+        """The own parameters in which ℓ is flat to within rounding here, each with the cause."""
+        return {}
+
     def why_stuck(self, y: Floats, inputs: Inputs) -> str:
         """What keeps a solver from going on at these inputs, and the remedy, if the model knows."""
         return ""

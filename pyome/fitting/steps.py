@@ -69,9 +69,9 @@ def solve_by_steps(
             return result
         # 5. If the wrong constraints were taken to bind, go round again.
         tried.append(plan.binding)
-        plan = _corrected(restrictions, plan, result) if choice.assist else None
+        failed, plan = plan, _corrected(restrictions, plan, result) if choice.assist else None
         if plan is None or plan.binding in tried or len(tried) == CORRECTIONS:
-            return result
+            return _penalized_if_flat(planner, failed, choice, uniform) or result
 
 
 def attempt(
@@ -149,6 +149,22 @@ def _penalized_instead(planner: Planner, separation: Separation) -> Plan:
     check_objective_is_entropy(problem, str(separation))
     problem.penalize(spec.penalty)
     return planner.penalized(spec.penalty, separation)
+
+
+def _penalized_if_flat(
+    planner: Planner, failed: Plan, choice: SolverChoice, uniform: bool
+) -> Attempt | None:
+    """A maximum that rounding hides is treated as separation.
+
+    The pilot's point shows that, and not the solver's: a solver that failed may be anywhere.
+    """
+    if planner.spec.method != "auto" or planner.problem.penalty:
+        return None
+    if not (flat := planner.likelihood.flat_parameters(failed.newton.point)):
+        return None
+    separation = Separation("quasi-complete", tuple(flat), {}, "; ".join(flat.values()))
+    clear_active_set(planner.problem)
+    return solve_by_steps(planner, choice, uniform, plan=replace(failed, separation=separation))
 
 
 def _meet_constraints(

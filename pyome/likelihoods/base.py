@@ -76,6 +76,10 @@ class Likelihood(Equations):
         """By label, limits that ℓ falls without end towards, in the form of `limits_broken`."""
         return {}
 
+    def flat_parameters(self, point: Floats) -> dict[str, str]:
+        """The parameters in which ℓ is flat to within rounding here, each with the cause."""
+        return {}
+
     def why_stuck(self, point: Floats) -> str:
         """What keeps a solver from going on at this point, and the remedy, if the model knows."""
         return ""

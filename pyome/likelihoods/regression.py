@@ -94,6 +94,10 @@ class Regression(RowSums):
         before = np.zeros(self.layout.own.start)
         return {label: np.append(before, g) for label, g in self.response.own_limits().items()}
 
+    def flat_parameters(self, point: Floats) -> dict[str, str]:
+        inputs = self.layout.inputs(self.X, point, self.data.offset)
+        return self.response.flat_parameters(self.data.y, inputs)
+
     def why_stuck(self, point: Floats) -> str:
         inputs = self.layout.inputs(self.X, point, self.data.offset)
         return self.response.why_stuck(self.data.y, inputs)
