@@ -20,6 +20,7 @@ from pyome.fit import Fit
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, OtherConstraint
 from pyome.inference.covariance import CovarianceChoice
+from pyome.likelihoods.count_sample import CountSample
 from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.methods import METHODS
 from pyome.models.glm import GLM
@@ -154,6 +155,7 @@ _supply("likelihoods.columns", "Columns")
 _supply("likelihoods.firth", "FirthScore")
 _supply("likelihoods.glm", "GLMLikelihood")
 _supply("likelihoods.links", "Cloglog", "Log", "Logit", "Power", "Probit")
+_supply("likelihoods.samples", CountSample=CountSample)
 _supply("likelihoods.families")
 _supply("likelihoods.families.binomial", "Binomial")
 _supply("likelihoods.families.power", "Gamma", "Gaussian", "InverseGaussian", "Poisson")

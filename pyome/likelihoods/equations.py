@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from operator import add
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from pyome.likelihoods.least_squares import LeastSquares
 from pyome.likelihoods.pins import Pins
 from pyome.likelihoods.separation import Separation
 from pyome.likelihoods.walls import Walls
+
+T = TypeVar("T")
 
 #: An open range is closed this share inside its end, which is well clear of rounding.
 END_SHARE = 1e-10
@@ -41,6 +43,17 @@ class Evaluation(NamedTuple):
         if dispersion == 1:
             return self
         return Evaluation(*(part / dispersion for part in self))  # type: ignore[arg-type]
+
+
+def brought_to(
+    point: Floats, latest: tuple[bytes, T], find: Callable[[Floats], T]
+) -> tuple[bytes, T]:
+    """The point's bytes and `find(point)`. That is `latest` itself, if it is of the same point."""
+    key = point.tobytes()
+    if latest[0] == key:
+        return latest
+    with np.errstate(all="ignore"):
+        return key, find(point)
 
 
 class Equations(ABC):

@@ -13,7 +13,7 @@ from pyome._rounding import TINY
 from pyome.data.matrix import DesignMatrix, blocks, scale_rows
 from pyome.families.family import Family
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Equations, Evaluation
+from pyome.likelihoods.equations import Equations, Evaluation, brought_to
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.squared_hat import through_squared_hat
 from pyome.likelihoods.turned import scaled
@@ -65,10 +65,7 @@ class FirthScore(Equations):
         return vars(self) | {"_hat": (b"", None), "_kept": None}
 
     def _hat_at(self, point: Floats) -> _Hat | None:
-        key, latest = point.tobytes(), self._hat
-        if latest[0] != key:
-            with np.errstate(all="ignore"):
-                self._hat = latest = (key, self._find_hat(point))
+        self._hat = latest = brought_to(point, self._hat, self._find_hat)
         return latest[1]
 
     def _find_hat(self, point: Floats) -> _Hat | None:

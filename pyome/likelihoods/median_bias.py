@@ -9,7 +9,7 @@ from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
 from pyome.data.matrix import DesignMatrix, blocks
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Evaluation
+from pyome.likelihoods.equations import Evaluation, brought_to
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.turned import scaled
 
@@ -55,10 +55,7 @@ class MedianScore(FirthScore):
         return super().__getstate__() | {"_shift": (b"", None)}
 
     def _shift_at(self, point: Floats) -> _Shift | None:
-        key, latest = point.tobytes(), self._shift
-        if latest[0] != key:
-            with np.errstate(all="ignore"):
-                self._shift = latest = (key, self._find_shift(point))
+        self._shift = latest = brought_to(point, self._shift, self._find_shift)
         return latest[1]
 
     def _find_shift(self, point: Floats) -> _Shift | None:

@@ -11,7 +11,7 @@ from pyome._passages import Passage, display, words
 from pyome.data.matrix import DesignMatrix, blocks
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Equations, Evaluation
+from pyome.likelihoods.equations import Equations, Evaluation, brought_to
 from pyome.likelihoods.regression import Regression
 
 #: The Jacobian needs the cube of the number of parameters in memory: here, about 500 MB.
@@ -92,10 +92,7 @@ class MultinomialFirth(Equations):
             yield _Rows(X, weights, chances, moves @ moves.transpose(0, 2, 1))
 
     def _rough_at(self, point: Floats) -> _Rough | None:
-        key, latest = point.tobytes(), self._rough
-        if latest[0] != key:
-            with np.errstate(all="ignore"):
-                self._rough = latest = (key, self._find_rough(point))
+        self._rough = latest = brought_to(point, self._rough, self._find_rough)
         return latest[1]
 
     def _find_rough(self, point: Floats) -> _Rough | None:

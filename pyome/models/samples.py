@@ -3,7 +3,8 @@
 from typing import Any
 
 from pyome.data.arrays import sample
-from pyome.likelihoods.samples import CountSample, GammaSample, NormalSample
+from pyome.likelihoods.count_sample import CountSample
+from pyome.likelihoods.samples import GammaSample, NormalSample
 from pyome.models.model import Model
 
 
