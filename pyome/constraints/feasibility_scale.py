@@ -7,6 +7,7 @@ import numpy as np
 from pyome._arrays import Floats, Mask
 from pyome.constraints.linear import LinearConstraints
 
+#: A slack is trusted to this share of its terms' sizes, some hundreds of roundings.
 _ROUNDING = 1e-13
 _LARGEST_EXPONENT = 900
 #: Makes the normal equations regular, and is too small to move a rounded exponent.

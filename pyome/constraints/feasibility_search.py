@@ -14,6 +14,7 @@ _MOST_TRIALS = 300
 _ROWS_PER_TRIAL = 500
 _MOST_NODES = 200
 _MOST_REFINEMENTS = 40
+#: Rows cancel if their weighted sum is this share of its terms' sizes, which is rounding error.
 _CANCELS = 1e-12
 _FAR = 1e9
 _INFEASIBLE = 2

@@ -41,10 +41,11 @@ def solve_by_steps(
     hint: Floats | None = None,
     plan: Plan | None = None,
 ) -> Attempt:
-    restrictions, tried = planner.restrictions, []
+    restrictions = planner.restrictions
     # 1. The pilot settles whether an estimate exists, the supports, and what will bind.
     now_at("finding a start")
-    plan = plan or planner.plan(hint)
+    if plan is None:
+        plan = planner.plan(hint)
     if plan.separation:
         if bounded := _bounded_by_nonlinear_rows(planner, plan, choice, uniform):
             return bounded
@@ -52,6 +53,7 @@ def solve_by_steps(
     plan, floor = _meet_constraints(restrictions, plan, choice)
     if uniform and choice.assist and (nearer := approach(restrictions, plan, choice)):
         plan, uniform = nearer, False
+    tried = []
     while True:
         # 2. Load the start, write the binding rows into the model, scale it, and call the solver.
         now_at(f"solving with {choice.name}")
@@ -69,9 +71,10 @@ def solve_by_steps(
             return result
         # 5. If the wrong constraints were taken to bind, go round again.
         tried.append(plan.binding)
-        failed, plan = plan, _corrected(restrictions, plan, result) if choice.assist else None
-        if plan is None or plan.binding in tried or len(tried) == CORRECTIONS:
-            return _penalized_if_flat(planner, failed, choice, uniform) or result
+        better = _corrected(restrictions, plan, result) if choice.assist else None
+        if better is None or better.binding in tried or len(tried) == CORRECTIONS:
+            return _penalized_if_flat(planner, plan, choice, uniform) or result
+        plan = better
 
 
 def attempt(
@@ -99,12 +102,17 @@ def attempt(
         uniform = start == "uniform" or not choice.assist
         if not choice.assist:
             restrictions.refuse_budgets("assist=False")
-        solve = partial(solve_by_steps, choice=choice, uniform=uniform, hint=hint)
+
+        def solve(tight: bool) -> Attempt:
+            new_planner = partial(_planner, restrictions, tight)
+            steps = partial(solve_by_steps, choice=choice, uniform=uniform, hint=hint)
+            return within_budgets(restrictions, new_planner, steps)
+
         try:
-            result = within_budgets(restrictions, partial(_planner, restrictions, uniform), solve)
+            result = solve(tight=uniform)
             users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
             if not (result.succeeded or uniform or users_limit):
-                result = within_budgets(restrictions, partial(_planner, restrictions, True), solve)
+                result = solve(tight=True)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 "The supports or constraints force fitted values so far from the data that the"
@@ -177,7 +185,9 @@ def _meet_constraints(
     rows = working_rows(restrictions.problem.spec.likelihood, restrictions.linear)
     feasible = not (rows.violation(plan.newton.point) > FEASIBLE).any()
     floor = plan.newton.value if linear and plan.scored.all() and feasible else -np.inf
-    return plan if choice.assist else forget_binding(restrictions, plan), floor
+    if not choice.assist:
+        plan = forget_binding(restrictions, plan)
+    return plan, floor
 
 
 def _corrected(restrictions: Restrictions, plan: Plan, result: Attempt) -> Plan | None:

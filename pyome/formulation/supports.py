@@ -18,6 +18,7 @@ MAX_TOTAL_POINTS = 100_000
 MARGIN = 0.05
 #: A mean this share of the width from an end is as near as p can represent with any accuracy.
 EDGE = 1e-11
+#: The weight of the log barrier that keeps each p of a start above 0.
 BARRIER = 1e-15
 #: How closely `tilt` matches the logit of the mean, unless a rougher p will do.
 TILT_ACCURACY = 1e-9

@@ -22,6 +22,7 @@ from pyome.likelihoods.qr_factor import upper_root
 
 #: Margins are cosines between whitened rows and a direction, so they have no unit.
 ZERO_MARGIN = 1e-9
+#: A margin counts as positive only above this, well clear of what counts as 0.
 CLEAR_MARGIN = 1e-7
 #: In more dimensions than this, a linear program costs more than some of Newton's steps.
 FEW_DIMENSIONS = 30

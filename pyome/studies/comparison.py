@@ -102,7 +102,9 @@ def compare_solvers(
 
 
 def read_choices(solvers: Any, options: Any, time_limit: float | None) -> list[SolverChoice]:
-    names = installed() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
+    names = installed() if solvers is None else solvers
+    if isinstance(names, str):
+        names = [names]
     if not isinstance(names, Sequence) or not names:
         raise ArgumentError(f"solvers must be a list of one or more names, not {solvers!r}.")
     options = {} if options is None else options

@@ -16,6 +16,7 @@ from pyome.formulation.supports import Supports
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
 TOLERANCE = 1e-10
+#: Within this share of the width from a support's end, the score gives η better than θ does.
 AT_END = 1e-4
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from pyome._arrays import Floats
 
 MAX_ITERATIONS = 25
+#: The relative change in deviance at which R's `glm` stops.
 TOLERANCE = 1e-8
 #: Beyond this |η|, R holds the odds and dμ/dη at machine precision.
 SATURATED = 30.0

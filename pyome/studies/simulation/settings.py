@@ -26,7 +26,9 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def fit_settings(solver: str, penalty: float | str, add: Any = None) -> dict[str, Any]:
     """Without an added estimator, the settings are those of format 1."""
-    added = [] if add is None else list(add) if isinstance(add, list | tuple) else [add]
+    added = []
+    if add is not None:
+        added = list(add) if isinstance(add, list | tuple) else [add]
     for name in added:
         check_choice("estimator to add", name, (AUTO,))
     if isinstance(penalty, str) and penalty == "auto":
