@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 
 import pyome
 from pyome.data.matrix import DenseMatrix
-from pyome.families.differences import InputDifferences
+from pyome.families.input_differences import InputDifferences
 
 STEPS = np.arange(12.0)[:, None]
 

@@ -12,7 +12,7 @@ from pyome.data.levelled import levels_of
 from pyome.data.limits import check_size
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import DataError
-from pyome.families.differences import InputDifferences
+from pyome.families.input_differences import InputDifferences
 from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, fractional
 
 
