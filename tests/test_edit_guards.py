@@ -11,7 +11,7 @@ from pyomo.core.base.component import ActiveComponent
 from samples import endometrial, finney
 
 import pyome
-from pyome.fitting.slopes import check_slopes
+from pyome.fitting.steep_constraints import check_slopes
 from pyome.formulation.problem import Problem
 from pyome.formulation.restrictions import Restrictions
 from pyome.solvers.adapters.ipopt import solve_ipopt

@@ -17,8 +17,8 @@ from pyome.fitting.nonlinear_start import meet_nonlinear_constraints
 from pyome.fitting.outcome import LIMITS, Attempt
 from pyome.fitting.plan import Plan, Planner, check_constraints, separation_error, working_rows
 from pyome.fitting.sign_rows import within_budgets
-from pyome.fitting.slopes import check_slopes
 from pyome.fitting.start import launch
+from pyome.fitting.steep_constraints import check_slopes
 from pyome.fitting.unassisted import forget_binding
 from pyome.fitting.wall_rows import drop_walls
 from pyome.formulation.own_parts import check_objective_is_entropy, check_own_parts
