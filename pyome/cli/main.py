@@ -1,5 +1,6 @@
 """Parses the command line and runs a command. Heavy packages load only once a command runs."""
 
+import atexit
 import gc
 import os
 import sys
@@ -65,7 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _seldom_collecting() -> Iterator[None]:
     """Imports make many lasting objects. Searching them for garbage took a tenth of a small fit."""
     usual = gc.get_threshold()
-    gc.set_threshold(20_000)
+    gc.set_threshold(100_000)
+    # Nor need they be searched when the process ends.
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
     try:
         yield
     finally:
