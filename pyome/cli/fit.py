@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json and (interval == "profile" or arguments.ratios or arguments.test_constraints):
         raise ArgumentError(
             "--profile, --ratios and --test-constraints do not go with --json."
-            " Nor does --bootstrap."
+            " Nor do --interval profile and --bootstrap."
         )
     _check_table(arguments)
     check_output("--save", arguments.save, arguments.file)

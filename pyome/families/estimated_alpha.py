@@ -78,6 +78,9 @@ class EstimatedAlpha(NegativeBinomial):
     def deviance(self, design: Design, value: float, own: Floats) -> float:
         return max(2 * (design.total(saturated(design.y, own[0])[0]) - value), 0.0)
 
+    def with_fixed_variance(self, own: Floats) -> NegativeBinomial:
+        return NegativeBinomial(max(float(own[0]), 0.0))
+
     def llf(self, design: Design, value: float, own: Floats) -> float:
         return _POISSON.log_likelihood(design, -2 * value)
 

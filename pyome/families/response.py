@@ -138,6 +138,10 @@ class ResponseModel(ABC):
         """Twice the log-likelihood lost against the saturated model, where there is one."""
         return np.nan
 
+    def with_fixed_variance(self, own: Floats) -> "ResponseModel":
+        """The model whose deviances can be compared with that of a fit with these parameters."""
+        return self
+
     def dispersion(self, design: Design, deviance: float) -> float:
         """The φ for which d llf/d deviance = −1/(2φ)."""
         return 1.0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
+from pyome.data.design import Design
 from pyome.data.matrix import DenseMatrix
 from pyome.inference import wald
 from pyome.inference.nested import likelihood_ratio_test
@@ -41,6 +42,7 @@ class Habits(Results):
     @property
     def resid_anscombe(self) -> pd.Series:
         """Over the root of the dispersion, as in statsmodels."""
+        self._likelihood.check_inference("A scaled residual")
         return self.residuals("anscombe") / np.sqrt(self.scale)
 
     @property
@@ -67,13 +69,22 @@ class Habits(Results):
 
     @property
     def null_deviance(self) -> float:
-        """The deviance with an intercept, any offset, and no predictors or constraints."""
+        """The deviance with an intercept, any offset, and no predictors or constraints.
+
+        An estimated α keeps this fit's value, as in R. Deviances at two α cannot be compared.
+        """
+        regression = Regression.required(self._likelihood, "A null model")
+        response = regression.response
+        fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
+        if fixed is not response:
+            null = Regression(_constant_design(regression.design), fixed)
+            return float(null.deviance(self._refits.peak_of(null).point))
         likelihood, point = self._null
         return float(likelihood.deviance(point))
 
     @property
     def llnull(self) -> float:
-        """The `llf` of that same model."""
+        """The `llf` of that same model, with any α estimated anew."""
         likelihood, point = self._null
         return float(likelihood.llf(point))
 
@@ -105,5 +116,9 @@ def _without_predictors(regression: Regression) -> Regression | None:
     design, response = regression.design, regression.response
     if response.intercept_shift is not None and not response.own_names:
         return None
+    return type(regression)(_constant_design(design), response)
+
+
+def _constant_design(design: Design) -> Design:
     constant = DenseMatrix(np.ones((len(design.y), 1)))
-    return type(regression)(replace(design, X=constant, names=("Intercept",), factors={}), response)
+    return replace(design, X=constant, names=("Intercept",), factors={})

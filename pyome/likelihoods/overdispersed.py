@@ -27,7 +27,8 @@ class OverdispersedRegression(Regression):
     spread_parameters = 1
     edge_meaning = (
         "alpha is at its bound of 0: the counts vary no more than Poisson counts do, so this is"
-        ' the Poisson fit. conf_int(method="profile") shows how large alpha could be.'
+        ' the Poisson fit. In an exact fit with the default cov_type, conf_int(method="profile")'
+        " shows how large alpha could be."
     )
 
     def altered(self, **parts: Any) -> Self:

@@ -20,9 +20,10 @@ def summarize(fit: Results, alpha: float, interval: str) -> Report:
     if interval == "profile":
         remarks.append("Intervals are from the profile likelihood.")
     elif interval == "constrained":
-        remarks.append(
+        remarks.insert(
+            0,
             "The intervals above are constrained ones, which keep their level under inequalities."
-            " The standard errors and p-values are still Wald's."
+            " The standard errors and p-values are still Wald's.",
         )
     if interval != "constrained" and fit._estimate.inequality_binds:
         remarks.append(

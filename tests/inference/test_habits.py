@@ -51,6 +51,19 @@ def test_the_null_model_has_an_intercept_and_no_constraints():
     assert_allclose([fit.llnull, fit.null_deviance, fit.df_model], [null.llf, null.deviance, 1])
 
 
+def test_a_negative_binomial_null_deviance_keeps_the_fitted_alpha():
+    """MASS's glm.nb gives these, the last from a fit of breaks ~ 1."""
+    fit = regression("warpbreaks", FORMULA, family="negative_binomial").fit()
+    found = [fit.null_deviance, fit.deviance, fit.llnull]
+    assert_allclose(found, [75.4639791, 53.7225707, -208.5380708], rtol=1e-6)
+
+
+def test_gme_has_no_dispersion_to_scale_residuals_by():
+    fit = pyome.GME.from_formula(FORMULA, load("warpbreaks")).fit()
+    with pytest.raises(pyome.ArgumentError, match="GME has neither"):
+        _ = fit.resid_anscombe
+
+
 def test_the_null_models_of_levels_and_of_survival():
     y, x = np.array([0, 0, 1, 2, 1, 2, 2, 0, 2]), np.arange(9.0)[:, None]
     shares = np.bincount(y) @ np.log(np.bincount(y) / 9)

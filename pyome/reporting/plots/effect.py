@@ -138,6 +138,8 @@ def _label_axes(pen: _Pen, effects: Effects, levels: list[str] | None) -> None:
         what = "hazard, relative to the average row"
     elif response.mean_names:
         what = "probability"
+    elif design.trials is not None and (design.trials != 1).any():
+        what = f"{design.response} per trial"
     elif design.trials is not None or design.event is not None:
         what = f"probability of {design.response}" + f" = {design.event}" * bool(design.event)
     pen.means.set_label_text(label(what))
