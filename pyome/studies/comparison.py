@@ -47,6 +47,8 @@ COLUMNS = {
 #: The statuses of a solver that raised or returned nonsense, and of one that cannot take the model.
 ERROR, UNSUPPORTED = "error", "unsupported"
 KILLED = "The time limit passed. The solver did not stop, so its process was killed."
+#: A fork has only the thread that made it, so an adapter that hands work to another never returns.
+NEEDS_THREADS = " If this adapter relies on other threads or on a GPU, give isolate=False."
 
 
 def compare_solvers(
@@ -94,7 +96,7 @@ def compare_solvers(
     table = pd.DataFrame(rows, names, list(COLUMNS)).astype(COLUMNS)
     if record or plot is not None:
         ran = [c for c in choices if table.status[c.name] not in (ERROR, UNSUPPORTED)]
-        ran = [choice for choice in ran if table.note[choice.name] != KILLED]
+        ran = [choice for choice in ran if KILLED not in table.note[choice.name]]
         table.attrs["history"] = [step for choice in ran for step in contest.history(choice)]
     if plot is not None:
         comparison_plots.convergence(table).savefig(plot)
@@ -163,7 +165,8 @@ class _Contest:
         try:
             row = self._isolated(choice, partial(self._measured, choice, repeats))
         except Hung:
-            row = {"status": Status.TIME_LIMIT.value, "certified": False, "note": KILLED}
+            note = KILLED + (NEEDS_THREADS if is_registered(choice.name) else "")
+            row = {"status": Status.TIME_LIMIT.value, "certified": False, "note": note}
         except SolverError as error:
             return {"status": ERROR, "certified": False, "note": str(error)}
         return row if row["status"] == ERROR else row | {"compile_seconds": compile_seconds}

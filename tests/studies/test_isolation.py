@@ -6,6 +6,7 @@ import select
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from samples import finney
@@ -32,6 +33,17 @@ def test_a_solver_that_hangs_in_compiled_code():
     table = compared(lambda *_: ctypes.PyDLL(None).sleep(600), time_limit=0.5, record=True)
     assert table.status["mine"] == "time_limit" and "killed" in table.note["mine"]
     assert table.status["ipopt"] != "error"
+
+
+def test_an_adapter_that_needs_another_thread_is_told_how_to_run():
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+
+        def adapter(program, options):
+            return pool.submit(solve_ipopt, program, options).result()
+
+        assert "isolate=False" in compared(adapter, time_limit=0.1).note["mine"]
+        assert compared(adapter, isolate=False).status["mine"] == "optimal"
 
 
 def abort(program, options):
