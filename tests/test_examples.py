@@ -11,6 +11,7 @@ import pytest
 from samples import ROOT
 
 from pyome.cli.main import build_parser, main
+from pyome.solvers import registry
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
@@ -48,6 +49,12 @@ def in_a_clone(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    """A solver that a page registers must not join the other tests' comparisons."""
+    monkeypatch.setattr(registry, "_SOLVERS", dict(registry._SOLVERS))
 
 
 @pytest.mark.parametrize(

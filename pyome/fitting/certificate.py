@@ -135,9 +135,27 @@ def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, f
     # A slope that overflows makes the tolerance infinite, which must excuse nothing.
     tolerance = np.where(np.isfinite(estimate.slack_tolerance), estimate.slack_tolerance, 0.0)
     violation = np.where(excess > 0, excess / tolerance, 0).max()
-    wrong_sign = np.maximum(-nu * estimate.slack_errors * ~equality, 0).max() / unit
+    below_zero = np.maximum(-nu * ~equality, 0)
+    if below_zero.any():
+        below_zero = np.maximum(below_zero - _multiplier_rounding(estimate), 0)
+    wrong_sign = (below_zero * estimate.slack_errors).max() / unit
     complementarity = (abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()
     return float(violation), float(wrong_sign), float(complementarity)
+
+
+def _multiplier_rounding(estimate: Estimate) -> Floats:
+    """How far rounding in U moves each ν that solves U + Σ ν·∇g = 0. A smaller ν has no sign.
+
+    U_j sums terms of about √I_jj in all. This matters only along a direction in which ℓ is level.
+    """
+    axes, imposed = estimate.whitened[0], estimate.constraints.imposed
+    terms = np.sqrt(abs(estimate.local.information.diagonal()))
+    in_score = np.finfo(float).eps * np.linalg.norm(terms @ abs(axes))
+    rows = estimate.gradients[imposed] @ axes
+    found = np.zeros(len(imposed))
+    if rows.size and np.isfinite(rows).all():
+        found[imposed] = in_score * np.linalg.norm(np.linalg.pinv(rows), axis=0)
+    return found
 
 
 def _free_axes(estimate: Estimate) -> Floats:
