@@ -50,12 +50,17 @@ def _unseen_shares(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
     unseen = np.zeros(len(whiten))
     # Leverages add up to the rank, so no more groups than that are looked at.
     for group in np.flatnonzero(np.bincount(groups, X.row_lengths(whiten) ** 2) > ALONE):
-        rows = X.rows(groups == group)
-        if len(rows) > len(whiten):
-            leverages, directions = np.linalg.eigh(whiten.T @ rows.gram() @ whiten)
-        else:
-            _, roots, turned = np.linalg.svd(rows.times(whiten), full_matrices=False)
-            leverages, directions = roots**2, turned.T
-        unseen += ((whiten @ directions[:, leverages > ALONE]) ** 2).sum(axis=1)
+        directions = _own_directions(X.rows(np.flatnonzero(groups == group)), whiten)
+        unseen += ((whiten @ directions) ** 2).sum(axis=1)
     variances = (whiten**2).sum(axis=1)
     return np.divide(unseen, variances, out=np.zeros(len(unseen)), where=variances > 0)
+
+
+def _own_directions(rows: DesignMatrix, whiten: Floats) -> Floats:
+    """The whitened directions in which these rows have a leverage of 1, as columns."""
+    # A cluster touches few of a factor's columns, so the matrices here are small.
+    cells = rows.sparse().tocsc()
+    used = np.flatnonzero(np.diff(cells.indptr))
+    root = np.linalg.qr(cells[:, used].toarray(), mode="r")
+    _, lengths, directions = np.linalg.svd(root @ whiten[used], full_matrices=False)
+    return directions[lengths**2 > ALONE].T
