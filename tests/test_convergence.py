@@ -144,3 +144,9 @@ def test_a_dropped_fit_frees_its_data_at_once(arguments):
         assert held() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("rows", [20, 200])
+def test_a_uniform_start_where_the_likelihood_curves_upward(rows):
+    y = np.random.default_rng(rows).normal(3, 2, rows)
+    assert_allclose(pyome.Normal(y).fit(start="uniform").params, [y.mean(), y.std()], rtol=1e-7)

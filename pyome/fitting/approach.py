@@ -2,11 +2,14 @@
 
 There a Newton step on U = 0 only lowers the intercept by 1, whatever the scale of the rows, until
 it meets the end of its support. Maximizing H + ℓ/τ slides along such an end. So the named solver
-first takes that form, with a τ that falls in stages.
+first takes that form, with a τ that falls in stages. It does the same where ℓ curves upward at
+the start, as in a Normal sample's σ, since a Newton step on U = 0 leads away from the root there.
 """
 
 from dataclasses import replace
 from typing import cast
+
+import numpy as np
 
 from pyome._arrays import Floats
 from pyome.fitting.ascent import PenalizedHill, whitening
@@ -15,12 +18,15 @@ from pyome.fitting.plan import Plan
 from pyome.fitting.start import launch
 from pyome.formulation.restrictions import Restrictions
 from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.equations import Equations
 from pyome.solvers.run import SolverChoice
 
 #: A start is far if its information is this many times that at the estimate, and near below NEAR.
 FAR, NEAR = 1e10, 10.0
 #: Each stage aims to divide by this what ℓ lacks of its maximum.
 FALL = 1e6
+#: A negative curvature of less than this share of the largest may be rounding error.
+UPWARD = 1e-8
 #: Enough to come down from the largest number.
 STAGES = 60
 
@@ -42,8 +48,11 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
         return replace(plan, newton=replace(plan.newton, point=point, step=0 * point))
 
     point = equations.basis.to_working(supports.mean(supports.uniform))
-    if not (far := steepness(point)) > FAR:
-        return None
+    far = steepness(point)
+    if not far > FAR:
+        if not _curves_upward(equations, point, axes):
+            return None
+        far = np.inf
     for stage in range(STAGES):
         lack = (plan.newton.value - equations.evaluate(point).value) / plan.dispersion
         problem.penalize(max(lack / FALL, 1.0))
@@ -57,6 +66,15 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
         if far < NEAR or lack < FALL or run.solution.report.status in LIMITS:
             break
     return starting_at(point)
+
+
+def _curves_upward(equations: Equations, point: Floats, axes: Floats) -> bool:
+    """With several peaks, the start is left to decide which root the solver finds."""
+    information = axes.T @ equations.evaluate(point).information @ axes
+    if not (equations.single_peaked and equations.has_objective and np.isfinite(information).all()):
+        return False
+    sizes = np.linalg.eigvalsh(information)
+    return bool(sizes[0] < -UPWARD * abs(sizes).max())
 
 
 def _by_gentler_walls(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Plan | None:
