@@ -32,7 +32,7 @@ wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 bench: $(VENV)/.has-bench
-	for script in growth tariff storage startup simulation_cost levels separation interval_coverage shares peers model_peers sweep; do \
+	for script in growth tariff storage startup simulation_cost levels separation interval_coverage shares peers sweep; do \
 		$(BIN)/python benchmarks/$$script.py || exit; done
 
 $(BIN)/python:

@@ -50,8 +50,8 @@ def by_glum(data, ordered=()):
         for name in ordered:
             own = [np.equal(names, f"{name}[T.{level}]") for level in data[name].cat.categories]
             falls += [1.0 * lower - higher for lower, higher in pairwise(own)]
-        # After its default of 100 steps, its barrier method is still far from the maximum.
-        settings = {"gradient_tol": 1e-10, "max_iter": 600}
+        # It stops after its default of 100 steps, far from the maximum. With 600 it ran into nan.
+        settings = {"gradient_tol": 1e-10}
         settings |= {"A_ineq": np.array(falls), "b_ineq": np.zeros(len(falls))}
     peer = GeneralizedLinearRegressor(
         family="poisson", alpha=0, formula=FORMULA, drop_first=True, **settings
@@ -83,7 +83,7 @@ def peak_memory(work):
 CASES = [
     # name, levels, ordered factors, target ratio, repeats
     ("glum, tariff", LEVELS_400, (), 1.5, 5),
-    ("glum, tariff with two factors ordered", LEVELS_400, ORDERED, 0.15, 1),
+    ("glum, tariff with two factors ordered", LEVELS_400, ORDERED, 0.15, 3),
     ("glum, small tariff", LEVELS_60, (), 0.8, 5),
 ]
 
