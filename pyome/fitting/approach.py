@@ -44,9 +44,6 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
         information = equations.evaluate(point).information / plan.dispersion
         return float((axes.T @ information @ axes).diagonal().max())
 
-    def starting_at(point: Floats) -> Plan:
-        return replace(plan, newton=replace(plan.newton, point=point, step=0 * point))
-
     point = equations.basis.to_working(supports.mean(supports.uniform))
     far = steepness(point)
     if not far > FAR:
@@ -57,15 +54,17 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
         lack = (plan.newton.value - equations.evaluate(point).value) / plan.dispersion
         problem.penalize(max(lack / FALL, 1.0))
         try:
-            run = launch(restrictions, starting_at(point) if stage else plan, choice, not stage)
+            run = launch(
+                restrictions, plan.starting_at(point) if stage else plan, choice, not stage
+            )
         finally:
             problem.unpenalize()
         if not (now := steepness(run.solution.point)) < far:
-            return starting_at(point) if stage else None
+            return plan.starting_at(point) if stage else None
         point, far = run.solution.point, now
         if far < NEAR or lack < FALL or run.solution.report.status in LIMITS:
             break
-    return starting_at(point)
+    return plan.starting_at(point)
 
 
 def _curves_upward(equations: Equations, point: Floats, axes: Floats) -> bool:
@@ -96,7 +95,7 @@ def _by_gentler_walls(restrictions: Restrictions, plan: Plan, choice: SolverChoi
         finally:
             problem.set_likelihood(likelihood)
         point = run.solution.point
-        reached = replace(plan, newton=replace(plan.newton, point=point, step=0 * point))
+        reached = plan.starting_at(point)
         if run.solution.report.status in LIMITS:
             break
     return reached

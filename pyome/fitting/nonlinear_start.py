@@ -84,8 +84,7 @@ def _defined_start(restrictions: Restrictions, plan: Plan) -> Plan:
     for guess in [theta, *(np.where(involved, other, theta) for other in moved)]:
         if np.isfinite(restrictions.tangent(guess).constant).all():
             break
-    newton = replace(plan.newton, point=basis.to_working(guess), step=0 * guess)
-    return replace(plan, newton=newton)
+    return plan.starting_at(basis.to_working(guess))
 
 
 def _failure(

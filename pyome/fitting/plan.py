@@ -52,6 +52,10 @@ class Plan:
     #: What penalty="auto" found, besides τ and the supports.
     tuning: Tuning | None = None
 
+    def starting_at(self, point: Floats) -> "Plan":
+        """The same plan and scale, with the solver's start at this working point."""
+        return replace(self, newton=replace(self.newton, point=point, step=0 * point))
+
 
 def working_rows(likelihood: Equations, constraints: LinearConstraints) -> LinearRows:
     matrix = likelihood.basis.gradients_to_working(constraints.matrix)

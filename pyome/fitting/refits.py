@@ -81,21 +81,14 @@ class Refitter:
             form=self.choice.form,
             **arguments,
         )
-        with Problem(spec) as problem:
-            result = attempt(problem, self.choice)
-        result.check()
-        return result.estimate
+        return self._solved(spec)
 
     def under(self, constraints: LinearConstraints) -> Estimate:
         """The fit under other constraints. Only a penalized one depends on the user's supports."""
         spec = replace(self.estimate.spec, constraints=constraints, form=self.choice.form)
         if not self.estimate.penalty:
-            method = self.estimate.method.name if self.estimate.method.adjusts else "auto"
-            spec = Specification(spec.likelihood, constraints, method=method, form=spec.form)
-        with Problem(spec) as problem:
-            result = attempt(problem, self.choice)
-        result.check()
-        return result.estimate
+            spec = self._on_automatic_supports(spec.likelihood, constraints)
+        return self._solved(spec)
 
     def of_full_rank(self) -> "tuple[Estimate, Refitter]":
         """The same fit without collinear columns, and without equalities that only identify."""
@@ -103,14 +96,20 @@ class Refitter:
         if likelihood.free_directions is None:
             return estimate, self
         stated = in_kept_columns(likelihood, estimate.constraints.tangent)
-        method = estimate.method.name if estimate.method.adjusts else "auto"
-        spec = Specification(
-            likelihood.of_full_rank(), stated, method=method, form=self.choice.form
-        )
+        solved = self._solved(self._on_automatic_supports(likelihood.of_full_rank(), stated))
+        return solved, Refitter(solved, self.choice)
+
+    def _on_automatic_supports(
+        self, likelihood: Likelihood, constraints: LinearConstraints
+    ) -> Specification:
+        method = self.estimate.method.name if self.estimate.method.adjusts else "auto"
+        return Specification(likelihood, constraints, method=method, form=self.choice.form)
+
+    def _solved(self, spec: Specification) -> Estimate:
         with Problem(spec) as problem:
             result = attempt(problem, self.choice)
         result.check()
-        return result.estimate, Refitter(result.estimate, self.choice)
+        return result.estimate
 
     def peak_of(self, likelihood: Likelihood) -> Peak:
         """Of another likelihood, with no constraints or adjustment."""
