@@ -114,6 +114,9 @@ class Newton:
 
 def whitening(information: Floats) -> tuple[Floats, bool]:
     """T with TᵀIT = 1, and whether I allowed it. If not, its eigenvalues' magnitudes are used."""
+    if not information.size:
+        # LAPACK rejects an empty matrix, which arises where constraints fix every parameter.
+        return information, True
     factor, failed = dpotrf(information, lower=True)
     diagonal = abs(information.diagonal())
     if not failed and (factor.diagonal() ** 2 > LOST_PIVOT * diagonal + NO_CURVATURE).all():

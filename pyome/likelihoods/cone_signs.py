@@ -18,7 +18,7 @@ def direction_along(walls: Floats, gradient: Floats) -> Floats | None:
     """A u in the cone with gᵀu > 0, or 0 if there is none. None if rounding leaves it in doubt."""
     from scipy.optimize import nnls
 
-    if not len(walls):
+    if not walls.size:
         return None
     try:
         residual = gradient + nnls(walls.T, -gradient)[0] @ walls

@@ -24,6 +24,9 @@ def running(carried: Floats, terms: Floats, *, backward: bool = False) -> Floats
 
     That is a bidiagonal system, which LAPACK solves for all columns with no loop over strata.
     """
+    if not terms.size:
+        # SciPy's wrapper writes outside its memory if there is no column.
+        return terms
     band = np.zeros((2, len(carried)), order="F")
     band[1, :-1] = -carried[1:]
     columns = terms.reshape(len(terms), -1)
