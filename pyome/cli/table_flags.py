@@ -12,7 +12,7 @@ from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-_SINGLE = ("encoding", "sep", "decimal", "header_line", "last_line", "sheet", "member")
+_SINGLE = ("encoding", "sep", "decimal", "names", "header_line", "last_line", "sheet", "member")
 _REPEATABLE = {
     "missing": (
         "TEXT",
@@ -42,6 +42,12 @@ def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
     add("--encoding", metavar="NAME", help="text encoding, such as cp1252")
     add("--sep", metavar="CHAR", help="separator: a character, tab or space")
     add("--decimal", metavar="MARK", help="decimal mark: . or ,")
+    add(
+        "--names",
+        type=lambda text: as_texts(text.split(",")),
+        metavar="A,B,C",
+        help="column names for a file that has no header, separated by commas",
+    )
     add("--header-line", type=int, metavar="N", help="line or row of the column names, from 1")
     add("--last-line", type=int, metavar="N", help="last line or row of the data")
     add("--sheet", metavar="NAME", help="sheet of a workbook, by name or number")

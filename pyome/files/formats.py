@@ -36,6 +36,7 @@ _UNREADABLE = {b"%PDF-": "a PDF", b"SQLite format 3\0": "an SQLite database"}
 # The flags that only some formats take.
 _TAKEN_BY = {
     "sep": {"text"},
+    "names": {"text", "workbook"},
     "header_line": {"text", "workbook"},
     "sheet": {"workbook"},
     "encoding": {"text", "R", "Stata", "SPSS", "SAS", "SAS transport"},
@@ -52,6 +53,7 @@ def read_table(
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
+    names: str | Iterable[str] | None = None,
     header_line: int | None = None,
     last_line: int | None = None,
     sheet: str | int | None = None,
@@ -68,6 +70,7 @@ def read_table(
     numbers: columns to read as numbers, despite leading zeros or value labels.
     missing: more spellings of a missing value. "" keeps words such as NA as categories.
     encoding, sep, decimal: the text's encoding, separator and decimal mark.
+    names: the column names of a file that has no header.
     header_line, last_line: the line or row of the column names, and the last one of the data.
     sheet: a workbook's sheet, by name or by number from 1.
     member: a file in an archive, or a data frame in an RData file.
@@ -79,6 +82,7 @@ def read_table(
             encoding=encoding,
             sep=sep,
             decimal=decimal,
+            names=None if names is None else as_texts(names),
             header_line=header_line,
             last_line=last_line,
             sheet=sheet,

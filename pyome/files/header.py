@@ -43,6 +43,19 @@ def needed_names(record: Record, options: TableOptions) -> int:
     return sum(is_name(name) and options.uses(name) for name in names) if options.uses else 0
 
 
+def split_header(
+    records: list[Record], options: TableOptions, word: str
+) -> tuple[Record, list[Record]]:
+    """Return the header and the records of data below it."""
+    if options.names is not None and options.header_line is None and records:
+        header, body = Record(records[0].line - 1, []), records
+    else:
+        position = find_header(records, options, word)
+        header = records[position]
+        body = without_descriptions(header, records[position + 1 :])
+    return header if options.names is None else Record(header.line, list(options.names)), body
+
+
 def find_header(records: list[Record], options: TableOptions, word: str) -> int:
     """The position of the header among records that are not blank. `word` is "line" or "row"."""
     if not records:

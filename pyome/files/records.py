@@ -11,12 +11,11 @@ from pyome.errors import DataError
 from pyome.files.cell_text import kind_of
 from pyome.files.header import (
     Record,
-    find_header,
     is_blank,
     is_name,
     names_of,
     needed_names,
-    without_descriptions,
+    split_header,
 )
 from pyome.files.table_options import TableOptions
 
@@ -69,11 +68,9 @@ def find_layout(lines: Sequence[str], options: TableOptions) -> Layout:
         raise DataError(
             f"--header-line names line {options.header_line}, past the end of the data."
         )
-    position = find_header(records, options, "line")
-    header = records[position]
-    head = without_descriptions(header, records[position + 1 :])
+    header, head = split_header(records, options, "line")
     names = names_of(header.cells)
-    if _has_row_names(lines[header.line - 1], len(names), head, separator):
+    if not options.names and _has_row_names(lines[header.line - 1], len(names), head, separator):
         names = ["", *names]
     return Layout(separator, header, names, head)
 
@@ -136,6 +133,8 @@ def _fit(lines: Sequence[str], separator: str, options: TableOptions) -> tuple[b
     widths = Counter(len(record.cells) for record in records if len(record.cells) > 1)
     if 2 * widths.total() < len(records) and not (widths and len(records[-1].cells) > 1):
         return False, 0, 0
+    if options.names:
+        return len(options.names) in widths, 0, widths[len(options.names)]
     headers = [r for r in records if 2 * sum(map(is_name, r.cells)) >= len(r.cells) > 1]
     headers += [r for r in records[:1] if len(r.cells) > 1 and any(map(is_name, r.cells))]
     needed = max((needed_names(record, options) for record in headers), default=0)

@@ -11,7 +11,7 @@ MAX_UNPACKED_MB = 500
 
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _FLAG = re.compile(
-    r"--(encoding|sep|decimal|header-line|last-line|sheet|member|missing|labels|numbers"
+    r"--(encoding|sep|decimal|names|header-line|last-line|sheet|member|missing|labels|numbers"
     r"|max-unpacked)\b(?:[ =]('[^']*'|\d+|cp\d+))?"
 )
 
@@ -27,6 +27,7 @@ class TableOptions:
     encoding: str | None = None
     sep: str | None = None
     decimal: str | None = None
+    names: tuple[str, ...] | None = None
     header_line: int | None = None
     last_line: int | None = None
     sheet: str | int | None = None
@@ -47,6 +48,8 @@ class TableOptions:
         for flag, line in ("--header-line", self.header_line), ("--last-line", self.last_line):
             if line is not None and not (isinstance(line, Integral) and line >= 1):
                 raise ArgumentError(f"{flag} counts from 1, so it cannot be {line!r}.")
+        if self.names is not None and not any(self.names):
+            raise ArgumentError("--names needs the name of at least one column.")
         if self.last_line and self.last_line <= (self.header_line or 0):
             raise ArgumentError("--last-line must be greater than --header-line.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):

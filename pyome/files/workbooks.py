@@ -12,12 +12,11 @@ from pyome.files.assembly import build_frame
 from pyome.files.column_types import LARGEST_EXACT
 from pyome.files.header import (
     Record,
-    find_header,
     is_blank,
     is_filled,
     is_name,
     names_of,
-    without_descriptions,
+    split_header,
     without_notes,
 )
 from pyome.files.raw_columns import Column
@@ -42,10 +41,9 @@ def read_workbook(content: bytes, options: TableOptions) -> pd.DataFrame:
         sheet = _choose_sheet(book, xlsx, visible, options.sheet)
         special = xlsx.special_cells(sheet.name) if xlsx else []
         records = _records(sheet, special, options.last_line)
-    position = find_header(records, options, "row")
-    header = records[position]
+    header, body = split_header(records, options, "row")
     names = names_of(header.cells)
-    body = without_notes(without_descriptions(header, records[position + 1 :]), len(names))
+    body = without_notes(body, len(names))
     if xlsx:
         below = [c for c in special if header.line < c.row <= (options.last_line or c.row)]
         _check_formulas([cell for cell in below if cell.is_formula], xlsx, names, options)
