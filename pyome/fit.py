@@ -70,21 +70,28 @@ class Fit(Exports):
         at: Any = None,
         alpha: float = 0.05,
         ax: Any = None,
+        method: str = "constrained",
     ) -> Any:
         """`effects`, with the observed means and any levels that were pooled. Returns the axes."""
         from pyome.reporting.plots.effect import plot_effect
 
-        return plot_effect(find_effects(self, column, by, at, alpha), alpha, ax)
+        return plot_effect(find_effects(self, column, by, at, alpha, method), alpha, ax)
 
     def effects(
-        self, column: str, *, by: str | None = None, at: Any = None, alpha: float = 0.05
+        self,
+        column: str,
+        *,
+        by: str | None = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        method: str = "constrained",
     ) -> pd.DataFrame:
         """The fitted `mean` by level of a column or on a grid, averaged over the other columns.
 
         `lower` and `upper` keep their level under the constraints, and `free` is the mean without
         them. `by` splits the effect by a second column, and `at` picks the values.
         """
-        return find_effects(self, column, by, at, alpha).table
+        return find_effects(self, column, by, at, alpha, method).table
 
     def save(self, path: Any) -> None:
         """Write the fit, with the columns that its model uses, for `pyome.load`."""

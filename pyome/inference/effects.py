@@ -10,7 +10,7 @@ from scipy.special import expit
 from pyome._arrays import Floats
 from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import DataError
+from pyome.errors import DataError, check_choice
 from pyome.families.response import Inputs
 from pyome.fitting.estimate import Estimate
 from pyome.inference.constrained_intervals import Bias, constrained_ends
@@ -34,11 +34,14 @@ class Effects:
     constrained: bool
 
 
-def find_effects(fit: Results, column: str, by: str | None, at: Any, alpha: float) -> Effects:
+def find_effects(
+    fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
+) -> Effects:
     """Each interval is the delta method's for the free fit, made into a constrained one.
 
     That is done on the scale of the link, so an interval stays among the means that are possible.
     """
+    check_choice("method of interval", method, ("constrained",))
     estimate = fit._estimate
     regression = Regression.required(estimate.spec.likelihood, "An effect")
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
