@@ -55,10 +55,13 @@ class CovarianceChoice:
             raise DataError("Cluster-robust standard errors need at least two clusters.")
         return cls(kind, clusters)
 
+    @property
+    def cluster_count(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
     def inflation(self, count: int, df_resid: int) -> float:
         """The small-sample factor on the scores of `count` rows, apart from HC3's leverages."""
-        if self.clusters is not None:
-            groups = int(self.clusters.max()) + 1
+        if groups := self.cluster_count:
             return float(np.sqrt(groups / (groups - 1) * (count - 1) / df_resid))
         return float(np.sqrt(count / df_resid)) if self.kind == "HC1" else 1.0
 
@@ -84,6 +87,25 @@ class Covariance:
         if estimate.tuning is not None:
             used = estimate.tuning.effective_parameters - self.likelihood.spread_parameters
             self.df_resid = max(round(self.likelihood.nobs - used), 1)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F, or None if tests and intervals use z and χ²."""
+        if groups := self.choice.cluster_count:
+            return groups - 1
+        return self.df_resid if self.likelihood.has_dispersion else None
+
+    def notes(self) -> list[str]:
+        """What a summary says about the kind of standard errors."""
+        if self.choice.kind == "nonrobust":
+            return []
+        note = f"Standard errors are robust ({self.choice.kind})."
+        if groups := self.choice.cluster_count:
+            note += (
+                f" With {groups:,} clusters, tests and intervals use t on {groups - 1:,}"
+                f" degree{'s' * (groups > 2)} of freedom."
+            )
+        return [note]
 
     @cached_property
     def scale(self) -> float:

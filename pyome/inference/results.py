@@ -40,8 +40,8 @@ class Results(SolvedValues):
         self.certificate, self.solver = certificate, solver
         self.method, self.cov_type = estimate.method.name, covariance.kind
         self.nobs = self._likelihood.nobs
-        #: Whether tests and intervals use Student's t, because a dispersion was estimated.
-        self.use_t = self._likelihood.has_dispersion
+        #: Whether tests and intervals use Student's t, as they do with a dispersion or clusters.
+        self.use_t = self._likelihood.has_dispersion or covariance.clusters is not None
 
     def __repr__(self) -> str:
         return f"<Fit of {self._likelihood.title}, {self.method}>\n{self.params.to_string()}"
@@ -79,11 +79,12 @@ class Results(SolvedValues):
     @property
     def aic(self) -> float:
         """−2·llf + 2k, where k counts the free parameters and any dispersion."""
-        return -2 * self.llf + 2 * (self._covariance.free_parameters + self.use_t)
+        size = self._covariance.free_parameters + self._likelihood.has_dispersion
+        return -2 * self.llf + 2 * size
 
     @property
     def bic(self) -> float:
-        size = self._covariance.free_parameters + self.use_t
+        size = self._covariance.free_parameters + self._likelihood.has_dispersion
         return -2 * self.llf + float(np.log(self._likelihood.sample_size())) * size
 
     def cov_params(self) -> pd.DataFrame:

@@ -50,7 +50,7 @@ class TTest:
         return pd.concat([pd.DataFrame(columns), self.conf_int(alpha)], axis=1)
 
     def __repr__(self) -> str:
-        letter = "t" if self._covariance.likelihood.has_dispersion else "z"
+        letter = "z" if self._covariance.df is None else "t"
         rows = [
             [label, number(effect), number(sd), number(t, 3), p_value(p), *map(number, ends)]
             for label, effect, sd, t, p, *ends in self.summary_frame().itertuples()
@@ -118,10 +118,10 @@ def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> Jo
             " without the constraints."
         )
     along = (rows.slack(estimate.theta)[kept] / errors[kept]) @ axes / sizes
-    use_f = likelihood.has_dispersion if use_f is None else use_f
-    return JointTest.of(
-        "Wald test", along @ along, len(kept), covariance.df_resid if use_f else None
-    )
+    df = covariance.df
+    if use_f is not None:
+        df = (df or covariance.df_resid) if use_f else None
+    return JointTest.of("Wald test", along @ along, len(kept), df)
 
 
 def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints, Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Wald's intervals and p-values: by Student's t if a dispersion was estimated, and else by z."""
+"""Wald's intervals and p-values: by Student's t with a dispersion or clusters, and else by z."""
 
 import numpy as np
 from scipy import special
@@ -12,14 +12,14 @@ def quantile(covariance: Covariance, alpha: float) -> float:
     """How many standard errors each side of an estimate hold 1 − alpha."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    if covariance.likelihood.has_dispersion:
-        return -float(special.stdtrit(covariance.df_resid, alpha / 2))
+    if covariance.df is not None:
+        return -float(special.stdtrit(covariance.df, alpha / 2))
     return -float(special.ndtri(alpha / 2))
 
 
 def two_tails(covariance: Covariance, ratios: Floats) -> Floats:
-    if covariance.likelihood.has_dispersion:
-        return 2 * special.stdtr(covariance.df_resid, -abs(ratios))
+    if covariance.df is not None:
+        return 2 * special.stdtr(covariance.df, -abs(ratios))
     return 2 * special.ndtr(-abs(ratios))
 
 

@@ -161,9 +161,7 @@ def notes(fit: Results) -> list[str]:
             f"The score row was changed or deactivated for {names}. That is no maximum-likelihood"
             " estimate, and standard errors treat it as fixed."
         )
-    if fit.cov_type != "nonrobust":
-        found.append(f"Standard errors are robust ({fit.cov_type}).")
-        found += fit._lone_row_notes
+    found += fit._covariance.notes() + fit._lone_row_notes
     if fit.solver.recovered:
         found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
     return found

@@ -8,11 +8,26 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 from samples import load
+from scipy import stats
 
 import pyome
 
 FOLDER = Path(__file__).parent / "released_pickles"
 REPORTED = json.loads((FOLDER / "reported.json").read_text())
+
+
+def correct_for_few_clusters(then, df):
+    """That release took its p-values and limits from z, however few the clusters were."""
+    record, cut = then["json"], stats.t.ppf(0.975, df)
+    for name, value in record["params"].items():
+        record["pvalues"][name] = 2 * stats.t.sf(abs(record["tvalues"][name]), df)
+        half = cut * record["bse"][name]
+        record["conf_int"][name] = {"lower": value - half, "upper": value + half}
+    for row in then["predicted"]:
+        row[2:] = [row[1] * (end / row[1]) ** (cut / stats.norm.ppf(0.975)) for end in row[2:]]
+
+
+correct_for_few_clusters(REPORTED["clustered"], df=17)
 
 
 def assert_holds(found, stored, place=""):
