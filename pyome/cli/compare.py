@@ -5,6 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from pyome._progress import counted
+from pyome._writing import write_figure
 from pyome.cli import model_flags
 from pyome.errors import ArgumentError, SolverError, check_choice
 
@@ -121,4 +122,4 @@ def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
     if arguments.plot is not None:
         costs = {"time": "seconds", "evaluations": "evaluations"}
         ratios = {label: suite.ratios(results, column) for label, column in costs.items()}
-        comparison_plots.profiles(ratios).savefig(arguments.plot)
+        write_figure(comparison_plots.profiles(ratios), arguments.plot)

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
+from pyome._writing import write_file
 from pyome.cli import model_flags
 from pyome.errors import ArgumentError
 
@@ -35,7 +36,7 @@ def run(arguments: Namespace) -> None:
     )
     explanation = fit.explain(arguments.show)
     if page:
-        page.write_text(explanation.html(), encoding="utf-8")
+        write_file(page, explanation.html())
         print(f"Wrote {page}")
     else:
         print(explanation.latex() if arguments.latex else explanation)

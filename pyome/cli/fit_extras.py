@@ -4,6 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
+from pyome._writing import write_figure
 from pyome.cli.model_flags import build_model
 from pyome.errors import ArgumentError
 
@@ -84,7 +85,7 @@ def _write_plot(fit: "Fit", arguments: Namespace) -> None:
 
     pyplot.switch_backend("agg")  # A file needs no screen.
     figure = fit.plot_effect(arguments.effects, by=arguments.by).figure
-    figure.savefig(arguments.plot, dpi=RESOLUTION)
+    write_figure(figure, arguments.plot, dpi=RESOLUTION)
     pyplot.close(figure)
 
 

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
+from pyome._writing import write_file
 from pyome.cli.destinations import check_output
 from pyome.cli.table_flags import add_table_flags
 from pyome.errors import ArgumentError, DataWarning, warn
@@ -56,7 +57,6 @@ def run(arguments: Namespace) -> None:
     from pyome.data.table import Table
     from pyome.likelihoods.regression import Regression
     from pyome.models.loading import load
-    from pyome.reporting.coefficient_table import written
     from pyome.reporting.safe_text import as_csv
 
     check_output("--output", arguments.output, arguments.fit, arguments.file)
@@ -76,7 +76,7 @@ def run(arguments: Namespace) -> None:
     if arguments.output is None:
         sys.stdout.write(text)
     else:
-        written(text, arguments.output)
+        write_file(arguments.output, text)
 
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":

@@ -1,13 +1,12 @@
 """The coefficient table, for other programs and for papers."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pyome._report import Table, number
-from pyome.errors import ArgumentError, ConstraintWarning, DataError, warn
+from pyome._writing import write_file
+from pyome.errors import ConstraintWarning, warn
 from pyome.inference.statsmodels_members import Habits
 from pyome.reporting.summary import coefficient_rows
 
@@ -74,12 +73,6 @@ _USE_CONSTRAINED = ' For valid intervals use interval="constrained", or --interv
 
 
 def written(text: str, path: Any) -> str:
-    if path is None:
-        return text
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentError(f"The first argument is the path of a file to write, not {path!r}.")
-    try:
-        Path(path).expanduser().write_text(text, encoding="utf-8", newline="")
-    except OSError as error:
-        raise DataError(f"Cannot write {path}: {error.strerror}.") from error
+    if path is not None:
+        write_file(path, text)
     return text

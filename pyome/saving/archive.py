@@ -1,7 +1,7 @@
 """The file: a zip archive of one JSON record, whose arrays are .npy members. Nothing is pickled."""
 
+import io
 import json
-import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from pyome._drafts import draft_in
 from pyome._version import __version__
+from pyome._writing import write_file
 from pyome.errors import DataError
 
 FORMAT, FORMAT_VERSION = "pyome fit", 1
@@ -29,14 +29,8 @@ UNREADABLE = (
 
 def write(path: Path, record: dict[str, Any]) -> None:
     """The old file stays whole until the new one is complete and on the disk."""
-    target = path.resolve()
-    try:
-        with draft_in(target.parent, lambda file: _write_zip(file, record)) as draft:
-            if target.is_file():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise DataError(f"Cannot save the fit as {path}: {error.strerror or error}.") from error
+    _write_zip(buffer := io.BytesIO(), record)
+    write_file(path, buffer.getvalue(), "save the fit as")
 
 
 def _write_zip(file: IO[bytes], record: dict[str, Any]) -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 import pyomo.core as pyo
 
 from pyome._progress import counted, now_at, working
+from pyome._writing import write_figure
 from pyome.errors import ArgumentError, InfeasibleError, PyomeError, SolverError, check_choice
 from pyome.fitting.outcome import Attempt
 from pyome.fitting.steps import STARTS, attempt
@@ -99,7 +100,7 @@ def compare_solvers(
         ran = [choice for choice in ran if KILLED not in table.note[choice.name]]
         table.attrs["history"] = [step for choice in ran for step in contest.history(choice)]
     if plot is not None:
-        comparison_plots.convergence(table).savefig(plot)
+        write_figure(comparison_plots.convergence(table), plot)
     return table
 
 

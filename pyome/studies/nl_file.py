@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyome._report import printable
+from pyome._writing import write_file
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
@@ -57,8 +58,8 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
 def _write(model: Any, path: Path) -> None:
     text = StringIO()
     written = NLWriter().write(model, text, linear_presolve=False, scale_model=False)
-    path.write_text(text.getvalue(), "utf-8", newline="\n")
+    write_file(path, text.getvalue())
     rows = [*written.constraints, *written.objectives]
     for suffix, parts in ((".col", written.variables), (".row", rows)):
         names = "".join(printable(part.name) + "\n" for part in parts)
-        path.with_suffix(suffix).write_text(names, "utf-8", newline="\n")
+        write_file(path.with_suffix(suffix), names)

@@ -10,14 +10,13 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyome._drafts import UNFINISHED, draft_in
 from pyome._version import __version__
+from pyome._writing import TEMPORARY_PREFIX, naming_the_file, temporary_file, write_file
 from pyome.errors import ArgumentError, DataError
 from pyome.studies.simulation.cells import Cell, cell_name
 from pyome.studies.simulation.estimators import AUTO, Fits
@@ -39,7 +38,7 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise ArgumentError(f"{self.path} is a file. Name a folder for the study.")
         self.path.mkdir(parents=True, exist_ok=True)
-        if all(entry.name.startswith(UNFINISHED) for entry in self.path.iterdir()):
+        if all(entry.name.startswith(TEMPORARY_PREFIX) for entry in self.path.iterdir()):
             self._create_manifest(settings)
         stored = self._settings()
         if stored.get("add") != settings.get("add"):
@@ -64,14 +63,14 @@ class Folder:
         version = 2 if "add" in settings else 1
         head = {"format": FORMAT, "format_version": version, "pyome": __version__}
         text = json.dumps(head | {"settings": settings}, indent=2) + "\n"
-        with self._draft(text.encode()) as draft:
+        with naming_the_file(self._manifest), temporary_file(self.path, text.encode()) as new:
             try:
                 # Unlike a rename, a link fails if another run got there first.
-                os.link(draft, self._manifest)
+                os.link(new, self._manifest)
             except OSError:
                 # Some file systems have no links.
                 if not self._manifest.exists():
-                    draft.replace(self._manifest)
+                    new.replace(self._manifest)
 
     def _settings(self) -> dict[str, Any]:
         try:
@@ -117,16 +116,12 @@ class Folder:
         return Fits(*(np.concatenate(parts)[cell.distinct_index] for parts in fields))
 
     def write(self, path: Path, content: bytes) -> None:
-        with self._draft(content) as draft:
-            draft.replace(path)
+        write_file(path, content)
 
     def _save(self, path: Path, arrays: Mapping[str, Any]) -> None:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
         self.write(path, buffer.getvalue())
-
-    def _draft(self, content: bytes) -> AbstractContextManager[Path]:
-        return draft_in(self.path, lambda file: file.write(content))
 
 
 def _load(path: Path, names: Sequence[str]) -> list[Any]:
