@@ -11,9 +11,9 @@ from pyome._arrays import Floats, Indices
 from pyome.constraints.curves import Polygon, find_curve
 from pyome.data.design import Design
 from pyome.data.predictors import (
+    all_columns_at,
     cells,
     ignoring_others,
-    matrix_at,
     predictors,
     recipe_of,
     value_in_rows,
@@ -48,7 +48,10 @@ def polygon_axis(name: str, polygon: Polygon) -> Axis:
 
 
 def rows_along(design: Design, variables: Sequence[str], axis: Axis) -> tuple[list[str], Floats]:
-    """Each setting in words, and what the variables add to a row: by setting, label and column."""
+    """Each setting in words, and what the variables add to a row: by setting, label and column.
+
+    The columns include any that the fit dropped as aliased.
+    """
     others = _partners(design, variables, set(axis.values))
     axes = [*(_axis(design, *group) for group in _sharing_columns(design, others)), axis]
     sizes = [each.size for each in axes]
@@ -64,7 +67,8 @@ def rows_along(design: Design, variables: Sequence[str], axis: Axis) -> tuple[li
         for name, values in each.values.items()
     }
     usable = ignoring_others(design, {*variables, *others})
-    table = matrix_at(usable, np.zeros(prod(sizes), np.intp), changes).dense().reshape(*sizes, -1)
+    table = all_columns_at(usable, np.zeros(prod(sizes), np.intp), changes).dense()
+    table = table.reshape(*sizes, -1)
     moving = np.ptp(table, axis=-2).reshape(-1, table.shape[-1]).any(axis=0)
     # A curve matters only up to a constant, which could drown its digits.
     table = table * moving if axis.weights is None else table - table[..., :1, :]

@@ -51,12 +51,13 @@ class ShapeRows(NamedTuple):
 def shape_rows(shape: Shape, subjects: Subjects) -> ShapeRows:
     prefix = subjects.prefixes[shape.predictor]
     if isinstance(shape.subject, Levels):
-        settings, effects = shape.subject.effects
-        table, labels, note = *_of_levels(shape, shape.subject, effects, prefix), ""
+        settings, table, labels, note = _of_factor(shape, shape.subject, subjects)
     else:
         settings, table, labels, note = _of_number(shape, shape.subject, prefix)
-    labels = [where(label, setting) for setting in settings for label in labels]
-    matrix = subjects.in_theta(table.reshape(len(labels), table.shape[-1]), shape.predictor)
+        labels = [where(label, setting) for setting in settings for label in labels]
+        table = table.reshape(len(labels), table.shape[-1])
+    subjects.check_estimable(table, labels)
+    matrix = subjects.in_theta(table, shape.predictor)
     kept, equality = _distinct(matrix)
     if all(equality):
         wanted = "bend" if shape.kind in BENDS and not kept else "have this shape unless it is flat"
@@ -73,10 +74,43 @@ def where(label: str, setting: str) -> str:
     return f"{label} where {setting}" if setting else label
 
 
+def _of_factor(
+    shape: Shape, factor: Levels, subjects: Subjects
+) -> tuple[list[str], Floats, list[str], str]:
+    """The rows of every setting in turn. Within a setting, the shape passes over empty cells."""
+    settings, effects = factor.effects
+    order, prefix = list(shape.order or range(effects.shape[1])), subjects.prefixes[shape.predictor]
+    table, labels = _of_levels(shape, factor, effects, order, prefix)
+    parts, note = [(rows, labels) for rows in table], ""
+    if subjects.aliasing is not None and factor.meets_only_factors:
+        for k, at_levels in enumerate(effects):
+            groups = _comparable_levels(at_levels, order, subjects)
+            if len(groups) > 1:
+                usable = [group for group in groups if len(group) > 1 + (shape.kind in BENDS)]
+                found = [_of_levels(shape, factor, effects[[k]], g, prefix) for g in usable]
+                rows = np.vstack([table[k, :0], *(each[0][0] for each in found)])
+                parts[k] = rows, [label for each in found for label in each[1]]
+                note = " It passes over the empty cells of the interaction."
+        if not any(named for _, named in parts):
+            parts = [(rows, labels) for rows in table]
+    pairs = zip(settings, parts, strict=True)
+    labels = [where(label, setting) for setting, (_, named) in pairs for label in named]
+    return settings, np.vstack([rows for rows, _ in parts]), labels, note
+
+
+def _comparable_levels(effects: Floats, order: list[int], subjects: Subjects) -> list[list[int]]:
+    """The levels in groups, within each of which the data can estimate every difference."""
+    groups, left = [], np.array(order)
+    while len(left):
+        apart = subjects.inestimable(effects[left] - effects[left[0]])
+        groups.append(left[~apart].tolist())
+        left = left[apart]
+    return groups
+
+
 def _of_levels(
-    shape: Shape, factor: Levels, effects: Floats, prefix: str
+    shape: Shape, factor: Levels, effects: Floats, order: list[int], prefix: str
 ) -> tuple[Floats, list[str]]:
-    order = list(shape.order or range(effects.shape[1]))
     levels, name = factor.order.levels, prefix + shape.name
     if shape.kind in BENDS:
         spacing = _spacing(shape, [levels[k] for k in order])
@@ -86,7 +120,10 @@ def _of_levels(
         return SIGNS[shape.kind] * _steps(slopes), labels
     signs = np.full(len(order) - 1, SIGNS[shape.kind])
     if shape.peak is not None:
-        signs[order.index(int(shape.peak)) :] = -1
+        rank = list(shape.order or range(len(levels))).index
+        sides = np.sign([rank(int(shape.peak)) - rank(k) for k in order])
+        # Two levels on either side of an empty peak get the sign 0, and so are not compared.
+        signs = np.sign(sides[:-1] + sides[1:])
     labels = [
         f"{name}[{levels[a]}] {'<=' if sign > 0 else '>='} {name}[{levels[b]}]"
         for sign, (a, b) in zip(signs, pairwise(order), strict=True)

@@ -1,12 +1,12 @@
 """What a shape or a level can be of: the model's factors, and its numeric columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._arrays import Floats, Mask
 from pyome.constraints.settings import columns_of, example_axis, rows_along
 from pyome.data.design import Design, Factor
 from pyome.data.level_order import LevelOrder, find_order
@@ -42,6 +42,14 @@ class Levels:
             raise ConstraintError(f"{self.term} is part of an interaction. Write it out by name.")
         return self.design
 
+    @property
+    def meets_only_factors(self) -> bool:
+        """Whether all the variables that it interacts with are factors."""
+        recipe = recipe_of(self._design)
+        own = [self.term] if self.column is None else self.column.variables
+        terms = (term for term in recipe.formula.terms if set(own).intersection(term))
+        return all(name in recipe.levels for term in terms for name in term)
+
     @cached_property
     def effects(self) -> tuple[list[str], Floats]:
         """The settings of other variables, and the design's rows by setting and level."""
@@ -67,6 +75,7 @@ class Subjects:
         layout: Layout | None = None,
     ) -> None:
         self.design, self.layout = design, layout
+        self.aliasing = None if design is None else design.aliasing
         columns = {} if design is None else predictors(design)
         held = {name: factor.column for name, factor in factors.items()}
         if design is not None and design.table is not None:
@@ -98,5 +107,22 @@ class Subjects:
             return []
         return list(self.layout.response.mean_names)
 
+    def inestimable(self, rows: Floats) -> Mask:
+        """Which contrasts of the design's rows rest on a column that was dropped as aliased."""
+        if self.aliasing is None or rows.shape[1] != len(self.aliasing.names):
+            return np.zeros(len(rows), bool)
+        return self.aliasing.inestimable_contrasts(rows)
+
+    def check_estimable(self, rows: Floats, labels: Sequence[str]) -> None:
+        if self.aliasing is not None and (unknown := self.inestimable(rows)).any():
+            raise ConstraintError(
+                f"The data cannot estimate what is constrained in {labels[unknown.argmax()]}."
+                f" {self.aliasing.reason} Constrain the remaining parameters by name, or fit the"
+                " model without the interaction."
+            )
+
     def in_theta(self, rows: Floats, predictor: int) -> Floats:
+        """Rows of the design's columns, with or without the aliased ones, as functions of θ."""
+        if self.aliasing is not None and rows.shape[1] == len(self.aliasing.names):
+            rows = rows[:, self.aliasing.kept]
         return rows if self.layout is None else self.layout.in_theta(rows, predictor)

@@ -107,7 +107,9 @@ class _Table:
         with _pointing_at(reader, place):
             settings = self._settings(sums)
         for k, setting in enumerate(settings):
-            table, label = np.array([self._row(each, k) for each in sums]), where(stated, setting)
+            label = where(stated, setting)
+            with _pointing_at(reader, place):
+                table = np.array([self._row(each, k, label) for each in sums])
             if not table[:, :CONSTANT].any() and (len(settings) == 1 or not table.any()):
                 continue
             if len(sizes):
@@ -138,8 +140,9 @@ class _Table:
             )
         return varying[0].effects[0] if varying else [""]
 
-    def _row(self, terms: Sum, setting: int) -> Floats:
+    def _row(self, terms: Sum, setting: int, label: str) -> Floats:
         row, size = np.zeros((2, self.width))
+        contrasts: dict[tuple[int, int], Floats] = {}
         for key, value in terms.items():
             if isinstance(key, Level):
                 effects = key.factor.effects[1]
@@ -147,8 +150,12 @@ class _Table:
                 part = float(value) * self.subjects.in_theta(effect, key.predictor)[0]
                 row[:CONSTANT] += part
                 size[:CONSTANT] += abs(part)
+                group = key.predictor, effect.size
+                contrasts[group] = contrasts.get(group, 0.0) + float(value) * effect
             else:
                 row[key] += float(value)
+        for contrast in contrasts.values():
+            self.subjects.check_estimable(contrast, [label])
         return np.where(abs(row) > _CANCELLED * size, row, 0.0)
 
 

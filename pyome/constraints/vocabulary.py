@@ -104,7 +104,13 @@ class Vocabulary:
         return text
 
     def why_not_a_parameter(self, text: str, start: int) -> str:
-        word = word_at(text, start)
+        word, aliasing = word_at(text, start), self.subjects.aliasing
+        prefixes, dropped = self.subjects.prefixes, aliasing.dropped if aliasing else []
+        if aliasing and _parts(word) in {_parts(a + b) for a in prefixes for b in dropped}:
+            return (
+                f"{word!r} has no coefficient to constrain. {aliasing.reason} The parameters are:"
+                f" {_listed(self.names)}."
+            )
         if problem := self._misused_factor(text, start):
             return problem
         if word.casefold() in ("inf", "infinity", "nan", "∞"):

@@ -8,7 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats, Mask
+from pyome._arrays import Floats, Indices, Mask
+from pyome.data.aliasing import Aliasing
 from pyome.data.columns import as_vector, read_labels, read_numbers
 from pyome.data.extras import RowLabels, checked_extras, missing_extras, per_row, read_extras
 from pyome.data.level_order import Declaration, LevelOrder, find_order
@@ -17,7 +18,10 @@ from pyome.data.model_call import ModelCall
 from pyome.data.response_levels import ResponseLevels
 from pyome.data.rows import Rows
 from pyome.data.table import Table
-from pyome.errors import DataError
+from pyome.errors import DataError, DataWarning, warn
+
+#: A row that is computed again differs by less than this share of its size, which is rounding.
+SAME_ROW = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,8 @@ class NewRows:
     offset: Floats | None
     index: pd.Index
     complete: Mask
+    #: X with the columns that the fit dropped as aliased.
+    with_aliased: DesignMatrix | None = None
 
 
 class Predictors(Protocol):
@@ -100,6 +106,10 @@ class Design:
     call: ModelCall | None = None
     #: The part of `offset` that the formula's offset() terms make.
     formula_offset: Floats | None = None
+    #: For each column of a formula's X, the variables of its term. The intercept has none.
+    column_terms: tuple[tuple[str, ...], ...] = ()
+    #: Given if X lacks some of the formula's columns, since they were aliased.
+    aliasing: Aliasing | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -147,6 +157,26 @@ class Design:
         self.rows.check_finite(values, what)
         return replace(self, y=values, event=None)
 
+    def own_rows(self) -> NewRows:
+        """The design's rows, for prediction. One that has no weight may not be estimable."""
+        if self.aliasing is None or self.aliasing.left_out is None:
+            return NewRows(self.X, self.offset, self.index, np.ones(len(self.y), bool))
+        known = ~self.aliasing.left_out
+        offset = None if self.offset is None else self.offset[known]
+        return NewRows(self.X.rows(known), offset, self.index, known)
+
+    def estimable(self, X: DesignMatrix, rows: Rows, strata: Indices | None = None) -> DesignMatrix:
+        """Rows of all the formula's columns, cut down to the design's. Each must be estimable."""
+        if self.aliasing is None:
+            return X
+        if (unknown := self.aliasing.inestimable(X, strata)).any():
+            raise DataError(
+                f"The prediction for {rows.first(unknown)} cannot be estimated: the fitted data"
+                f" have no row with its combination of values. {self.aliasing.reason} Leave out"
+                " such rows, or fit the model without the interaction."
+            )
+        return X.columns(self.aliasing.kept)
+
     def new_rows(self, data: Any, offset: Any = None, exposure: Any = None) -> NewRows:
         """The design's columns for new data, with the levels and transforms of the fit."""
         new = self.recipe.read(data)
@@ -165,10 +195,42 @@ class Design:
             ),
         )
         missing = np.logical_or.reduce([new.missing, *missing_extras(extras).values()])
-        rows = new.rows.without(missing)
-        X = new.matrix(rows) if len(rows) else DenseMatrix(np.empty((0, len(self.names))))
-        checked = checked_extras(extras, rows, new.offset(rows) if len(rows) else None)
-        return NewRows(X, checked.get("offset"), rows.labels, ~missing)
+
+        def rows_without(left_out: Mask) -> NewRows:
+            rows = new.rows.without(left_out)
+            if not len(rows):
+                empty = DenseMatrix(np.empty((0, len(self.names))))
+                return NewRows(
+                    empty, checked_extras(extras, rows).get("offset"), rows.labels, ~left_out
+                )
+            X, checked = new.matrix(rows), checked_extras(extras, rows, new.offset(rows))
+            return NewRows(
+                self.estimable(X, rows), checked.get("offset"), rows.labels, ~left_out, X
+            )
+
+        try:
+            return rows_without(missing)
+        except DataError as error:
+            # A row that the fit dropped may lie beyond a spline's range, or have an unseen level.
+            if not self.dropped or len(new.rows) != len(self.rows.labels):
+                raise
+            dropped = np.ones(len(missing), bool)
+            dropped[self.rows.kept] = False
+            found = rows_without(missing | dropped)
+            if len(found.X) != len(self.X) or not _same_rows(found.X, self.X):
+                raise
+            warn(
+                f"The rows that the fit dropped for missing values ({self.dropped:,}) are given no"
+                f" prediction, since not all of them can have one. {error}",
+                DataWarning,
+            )
+            return found
+
+
+def _same_rows(first: DesignMatrix, second: DesignMatrix) -> bool:
+    weights = np.sqrt(np.arange(2, first.shape[1] + 2))
+    apart = abs(first.times(weights) - second.times(weights))
+    return bool((apart <= SAME_ROW * second.absolute_times(weights)).all())
 
 
 def _as_fitted(role: str, given: Any, fitted: bool, column: str | None, table: Table | None) -> Any:

@@ -48,7 +48,17 @@ def check_terms(
         count = _count_columns(terms, sizes, levels)
     causes = [f"{name!r} has {levels[name]:,} levels" for name in widest if name in levels]
     cause = f" In the term {':'.join(widest)}, {' and '.join(causes)}." if causes else ""
+    # The columns of empty cells are dropped later, so a table with one row to a cell may have more.
+    crossed = (any(_has_cells(values[name]) for name in term) for term in terms if len(term) > 1)
+    if rows < count <= MAX_PARAMETERS and any(crossed):
+        main = _count_columns([term for term in terms if len(term) < 2], sizes, levels)
+        rows = max(rows, count) if main <= rows else rows
     check_size(rows, count, cause and f"{cause} Leave out a column of IDs, or merge levels.")
+
+
+def _has_cells(value: Value) -> bool:
+    """Whether it is a factor, or a number with two values, such as a dummy."""
+    return isinstance(value, Categorical) or len(pd.unique(value.columns[0])) == 2
 
 
 def encode(

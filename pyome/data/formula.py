@@ -99,6 +99,7 @@ def design_from_formula(
         exposure_column=exposure if isinstance(exposure, str) else None,
         levels=levels,
         check_rank=check_rank,
+        column_terms=tuple(t for t, span in zip(parsed.terms, spans, strict=True) for _ in span),
         **checked,
     )
 

@@ -143,7 +143,32 @@ def cells(design: Design, column: str, rows: Indices) -> Any:
 
 
 def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> DesignMatrix:
-    """These rows of X, had each column in `changes` held the given value, or one for each row."""
+    """These rows of X, had each column in `changes` held the given value, or one for each row.
+
+    It is an error if the linear predictor of such a row cannot be estimated.
+    """
+    X, aliasing = all_columns_at(design, rows, changes), design.aliasing
+    if aliasing is None:
+        return X
+    unknown = aliasing.inestimable(X, None if aliasing.strata is None else aliasing.strata[rows])
+    if unknown.any():
+        i = int(unknown.argmax())
+        frame = _frame(design, rows, changes)
+        interacting = {name for term in design.column_terms if len(term) > 1 for name in term}
+        place = ", ".join(
+            f"{name} = {frame[name].iloc[i]}"
+            for name, column in predictors(design).items()
+            if interacting.intersection(column.variables)
+        )
+        raise DataError(
+            f"This needs the mean at {place}, which cannot be estimated. {aliasing.reason} Use"
+            " predict on the rows that you want, or fit the model without the interaction."
+        )
+    return X.columns(aliasing.kept)
+
+
+def all_columns_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> DesignMatrix:
+    """As `matrix_at`, but with any aliased columns, and whether or not the rows are estimable."""
     if design.table is None:
         table: Floats = design.X.rows(rows).dense().copy()
         for name, values in changes.items():

@@ -14,6 +14,7 @@ from pyome.data.columns import listing
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.predictors import (
     Predictor,
+    all_columns_at,
     ignoring_others,
     matrix_at,
     offset_change,
@@ -114,7 +115,8 @@ def _constraint_order(
     if not len(stated):
         return own
     design = ignoring_others(regression.design, set(found.variables))
-    X = matrix_at(design, 0 * own, {found.name: found.level_cells})
+    X = all_columns_at(design, 0 * own, {found.name: found.level_cells})
+    X = X if design.aliasing is None else X.columns(design.aliasing.kept)
     effects = regression.layout.in_theta(X.dense())
     effects -= effects.mean(axis=0)
     # A row that compares two levels is a sum of their effects, with two weights that are not 0.

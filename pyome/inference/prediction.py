@@ -23,7 +23,7 @@ def _rows(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
         raise ArgumentError("An offset for prediction goes with new data.")
     if exposure is not None:
         raise ArgumentError("An exposure for prediction goes with new data.")
-    return NewRows(design.X, design.offset, design.index, np.ones(len(design.y), bool))
+    return design.own_rows()
 
 
 def predict(
@@ -75,7 +75,7 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
         found = response.residuals(y, inputs, kind)
     if weights is not None and kind in ("pearson", "deviance", "anscombe"):
         found = np.where(weights > 0, found * np.sqrt(weights), 0.0)
-    return pd.Series(found, design.index, name=kind)
+    return pd.Series(np.where(design.own_rows().complete, found, np.nan), design.index, name=kind)
 
 
 def coefficients(estimate: Estimate) -> slice:

@@ -92,12 +92,16 @@ def _rows(cox: PartialLikelihood, data: Any, strata: Any, offset: Any) -> tuple[
     if data is None:
         if strata is not None or offset is not None:
             raise ArgumentError("Strata and an offset for survival curves go with new data.")
-        rows = NewRows(design.X, design.offset, design.index, np.ones(len(design.y), bool))
-        return rows, follow_up.stratum_codes(design)
+        rows = design.own_rows()
+        return rows, follow_up.stratum_codes(design)[rows.complete]
     rows = design.new_rows(data, offset)
     is_table = isinstance(data, pd.DataFrame | dict)
     given = Rows(rows.index, isinstance(data, pd.DataFrame)).without(~rows.complete)
-    return rows, follow_up.new_strata(design, strata, given, Table(data) if is_table else None)
+    codes = follow_up.new_strata(design, strata, given, Table(data) if is_table else None)
+    if design.aliasing is not None and rows.with_aliased is not None:
+        known = codes >= 0
+        design.estimable(rows.with_aliased.rows(known), Rows(given.index[known]), codes[known])
+    return rows, codes
 
 
 def _times(given: Any, of_events: Floats) -> Floats:

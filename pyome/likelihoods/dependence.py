@@ -1,24 +1,40 @@
-"""Designs with collinear columns, which `check_rank=False` lets through."""
+"""Designs with collinear columns.
+
+Those that an interaction's empty cells cause are dropped. `check_rank=False` keeps any.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from pyome._arrays import Floats, Indices
+from pyome._arrays import Floats, Indices, Mask
+from pyome.data.aliasing import Aliasing
 from pyome.data.design import Design
 from pyome.data.matrix import DesignMatrix
+from pyome.data.predictors import recipe_of, value_in_rows
+from pyome.data.row_differences import RowDifferences
 from pyome.errors import DataError
 from pyome.families.response import SeparationRows
 from pyome.likelihoods.basis import IDENTITY, Basis, LinearRows
-from pyome.likelihoods.conditioning import RANK_TOLERANCE, Columns, examine_columns
+from pyome.likelihoods.conditioning import (
+    RANK_TOLERANCE,
+    SLIGHT_SHARE,
+    Columns,
+    examine_columns,
+    upper_factor,
+)
 from pyome.likelihoods.qr_factor import upper_root
 from pyome.likelihoods.separation import Separation, find_separation
 from pyome.likelihoods.turned import turned
 
 #: A column with less than this share in a dependence has no part in it but by rounding.
 NO_SHARE = 1e-12
+#: The length given to a column of zeros, so that any other value in it is seen to be large.
+ZERO_LENGTH = 1e-100
 
 
 class Dependence(NamedTuple):
@@ -42,13 +58,10 @@ def examine_any_columns(
     if not (np.isfinite(norms).all() and norms.any()):
         raise DataError("The columns are all 0, or too large to square. Rescale them.")
     norms[norms == 0] = 1.0
-    kept = _independent_columns(triangle / norms)
+    kept, others, shares = _combinations(triangle / norms)
     if len(kept) == size:
         return examine_columns(X, weights, names), None
-    others = np.setdiff1d(np.arange(size), kept)
     found = examine_columns(X.columns(kept), weights, [names[j] for j in kept])
-    shares = np.linalg.lstsq((triangle / norms)[:, kept], (triangle / norms)[:, others])[0]
-    shares[abs(shares) < NO_SHARE] = 0.0
     free = np.eye(size)[:, others]
     free[kept] = -shares * norms[others] / norms[kept, None]
 
@@ -68,6 +81,96 @@ def examine_any_columns(
         basis = Basis(matrix, np.linalg.inv(matrix))
     columns = Columns(working, basis, mean, spread, None if found.constant is None else constant)
     return columns, Dependence(kept, free)
+
+
+class Comparisons(NamedTuple):
+    """The pairs of rows that a Cox model compares, each row's stratum, and a row in each."""
+
+    higher: Indices
+    lower: Indices
+    strata: Indices
+    examples: Indices
+
+
+def without_aliased(design: Design, comparisons: Comparisons | None = None) -> Design:
+    """The design without the columns that its interactions leave aliased, as R's `glm` drops them.
+
+    Of a set of dependent columns the last is dropped. A copy of other columns stays, for the rank
+    check to refuse. In a Cox model only the differences in its `comparisons` count.
+    """
+    X, terms = design.X, design.column_terms
+    weighted = np.ones(len(X), bool)
+    for factor in (design.weights, design.freq_weights, design.trials):
+        weighted &= True if factor is None else factor > 0
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(X.gram(weighted.astype(float)).diagonal())
+    if not (np.isfinite(norms).all() and norms.any()):
+        return design
+    norms = np.where(norms > 0, norms, ZERO_LENGTH)
+    if comparisons is None:
+        triangle = upper_root(X, weighted.astype(float))
+    else:
+        triangle = upper_root(RowDifferences(X, comparisons.higher, comparisons.lower))
+    kept, others, shares = _combinations(triangle / norms)
+    vectors = np.eye(len(norms))[:, others]
+    vectors[kept] = -shares
+    vectors /= abs(vectors).max(axis=0)
+    is_aliased = _are_aliased(design, others, abs(vectors) > SLIGHT_SHARE, bool(comparisons))
+    if not is_aliased.any():
+        return design
+    vectors, kept = vectors[:, is_aliased], np.setdiff1d(np.arange(len(norms)), others[is_aliased])
+    null_vectors, scales = (sparse.csc_array(v / norms[:, None]) for v in (vectors, vectors != 0))
+    aliasing = Aliasing(design.names, kept, null_vectors, scales)
+    if comparisons is not None:
+        aliasing = replace(
+            aliasing, strata=comparisons.strata, examples=X.rows(comparisons.examples)
+        )
+    left_out = aliasing.inestimable(X, aliasing.strata)
+    return replace(
+        design,
+        X=X.columns(kept),
+        names=tuple(design.names[j] for j in kept),
+        column_terms=tuple(terms[j] for j in kept),
+        factors={
+            name: replace(f, effects=f.effects[:, kept]) for name, f in design.factors.items()
+        },
+        aliasing=replace(aliasing, left_out=left_out if left_out.any() else None),
+    )
+
+
+def _are_aliased(design: Design, dependent: Indices, involved: Mask, is_cox: bool) -> Mask:
+    """Whether each dependence comes from the cells of interactions, and is not a mere copy.
+
+    It must lie among the variables of interactions, and its numeric variables must not be
+    collinear themselves. A main effect is aliased only by a Cox model's strata.
+    """
+    terms, factors = design.column_terms, recipe_of(design).levels
+    interacting = {name for term in terms if len(term) > 1 for name in term}
+
+    @cache
+    def are_independent(numbers: frozenset[str]) -> bool:
+        columns = [each for name in sorted(numbers) for each in value_in_rows(design, name).columns]
+        table = np.column_stack([np.ones(len(design.y)), *columns])
+        table /= np.linalg.norm(table, axis=0).clip(min=ZERO_LENGTH)
+        return len(_independent_columns(upper_factor(table))) == table.shape[1]
+
+    found = []
+    for j, columns in zip(dependent.tolist(), involved.T, strict=True):
+        names = {name for k in np.flatnonzero(columns).tolist() for name in terms[k]}
+        may_drop = len(terms[j]) > 1 or (is_cox and len(names) == 1)
+        numbers = frozenset(names - factors.keys())
+        found.append(may_drop and names <= interacting and are_independent(numbers))
+    return np.array(found, bool)
+
+
+def _combinations(unit_columns: Floats) -> tuple[Indices, Indices, Floats]:
+    """The independent columns, the others, and the coefficients that make each of the others."""
+    kept = _independent_columns(unit_columns)
+    others = np.setdiff1d(np.arange(unit_columns.shape[1]), kept)
+    shares = np.zeros((len(kept), len(others)))
+    if shares.size:
+        shares = np.linalg.lstsq(unit_columns[:, kept], unit_columns[:, others])[0]
+    return kept, others, np.where(abs(shares) < NO_SHARE, 0.0, shares)
 
 
 def separation_across(

@@ -16,7 +16,7 @@ from pyome.families.hazards import ProportionalHazards
 from pyome.families.maths import Maths
 from pyome.families.response import SeparationRows, fractional
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.dependence import examine_any_columns
+from pyome.likelihoods.dependence import Comparisons, examine_any_columns
 from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.partial_formulas import PartialFormulas
 from pyome.likelihoods.partial_rank import check_comparisons
@@ -217,6 +217,17 @@ def _monotone(separated: Mask) -> str:
         "the partial likelihood is monotone, because some combination of the predictors is at"
         " every event highest in the row that had it"
     )
+
+
+def comparisons(design: Design, response: ProportionalHazards) -> Comparisons:
+    """What decides which of a design's columns are aliased, in the design's own order of rows."""
+    order, sets = _sorted_risk_sets(design, response)
+    higher, lower, _ = sets.orderings()
+    strata = response.follow_up.stratum_codes(design)
+    examples = np.unique(strata, return_index=True)[1]
+    # The row with a stratum's longest time is in all its risk sets.
+    examples[sets.stratum[sets.opens]] = order[sets.opens]
+    return Comparisons(order[higher], order[lower], strata, examples)
 
 
 def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[Indices, RiskSets]:

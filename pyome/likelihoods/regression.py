@@ -213,6 +213,8 @@ class Regression(RowSums):
     def notes(self) -> list[str]:
         idle = len(self.design.y) - len(self.X)
         found = super().notes() + self.response.notes(self.design)
+        if self.design.aliasing is not None:
+            found.append(self.design.aliasing.note)
         return found + [f"Rows with no weight or no trials: {idle}."] * (idle > 0)
 
     def written(self, dispersion: float, shown: Sequence[int]) -> Written:

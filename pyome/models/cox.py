@@ -9,7 +9,8 @@ from pyome.data.follow_up import FollowUp
 from pyome.data.table import Table
 from pyome.errors import ArgumentError, DataError
 from pyome.families.hazards import ProportionalHazards
-from pyome.likelihoods.partial_likelihood import PartialLikelihood
+from pyome.likelihoods.dependence import without_aliased
+from pyome.likelihoods.partial_likelihood import PartialLikelihood, comparisons
 from pyome.models.model import Model
 
 _AS_IN_R = re.compile(r"(?<![\w.`])(Surv|strata|cluster)\(")
@@ -79,7 +80,7 @@ class Cox(Model):
         if isinstance(formula, str) and (call := _AS_IN_R.search(formula)):
             raise DataError(f"A formula has no {call[1]}(). {_INSTEAD[call[1]]}")
         follow_up, labels = FollowUp.given(event, strata, Table(data))
-        response, model = ProportionalHazards(follow_up, ties), cls.__new__(cls)
+        response = ProportionalHazards(follow_up, ties)
         design = design_from_formula(
             formula,
             data,
@@ -91,5 +92,8 @@ class Cox(Model):
             labels=labels,
             check_rank=check_rank,
         )
-        Model.__init__(model, PartialLikelihood(design, response))
-        return model
+        return cls._from_design(
+            design,
+            lambda kept: PartialLikelihood(kept, response),
+            lambda whole: without_aliased(whole, comparisons(whole, response)),
+        )

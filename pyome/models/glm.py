@@ -66,7 +66,7 @@ class GLM(Model):
         """`weights` and the arguments after it may name columns. A formula runs as Python code."""
         from pyome.data.formula import design_from_formula
 
-        chosen, model = _family(family, link, exposure), cls.__new__(cls)
+        chosen = _family(family, link, exposure)
         design = design_from_formula(
             formula,
             data,
@@ -79,8 +79,7 @@ class GLM(Model):
             exposure=exposure,
             check_rank=check_rank,
         )
-        Model.__init__(model, glm_likelihood(design, chosen))
-        return model
+        return cls._from_design(design, lambda kept: glm_likelihood(kept, chosen))
 
 
 def _family(family: str | Family, link: str | None, exposure: Any) -> Family:

@@ -61,9 +61,8 @@ class GME(Model):
         design = design_from_formula(
             formula, data, takes_offsets=True, offset=offset, check_rank=check_rank
         )
-        model = cls.__new__(cls)
-        Model.__init__(model, BoundedErrors(design, _errors(design, error_support, error_prior)))
-        return model
+        errors = _errors(design, error_support, error_prior)
+        return cls._from_design(design, lambda kept: BoundedErrors(kept, errors))
 
     def separation(self, constraints: Constraints = None) -> Separation:
         """There is none: a GME estimate lies within its supports."""

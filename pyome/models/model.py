@@ -1,12 +1,14 @@
 """What every model can do: compile, fit, and test for separation."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import pandas as pd
 
 from pyome._progress import working
 from pyome.constraints.reading import read_constraints
+from pyome.data.design import Design
+from pyome.errors import DataError, DataWarning, warn
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
 from pyome.fitting.plan import check_constraints, find_separation, working_rows
@@ -16,6 +18,7 @@ from pyome.formulation.restrictions import Restrictions
 from pyome.formulation.specification import Specification
 from pyome.inference.goric import goric_table
 from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.dependence import without_aliased
 from pyome.likelihoods.methods import METHODS
 from pyome.likelihoods.separation import Separation
 from pyome.models.remembering import RemembersItsCall
@@ -30,6 +33,28 @@ class Model(RemembersItsCall):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
+
+    @classmethod
+    def _from_design(
+        cls,
+        design: Design,
+        build: Callable[[Design], Likelihood],
+        reduce: Callable[[Design], Design] = without_aliased,
+    ) -> Self:
+        """The model of a formula's design, less any aliased columns of its interactions."""
+        model = cls.__new__(cls)
+        try:
+            Model.__init__(model, build(design))
+            return model
+        except DataError:
+            # Most designs have full rank, so aliased columns are sought only after a refusal.
+            interacts = any(len(term) > 1 for term in design.column_terms)
+            design = reduce(design) if interacts and design.check_rank else design
+            if design.aliasing is None:
+                raise
+        Model.__init__(model, build(design))
+        warn(design.aliasing.note, DataWarning)
+        return model
 
     @property
     def names(self) -> tuple[str, ...]:

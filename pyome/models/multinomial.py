@@ -33,9 +33,7 @@ class Multinomial(Model):
         design = design_from_formula(
             formula, data, levelled=True, weights=weights, check_rank=check_rank
         )
-        model = cls.__new__(cls)
-        Model.__init__(model, _likelihood(design))
-        return model
+        return cls._from_design(design, _likelihood)
 
 
 def _likelihood(design: Design) -> Regression:

@@ -32,7 +32,8 @@ class Ordinal(Model):
         if isinstance(y, str):
             raise ArgumentError("For a formula, use Ordinal.from_formula(formula, data).")
         design = levelled_from_arrays(y, X, weights=weights, offset=offset, check_rank=check_rank)
-        super().__init__(_likelihood(with_constant(design, "the cuts"), link))
+        design = in_rising_order(with_used_levels(with_constant(design, "the cuts")))
+        super().__init__(_likelihood(design, link))
 
     @classmethod
     def from_formula(
@@ -58,13 +59,11 @@ class Ordinal(Model):
             offset=offset,
             check_rank=check_rank,
         )
-        model = cls.__new__(cls)
-        Model.__init__(model, _likelihood(design, link))
-        return model
+        design = in_rising_order(with_used_levels(design))
+        return cls._from_design(design, lambda kept: _likelihood(kept, link))
 
 
 def _likelihood(design: Design, link: str) -> Regression:
     link = link_name(link)
     check_choice("link of an ordinal model", link, ORDINAL_LINKS)
-    design = in_rising_order(with_used_levels(design))
     return Regression(design, CumulativeLink(design, link))

@@ -1,4 +1,5 @@
 import tracemalloc
+from unittest.mock import patch
 
 import formulaic
 import numpy as np
@@ -75,8 +76,9 @@ def test_columns_are_counted_exactly_before_they_are_built(terms, intercept):
     width = formulaic.model_matrix(right, rows).shape[1]
     if width > 3:
         assert design(f"y ~ {right}", rows[:width]).X.shape == (width, width)
-        with pytest.raises(DataError, match=rf"more parameters \({width}\)"):
-            design(f"y ~ {right}", rows[: width - 1])
+        limit = patch("pyome.data.limits.MAX_PARAMETERS", width - 1)
+        with limit, pytest.raises(DataError, match=f"has {width} parameters"):
+            design(f"y ~ {right}", rows)
 
 
 @settings(max_examples=400)
