@@ -9,8 +9,8 @@ import pyome
 from pyome.fitting import scale
 from pyome.fitting import steps as attempts
 from pyome.fitting.plan import Planner
-from pyome.fitting.profile_scout import Scout
 from pyome.formulation.problem import Problem
+from pyome.inference.profile import Profile
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.regression import Regression
 from pyome.solvers.adapters import ipopt
@@ -26,7 +26,11 @@ PARTS = {
         (FirthScore, "_find_hat"),
         (FirthScore, "_adjustment_jacobian"),
     ],
-    "The pilot, start and scaling": [(Planner, "plan"), (attempts, "launch"), (Scout, "end")],
+    "The pilot, start and scaling": [
+        (Planner, "plan"),
+        (attempts, "launch"),
+        (Profile, "_newton_limit"),
+    ],
     "IPOPT and its callbacks": [(ipopt, "_solve")],
     "The certificate and the result": [
         (scale, "run_solver"),

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import pyome
+from pyome.inference.profile import Profile
 
 CUT = stats.chi2.ppf(0.95, 1)
 #: How far twice the drop at an end may be from CUT. SLSQP is no closer on separated data.
@@ -128,12 +129,19 @@ def draw(kind, seed):
 
 
 def faults(case):
-    """What is wrong with each end of the case's intervals, in words."""
+    """What is wrong with each end of the case's intervals, in words.
+
+    The ends at the usual critical value are checked. Calibration may only move them outwards.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = case.fit()
-        ends = fit.conf_int(method="profile").to_numpy() * case.units[:, None]
-        return list(_faults(case, fit.params.to_numpy() * case.units, ends))
+        calibrated = fit.conf_int(method="profile").to_numpy() * case.units[:, None]
+        ends = Profile(fit._estimate, fit._refits, 1.0).limits(np.sqrt(CUT), calibrate=False)
+        ends *= case.units[:, None]
+        found = list(_faults(case, fit.params.to_numpy() * case.units, ends))
+        shorter = ((calibrated - ends) * [-1, 1] < -1e-6).any(axis=1)
+        return found + [f"x{j} is shorter once calibrated" for j in np.flatnonzero(shorter)]
 
 
 def _faults(case, theta, ends):

@@ -13,15 +13,21 @@ ENDLESS = (2, 3)
 LEAST_UNIT = 1e-8
 
 
-def furthest_feasible(constraints: LinearConstraints, theta: Floats, j: int, side: int) -> float:
-    """The least θ_j for a `side` of −1, and the greatest for +1. `theta` is a feasible point."""
-    equal, column = constraints.equality, constraints.matrix[:, j]
-    if not np.where(equal, column != 0, side * column < 0).any():
+def furthest_feasible(
+    constraints: LinearConstraints, theta: Floats, j: int | Floats, side: int
+) -> float:
+    """The least θ_j for a `side` of −1, and the greatest for +1. `theta` is a feasible point.
+
+    If `j` is a vector c, the result is the least or greatest cᵀθ.
+    """
+    direction = j if isinstance(j, np.ndarray) else np.eye(1, len(theta), j)[0]
+    equal, slopes = constraints.equality, constraints.matrix @ direction
+    if not np.where(equal, slopes != 0, side * slopes < 0).any():
         return side * np.inf
     from scipy.optimize import linprog
 
     # The objective is scaled along with the rows, and constants of 1 come back as the factors.
-    table = np.vstack([constraints.matrix, np.eye(1, len(theta), j)])
+    table = np.vstack([constraints.matrix, direction])
     ones = np.ones(len(table))
     scaled = balanced(LinearConstraints(table, ones, ones == 0, ("",) * len(table)))
     rows, goal = scaled.matrix[:-1], scaled.matrix[-1]

@@ -1,30 +1,87 @@
-"""Profile-likelihood intervals, by solving with one parameter held at a time."""
+"""Profile-likelihood limits of a function ψ(θ), such as a coefficient or an averaged mean.
 
-from collections.abc import Callable, Mapping
+The profile deviance at a level L is D(L) = 2·(max ℓ − max{ℓ : ψ(θ) = L})/φ, where both maxima are
+within the fit's linear constraints. A limit is where the root √D reaches a critical value, or where
+the constraints allow ψ to go no further. The multiplier of ψ(θ) = L is the slope of D/2, so
+`_find_end` finds a limit by Newton's method (Venzon and Moolgavkar 1988).
+
+It takes the constrained maxima from an oracle, which is either damped Newton steps or the fit's
+solver. The steps find every limit, and the solver then solves again at that of a coefficient. For
+separated data the maxima lie at infinity, which no solver reaches, so the steps alone are used.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pyome._arrays import Floats
 from pyome._progress import counted
 from pyome.constraints.absolute import MOST_WRITTEN_OUT
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, warn
+from pyome.constraints.projection import project
+from pyome.errors import ArgumentError, DataError, DataWarning, PyomeError, SolverError, warn
+from pyome.fitting.ascent import Newton, ascend, walled_step, whitening
 from pyome.fitting.estimate import Estimate, Peak, Refits
-from pyome.fitting.profile_scout import Scout
-from pyome.likelihoods.basis import LinearRows
+from pyome.inference.profile_cut import RootDistribution, root_distribution
+from pyome.likelihoods.basis import Basis, LinearRows
+from pyome.likelihoods.dependence import separation_across
+from pyome.likelihoods.equations import Evaluation
+from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.separation import find_separation
 
-#: A profile has no end where doubling the distance would take it this share of the way there.
-FLAT = 1e-8
-#: An estimate within this share of its size from a limit is on that limit.
-ROUNDING = 1e-12
-#: A point this many nats above the estimate is on another peak.
+
+class Tolerances(NamedTuple):
+    #: A maximization stops when its Newton step is shorter than this many standard errors.
+    step: float
+    #: A search for a limit stops when the root is within this share of the critical value. One more
+    #: Newton step follows, which leaves an error of about the square.
+    root: float
+
+
+#: For a result, and for a point that only starts the solver or sets up a simulation.
+TIGHT, ROUGH = Tolerances(1e-4, 1e-4), Tolerances(0.02, 2e-3)
+MAX_ITERATIONS = 100
+#: Each trial level is at most this many times further from the estimate than the last.
+GROWTH = 4.0
+#: A profile has no limit where doubling the distance would add less than this to the deviance.
+FLAT = 1e-6
+#: Two levels are the same if they differ by this share of their distance from the estimate.
+SAME_LEVEL = 1e-9
+#: A point that violates a constraint by this share of the size of its terms is infeasible.
+INFEASIBLE = 1e-7
+#: This share of the estimate's information is added to each, which keeps Newton steps finite where
+#: fitted values saturate. It changes no maximum.
+RIDGE = 1e-9
+#: The searches of a separated fit start from a point with less deviance than this.
+START_DEVIANCE = 0.05
+#: The signed root is simulated at the profile's fit where it has this value, which is typical of
+#: the critical values that result. One point serves every alpha, so p-values agree with intervals.
+REFERENCE_ROOT = 2.5
+#: The Normal tail probability of a larger root underflows.
+LARGEST_ROOT = 39.0
+#: A nonlinear ψ has its Hessian taken, by differences this many standard errors long, if its
+#: tangents alone have not converged in this many steps.
+DIFFERENCE_STEP, TANGENT_STEPS = 1e-5, 3
+
+#: ℓ counts as quadratic, with one maximum, while no curvature has changed by more than this factor.
+QUADRATIC = 1.5
+#: Other local maxima differ in which rows saturate, so they are sought from multiples of a point,
+MULTIPLES = (0.0, 0.6, 1.5, 2.5)
+#: and from this many random points around it, in each of at most so many rounds.
+RANDOM_STARTS, ROUNDS = 8, 5
+#: Local maxima less than this many standard errors apart are taken to be one.
+SAME_MAXIMUM = 0.3
+#: A point whose ℓ exceeds the estimate's by this much belongs to another local maximum.
 HIGHER = 1e-3
-#: Within this share of the cut, one more Newton step leaves an error of about its square.
-ARRIVED = 1e-5
-#: A bracket this narrow, as a share of its distance, has closed on a jump or an edge.
-CLOSED = 1e-9
+#: An eigenvalue is negative beyond rounding if it is below 0 by this share of the largest.
+NEGATIVE = 1e-8
 
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
@@ -47,173 +104,612 @@ def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
     return estimate.constraints.tangent
 
 
-def profile_intervals(estimate: Estimate, refits: Refits, quantile: float, scale: float) -> Floats:
-    """The values of each θ_j at which √(2·(ℓ_max − ℓ_profile)) reaches `quantile`, at φ = `scale`.
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A smooth function ψ(θ) to be profiled."""
 
-    For separated data it is the plain likelihood that is profiled, from its supremum.
+    #: What an error message calls it.
+    name: str
+    #: Gives ψ(θ) and its gradient, in the user's coordinates.
+    evaluate: Callable[[Floats], tuple[float, Floats]]
+    is_linear: bool = False
+    #: The least and greatest values that have a meaning, such as 0 and 1 for a probability.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    @classmethod
+    def linear(
+        cls,
+        name: str,
+        row: Floats,
+        constant: float = 0.0,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> "Quantity":
+        """ψ(θ) = rowᵀθ + constant."""
+        return cls(name, lambda theta: (float(row @ theta + constant), row), True, bounds)
+
+
+class ProfilePoint(NamedTuple):
+    """The maximum of ℓ with ψ held at `level`, the deviance there, and its slope in the level."""
+
+    level: float
+    point: Floats
+    deviance: float
+    slope: float = 0.0
+    #: A point nearby and the quadratic model of ℓ there, from which the next maximum is predicted.
+    model: tuple[Floats, Evaluation] | None = None
+
+    @property
+    def root(self) -> float:
+        return float(np.sqrt(max(self.deviance, 0)))
+
+
+#: From a level and a profile point nearby, the profile point at that level or on the way to it.
+Oracle = Callable[[float, ProfilePoint], ProfilePoint]
+
+
+class _Search(NamedTuple):
+    """The search for one limit of one quantity."""
+
+    quantity: Quantity
+    #: −1 for the lower limit, and +1 for the upper.
+    side: int
+    #: A point that is inside the interval, and the standard error of ψ there.
+    origin: ProfilePoint
+    error: float
+    #: Whether the profile may level off below the critical value, without a test to say so.
+    may_be_flat: bool
+    #: From a feasible point, the furthest level that the constraints allow.
+    furthest: Callable[[Floats], float]
+
+
+def _find_end(
+    search: _Search,
+    oracle: Oracle,
+    cut: float,
+    tolerance: float,
+    guess: ProfilePoint | None = None,
+    stop: float | None = None,
+) -> ProfilePoint:
+    """The point where the root reaches `cut`, by Newton's method within a bracket.
+
+    The search ends early at the level `stop`, and where the constraints end it.
     """
-    if estimate.penalty and not estimate.separation:
-        raise ArgumentError(
-            'Profile intervals are for exact and Firth fits. Use method="wald" for a penalized one.'
-        )
-    constraints, equations = linear_constraints(estimate, "A profile"), estimate.spec.equations
-    if not scale > 0:
-        raise DataError("A profile needs a dispersion, and this fit leaves no residual variation.")
-    ends = np.empty((len(estimate.theta), 2))
-    with refits.holding(constraints) as solve, equations.one_thread(), np.errstate(all="ignore"):
-        profiles = _Profiles(estimate, refits, solve, quantile, scale)
-        for j, name in enumerate(counted("Profiling", equations.names)):
-            try:
-                ends[j] = profiles.end(j, -1), profiles.end(j, 1)
-            except SolverError as error:
-                raise SolverError(
-                    f"The profile of {name} could not be followed: {error}"
-                ) from error
-    if (scout := profiles.scout) and scout.excess > HIGHER:
-        warn(
-            "The likelihood has another peak, whose logarithm is higher than this fit's by at least"
-            f" {scout.excess:.2g}. The intervals are measured from this fit, and so are wider than"
-            " those from the higher peak. The data say little about some coefficients.",
-            DataWarning,
-        )
-    return ends
+    side, origin = search.side, search.origin
+    bound = search.quantity.bounds[side > 0]
+    stop = side * np.inf if stop is None else stop
+    inside, last, outside, failure = origin, guess or origin, bound, None
+    level = guess.level if guess else origin.level + side * min(cut, GROWTH) * search.error
+    for count in range(MAX_ITERATIONS):
+        if not side * inside.level < side * level < side * outside:
+            level = (inside.level + outside) / 2
+        level = side * min(side * level, side * stop)
+        resolution = SAME_LEVEL * abs(level - origin.level)
+        if side * (outside - inside.level) <= resolution:
+            if outside == bound:
+                return inside._replace(level=bound)
+            break
+        try:
+            here = oracle(level, last)
+        except PyomeError as error:
+            # The level may be infeasible, or the limit nearer than where the model breaks down.
+            furthest = search.furthest(inside.point)
+            if side * (furthest - inside.level) <= resolution:
+                return inside._replace(level=furthest)
+            last, outside, level, failure = inside, level, furthest, error
+            continue
+        distance = abs(here.level - origin.level)
+        if here.root >= cut:
+            outside = here.level
+        elif here.level == stop:
+            return here
+        elif (
+            search.may_be_flat and abs(here.slope) * distance < FLAT < distance / search.error - 10
+        ):
+            return here._replace(level=side * np.inf)
+        elif side * here.level > side * inside.level:
+            inside = here
+        step = side * GROWTH * distance
+        if side * here.slope > 0 and here.root:
+            step = 2 * here.root * (cut - here.root) / here.slope
+            # A first trial this close shows that ℓ is nearly quadratic, and leaves the cube.
+            close = tolerance if count or guess else tolerance ** (2 / 3)
+            if abs(here.root - cut) < close * cut and abs(step) < GROWTH * close * distance:
+                return here._replace(level=here.level + step)
+            if side * (here.level + step - inside.level) <= 0:
+                # Far out, ℓ falls in a line. Newton's step on the deviance does not overshoot.
+                step = (cut**2 - here.deviance) / here.slope
+        level = here.level + np.clip(step, -GROWTH * distance, GROWTH * distance)
+        # A point far outside the interval is a poor start, and may be on a lesser local maximum.
+        last = here if here.root < 2 * cut else inside
+    raise SolverError(
+        f"The profile of {search.quantity.name} could not be followed: it breaks off at"
+        f" {inside.level:.6g}. {failure or ''}".strip()
+    )
 
 
-class _Profiles:
-    """The ends of one fit's intervals. `solve` is the solver's peak with one parameter held."""
+class _Objective:
+    """(ℓ − max ℓ)/φ at a fixed dispersion, in the form that `ascend` maximizes."""
+
+    def __init__(self, estimate: Estimate, scale: float) -> None:
+        self.equations, self.scale = estimate.spec.equations, scale
+        self.walls, self.maximum = (
+            self.equations.walls,
+            self.equations.evaluate(estimate.point).value,
+        )
+        root = np.linalg.inv(estimate.whitened[0])
+        self.ridge = RIDGE * root.T @ root
+        #: Whether the likelihood's cheaper approximation to its information will do.
+        self.approximate = False
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        plain = self.equations
+        exact = not self.approximate
+        found = plain.stiffened(plain.evaluate(point)) if exact else plain.model_of_ascent(point)
+        value, score, information = found.divided_by(self.scale)
+        return Evaluation(value - self.maximum / self.scale, score, information + self.ridge)
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        return lambda trial: self.model_of_ascent(trial).value
+
+    def dispersion(self, point: Floats) -> float:
+        return 1.0
+
+
+class Profile:
+    """The profile likelihoods of one fit, within its linear constraints.
+
+    To profile under other constraints, or none, pass the estimate from `refits.under`. For
+    separated data it is the likelihood without a penalty that is profiled, from its supremum.
+
+    Parameters
+    ----------
+    estimate, refits
+        The fit, and what solves its likelihood again.
+    scale : float
+        The dispersion φ by which the deviance is divided.
+    df : float or None
+        The degrees of freedom of that dispersion, if it was estimated.
+    """
 
     def __init__(
-        self,
-        estimate: Estimate,
-        refits: Refits,
-        solve: Callable[[int, float, Floats], Peak],
-        quantile: float,
-        scale: float,
+        self, estimate: Estimate, refits: Refits, scale: float, df: float | None = None
     ) -> None:
-        self.estimate, self.solve, self.quantile = estimate, solve, quantile
-        self.cut, self.constraints = quantile * np.sqrt(scale), estimate.constraints.tangent
-        equations = self.equations = estimate.spec.equations
-        #: The way in which each diverging coefficient runs.
-        self.directions: Mapping[str, int] = {}
-        self.top, self.summit = equations.evaluate(estimate.point).value, estimate.theta
-        self.scout = None if estimate.separation else Scout(estimate, quantile, scale)
+        if estimate.penalty and not estimate.separation:
+            raise ArgumentError(
+                'Profile intervals are for exact and Firth fits. Use method="wald" for a penalized'
+                " one."
+            )
+        self.constraints = stated = linear_constraints(estimate, "A profile")
+        if not scale > 0:
+            raise DataError(
+                "A profile needs a dispersion, and this fit leaves no residual variation."
+            )
+        self.estimate, self.refits, self.scale, self.df = estimate, refits, scale, df
+        self.equations, self.basis = estimate.spec.equations, estimate.spec.equations.basis
+        self.rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
+        self.objective = objective = _Objective(estimate, scale)
+        #: Points on the way from the estimate to the maximum of ℓ, which differ under separation.
+        self.path = [estimate.point]
         if estimate.separation:
-            peak, stated = refits.peak(self.constraints), self.constraints
-            self.top, self.summit = peak.value, equations.basis.to_user(peak.point)
-            rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
-            self.directions = equations.separation(rows, None, True).directions
+            for newton in ascend(objective, estimate.point, self.rows):
+                self.path.append(newton.point)
+                if newton.size < TIGHT.step:
+                    break
+            objective.maximum = self.equations.evaluate(self.path[-1]).value
+        #: Directions that are each one standard error long at the estimate.
+        self.axes = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
+        cheaper = self.equations.model_of_ascent(estimate.point).information / scale
+        objective.approximate = self._change_in_curvature(cheaper) < 1 + ROUGH.step
+        #: How far above the estimate the highest other local maximum lies, if any was found.
+        self.excess: float | None = None
+        self._origins: dict[float, ProfilePoint] = {}
+
+    def coefficients(self) -> list[Quantity]:
+        names, ranges = self.equations.names, zip(*self.equations.ranges(), strict=True)
+        parts = zip(names, np.eye(len(names)), ranges, strict=True)
+        return [Quantity.linear(name, row, 0.0, bounds) for name, row, bounds in parts]
+
+    def limits(
+        self,
+        quantile: float,
+        quantities: Sequence[Quantity] | None = None,
+        *,
+        calibrate: bool = True,
+        exact_at_bounds: bool = False,
+        keep_order: bool = False,
+    ) -> Floats:
+        """The lower and upper limit of each quantity, which is infinite where none exists.
+
+        Parameters
+        ----------
+        quantile : float
+            The usual critical value of the root, such as 1.96.
+        quantities : sequence of Quantity, optional
+            By default, the coefficients.
+        calibrate : bool
+            Whether to raise the critical value where inequalities make that necessary.
+        exact_at_bounds : bool
+            Whether an interval that reaches a bound of its quantity, as that of a group with no
+            events does, has its other limit where the likelihood ratio is alpha/2. For such a group
+            that ratio is the probability of the data, so the limit is Clopper and Pearson's.
+        keep_order : bool
+            Whether to widen limits so that they keep any order that the constraints give to the
+            quantities.
+        """
+        confirm = quantities is None and not self.estimate.separation
+        quantities = self.coefficients() if quantities is None else quantities
+        exact = exact_at_bounds and not self.equations.has_dispersion
+        solver = self.refits.holding(self.constraints) if confirm else nullcontext()
+        found = []
+        with solver as solve, self.equations.one_thread(), np.errstate(all="ignore"):
+            directions = self._directions(quantities)
+            for j, quantity in enumerate(counted("Profiling", quantities)):
+                oracle = solve and partial(self._solver_oracle, partial(solve, j))
+                limit = partial(self._limit, quantity, directions[j], oracle)
+                ends = [limit(side, quantile, calibrate) for side in (-1, 1)]
+                for k in (0, 1) if exact else ():
+                    cut = float(np.sqrt(-2 * special.log_ndtr(-quantile)))
+                    at_bound = np.isclose(ends[1 - k].level, quantity.bounds[1 - k], 0, SAME_LEVEL)
+                    if at_bound and ends[k].root < cut:
+                        ends[k] = limit(2 * k - 1, cut, False)
+                found.append(ends)
+            levels = np.array([[end.level for end in ends] for ends in found]).reshape(-1, 2)
+            if keep_order and not self.rows.equality.all():
+                levels = self._in_order(quantities, found, levels)
+        if self.excess is not None and self.excess > HIGHER:
+            warn(
+                "The likelihood has another peak, whose logarithm is higher than this fit's by at"
+                f" least {self.excess:.2g}. The intervals are measured from this fit, and so are"
+                " wider than those from the higher peak. The data say little about some"
+                " coefficients.",
+                DataWarning,
+            )
+        return levels
+
+    def roots(
+        self,
+        level: float = 0.0,
+        quantities: Sequence[Quantity] | None = None,
+        *,
+        calibrate: bool = True,
+    ) -> Floats:
+        """For each quantity, the `quantile` at which `level` would be one of its `limits`.
+
+        Its two-sided tail probability is the p-value that agrees with the interval. Without
+        calibration its square is the profile deviance. It is nan if the level is infeasible.
+        """
+        quantities = self.coefficients() if quantities is None else quantities
+        found = np.full(len(quantities), np.nan)
+        with self.equations.one_thread(), np.errstate(all="ignore"):
+            for j, quantity in enumerate(counted("Profiling", quantities)):
+                value = quantity.evaluate(self.basis.to_user(self._origin(np.inf).point))[0]
+                search = self._search(quantity, 1 if level > value else -1, np.inf)
+                if abs(level - value) <= SAME_LEVEL * search.error:
+                    found[j] = search.origin.root
+                    continue
+                end = self._newton_limit(search, LARGEST_ROOT, TIGHT, level)
+                if abs(end.level - level) <= SAME_LEVEL * search.error or np.isinf(end.level):
+                    distribution = calibrate and self._root_distribution(search)
+                    found[j] = distribution.usual_value(end.root) if distribution else end.root
+                elif end.root > (1 - ROUGH.root) * LARGEST_ROOT:
+                    found[j] = np.inf
+        return found
+
+    def _directions(self, quantities: Sequence[Quantity]) -> list[int | None]:
+        """The side to which each linear quantity can run while ℓ keeps rising, or 0 for both."""
+        equations, rows = self.equations, self.rows
+        linear = {str(j): each for j, each in enumerate(quantities) if each.is_linear}
+        if not (self.estimate.separation and linear):
+            return [None] * len(quantities)
+        if not isinstance(equations, Regression) or not (tested := equations.separation_rows()):
+            directions = equations.separation(rows, None, True).directions
+            return [directions.get(each.name) for each in quantities]
+        basis = Basis(np.array([self._tangent(each, self.path[0])[1] for each in linear.values()]))
+        if equations.pins is None:
+            found = find_separation(tested, basis, tuple(linear), rows, None, True)
+        else:
+            fixed = equations.pins.matrix
+            found = separation_across(fixed, tested, basis, tuple(linear), rows, True)
+        return [found.directions.get(str(j)) for j in range(len(quantities))]
+
+    def _limit(
+        self,
+        quantity: Quantity,
+        direction: int | None,
+        solver: Oracle | None,
+        side: int,
+        cut: float,
+        calibrate: bool,
+    ) -> ProfilePoint:
+        search = self._search(quantity, side, cut)
+        if direction in (side, 0):
+            return search.origin._replace(level=quantity.bounds[side > 0])
+        if not search.error > 0:
+            return search.origin
+        guess = None
+        try:
+            if calibrate and (distribution := self._root_distribution(search)):
+                cut = distribution.critical_value(cut)
+            guess = self._newton_limit(search, cut, ROUGH if solver else TIGHT)
+        except SolverError:
+            if not solver or (calibrate and not self.rows.equality.all()):
+                raise
+        # A feasible point within the cut needs no solver to show that its level is inside.
+        if not solver or (guess and guess.root < (1 - ROUGH.step) * cut):
+            assert guess
+            return guess
+        return _find_end(search, solver, cut, TIGHT.root, guess)
+
+    def _origin(self, cut: float) -> ProfilePoint:
+        """The estimate, or under separation a finite point whose ℓ is close to the supremum."""
+        most = min(START_DEVIANCE, cut**2 / 2)
+        if most not in self._origins:
+            for point in self.path:
+                model = self.objective.model_of_ascent(point)
+                if -2 * model.value < most:
+                    break
+            self._origins[most] = ProfilePoint(0.0, point, -2 * model.value, 0.0, (point, model))
+        return self._origins[most]
+
+    def _search(self, quantity: Quantity, side: int, cut: float) -> _Search:
+        level, gradient = self._tangent(quantity, self._origin(cut).point)
+        origin = self._origin(cut)._replace(level=level)
+        error = float(np.linalg.norm(gradient @ self.axes))
+        may_be_flat = not (self.estimate.separation and quantity.is_linear)
+        known: list[float] = []
+
+        def furthest(point: Floats) -> float:
+            if not (known and quantity.is_linear):
+                theta = self.basis.to_user(point)
+                value, row = quantity.evaluate(theta)
+                reached = furthest_feasible(self._with_domain, theta, row, side)
+                known.append(reached + (value - float(row @ theta)))
+            return known[-1]
+
+        return _Search(quantity, side, origin, error, may_be_flat, furthest)
 
     @cached_property
-    def _with_walls(self) -> LinearConstraints:
+    def _with_domain(self) -> LinearConstraints:
         """The constraints, and those that keep the fitted means within their range."""
         if (walls := self.equations.walls) is None:
             return self.constraints
         chosen = walls.distinct(np.arange(len(walls.constant)))
-        table = np.column_stack([walls.in_theta.rows(chosen).dense(), walls.constant[chosen]])
-        equality, labels = np.zeros(len(table), bool), ("edge",) * len(table)
-        return self.constraints + LinearConstraints(table[:, :-1], table[:, -1], equality, labels)
-
-    def _own_wall(self, j: int, side: int) -> float:
-        """A wall on θ_j alone, such as α ≥ 0, or else infinity."""
-        end, inner = (
-            ends[side > 0][j]
-            for ends in (self.equations.feasible_ranges(), self.equations.inner_ranges())
+        matrix, equality = walls.in_theta.rows(chosen).dense(), np.zeros(len(chosen), bool)
+        labels = ("domain",) * len(chosen)
+        return self.constraints + LinearConstraints(
+            matrix, walls.constant[chosen], equality, labels
         )
-        return side * np.inf if end == inner else float(end)
 
-    def end(self, j: int, side: int) -> float:
-        estimate, scout = self.estimate, self.scout
-        natural = self.equations.ranges()[side > 0][j]
-        direction = self.directions.get(self.equations.names[j])
-        if direction in (side, 0):
-            return natural
-        inside = (self.summit if direction is None else estimate.theta)[j]
-        guess = None
-        # There may be a wall for every row, so they are looked at only if the scout gets stuck.
-        for walled in (False,) if self.equations.walls is None else (False, True):
-            constraints = self._with_walls if walled else self.constraints
-            limit = furthest_feasible(constraints, estimate.theta, j, side)
-            limit = side * min(side * limit, side * self._own_wall(j, side))
-            if direction is None and side * (limit - inside) <= ROUNDING * abs(inside):
-                return limit
-            if scout and (guess := scout.end(j, side, limit, natural)):
+    def _root_distribution(self, search: _Search) -> RootDistribution | None:
+        if self.rows.equality.all():
+            return None
+        search = self._search(search.quantity, search.side, REFERENCE_ROOT)
+        oracle = partial(self._newton_oracle, search.quantity, ROUGH.step)
+        reference = _find_end(search, oracle, REFERENCE_ROOT, ROUGH.step)
+        assert reference.model
+        axes, point = whitening(reference.model[1].information)[0], reference.point
+        slack = self.rows.matrix @ point + self.rows.constant
+        rows = LinearRows(self.rows.matrix @ axes, slack, self.rows.equality)
+        # The estimate lies above a lower limit, so that limit's tail is the root's upper one.
+        direction = -search.side * self._tangent(search.quantity, point)[1] @ axes
+        return root_distribution(rows, direction, self.df)
+
+    def _in_order(
+        self, quantities: Sequence[Quantity], found: list[list[ProfilePoint]], levels: Floats
+    ) -> Floats:
+        """Each limit, widened to hold its quantity's value at every limit's fit on the same side.
+
+        Those fits are feasible. So if the constraints make ψ_a ≤ ψ_b, then ψ_a at the fit of ψ_b's
+        lower limit is at most that limit. Only a fit with a larger critical value can widen one.
+        """
+        widened = levels.copy()
+        for (b, k), level in np.ndenumerate(levels):
+            if np.isfinite(level):
+                side, end = 2 * k - 1, found[b][k]
+                theta = self.basis.to_user(end.point)
+                # The fit misses its level by the search's last step, which all values are given.
+                missed = level - quantities[b].evaluate(theta)[0]
+                for a, quantity in enumerate(quantities):
+                    if found[a][k].root < (1 + ROUGH.root) * end.root and a != b:
+                        value = quantity.evaluate(theta)[0] + missed
+                        widened[a, k] = side * np.fmax(side * widened[a, k], side * value)
+        return widened
+
+    def _solver_oracle(
+        self, solve: Callable[[float, Floats], Peak], level: float, last: ProfilePoint
+    ) -> ProfilePoint:
+        found = solve(level, last.point)
+        deviance = 2 * (self.objective.maximum - found.value) / self.scale
+        return ProfilePoint(level, found.point, deviance, 2 * found.slopes[-1] / self.scale)
+
+    def _newton_limit(
+        self, search: _Search, cut: float, tolerances: Tolerances, stop: float | None = None
+    ) -> ProfilePoint:
+        """A limit by Newton steps. It goes on from any other local maximum that is within `cut`."""
+        quantity = search.quantity
+        oracle = partial(self._newton_oracle, quantity, tolerances.step)
+        for _ in range(MAX_ITERATIONS):
+            end = _find_end(search, oracle, cut, tolerances.root, stop=stop)
+            if not np.isfinite(end.level) or end.root < (1 - ROUGH.step) * cut:
                 break
-        step = side * min(self.quantile * estimate.free_errors[j], abs(natural - inside) / 2)
-        step, hint = (guess.level - inside, guess.point) if guess else (step, estimate.point)
-        root = _signed_root(partial(self.solve, j), self.top, self.cut, hint)
-        if direction is not None:
-            inside = _way_in(root, self.cut, side * min(side * inside, side * limit))
-            if inside == limit:
-                return limit
-        return _find_end(root, self.cut, inside, step, limit, natural, not estimate.separation)
+            if predicted := self._predict(quantity, end, end.level):
+                end = end._replace(point=predicted.target)
+            if stop is not None or not (other := self._other_maximum(search, end, cut)):
+                break
+            search = search._replace(origin=other, error=search.error / GROWTH)
+        return end
 
+    def _newton_oracle(
+        self, quantity: Quantity, tolerance: float, level: float, last: ProfilePoint
+    ) -> ProfilePoint:
+        """Predicts the maximum from the last one, and corrects it by Newton steps.
 
-def _signed_root(
-    at: Callable[[float, Floats], Peak], top: float, cut: float, hint: Floats
-) -> Callable[[float], tuple[float, float]]:
-    """√(2·(top − profile)) and its slope, which the multiplier of the held parameter gives."""
+        It stops short of `level` if ℓ at the predicted point is much lower than was predicted.
+        """
+        for _ in range(MAX_ITERATIONS):
+            if not (newton := self._predict(quantity, last, level)):
+                break
+            deviance = -2 * self.objective.model_of_ascent(newton.target).value
+            if deviance < GROWTH * (GROWTH + 2 * last.deviance):
+                rows = partial(self._holding, quantity, level, 0)
+                if found := self._maximize(quantity, rows, newton.target, tolerance):
+                    return found._replace(level=level)
+                break
+            level = last.level + (level - last.level) / GROWTH
+        raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
 
-    def root(level: float) -> tuple[float, float]:
-        nonlocal hint
-        peak = at(level, hint)
-        height = np.sqrt(2 * max(top - peak.value, 0))
-        # A point far outside the interval is a poor start, and may be on a lesser peak.
-        if peak.attained and height < 1.1 * cut:
-            hint = peak.point
-        return height, peak.slopes[-1] / height if height else 0.0
+    def _tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
+        value, gradient = quantity.evaluate(self.basis.to_user(point))
+        return value, self.basis.gradients_to_working(gradient)
 
-    return root
+    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> LinearRows:
+        """The constraints, and last the tangent of ψ = level, or of ψ beyond `level` on a side."""
+        value, gradient = self._tangent(quantity, point)
+        constant, sign = value - gradient @ point - level, side or 1
+        held = LinearRows(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
+        return self.rows.joined(held) if len(self.rows.constant) else held
 
+    def _predict(self, quantity: Quantity, last: ProfilePoint, level: float) -> Newton | None:
+        """The maximum of the last quadratic model at this level. None if that is infeasible."""
+        assert last.model
+        rows, walls = self._holding(quantity, level, 0, last.model[0]), self.objective.walls
+        if not np.isfinite(rows.matrix[-1].sum() + rows.constant[-1]):
+            return None
+        if not (newton := walled_step(*last.model, rows, walls)):
+            return None
+        # The step does not check a constraint that the equalities leave no freedom to meet.
+        if walls is not None:
+            rows = rows.joined(walls.rows(walls.crossed(newton.target)))
+        size = abs(rows.matrix) @ abs(newton.step) + SAME_LEVEL * abs(rows.matrix) @ abs(
+            newton.point
+        )
+        size += np.linalg.norm(rows.matrix @ self.axes, axis=1) * TIGHT.step
+        return None if (rows.violation(newton.target) > INFEASIBLE * size).any() else newton
 
-def _way_in(root: Callable[[float], tuple[float, float]], cut: float, level: float) -> float:
-    """A diverging coefficient's value inside its interval, short of where ℓ is too flat to solve.
-
-    The square of the root is convex, so Newton's steps on it never pass their target.
-    """
-    for _ in range(100):
-        height, slope = root(level)
-        if height < cut:
-            return level
-        level += (0.8 * cut**2 - height**2) / (2 * height * slope)
-    raise SolverError(f"it is still outside the interval at {level:.6g}.")
-
-
-def _find_end(
-    root: Callable[[float], tuple[float, float]],
-    cut: float,
-    start: float,
-    step: float,
-    limit: float,
-    natural: float,
-    may_be_flat: bool,
-) -> float:
-    """Newton's method on the root, kept inside a bracket. Distances are multiples of `step`."""
-    furthest, edge = (limit - start) / step, (natural - start) / step
-    inside, outside, trial = 0.0, edge, min(1.0, furthest)
-    failure: Exception | None = None
-    for _ in range(100):
-        try:
-            height, slope = root(limit if trial == furthest else start + trial * step)
-        except (DataError, SolverError) as error:
-            # The end may lie nearer than the place where the model breaks down.
-            failure, outside, height, slope = error, trial, np.inf, 0.0
-        if height < cut and trial == furthest:
-            return limit
-        if height < cut and may_be_flat and trial > 5 and abs(slope * step) * trial < FLAT * cut:
-            return np.sign(step) * np.inf
-        inside, outside = (trial, outside) if height < cut else (inside, trial)
-        newton = trial + (cut - height) / (slope * step) if slope * step > 0 else np.nan
-        if abs(height - cut) < ARRIVED * cut and abs(newton - trial) < ARRIVED * trial:
-            return start + newton * step
-        if outside - inside < CLOSED * outside:
-            if outside == edge:
-                return natural
-            break
-        if cut < height < np.inf and newton <= inside:
-            # Far out, ℓ falls in a line. Newton's step on the square does not overshoot there.
-            newton = trial + (cut**2 - height**2) / (2 * height * slope * step)
-        if inside < newton < min(outside, 10 * trial):
-            trial = min(newton, furthest)
+    def _maximize(
+        self,
+        quantity: Quantity,
+        rows_at: Callable[[Floats], LinearRows],
+        start: Floats,
+        tolerance: float,
+        is_known: Callable[[Floats], bool] | None = None,
+    ) -> ProfilePoint | None:
+        """The maximum of ℓ under `rows_at`. None if the steps fail, or near a known maximum."""
+        if quantity.is_linear:
+            steps = ascend(self.objective, start, rows_at(start))
         else:
-            trial = min((inside + outside) / 2 if inside else outside / 8, 10 * trial, furthest)
-    raise SolverError(f"it breaks off at {start + inside * step:.6g}. {failure or ''}".strip())
+            steps = self._sqp_steps(rows_at, start)
+        newton = None
+        for newton in islice(steps, MAX_ITERATIONS):
+            if is_known and is_known(newton.target):
+                return None
+            if newton.size < tolerance:
+                break
+        # Steps that end short of a tight tolerance have met rounding error in ℓ.
+        if newton is None or newton.size > ROUGH.step:
+            return None
+        here = self.objective.model_of_ascent(newton.point)
+        deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)
+        # Where ℓ is flat, a step of few standard errors can still be too long to take.
+        point = newton.point if self.estimate.separation else newton.target
+        level, slope = self._tangent(quantity, point)[0], 2 * newton.multipliers[-1]
+        return ProfilePoint(level, point, deviance, slope, (newton.point, here))
+
+    def _sqp_steps(
+        self, rows_at: Callable[[Floats], LinearRows], point: Floats
+    ) -> Iterator[Newton]:
+        """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
+
+        The line search is on ℓ − 2|ν|·violation (Nocedal and Wright 2006, chapter 18).
+        """
+        objective, multiplier = self.objective, 0.0
+        for count in range(MAX_ITERATIONS):
+            here, rows = objective.model_of_ascent(point), rows_at(point)
+            if count >= TANGENT_STEPS:
+                moves = DIFFERENCE_STEP * self.axes
+                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves.T]
+                hessian = np.linalg.solve(moves.T, changes)
+                information = here.information - multiplier * (hessian + hessian.T) / 2
+                if whitening(information)[1]:
+                    here = here._replace(information=information)
+            if not np.isfinite(rows.matrix[-1].sum() + rows.constant[-1]):
+                return
+            if not (newton := walled_step(point, here, rows, objective.walls)):
+                return
+            yield newton
+            multiplier = newton.multipliers[-1]
+            penalty = 2 * abs(multiplier) + ROUGH.step / np.linalg.norm(rows.matrix[-1] @ self.axes)
+            merit = here.value - penalty * rows.violation(point)[-1]
+            for share in 0.25 ** np.arange(12):
+                trial = point + share * newton.step
+                value = objective.model_of_ascent(trial).value
+                if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
+                    break
+            else:
+                return
+            point = trial
+
+    def _change_in_curvature(self, information: Floats) -> float:
+        """The largest factor between a curvature and the same one at the estimate."""
+        sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
+        return float(max(sizes[-1], 1 / sizes[0])) if sizes[0] > 0 else np.inf
+
+    def _other_maximum(self, search: _Search, end: ProfilePoint, cut: float) -> ProfilePoint | None:
+        """Another local maximum at or beyond this limit that is within the cut, by multistart."""
+        assert end.model
+        if self._change_in_curvature(end.model[1].information) < QUADRATIC:
+            return None
+        rows_at = partial(self._holding, search.quantity, end.level, search.side)
+        rows, axes = rows_at(end.point), whitening(end.model[1].information)[0]
+        starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
+        multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
+        if not (multimodal or any(map(self._is_not_concave, starts))):
+            return None
+        known, whiten = [end.point], np.linalg.inv(axes)
+
+        def is_known(point: Floats) -> bool:
+            distances = np.linalg.norm((np.array(known) - point) @ whiten.T, axis=1)
+            return bool(distances.min() < SAME_MAXIMUM)
+
+        for round_ in range(ROUNDS):
+            moves = self._random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
+            multiples, spreads = self._random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
+            scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
+            for start in starts + self._nearest_feasible(rows, scattered):
+                if found := self._maximize(search.quantity, rows_at, start, ROUGH.step, is_known):
+                    known.append(found.point)
+                    value = self.objective.model_of_ascent(found.point).value
+                    self.excess = max(self.excess or 0.0, value)
+                    if -2 * value < (1 - ROUGH.root) * cut**2:
+                        return found
+            # The search goes on only as long as it may be expected to find more.
+            if len(known) + (self.excess is not None) < round_ + 2:
+                break
+            starts = []
+        return None
+
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        # The seed is fixed, so that a fit always gives the same intervals.
+        return np.random.default_rng(0)
+
+    def _nearest_feasible(self, rows: LinearRows, points: Floats) -> list[Floats]:
+        moved, matrix = [], rows.matrix @ self.axes
+        for point in points:
+            slack = rows.matrix @ point + rows.constant
+            if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
+                moved.append(point + self.axes @ found.point)
+        return moved
+
+    def _is_not_concave(self, point: Floats) -> bool:
+        here = self.objective.model_of_ascent(point)
+        if not np.isfinite(here.value):
+            return False
+        sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
+        return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))
+
+
+def profile_intervals(
+    estimate: Estimate, refits: Refits, quantile: float, scale: float, df: float | None = None
+) -> Floats:
+    return Profile(estimate, refits, scale, df).limits(quantile)

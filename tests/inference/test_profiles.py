@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import pyome
 from pyome.fitting import refits as refitting
-from pyome.fitting.profile_scout import Scout
+from pyome.inference.profile import TIGHT, Profile
 
 
 def logistic_data(seed, rows=60):
@@ -118,7 +118,8 @@ def test_a_firth_end_lies_on_the_highest_peak():
     X = np.column_stack([np.ones(count), random.standard_t(5, size=(count, size))])
     y = 1.0 * (X[:, 1:] @ random.normal(size=size) > 0)
     fit = pyome.GLM(y, X).fit(method="firth")
-    end = Scout(fit._estimate, np.sqrt(CUT), 1.0).end(2, 1, np.inf, np.inf)
+    profile, cut = Profile(fit._estimate, fit._refits, 1.0), np.sqrt(CUT)
+    end = profile._newton_limit(profile._search(profile.coefficients()[2], 1, cut), cut, TIGHT)
     case = Case("firth", "binomial", "logit", y, X, np.zeros((0, size + 1)), [], [])
     theta = fit._estimate.spec.equations.basis.to_user(end.point)
     assert theta[2] > 4.5
