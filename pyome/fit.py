@@ -19,7 +19,7 @@ from pyome.inference.effects import find_effects
 from pyome.reporting.coefficient_table import Exports
 from pyome.reporting.json_record import to_json
 from pyome.reporting.summary import summarize
-from pyome.solvers.run import SolverChoice
+from pyome.solvers.run import Journal, SolverChoice
 
 if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
@@ -113,6 +113,7 @@ def solve(
     cov_kwds: Mapping[str, Any] | None = None,
     response: Any = None,
     assist: bool = True,
+    tee: bool = False,
 ) -> Fit:
     """Solve a compiled model as it now stands, and load its values and `model.dual`.
 
@@ -124,7 +125,7 @@ def solve(
     covariance = CovarianceChoice.read(cov_type, cov_kwds, problem.spec.likelihood)
     if response is not None:
         problem.set_response(response)
-    result = attempt(problem, choice, start)
+    result = attempt(problem, replace(choice, journal=Journal(tee=True)) if tee else choice, start)
     result.check(start)
     estimate = result.estimate
     if estimate.separation:

@@ -11,8 +11,8 @@ import pyome
 from pyome._threads import WORTH_SHARING, one_blas_thread, threads_for
 from pyome.likelihoods.firth import FirthScore
 from pyome.likelihoods.regression import Regression
-from pyome.solvers.products import product
-from pyome.solvers.reading import Reading
+from pyome.solvers.bridge import ModelTerms
+from pyome.solvers.scaling import product
 
 
 def data(rows, columns, family="binomial", strength=1.0):
@@ -104,7 +104,7 @@ def test_products_that_skip_zeros(columns):
 def test_a_kernel_call_on_other_arguments_is_not_taken_for_the_score():
     m = pyome.GLM(*data(50, 2)).compile()
     a, b = m.theta.values()
-    reading = Reading(m, [a, b])
+    reading = ModelTerms(m, [a, b])
     assert reading._kernel_output(m.U.of([1, a, b])) == 1
     for arguments in [b, a], [a, 2.0], [a, 2 * b]:
         assert reading._kernel_output(m.U.of([1, *arguments])) is None

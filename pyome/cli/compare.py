@@ -105,7 +105,7 @@ def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
 def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
     from pyome.cli.compare_report import as_json, suite_report
     from pyome.studies import comparison_plots, suite
-    from pyome.studies.comparison import read_choices
+    from pyome.studies.comparison import read_solvers
 
     defaults = arguments.model_defaults.items()
     if arguments.nl or any(getattr(arguments, name) != value for name, value in defaults):
@@ -115,9 +115,9 @@ def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
     if arguments.plot is not None:
         comparison_plots.check_destination(arguments.plot)
     chosen = [case for case in suite.cases() if case.group in (arguments.suite or [case.group])]
-    choices = read_choices(arguments.solver, settings["options"], settings["time_limit"])
+    names = list(read_solvers(arguments.solver, settings["options"]))
     with closing(counted("Running the suite", chosen)) as cases:
-        results = suite.run_suite(cases, [c.name for c in choices], **settings)
+        results = suite.run_suite(cases, names, **settings)
     print(as_json(results) if arguments.json else suite_report(results))
     if arguments.plot is not None:
         costs = {"time": "seconds", "evaluations": "evaluations"}

@@ -33,7 +33,7 @@ def one_model_report(table: DataFrame) -> str:
     if recovered := list(table.index[table.recovered.fillna(False)]):
         notes.append(f"Multipliers recovered from the KKT system: {', '.join(recovered)}.")
     notes += [printable(f"{name}: {note}") for name, note in table.note.items() if note]
-    shown = table.drop(columns=["compile_seconds", "recovered", "note", "assist"])
+    shown = table[["status", "certified", *SHOWN]]
     return _text(shown, 3) + "\n\n" + "\n".join(notes)
 
 

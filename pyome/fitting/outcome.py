@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyome.errors import SolverError
-from pyome.fitting.certificate import Certificate
+from pyome.fitting.certificate import CHECKS, Certificate
 from pyome.fitting.estimate import Estimate
-from pyome.solvers.program import Status
+from pyome.solvers.program import THRESHOLD, Status
 from pyome.solvers.run import SolverReport
 
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
@@ -18,10 +18,21 @@ class Attempt:
     estimate: Estimate
     certificate: Certificate
     report: SolverReport
+    #: The accuracy that counts as success. Only a comparison of solvers changes it.
+    threshold: float = THRESHOLD
+
+    @property
+    def accuracy(self) -> float:
+        """The least threshold that the result meets, if all limits are scaled in proportion."""
+        ratios = [getattr(self.certificate, name) / limit for name, (limit, _) in CHECKS.items()]
+        if not self.certificate.is_maximum or np.isnan(ratios).any():
+            return np.inf
+        return THRESHOLD * max(ratios)
 
     @property
     def succeeded(self) -> bool:
-        return self.certificate.passed and self.report.status not in (*LIMITS, Status.INFEASIBLE)
+        gave_up = self.report.status in (*LIMITS, Status.INFEASIBLE)
+        return bool(self.accuracy <= self.threshold) and not gave_up
 
     def check(self, start: str = "auto") -> None:
         """Raise a SolverError unless this is a certified solution."""

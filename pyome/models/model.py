@@ -107,6 +107,7 @@ class Model(RemembersItsCall):
         cov_kwds: Mapping[str, Any] | None = None,
         form: str | None = None,
         assist: bool = True,
+        tee: bool = False,
     ) -> Fit:
         """Maximize H(p) subject to Σ_k p_jk = 1, θ_j = z_jᵀp_j and U(θ) = 0.
 
@@ -127,6 +128,7 @@ class Model(RemembersItsCall):
             cov_kwds: for "cluster", {"groups": a column's name or a label for each row}.
             form: "kernel" or "algebraic". By default, the one that the solver needs.
             assist: False gives the solver the inequalities, a uniform start and no scaling.
+            tee: True prints the solver's own log, as in Pyomo.
         """
         choice = SolverChoice(solver)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
@@ -147,6 +149,7 @@ class Model(RemembersItsCall):
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
                 assist=assist,
+                tee=tee,
             )
 
     def compare_constraints(

@@ -1,17 +1,14 @@
 """The solvers, by name. A solver's library loads when the solver is first chosen."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyome.errors import ArgumentError, SolverError, check_choice
-from pyome.solvers.adapters import external, ipopt, scipy_methods, uno
+from pyome.solvers.adapters import external
 from pyome.solvers.adapters.auglag import solve_auglag
-from pyome.solvers.adapters.ipopt import solve_ipopt, solve_lbfgs
-from pyome.solvers.adapters.pounce import solve_pounce
+from pyome.solvers.adapters.ipopt import solve_ipopt, solve_lbfgs, solve_pounce
 from pyome.solvers.adapters.scipy_methods import solve_slsqp, solve_trust_constr
 from pyome.solvers.adapters.uno import solve_uno
 from pyome.solvers.program import Adapter
@@ -21,6 +18,8 @@ CORE, EXTRA = "pip install .", 'pip install ".[solvers]"'
 
 
 class Entry(NamedTuple):
+    """A solver that runs in this process."""
+
     adapter: Adapter
     method: str
     #: The module that the adapter imports, and the command that installs it.
@@ -38,14 +37,27 @@ _BUILT_IN = {
     "auglag": Entry(solve_auglag, "augmented Lagrangian", "nlopt", EXTRA),
 }
 _SOLVERS = dict(_BUILT_IN)
-#: The Pyomo solvers that are looked for unasked. Any other can be named.
+#: The Pyomo solvers that `installed` looks for. A user can name any other.
 _LOOKED_FOR = (PYOMO + "pounce", PYOMO + "ipopt")
 
 
 def register_solver(name: str, adapter: Adapter) -> None:
-    """Make `solver=name` call `adapter(program, options)`, which returns a `SolverResult`.
+    """Make a solver of your own available as `solver=name`.
 
-    Registering a name again replaces its adapter. The built-in names cannot be replaced.
+    Parameters
+    ----------
+    name : str
+        Letters, digits and `_ . + -`. Registering a name again replaces its adapter. The names of
+        the built-in solvers cannot be used.
+    adapter : callable
+        `adapter(program, options)` solves a `Program` and returns a `SolverResult`. `options` is
+        the dict that the user gave to `fit`. The adapter must let exceptions from the program's
+        callbacks pass, because that is how a time limit stops it.
+
+    See Also
+    --------
+    compare_solvers : Give one model to several solvers.
+    benchmark_solvers : Give many problems to several solvers.
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
         raise ArgumentError(f"A solver's name holds letters, digits and _ . + -, unlike {name!r}.")
@@ -60,20 +72,28 @@ def get_adapter(name: str) -> Adapter:
     return _SOLVERS[name].adapter
 
 
-def is_registered(name: str) -> bool:
-    """Whether this is an adapter of the user's."""
-    return name in _SOLVERS and name not in _BUILT_IN
+def definition(name: str) -> Any:
+    """What `define` needs to make this solver known in another process."""
+    if name.startswith(PYOMO):
+        return external.factory().get_class(name.removeprefix(PYOMO))
+    return _SOLVERS[name]
 
 
-@contextmanager
-def solvers_at_rest() -> Iterator[None]:
-    """Keeps other threads out of the solvers that have global state."""
-    with external._LOCK, scipy_methods._LOCK, uno._LOCK, ipopt._LOCK:
-        yield
+def define(name: str, definition: Any) -> None:
+    """Register an adapter, or the class of a Pyomo plugin, that came from another process."""
+    if not name.startswith(PYOMO):
+        _SOLVERS[name] = definition
+    elif definition is not None:
+        external.factory().register(name.removeprefix(PYOMO))(definition)
+
+
+def is_built_in(name: str) -> bool:
+    """Whether this is one of pyome's own adapters."""
+    return name in _BUILT_IN
 
 
 def require(name: str) -> None:
-    """Load this solver, or say why it cannot run."""
+    """Import this solver's library, or raise an error that says why it cannot run."""
     if isinstance(name, str) and name.startswith(PYOMO):
         _require_external(name.removeprefix(PYOMO))
         return
@@ -109,10 +129,13 @@ def is_installed(name: str) -> bool:
 
 
 def installed() -> list[str]:
+    """The names of the solvers that can run here."""
     return [name for name in (*_SOLVERS, *_LOOKED_FOR) if is_installed(name)]
 
 
 class Listing(NamedTuple):
+    """A line of `pyome solvers`."""
+
     name: str
     method: str
     #: None if it is not installed.
@@ -122,19 +145,20 @@ class Listing(NamedTuple):
 
 def catalogue() -> list[Listing]:
     """The solvers that are installed, and those that one command would install."""
-    rows = [(name, entry.method, entry.install) for name, entry in _SOLVERS.items()]
-    rows += [
+    known = [(name, entry.method, entry.install) for name, entry in _SOLVERS.items()]
+    known += [
         (name, "an executable, through Pyomo", EXTRA)
         for name in _LOOKED_FOR
         if name == PYOMO + "pounce" or is_installed(name)
     ]
     return [
-        Listing(name, method, _version(name) if is_installed(name) else None, install)
-        for name, method, install in rows
+        Listing(name, method, version_of(name) if is_installed(name) else None, install)
+        for name, method, install in known
     ]
 
 
-def _version(name: str) -> str:
+def version_of(name: str) -> str:
+    """The version of an installed solver. It is empty for an adapter of the user's."""
     if name.startswith(PYOMO):
         return _dotted(external.find(name.removeprefix(PYOMO)).version())
     if (library := _SOLVERS[name].library) is None:

@@ -1,25 +1,33 @@
-"""The change of variables and rows that puts a ConcreteModel on the scale of standard errors.
+"""The linear changes of variables and constraints that put a model on the scale of standard errors.
 
-Each transformation stands beside its inverse.
+`Scaling` describes them, and the fitting code chooses it. `ScaledVariables` and
+`ScaledConstraints` apply them, and also take a solver's values and multipliers back to the model's
+own units. None of this changes the solution.
 """
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyome._arrays import Floats, Indices
+from pyome._threads import threads_for
 from pyome.data.matrix import scale_rows
 from pyome.likelihoods.equations import Equations
-from pyome.solvers.products import product
+
+#: In a product of matrices with more rows than this, looking for zeros to skip pays for itself.
+LARGE = 100
+#: A sparse product is the faster one if less than this fraction of the entries is nonzero.
+SPARSE_FRACTION = 0.04
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """A solver sees u in place of θ, where the working point is origin + axes·u.
+    """How a model is scaled for a solver.
 
-    None of this changes the solution, and values and duals go back in the model's own units.
-    Components are keyed by `id`.
+    The solver sees a vector u in place of θ. In working coordinates θ is origin + axes·u, where
+    `axes` is a whitening matrix: the information in u is close to the identity.
     """
 
     theta: list[Any]
@@ -28,25 +36,29 @@ class Scaling:
     axes: Floats
     #: The working point at which the solver starts.
     start: Floats
-    #: Rows that are replaced by `mixing` times themselves.
-    mixed_rows: list[Any]
+    #: The solver sees `mixing` times these constraints, which include the score equations.
+    mixed_constraints: list[Any]
     mixing: Floats
-    #: (row, other, c): subtract c times the other row. This centres a support that is far from 0.
+    #: Each (constraint, other, c) subtracts c times the other constraint from the first. This
+    #: centres a support that is far from 0.
     shifts: list[tuple[Any, Any, float]] = field(default_factory=list)
-    row_factors: dict[int, float] = field(default_factory=dict)
-    #: Variables that occur in mixed rows, each with its typical size.
+    #: What each constraint is multiplied by, keyed by its `id`. The default is 1.
+    constraint_factors: dict[int, float] = field(default_factory=dict)
+    #: Variables that occur in the mixed constraints, each with its typical size.
     sizes: list[tuple[Any, float]] = field(default_factory=list)
     #: Whether the start is near the solution, and the constraints alone fix θ. The score's
     #: curvature then has no effect on the steps of θ or p, and is left out of the Hessian.
     warm: bool = False
     #: Whether the model holds complementarity conditions.
     degenerate: bool = False
+    #: If given, the variables in `sizes` are this matrix times the solver's own.
+    combination: Floats | None = None
 
 
 class ScaledVariables:
-    """The solver's x and the model's variables, each from the other.
+    """Converts between the solver's x and the values of the model's variables.
 
-    The first `dense` variables have the values centre + spread·x, and the rest are x itself.
+    The first `dense` variables have the values centre + transform·x. The others are not scaled.
     """
 
     def __init__(self, scaling: Scaling, variables: list[Any], dense: int) -> None:
@@ -54,54 +66,66 @@ class ScaledVariables:
         typical = {id(variable): size for variable, size in scaling.sizes}
         self.sizes = np.array([typical.get(id(variable), 1.0) for variable in variables])
         size, basis = len(scaling.theta), scaling.likelihood.basis
-        self.spread, self.centre = np.diag(self.sizes[:dense]), np.zeros(dense)
-        self.spread[:size, :size] = basis.to_user(scaling.axes)
+        self.transform, self.centre = np.diag(self.sizes[:dense]), np.zeros(dense)
+        self.transform[:size, :size] = basis.to_user(scaling.axes)
         self.centre[:size] = basis.to_user(scaling.origin)
+        if scaling.combination is not None:
+            place = {id(variable): k for k, variable in enumerate(variables)}
+            self.combined = [place[key] for key in typical]
+            self.sizes[self.combined] = 1.0
+            self.transform[np.ix_(self.combined, self.combined)] = scaling.combination
 
     def scaled(self, point: Floats) -> Floats:
-        """x, for this working point and the model's other current values."""
+        """The solver's x for this working point and the current values of the other variables."""
         x = np.array([variable.value or 0.0 for variable in self.variables]) / self.sizes
+        if self.scaling.combination is not None:
+            x[self.combined] = np.linalg.solve(self.scaling.combination, x[self.combined])
         move = point - self.scaling.origin
         x[: len(point)] = np.linalg.solve(self.scaling.axes, move) if move.any() else 0.0
         return x
 
     def model_values(self, x: Floats) -> Floats:
-        return np.concatenate([self.centre + self.spread @ x[: self.dense], x[self.dense :]])
+        """The values of the model's variables at x."""
+        return np.concatenate([self.centre + self.transform @ x[: self.dense], x[self.dense :]])
 
     def working_point(self, x: Floats) -> Floats:
+        """θ in working coordinates at x."""
         return self.scaling.origin + self.scaling.axes @ x[: len(self.scaling.theta)]
 
 
-class ScaledRows:
-    """The solver's rows are R times the model's, so the model's multipliers are Rᵀ times its own.
+class ScaledConstraints:
+    """The matrix R for which the solver's functions are R times the model's.
 
-    The last row is the objective.
+    The functions are the constraints followed by the objective. The model's multipliers are then Rᵀ
+    times the solver's.
     """
 
     def __init__(self, scaling: Scaling, constraints: list[Any]) -> None:
-        row_of = {id(constraint): i for i, constraint in enumerate(constraints)}
-        self.factors = np.array([*(scaling.row_factors.get(key, 1.0) for key in row_of), 1.0])
-        self.mixed = np.array([row_of[id(row)] for row in scaling.mixed_rows], np.intp)
+        position = {id(constraint): i for i, constraint in enumerate(constraints)}
+        self.factors = np.array(
+            [*(scaling.constraint_factors.get(key, 1.0) for key in position), 1.0]
+        )
+        self.mixed = np.array([position[id(c)] for c in scaling.mixed_constraints], np.intp)
         self.mixing = scaling.mixing
-        # The row `source`, times `shift`, is subtracted from each row. Most shifts are 0.
+        # Function source[i], times shift[i], is subtracted from function i. Most shifts are 0.
         self.source, self.shift = np.arange(len(self.factors)), np.zeros(len(self.factors))
-        for row, other, amount in scaling.shifts:
-            if id(other) in row_of:
-                self.source[row_of[id(row)]] = row_of[id(other)]
-                self.shift[row_of[id(row)]] = amount
+        for constraint, other, amount in scaling.shifts:
+            if id(other) in position:
+                self.source[position[id(constraint)]] = position[id(other)]
+                self.shift[position[id(constraint)]] = amount
 
-    def scaled(self, rows: Floats) -> Floats:
-        """R·rows."""
-        combined, shifted = rows.copy(), np.flatnonzero(self.shift)
-        combined[shifted] -= scale_rows(rows[self.source[shifted]], self.shift[shifted])
+    def scaled(self, functions: Floats) -> Floats:
+        """R times an array that has one entry, or one row, for each function."""
+        combined, shifted = functions.copy(), np.flatnonzero(self.shift)
+        combined[shifted] -= scale_rows(functions[self.source[shifted]], self.shift[shifted])
         combined = scale_rows(combined, self.factors)
-        combined[self.mixed] = product(self.mixing, rows[self.mixed])
+        combined[self.mixed] = product(self.mixing, functions[self.mixed])
         return combined
 
     def scaled_entries(
         self, rows: Indices, columns: Indices, values: Floats, width: int
     ) -> tuple[Indices, Indices, Floats]:
-        """R times a sparse matrix of `width` columns that has no entry in a mixed row."""
+        """R times a sparse matrix of `width` columns that is zero in the mixed constraints."""
         shifted, target = np.flatnonzero(self.shift), np.full(len(self.shift), -1)
         target[self.source[shifted]] = shifted
         copied = target[rows] >= 0
@@ -112,14 +136,34 @@ class ScaledRows:
         return rows, columns, np.bincount(cell_of, values) * self.factors[rows]
 
     def model_multipliers(self, scaled: Floats) -> Floats:
-        """Rᵀ·scaled."""
-        plain = scaled * self.factors
-        plain[self.mixed] = scaled[self.mixed] @ self.mixing
-        return plain - np.bincount(self.source, self.shift * plain, len(plain))
+        """The model's multipliers from the solver's: Rᵀ·scaled."""
+        unscaled = scaled * self.factors
+        unscaled[self.mixed] = scaled[self.mixed] @ self.mixing
+        return unscaled - np.bincount(self.source, self.shift * unscaled, len(unscaled))
 
-    def scaled_multipliers(self, plain: Floats) -> Floats:
-        """R⁻ᵀ·plain. No row is both shifted and the source of a shift."""
-        unshifted = plain + np.bincount(self.source, self.shift * plain, len(plain))
+    def scaled_multipliers(self, unscaled: Floats) -> Floats:
+        """The solver's multipliers from the model's: R⁻ᵀ·unscaled.
+
+        The inverse is simple because no constraint is both shifted and the source of a shift.
+        """
+        unshifted = unscaled + np.bincount(self.source, self.shift * unscaled, len(unscaled))
         scaled = unshifted / self.factors
         scaled[self.mixed] = np.linalg.solve(self.mixing.T, unshifted[self.mixed])
         return scaled
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """left @ right, which is quicker if either is large and nearly diagonal or sparse."""
+    if len(right) <= LARGE or right.ndim == 1:
+        return left @ right
+    filled = np.count_nonzero(right != 0)
+    if filled == np.count_nonzero(diagonal := right.diagonal()):
+        result = np.zeros((len(left), right.shape[1]))
+        np.multiply(left[:, : len(diagonal)], diagonal, out=result[:, : len(diagonal)])
+        return result
+    if filled < SPARSE_FRACTION * right.size:
+        return left @ sparse.csc_array(right)
+    if np.count_nonzero(left != 0) < SPARSE_FRACTION * left.size:
+        return sparse.csr_array(left) @ right
+    with threads_for(len(left) * right.size):
+        return left @ right

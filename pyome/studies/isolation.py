@@ -1,130 +1,200 @@
-"""Runs solves in a fork of this process, which can be killed if a solver hangs in compiled code.
+"""Runs a solve in a worker process, which can be killed if the solver hangs in compiled code.
 
-A fork has the user's adapters and models without pickling them. Only results are pickled.
+The worker is a new Python interpreter and not a fork, since a fork of a process that has threads
+can deadlock. The work reaches it by cloudpickle, which can also send functions that were defined
+in a script or a notebook. Starting an interpreter takes a second or two, so one worker is kept for
+the next solve. It ends when this process does, with every process that it has started.
 """
 
+import atexit
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import tempfile
-import warnings
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from multiprocessing import Pipe
-from typing import Any, NoReturn, TypeVar
+from multiprocessing.connection import Connection, wait
+from typing import Any, TypeVar
+
+import cloudpickle
 
 from pyome.errors import SolverError
-from pyome.solvers.registry import solvers_at_rest
 
 T = TypeVar("T")
 #: The work calls this with True as a solver begins, and with False as it ends.
 Timing = Callable[[bool], None]
 
-CAN_FORK = hasattr(os, "fork")
-#: Seconds past its limit in which a solver may stop by itself, and report where it had got to.
-GRACE = 1.0
-#: How often to look whether the fork has died. A process that it started may keep its pipe open.
-LOOK_SECONDS = 0.1
-#: The fork joins this shell's process group. The shell kills the group when its input closes,
-#: which happens even if we are killed outright.
+#: The worker is managed through a process group, which Windows does not have.
+CAN_ISOLATE = os.name == "posix"
+#: For this many seconds past its limit, a solver may still stop by itself and report its point.
+GRACE_SECONDS = 1.0
+#: How often to check that the worker is alive. A process that it started may keep its pipes open.
+POLL_SECONDS = 0.1
+#: The worker joins this shell's process group. The shell kills the group when its input closes,
+#: which happens even if the user's process is killed outright.
 WATCHDOG = ("/bin/sh", "-c", "read line; kill -s KILL 0")
+WORKER = (
+    "import sys; sys.path[:] = sys.argv[2:]; from pyome.studies.isolation import serve; serve()"
+)
 
 
 class Hung(Exception):
-    """A solver did not return within its time limit."""
+    """A solver did not return within its time limit, and was killed."""
 
 
-def in_a_fork(work: Callable[[Timing], T], time_limit: float | None) -> T:
-    """What `work` returns or raises. A crash is a SolverError. No process outlives the call."""
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-        ours, theirs = map(stack.enter_context, Pipe(duplex=False))
-        watchdog = stack.enter_context(
-            subprocess.Popen(WATCHDOG, stdin=subprocess.PIPE, process_group=0)
-        )
-        _flush()
-        # Python warns of a fork beside threads, for fear of their locks. We hold the solvers'.
-        with solvers_at_rest(), warnings.catch_warnings(action="ignore"):
-            pid = os.fork()
-        if not pid:
-            _serve(work, theirs, watchdog, folder)
-        fork = _Fork(pid)
-        stack.callback(fork.end, watchdog.pid)
-        theirs.close()
-        return fork.result(ours, time_limit)
+class NotSent(Exception):
+    """The work could not be pickled here, or could not be unpickled in the worker."""
 
 
-def _serve(work: Callable[[Timing], Any], pipe: Any, watchdog: Any, folder: str) -> NoReturn:
-    """The fork's whole life. It must never return into the caller's code."""
+def in_a_worker(work: Callable[[Timing], T], time_limit: float | None) -> T:
+    """What `work` returns or raises in a worker. A crash of the worker is a SolverError."""
+    worker = _take_worker()
     try:
-        os.setpgid(0, watchdog.pid)
-        watchdog.stdin.close()
-        tempfile.tempdir = folder
+        kind, content = worker.run(_pickled(work), time_limit)
+        if kind == "unreadable" and isinstance(content, ModuleNotFoundError):
+            # A module that was loaded from a path, as by a test runner, cannot be imported by name.
+            top = str(content.name).partition(".")[0]
+            modules = [m for name, m in list(sys.modules.items()) if name.partition(".")[0] == top]
+            kind, content = worker.run(_pickled(work, by_value=modules), time_limit)
+    except BaseException:
+        worker.close()
+        raise
+    if _spare:
+        worker.close()
+    else:
+        _spare.append(worker)
+    if kind == "returned":
+        return content
+    raise NotSent(repr(content)) if kind == "unreadable" else content
+
+
+def _pickled(work: Any, by_value: Iterable[Any] = ()) -> bytes:
+    with ExitStack() as stack:
         try:
-            message = "returned", work(lambda running: pipe.send(("running", running)))
-        except SystemExit as error:
-            message = "raised", SolverError(f"The solver called exit({error.code!r}).")
-        except BaseException as error:
-            message = "raised", error
-        _flush()
-        pipe.send(message)
-    finally:
-        os._exit(1)
+            for module in by_value:
+                if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                    cloudpickle.register_pickle_by_value(module)
+                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            return cloudpickle.dumps(work)
+        except Exception as error:
+            raise NotSent(repr(error)) from error
 
 
-def _flush() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(AttributeError, OSError, ValueError):
-            stream.flush()
+class _Worker:
+    """The caller's end of a worker process."""
 
+    def __init__(self) -> None:
+        self.owner = os.getpid()
+        with ExitStack() as stack:
+            enter, pipe = stack.enter_context, subprocess.PIPE
+            self.folder = enter(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            self.connection, theirs = map(enter, Pipe())
+            watchdog = enter(subprocess.Popen(WATCHDOG, stdin=pipe, process_group=0))
+            self.process = enter(
+                subprocess.Popen(
+                    [sys.executable, "-u", "-c", WORKER, str(theirs.fileno()), *map(str, sys.path)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=pipe,
+                    stderr=pipe,
+                    pass_fds=[theirs.fileno()],
+                    process_group=watchdog.pid,
+                )
+            )
+            stack.callback(_kill_group, watchdog.pid)
+            theirs.close()
+            self.close = stack.pop_all().close
 
-class _Fork:
-    def __init__(self, pid: int) -> None:
-        self.pid = pid
-        #: Its exit code, or minus the signal that ended it. None until it has been waited for.
-        self.code: int | None = None
-
-    def result(self, pipe: Any, time_limit: float | None) -> Any:
-        running, waited = False, 0.0
-        while True:
-            if not pipe.poll(LOOK_SECONDS):
-                waited += LOOK_SECONDS
-                if self._has_ended(os.WNOHANG) and not pipe.poll():
-                    raise self._crash()
-                if running and time_limit is not None and waited > time_limit + GRACE:
-                    raise Hung
-                continue
-            try:
-                kind, content = pipe.recv()
-            except (EOFError, OSError):
-                raise self._crash() from None
-            if kind == "returned":
-                return content
-            if kind == "raised":
-                raise content
-            running, waited = content, 0.0
-
-    def _has_ended(self, flags: int = 0) -> bool:
-        if self.code is None:
-            try:
-                pid, status = os.waitpid(self.pid, flags)
-            except ChildProcessError:
-                # The caller ignores SIGCHLD, so the system has kept no status.
-                pid, status = self.pid, 0
-            self.code = os.waitstatus_to_exitcode(status) if pid else None
-        return self.code is not None
-
-    def _crash(self) -> SolverError:
-        self._has_ended()
-        code = self.code or 0
+    def run(self, work: bytes, time_limit: float | None) -> tuple[str, Any]:
+        """Send the work, pass on what the worker prints, and return its answer."""
+        outputs: dict[Any, Any] = {self.process.stdout: sys.stdout, self.process.stderr: sys.stderr}
+        deadline = None
+        with suppress(EOFError, ConnectionError):
+            self.connection.send((work, sys.path, os.getcwd(), dict(os.environ), self.folder))
+            while deadline is None or time.monotonic() < deadline or self.connection.poll():
+                ready = wait([*outputs, self.connection], POLL_SECONDS)
+                if printing := outputs.keys() & ready:
+                    _pass_on(printing.pop(), outputs)
+                elif ready:
+                    kind, content = self.connection.recv()
+                    if kind != "running":
+                        return kind, content
+                    running = content and time_limit is not None
+                    deadline = time.monotonic() + time_limit + GRACE_SECONDS if running else None
+                elif self.process.poll() is not None:
+                    break
+            else:
+                raise Hung
+        code = self.process.wait()
         cause = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
-        return SolverError(f"The solver crashed its process, with {cause}.")
+        raise SolverError(f"The solver crashed its process, with {cause}.")
 
-    def end(self, group: int) -> None:
-        if self.code is None:
-            with suppress(ProcessLookupError):
-                os.kill(self.pid, signal.SIGKILL)
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(group, signal.SIGKILL)
-        self._has_ended()
+
+def _pass_on(pipe: Any, outputs: dict[Any, Any]) -> None:
+    """Print what is waiting in one of the worker's pipes, or forget the pipe if it has closed."""
+    if text := os.read(pipe.fileno(), 2**16):
+        print(text.decode(errors="replace"), end="", file=outputs[pipe], flush=True)
+    else:
+        del outputs[pipe]
+
+
+def _kill_group(group: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(group, signal.SIGKILL)
+
+
+#: The worker that is kept for the next solve, if there is one.
+_spare: list[_Worker] = []
+#: A fork of the user's process must neither use nor clean up the worker of its parent.
+_inherited: list[_Worker] = []
+
+
+def _take_spare() -> _Worker | None:
+    with suppress(IndexError):
+        worker = _spare.pop()
+        if worker.owner == os.getpid():
+            return worker
+        _inherited.append(worker)
+    return None
+
+
+def _take_worker() -> _Worker:
+    if (worker := _take_spare()) is not None:
+        if worker.process.poll() is None:
+            return worker
+        worker.close()
+    return _Worker()
+
+
+@atexit.register
+def _close_spare() -> None:
+    if (worker := _take_spare()) is not None:
+        worker.close()
+
+
+def serve() -> None:
+    """The worker's main loop. Each piece of work runs in the caller's folder and environment."""
+    connection = Connection(int(sys.argv[1]))
+    with suppress(EOFError):
+        while True:
+            work, sys.path[:], folder, environment, tempfile.tempdir = connection.recv()
+            os.chdir(folder)
+            os.environ.clear()
+            os.environ.update(environment)
+            connection.send(_answer(work, lambda running: connection.send(("running", running))))
+
+
+def _answer(pickled: bytes, timing: Timing) -> tuple[str, Any]:
+    try:
+        work = pickle.loads(pickled)
+    except Exception as error:
+        return "unreadable", error
+    try:
+        return "returned", work(timing)
+    except SystemExit as error:
+        return "raised", SolverError(f"The solver called exit({error.code!r}).")
+    except BaseException as error:
+        return "raised", error

@@ -277,7 +277,7 @@ def test_ctrl_c_while_ipopt_reads_a_structure(monkeypatch, structure, call, ctrl
 
     monkeypatch.setattr(ipopt.Callbacks, "__init__", init)
     # A new instance of IPOPT asks for each structure twice, and a kept one only once.
-    monkeypatch.setattr(ipopt, "_IDLE", {})
+    monkeypatch.setattr(ipopt, "_SPARE", {})
     with pytest.raises(KeyboardInterrupt):
         finney().fit()
 

@@ -9,7 +9,7 @@ from samples import finney
 
 import pyome
 from pyome.solvers.adapters import ipopt
-from pyome.solvers.tape import UNARY, Recorder, Tape
+from pyome.solvers.autodiff import UNARY, Recorder, Tape
 
 
 def differences(function, x, step=1e-6):

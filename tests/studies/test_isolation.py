@@ -6,16 +6,19 @@ import select
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pyomo.environ as pyo
 import pytest
 from samples import finney
 
 import pyome
 from pyome.solvers import registry
 from pyome.solvers.adapters.ipopt import solve_ipopt
+from pyome.studies import isolation
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+pytestmark = pytest.mark.skipif(not isolation.CAN_ISOLATE, reason="needs process groups")
 
 
 @pytest.fixture(autouse=True)
@@ -23,9 +26,11 @@ def own_registry(monkeypatch):
     monkeypatch.setattr(registry, "_SOLVERS", dict(registry._SOLVERS))
 
 
-def compared(adapter, **arguments):
+def compared(adapter, isolate=True, **arguments):
     pyome.register_solver("mine", adapter)
-    return pyome.compare_solvers(finney(), ["mine", "ipopt"], repeats=2, **arguments)
+    return pyome.compare_solvers(
+        finney(), ["mine", "ipopt"], repeats=2, isolate=isolate, **arguments
+    )
 
 
 def test_a_solver_that_hangs_in_compiled_code():
@@ -35,15 +40,59 @@ def test_a_solver_that_hangs_in_compiled_code():
     assert table.status["ipopt"] != "error"
 
 
-def test_an_adapter_that_needs_another_thread_is_told_how_to_run():
+def test_an_adapter_may_hand_its_work_to_a_thread():
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int).result()
 
         def adapter(program, options):
             return pool.submit(solve_ipopt, program, options).result()
 
-        assert "isolate=False" in compared(adapter, time_limit=0.1).note["mine"]
-        assert compared(adapter, isolate=False).status["mine"] == "optimal"
+        assert compared(adapter, isolate=None).status["mine"] == "optimal"
+        with pytest.warns(UserWarning, match="cannot be sent to a worker"):
+            assert compared(adapter).status["mine"] == "optimal"
+
+
+def test_by_default_an_adapter_runs_only_in_the_callers_process(tmp_path):
+    def logging(program, options):
+        with open(tmp_path / "calls", "a") as calls:
+            print(os.getpid(), file=calls)
+        return solve_ipopt(program, options)
+
+    pyome.register_solver("mine", logging)
+    assert pyome.compare_solvers(finney(), "mine", repeats=1).certified.all()
+    assert (tmp_path / "calls").read_text().split() == [str(os.getpid())]
+
+
+def test_a_built_in_solver_is_killed_and_nothing_is_forked(monkeypatch):
+    monkeypatch.delattr(os, "fork")
+    hanging = registry.Entry(lambda *_: ctypes.PyDLL(None).sleep(600), "")
+    monkeypatch.setitem(registry._SOLVERS, "ipopt", hanging)
+    table = pyome.compare_solvers(finney(), "ipopt", time_limit=0.5)
+    assert table.status["ipopt"] == "time_limit" and "killed" in table.note["ipopt"]
+
+
+def test_a_model_with_a_rule_of_the_users_reaches_the_worker(recwarn):
+    m = finney().compile()
+    m.cap = pyo.Constraint(rule=lambda m: m.theta["log(Volume)"] <= 3)
+    assert pyome.compare_solvers(m, "ipopt", repeats=1).certified.all()
+    assert not recwarn
+
+
+def test_comparisons_in_several_threads():
+    together = threading.Barrier(2)
+
+    def certified(counts):
+        together.wait()
+        return pyome.compare_solvers(pyome.Poisson(counts), "ipopt").certified.all()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(pool.map(certified, [[1, 2, 6], [3, 4, 9]]))
+    assert len(isolation._spare) == 1
+
+
+def test_a_log_from_the_worker_reaches_pythons_own_output(capsys):
+    pyome.compare_solvers(finney(), "ipopt", options={"ipopt": {"print_level": 5}}, repeats=1)
+    assert "EXIT: Optimal Solution Found" in capsys.readouterr().out
 
 
 def abort(program, options):
@@ -60,7 +109,7 @@ def test_a_solver_that_ends_its_process(adapter, words):
     assert words in table.note["mine"]
 
 
-@pytest.mark.parametrize("isolate", [True, False])
+@pytest.mark.parametrize("isolate", [True, False, None])
 def test_an_adapter_keeps_its_state_in_the_users_process(isolate):
     calls = []
 
@@ -80,7 +129,7 @@ def stuck(program, options):
     print("stuck", flush=True)
     ctypes.PyDLL(None).sleep(60)
 pyome.register_solver("stuck", stuck)
-pyome.compare_solvers(pyome.Poisson([5, 7, 7, 4]), "stuck", time_limit=None)
+pyome.compare_solvers(pyome.Poisson([5, 7, 7, 4]), "stuck", time_limit=None, isolate=True)
 """
 
 

@@ -1,4 +1,4 @@
-"""NLopt's augmented Lagrangian. It does not reveal its multipliers."""
+"""NLopt's augmented Lagrangian method. NLopt reports no multipliers, and has no log of its own."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -8,30 +8,34 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import check_choice
-from pyome.solvers.adapters.options import check_numbers
-from pyome.solvers.callbacks import Guard
-from pyome.solvers.dense import Side, sides
+from pyome.solvers.adapters.options import check_numbers, tolerances
+from pyome.solvers.guards import Guard
 from pyome.solvers.optimality import violation
-from pyome.solvers.program import Program, SolverResult, Status
+from pyome.solvers.program import OneSided, Program, SolverResult, Status, standard_form
 
 INNER = ("LD_LBFGS", "LD_VAR2", "LD_TNEWTON_PRECOND_RESTART", "LD_CCSAQ", "LD_MMA")
+TOLERANCES = {"constraint_tol": 1e-9}
 DEFAULTS: dict[str, Any] = {
     "inner": "LD_LBFGS",
     "inner_ftol_rel": 1e-16,
     "inner_maxeval": 2000,
-    "constraint_tol": 1e-9,
     "maxeval": 20_000,
-    # NLopt gives up if one line search of the inner method fails. It then starts again from there.
+    # NLopt gives up if one line search of the inner method fails. pyome restarts it from there.
     "restarts": 10,
 }
 
 
 class _Converged(Exception):
-    """NLopt's own tests watch only the change in x and f, and can miss a solution for long."""
+    """Stops NLopt, whose own tests watch only the change in x and f and can run long past a
+    solution.
+    """
 
 
 class _Objective:
-    """NLopt asks for a value without a gradient at its start and after each outer iteration."""
+    """The objective as NLopt calls it, which also detects the end of each outer iteration.
+
+    NLopt asks for a value without a gradient only at its start and after each outer iteration.
+    """
 
     def __init__(self, program: Program, tolerance: float) -> None:
         self.program, self.tolerance = program, tolerance
@@ -48,14 +52,18 @@ class _Objective:
             self.iterations += 1
             if program.record is not None:
                 program.record(x)
-            if violation(program, x) <= self.tolerance:
+            missed = violation(program, x)
+            if program.tee:
+                print(f"outer iteration {self.iterations}: constraint violation {missed:.2e}")
+            if missed <= self.tolerance:
                 raise _Converged
         return program.objective(x)
 
 
 def solve_auglag(program: Program, options: Mapping[str, Any]) -> SolverResult:
-    check_numbers("auglag", options, DEFAULTS.keys() - {"inner"}, ["inner"])
-    settings = DEFAULTS | dict(options)
+    """The adapter of NLopt's AUGLAG."""
+    check_numbers("auglag", options, {*DEFAULTS, *TOLERANCES} - {"inner"}, ["inner"])
+    settings = DEFAULTS | tolerances(program, TOLERANCES) | dict(options)
     check_choice("inner method", settings["inner"], INNER)
     guard = Guard()
     with guard.holding_interrupts():
@@ -63,7 +71,7 @@ def solve_auglag(program: Program, options: Mapping[str, Any]) -> SolverResult:
 
 
 def _solve(program: Program, settings: dict[str, Any]) -> SolverResult:
-    """It stops at the first minimum of the augmented Lagrangian that is feasible."""
+    """Run until a minimum of the augmented Lagrangian meets the constraints."""
     import nlopt
 
     objective = _Objective(program, settings["constraint_tol"])
@@ -99,13 +107,15 @@ def _optimizer(
     outer.set_lower_bounds(program.lower)
     outer.set_upper_bounds(program.upper)
     adders = outer.add_equality_mconstraint, outer.add_inequality_mconstraint
-    for add, side in zip(adders, sides(program), strict=True):
-        if len(side.rows):
-            add(_filling(side), np.zeros(len(side.rows)))
+    for add, side in zip(adders, standard_form(program), strict=True):
+        if len(side.indices):
+            add(_filling(side), np.zeros(len(side.indices)))
     return outer
 
 
-def _filling(side: Side) -> Callable[[Floats, Floats, Floats], None]:
+def _filling(side: OneSided) -> Callable[[Floats, Floats, Floats], None]:
+    """The constraints as a callback that writes into NLopt's arrays."""
+
     def fill(values: Floats, x: Floats, jacobian: Floats) -> None:
         values[:] = side.values(x)
         if jacobian.size:

@@ -1,4 +1,4 @@
-"""`pyomo:NAME`: a solver that Pyomo's SolverFactory knows. It gets the model itself, unscaled."""
+"""`pyomo:NAME`: a solver from Pyomo's SolverFactory, which is given the model itself, unscaled."""
 
 import logging
 import re
@@ -15,21 +15,18 @@ from pyomo.common.tempfiles import TempfileManager
 
 from pyome._arrays import Floats
 from pyome.errors import SolverError
-from pyome.solvers.adapters.options import refusal
-from pyome.solvers.bridge import Bridge, TimeLimitReached
-from pyome.solvers.program import SolverResult, Status
+from pyome.solvers.adapters.options import refusal, tolerances
+from pyome.solvers.bridge import Bridge
+from pyome.solvers.guards import TimeLimitReached
+from pyome.solvers.program import Program, SolverResult, Status
 
-# Pyomo's temporary files and loggers are the process's.
+# All threads share Pyomo's temporary files and loggers.
 _LOCK = threading.RLock()
 
-_INTERIOR_POINT: dict[str, Any] = {
-    "bound_relax_factor": 0.0,
-    "tol": 1e-10,
-    "compl_inf_tol": 1e-14,
-    "max_iter": 500,
-}
-#: Options for the solvers whose options are known. Others run with their own defaults.
-DEFAULTS = {"ipopt": _INTERIOR_POINT, "pounce": _INTERIOR_POINT}
+#: The solvers that take IPOPT's options. Any other runs with its own defaults.
+LIKE_IPOPT = ("ipopt", "pounce")
+DEFAULTS: dict[str, Any] = {"bound_relax_factor": 0.0, "max_iter": 500}
+TOLERANCES = {"tol": 1e-10, "compl_inf_tol": 1e-14}
 STATUSES = {
     "optimal": Status.OPTIMAL,
     "locallyOptimal": Status.OPTIMAL,
@@ -57,10 +54,15 @@ def _quietly() -> Iterator[None]:
                 pass
 
 
-def find(name: str) -> Any:
-    """Pyomo's interface to this solver, or None if it cannot run."""
+def factory() -> Any:
+    """Pyomo's SolverFactory. It is imported late, because that loads all of Pyomo's plugins."""
     from pyomo.environ import SolverFactory
 
+    return SolverFactory
+
+
+def find(name: str) -> Any:
+    """Pyomo's interface to this solver, or None if it cannot run."""
     with _quietly():
         if name == "pounce":
             # Its plugin registers itself on import.
@@ -68,21 +70,25 @@ def find(name: str) -> Any:
                 import pyomo_pounce  # noqa: F401
             except ImportError:
                 return None
-        solver = SolverFactory(name)
+        solver = factory()(name)
         return solver if solver.available(exception_flag=False) else None
 
 
 def solve_external(
-    name: str, model: Any, bridge: Bridge, options: Mapping[str, Any], time_limit: float | None
+    name: str,
+    model: Any,
+    bridge: Bridge,
+    program: Program,
+    options: Mapping[str, Any],
+    time_limit: float | None,
 ) -> tuple[SolverResult, int | None]:
     """The result in the bridge's scale, and the count of evaluations if the log gives it."""
-    from pyomo.environ import SolverFactory
-
-    # Not every interface knows these two arguments.
-    wishes = {"options": DEFAULTS.get(name, {}) | dict(options), "timelimit": time_limit}
-    given = {key: wish for key, wish in wishes.items() if wish}
-    with _quietly(), _minimizing(model, bridge.reading.sense):
-        solver = SolverFactory(name)
+    defaults = DEFAULTS | tolerances(program, TOLERANCES) if name in LIKE_IPOPT else {}
+    arguments = {"options": defaults | dict(options), "timelimit": time_limit, "tee": program.tee}
+    # Not every interface of Pyomo's knows these arguments, so only those that are set are passed.
+    given = {key: value for key, value in arguments.items() if value}
+    with _quietly(), _minimizing(model, bridge.terms.sense):
+        solver = factory()(name)
         try:
             found = solver.solve(model, load_solutions=False, **given)
             stop, duals = found.solver.termination_condition, _load(model, found, bridge)
@@ -97,10 +103,12 @@ def solve_external(
     _check_log(name, solver, options)
     scaling = bridge.scaling
     theta = np.array([variable.value for variable in scaling.theta], float)
+    if duals is not None:
+        duals = bridge.scaled_constraints.scaled_multipliers(np.append(-duals, 0.0))[:-1]
     result = SolverResult(
-        bridge.units.scaled(scaling.likelihood.basis.to_working(theta)),
+        bridge.scaled_variables.scaled(scaling.likelihood.basis.to_working(theta)),
         STATUSES.get(str(stop), Status.FAILED),
-        None if duals is None else bridge.rows.scaled_multipliers(np.append(-duals, 0.0))[:-1],
+        duals,
         _count(solver, "Iterations"),
         str(found.solver.message or stop).replace("\\x3a", ":"),
     )
@@ -109,7 +117,10 @@ def solve_external(
 
 @contextmanager
 def _minimizing(model: Any, sense: float) -> Iterator[None]:
-    """Solvers agree on the sign of the duals of a minimization, but not of a maximization."""
+    """Give the model a minimization for the time being.
+
+    Solvers agree on the sign of the duals of a minimization, but not of a maximization.
+    """
     own = next(model.component_data_objects(pyo.Objective, active=True))
     name = unique_component_name(model, "minimized")
     model.add_component(name, pyo.Objective(expr=sense * own.expr))
@@ -122,14 +133,14 @@ def _minimizing(model: Any, sense: float) -> Iterator[None]:
 
 
 def _load(model: Any, found: Any, bridge: Bridge) -> Floats | None:
-    """Put the values into the model, and give d objective / d bound for each row."""
+    """Put the values into the model, and return the derivative of the objective in each bound."""
     if not len(found.solution):
         raise SolverError(f"it gave no point ({found.solver.termination_condition})")
-    # Pyomo refuses to load the point of a failed solve, which the certificate is to judge.
+    # Pyomo refuses to load the point of a failed solve, but the certificate must see it.
     found.solver.status = "ok"
     model.solutions.load_from(found)
-    # A presolve may have removed some rows, and with them their duals.
-    duals = [model.dual.get(row) for row in bridge.reading.constraints]
+    # A presolve may have removed some constraints, and with them their duals.
+    duals = [model.dual.get(constraint) for constraint in bridge.terms.constraints]
     return None if None in duals else np.array(duals)
 
 
@@ -138,13 +149,13 @@ def _log(solver: Any) -> str:
 
 
 def _count(solver: Any, what: str) -> int | None:
-    """A figure from a log in IPOPT's layout."""
+    """A count from a log in IPOPT's layout, or None if the log has none."""
     counts = re.findall(rf"^Number of {what}[ .]*[:=] *(\d+)", _log(solver), re.MULTILINE)
     return sum(map(int, counts)) if counts else None
 
 
 def _check_log(name: str, solver: Any, options: Mapping[str, Any]) -> None:
-    """A solver in another process can refuse an option only in words."""
+    """Raise if the log says that an option was refused. An executable cannot say so otherwise."""
     for line in _log(solver).splitlines() if options else ():
         if re.search("unknown|invalid|not a valid|bad value|unrecognized", line, re.IGNORECASE):
             for option, value in options.items():

@@ -1,4 +1,4 @@
-"""Checks of the options that a user passes to a solver."""
+"""What the adapters share in setting options: a solver's tolerances, and checks of user input."""
 
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 from pyome.errors import ArgumentError, check_choice
+from pyome.solvers.program import THRESHOLD, Program
+
+
+def tolerances(program: Program, defaults: Mapping[str, float]) -> dict[str, Any]:
+    """Tolerances that meet `fit`'s threshold of accuracy, rescaled to meet the program's."""
+    return {name: value * (program.threshold / THRESHOLD) for name, value in defaults.items()}
 
 
 def refusal(solver: str, name: str, value: Any) -> ArgumentError:
+    """The error for an option that the solver does not accept."""
     return ArgumentError(
         f"{solver} does not accept the option {name}={value!r}. Check the name, and the type and"
         " range of the value, in the solver's manual."
@@ -17,7 +24,10 @@ def refusal(solver: str, name: str, value: Any) -> ArgumentError:
 
 
 def set_option(solver: str, setter: Callable[[str, Any], Any], name: str, value: Any) -> Any:
-    """Set an option of a library that tells 1 from 1.0, and give the value that it took."""
+    """Set an option and return the value that was accepted.
+
+    Some libraries refuse the integer 1 for a real option, so 1.0 is tried too.
+    """
     value = value.item() if isinstance(value, np.generic) else value
     for spelling in [value, float(value)] if type(value) is int else [value]:
         try:
@@ -31,7 +41,10 @@ def set_option(solver: str, setter: Callable[[str, Any], Any], name: str, value:
 def check_numbers(
     solver: str, options: Mapping[str, Any], numeric: Iterable[str], others: Iterable[str] = ()
 ) -> None:
-    """For a library that would ignore an unknown option. `numeric` ones take a finite x ≥ 0."""
+    """Check options for a library that would ignore an unknown one.
+
+    Those named in `numeric` must be finite and not negative.
+    """
     for name, value in options.items():
         check_choice(f"{solver} option", name, sorted([*numeric, *others]))
         if name in numeric and not (isinstance(value, Real) and 0 <= float(value) < np.inf):

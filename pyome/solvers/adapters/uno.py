@@ -1,4 +1,4 @@
-"""Uno, through unopy. Told to, it uses the signs of f + yᵀc."""
+"""Uno, through unopy."""
 
 import signal
 import threading
@@ -9,28 +9,27 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError, check_choice
-from pyome.solvers.adapters.options import refusal, set_option
-from pyome.solvers.callbacks import Guard
+from pyome.solvers.adapters.options import refusal, set_option, tolerances
+from pyome.solvers.guards import Guard
 from pyome.solvers.program import Program, SolverResult, Status
 
 # Uno's logger, BQPD and MUMPS keep global state.
 _LOCK = threading.RLock()
 
-#: The options that take a word. Uno crashes the process on a part that it cannot build, so only
-#: these are passed on.
-WORDS = {
+#: The options whose values are text. Uno crashes the process if one names a component that it
+#: cannot build, so only these values are passed on.
+TEXT_OPTIONS = {
     "preset": ("ipopt", "filtersqp", "funnelsqp", "filterslp"),
     "hessian_model": ("exact", "LBFGS", "LSR1", "identity"),
     "linear_solver": ("MUMPS", "SSIDS"),
     "QP_solver": ("BQPD", "HiGHS"),
     "logger": ("SILENT", "DISCRETE", "WARNING", "INFO", "DEBUG"),
 }
+TOLERANCES = {"primal_tolerance": 1e-9, "dual_tolerance": 1e-9}
 DEFAULTS: dict[str, Any] = {
     # The SQP presets use BQPD, which can loop for ever where no time limit or Ctrl-C reaches it.
     "preset": "ipopt",
     "logger": "SILENT",
-    "primal_tolerance": 1e-9,
-    "dual_tolerance": 1e-9,
     "max_iterations": 500,
 }
 STATUSES = {
@@ -43,9 +42,11 @@ STATUSES = {
 
 
 def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
+    """The adapter of Uno, which is told to use the Lagrangian f + yᵀc."""
     import unopy
 
-    settings, guard = DEFAULTS | dict(options), Guard(ArithmeticError)
+    settings, guard = DEFAULTS | tolerances(program, TOLERANCES), Guard(ArithmeticError)
+    settings |= ({"logger": "INFO"} if program.tee else {}) | dict(options)
     _check_options(options)
     with _LOCK:
         solver = unopy.UnoSolver()
@@ -73,7 +74,11 @@ def solve_uno(program: Program, options: Mapping[str, Any]) -> SolverResult:
 
 
 def _must_stop(guard: Guard) -> bool:
-    """Uno takes over Ctrl-C, and would forget one in its last iteration, so take it back."""
+    """Whether a callback has failed. Uno calls this at each iteration.
+
+    It also restores Python's handler of Ctrl-C. Uno installs its own, which loses an interrupt in
+    the last iteration.
+    """
     handler = signal.getsignal(signal.SIGINT)
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, handler)
@@ -82,11 +87,12 @@ def _must_stop(guard: Guard) -> bool:
 
 def _check_options(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
-        if name in WORDS:
-            check_choice(f"Uno {name}", value, WORDS[name])
+        if name in TEXT_OPTIONS:
+            check_choice(f"Uno {name}", value, TEXT_OPTIONS[name])
         elif isinstance(value, str):
             raise ArgumentError(
-                f"Uno cannot be given {name}={value!r}. Words go with: {', '.join(WORDS)}."
+                f"Uno cannot be given {name}={value!r}. The options that take text are:"
+                f" {', '.join(TEXT_OPTIONS)}."
             )
         elif name == "quasi_newton_memory_size" and value == 0:
             raise refusal("Uno", name, value)

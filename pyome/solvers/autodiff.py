@@ -1,7 +1,10 @@
-"""Exact first and second derivatives of Pyomo expressions, evaluated a layer at a time in NumPy.
+"""Exact first and second derivatives of Pyomo expressions, by automatic differentiation in NumPy.
 
-Pyomo's own differentiation walks each expression anew for every point and every pair of
-variables. Here shared subexpressions are visited once, and like operations run as one array call.
+Pyomo's own differentiation walks each expression again for every point and every pair of
+variables. Here `split` first takes out the constant and linear terms. A `Recorder` numbers the
+distinct subexpressions that remain, and groups them in layers by depth and operation. A `Tape`
+then evaluates each layer in one array operation. Gradients are propagated forward, and the Hessian
+of a weighted sum of the outputs is accumulated in one reverse sweep.
 """
 
 from collections import defaultdict
@@ -9,15 +12,16 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import value
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from scipy.sparse import csr_array
 
 from pyome._arrays import Floats
 from pyome.errors import ConstraintError
-from pyome.solvers.terms import Terms, split
 
-#: f′ and f″ from x and f(x).
+#: Each function f by its name in Pyomo, and its derivatives f′ and f″ in terms of x and f(x).
 UNARY: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "exp": (np.exp, lambda x, f: (f, f)),
     "log": (np.log, lambda x, f: (1 / x, -1 / x**2)),
@@ -39,6 +43,76 @@ UNARY: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 }
 
 
+class Terms:
+    """An expression written as constant + Σ factor·variable + Σ factor·(nonlinear expression)."""
+
+    __slots__ = ("constant", "linear", "nonlinear")
+
+    def __init__(self) -> None:
+        self.constant = 0.0
+        self.linear: list[tuple[float, Any]] = []
+        self.nonlinear: list[tuple[float, Any]] = []
+
+
+def constant_value(expression: Any) -> float | None:
+    """The value of a number, a fixed variable or an expression of parameters. Otherwise None."""
+    if expression.__class__ in native_numeric_types:
+        return expression
+    if not hasattr(expression, "is_potentially_variable"):
+        return float(expression)
+    if expression.is_variable_type():
+        return value(expression) if expression.fixed else None
+    return None if expression.is_potentially_variable() else value(expression)
+
+
+def split(expression: Any, factor: float, terms: Terms, open_names: bool = True) -> None:
+    """Add factor·expression to `terms`.
+
+    A named expression is expanded only if `open_names` is true. One that is multiplied by a
+    coefficient stays whole, so that constraints that share it also share its evaluation.
+    """
+    kind = expression.__class__
+    if kind is nodes.LinearExpression or kind is nodes.SumExpression:
+        linear = terms.linear
+        for arg in expression.args:
+            # Most terms of most models are of these three kinds, so they skip the general case.
+            if arg.__class__ is VarData and not arg.fixed:
+                linear.append((factor, arg))
+                continue
+            if arg.__class__ is nodes.MonomialTermExpression:
+                number, variable = arg.args
+                if number.__class__ is float and not variable.fixed:
+                    linear.append((factor * number, variable))
+                    continue
+            elif arg.__class__ is nodes.ProductExpression:
+                variable, function = arg.args
+                is_free = variable.__class__ is VarData and not variable.fixed
+                if is_free and function.__class__ is nodes.UnaryFunctionExpression:
+                    terms.nonlinear.append((factor, arg))
+                    continue
+            split(arg, factor, terms, open_names)
+    elif kind is nodes.MonomialTermExpression or kind is nodes.ProductExpression:
+        left, right = expression.args
+        if (number := constant_value(left)) is not None:
+            split(right, factor * number, terms, False)
+        elif (number := constant_value(right)) is not None:
+            split(left, factor * number, terms, False)
+        else:
+            terms.nonlinear.append((factor, expression))
+    elif (number := constant_value(expression)) is not None:
+        terms.constant += factor * number
+    elif expression.is_variable_type():
+        terms.linear.append((factor, expression))
+    elif kind is nodes.NegationExpression:
+        split(expression.arg(0), -factor, terms, open_names)
+    elif kind is nodes.DivisionExpression and (number := constant_value(expression.arg(1))):
+        split(expression.arg(0), factor / number, terms, open_names)
+    elif open_names and expression.is_named_expression_type():
+        split(expression.expr, factor, terms)
+    elif factor:
+        terms.nonlinear.append((factor, expression))
+
+
 class Recorder:
     """Numbers the distinct subexpressions, and groups them by depth and operation."""
 
@@ -46,16 +120,18 @@ class Recorder:
         self.variables: dict[int, tuple[int, Any]] = {}
         self.layers: dict[tuple[int, str], list[tuple[Any, ...]]] = defaultdict(list)
         self.depth: list[int] = []
-        # Holding each expression keeps its id from being used again.
+        # The expression is stored beside its node, so that Python cannot reuse its id.
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def sum_of(self, terms: Iterable[tuple[float, Any]], constant: float = 0.0) -> int:
+        """The node of constant + Σ factor·expression."""
         parts = [(factor, self.node(term)) for factor, term in terms]
         if len(parts) == 1 and parts[0][0] == 1 and not constant:
             return parts[0][1]
         return self._add("sum", [node for _, node in parts], parts, constant)
 
     def node(self, expression: Any) -> int:
+        """The node of an expression, which is recorded if it is new."""
         if id(expression) not in self._seen:
             self._seen[id(expression)] = self._record(expression), expression
         return self._seen[id(expression)][0]
@@ -105,7 +181,7 @@ class Recorder:
 
 
 class Tape:
-    """Some outputs as functions of some variables. Gradients run forward, adjoints backward."""
+    """Evaluates the nodes `outputs`, and their derivatives, as functions of `variables`."""
 
     def __init__(self, recorder: Recorder, outputs: list[int], variables: list[Any]) -> None:
         self.size, self.outputs = len(recorder.depth), np.array(outputs)
@@ -168,6 +244,7 @@ class Tape:
 
 
 def _apply(operation: str, x: Floats, exponent: Any = None) -> tuple[Floats, Floats, Floats]:
+    """A power or a function of one argument, with its first and second derivatives."""
     if operation == "power":
         first = exponent * x ** (exponent - 1)
         return x**exponent, first, exponent * (exponent - 1) * x ** (exponent - 2)
