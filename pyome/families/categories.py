@@ -11,13 +11,16 @@ from pyome.data.design import Design
 from pyome.data.levelled import levels_of
 from pyome.data.limits import check_size
 from pyome.data.matrix import DesignMatrix
-from pyome.errors import DataError
+from pyome.errors import ArgumentError, DataError
 from pyome.families.input_differences import InputDifferences
-from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, fractional
+from pyome.families.response import Inputs, Observations, ResponseModel, SeparationRows, are_counts
 
 
 class Categories(ResponseModel):
-    """ℓ = log P(y), where y is a level's position from 0. A weight counts rows."""
+    """ℓ = log P(y), where y is a level's position from 0.
+
+    Weights that are all whole count rows. Any others are sampling weights, of one row each.
+    """
 
     centres_supports = False
     has_joint_leverage = True
@@ -34,7 +37,8 @@ class Categories(ResponseModel):
         """(row, plus, minus) for each difference of two inputs that a row's ℓ rises with."""
 
     def repeats(self, design: Design) -> Floats | None:
-        return design.weights
+        weights = design.weights
+        return weights if weights is not None and are_counts(weights) else None
 
     def read(self, design: Design) -> tuple[Floats, Floats | None]:
         columns = len(design.names) - (self.intercept_shift is not None)
@@ -46,7 +50,7 @@ class Categories(ResponseModel):
                 f"No row of {design.response!r} has the level {self.mean_names[totals.argmin()]!r},"
                 " which this model has parameters for. Build a new model."
             )
-        return design.y, None
+        return design.y, design.weights if self.repeats(design) is None else None
 
     def _totals(self, data: Observations) -> Floats:
         positions = np.maximum(data.y, 0).astype(np.intp)
@@ -72,6 +76,8 @@ class Categories(ResponseModel):
     def draw(
         self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
     ) -> Floats:
+        if data.weights is not None and (data.weights != 1).any():
+            raise ArgumentError("To draw data, the weights must be whole numbers that count rows.")
         at_most = self.mean(inputs).cumsum(axis=1)[:, :-1]
         return 1.0 * (random.random((len(at_most), 1)) >= at_most).sum(axis=1)
 
@@ -79,12 +85,6 @@ class Categories(ResponseModel):
         found = []
         if unused := listing(list(levels_of(design).unused)):
             found.append(f"Levels of {design.response} left out, as no row has them: {unused}.")
-        if design.weights is not None and fractional(design.weights).any():
-            found.append(
-                f"The weights count rows, {design.weights.sum():.6g} in all, though some are"
-                ' fractions. If they are sampling weights, use cov_type="cluster" with a group for'
-                " each sampled unit."
-            )
         return found
 
 

@@ -244,6 +244,11 @@ def refuse_rows(design: Design, bad: Mask, requirement: str) -> None:
         )
 
 
+def are_counts(weights: Floats) -> bool:
+    """Whether all weights are whole numbers. A tiny weight is not one, though it rounds to 0."""
+    return not (fractional(weights) | ((weights > 0) & (weights < 0.5))).any()
+
+
 def fractional(counts: Floats) -> Mask:
     """Which counts are further from a whole number than printing and rounding explain."""
     return abs(counts - np.rint(counts)) > PRINTED + SUM_ROUNDING * abs(counts)

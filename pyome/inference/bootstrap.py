@@ -13,17 +13,17 @@ from pyome.inference.chi_bar import (
     ConstraintTests,
     deviance_drop,
     free_pearson,
-    stated_constraints,
+    tested_constraints,
 )
-from pyome.inference.cone_weights import check_draws, corner_conflict
+from pyome.inference.cone_weights import check_draws, equality_conflict
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.mixtures import BootstrapTest
 from pyome.likelihoods.base import Likelihood
 
 #: What `bootstrap=True` stands for.
 USUAL_DRAWS = 999
-#: A constraint with more slack than this many standard errors is surely not at its limit.
-NEAR = 4.0
+#: A constraint with more slack than this many standard errors surely does not bind at the true θ.
+FAR_FROM_BINDING = 4.0
 
 
 def bootstrap_tests(
@@ -37,13 +37,13 @@ def bootstrap_tests(
             "A parametric bootstrap trusts the likelihood, so it cannot follow"
             f" cov_type={choice.kind!r}. Leave out one or the other."
         )
-    stated, likelihood = stated_constraints(estimate), estimate.spec.likelihood
-    has_corner = not corner_conflict(stated)
-    tight = np.ones(len(stated), bool) if has_corner else _near_limits(estimate, refits, stated)
+    stated, likelihood = tested_constraints(estimate), estimate.spec.likelihood
+    is_cone = not equality_conflict(stated)
+    tight = np.ones(len(stated), bool) if is_cone else _near_limits(estimate, refits, stated)
     at_limits = replace(stated, equality=tight)
     hypotheses = [LinearConstraints.none(len(estimate.theta)), stated, at_limits]
-    peaks = [refits.peak(hypothesis) for hypothesis in hypotheses]
-    observed, null = _statistics(estimate, likelihood, peaks), peaks[-1].point
+    maxima = [refits.peak(hypothesis) for hypothesis in hypotheses]
+    observed, null = _statistics(estimate, likelihood, maxima), maxima[-1].point
     dispersion = 1.0
     if likelihood.has_dispersion:
         dispersion = likelihood.pearson(null) / (likelihood.nobs - len(null))
@@ -52,13 +52,13 @@ def bootstrap_tests(
     for i in counted("Bootstrapping", range(count)):
         drawn = likelihood.drawn(null, dispersion, random)
         try:
-            peaks = [refits.drawn_peak(drawn, h, null) for h in hypotheses[: 2 + has_corner]]
-            replicates[i] = _statistics(estimate, drawn, peaks)
+            maxima = [refits.drawn_peak(drawn, h, null) for h in hypotheses[: 2 + is_cone]]
+            replicates[i] = _statistics(estimate, drawn, maxima)
         except (DataError, SolverError):
             continue
 
     notes = []
-    if not has_corner:
+    if not is_cone:
         observed = np.nan, observed[1]
         notes.append("There is no test of type A: the constraints cannot all hold as equalities.")
     if failed := int(np.isinf(replicates[:, 1]).sum()):
@@ -71,21 +71,23 @@ def bootstrap_tests(
 
 
 def _near_limits(estimate: Estimate, refits: Refits, stated: LinearConstraints) -> Mask:
-    """Which rows to hold as equalities: the nearest to binding first, while they can all hold."""
-    theta = estimate.spec.likelihood.basis.to_user(refits.peak(stated).point)
-    distance, tight = stated.slack(theta) / estimate.slack_errors, stated.equality.copy()
-    for row in np.argsort(distance)[: np.count_nonzero(distance < NEAR)]:
+    """Which constraints to make equalities: the nearest to binding first, while all can hold."""
+    to_user = estimate.spec.likelihood.basis.to_user
+    errors = np.linalg.norm(stated.matrix @ to_user(estimate.whitened[0]), axis=1)
+    distance = stated.slack(to_user(refits.peak(stated).point)) / errors
+    tight = stated.equality.copy()
+    for row in np.argsort(distance)[: np.count_nonzero(distance < FAR_FROM_BINDING)]:
         trial = tight | (np.arange(len(stated)) == row)
-        if not corner_conflict(stated, trial):
+        if not equality_conflict(stated, trial):
             tight = trial
     return tight
 
 
 def _statistics(
-    estimate: Estimate, likelihood: Likelihood, peaks: list[Peak]
+    estimate: Estimate, likelihood: Likelihood, maxima: list[Peak]
 ) -> tuple[float, float]:
-    """Those of the chi-bar-square tests, from the free peak, the constrained one and the null."""
-    free, held, null = peaks[0], peaks[1], peaks[-1]
+    """Those of the chi-bar-square tests, from the free, constrained and null maxima."""
+    free, held, null = maxima[0], maxima[1], maxima[-1]
     a, b = deviance_drop(estimate, held, null), deviance_drop(estimate, free, held)
     if not likelihood.has_dispersion:
         return a, b

@@ -12,16 +12,21 @@ from pyome._rounding import HEIGHT_ROUNDING
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, DataError
 from pyome.fitting.estimate import Estimate, Peak, Refits
-from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
+from pyome.inference.cone_weights import (
+    check_draws,
+    cone_weights,
+    equality_conflict,
+    without_implied,
+)
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.mixtures import BootstrapTest, ChiBarTest, Mixture
 from pyome.inference.profile import linear_constraints
-from pyome.inference.robust_tests import Sandwich, error_axes
+from pyome.inference.robust_tests import Sandwich, information_whitening
 from pyome.likelihoods.base import Likelihood
 
-#: In nats, how far two solves may differ about the height of one maximum.
+#: Two solves that find the same maximum may differ by this much in the log-likelihood.
 NO_GAIN = 1e-12
-#: A deviance below this share of Σ θ_j²·I_jj has residuals in the 13th digit only.
+#: A deviance below this fraction of Σ θ_j²·I_jj has residuals in the 13th digit only.
 NO_RESIDUALS = 1e-26
 
 
@@ -73,12 +78,13 @@ def constraint_tests(
     likelihood = estimate.spec.likelihood
 
     if choice.kind != "nonrobust":
-        at_null, at_free = (Sandwich(estimate, choice, peak) for peak in (null, free))
+        at_free = Sandwich(estimate, choice, stated, free)
+        at_null = Sandwich(estimate, choice, stated, null, at_free)
         if at_free.supports_wald(at_null):
-            mixture = Mixture(*cone_weights(at_free.robust_rows, stated.equality, draws, seed))
-            return _wald_tests(at_free, mixture, choice)
-    rows = estimate.gradients @ error_axes(likelihood, null.point)
-    mixture = Mixture(*cone_weights(rows, stated.equality, draws, seed))
+            weights = cone_weights(at_free.robust_gradients, stated.equality, draws, seed)
+            return _wald_tests(at_free, Mixture(*weights), choice)
+    axes = likelihood.basis.to_user(information_whitening(likelihood, null.point))
+    mixture = Mixture(*cone_weights(stated.matrix @ axes, stated.equality, draws, seed))
     if choice.kind != "nonrobust":
         return _design_effect_tests(drops, at_null, mixture, choice)
     if likelihood.has_dispersion:
@@ -86,17 +92,17 @@ def constraint_tests(
     return ConstraintTests(*mixture.chi_bar(*drops), mixture.draws)
 
 
-def stated_constraints(estimate: Estimate) -> LinearConstraints:
+def tested_constraints(estimate: Estimate) -> LinearConstraints:
     stated = linear_constraints(estimate, "A test of constraints")
     if not len(stated):
         raise ArgumentError("This fit has no constraints on its parameters to test.")
-    return stated
+    return without_implied(stated, estimate)
 
 
 def _hypotheses(estimate: Estimate) -> tuple[LinearConstraints, LinearConstraints]:
-    """The constraints as they were stated, and as equalities."""
-    stated = stated_constraints(estimate)
-    if conflict := corner_conflict(stated):
+    """The constraints that are tested, and the same as equalities."""
+    stated = tested_constraints(estimate)
+    if conflict := equality_conflict(stated):
         raise ArgumentError(
             "The tests need constraints that can all hold as equalities, and these cannot:"
             f" {'; '.join(conflict)}. Test a fit without one of them, or use the bootstrap:"
@@ -128,7 +134,7 @@ def _dispersion_tests(
 
 
 def free_pearson(likelihood: Likelihood, free: Peak, df: int) -> float:
-    """Pearson's X² at the peak of the largest model, which has `df` residual degrees of freedom."""
+    """Pearson's X² of the largest model, which has `df` residual degrees of freedom."""
     here = likelihood.evaluate(free.point)
     # The deviance of a perfect fit is rounding error beside the fitted values.
     if df <= 0 or -here.value <= NO_RESIDUALS * free.point**2 @ abs(here.information.diagonal()):
@@ -157,7 +163,8 @@ def _design_effect_tests(
         "Wald tests do not exist here: without the constraints a fitted mean is at the end of its"
         f" range, or the robust covariance ({choice.kind}) rests on too little data to invert.",
         f"The statistics are divided by its largest design effect, {effect:.3g}, on {df:,.1f}"
-        " degrees of freedom. That errs towards large p-values.",
+        " degrees of freedom. A level with no events gets the model's variance times the design"
+        " effect of the others.",
     )
     tests = mixture.f_bar(drops[0] / effect, drops[1] / effect, df)
     return ConstraintTests(*tests, mixture.draws, "Scaled likelihood-ratio tests", notes)

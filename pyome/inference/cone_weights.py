@@ -11,9 +11,10 @@ from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import DEPENDENT, independent_rows
 from pyome.errors import ArgumentError, InfeasibleError
+from pyome.fitting.estimate import Estimate
 
 #: A ray with less weight than this in a projection has only rounding error.
-UNUSED = 1e-10
+ZERO_WEIGHT = 1e-10
 
 
 def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100) -> None:
@@ -27,8 +28,34 @@ def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100
         raise ArgumentError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
 
 
-def corner_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tuple[str, ...]:
-    """Rows that cannot hold with all, or the `tight` ones, as equalities. A cone has none."""
+def without_implied(stated: LinearConstraints, estimate: Estimate) -> LinearConstraints:
+    """The same feasible set, without the inequalities that keep it from being written as a cone.
+
+    Of `a >= 0; a >= 1`, only the second can bind. By Farkas's lemma, an inequality is implied if it
+    is a positive constant plus a combination of the others with no negative weight on an
+    inequality. `estimate` must be feasible, and gives each constraint's scale.
+    """
+    if not equality_conflict(stated):
+        return stated
+    from scipy.optimize import nnls
+
+    axes = estimate.spec.likelihood.basis.to_user(estimate.whitened[0])
+    terms = np.column_stack([stated.matrix @ axes, stated.slack(estimate.theta)])
+    terms /= np.linalg.norm(terms, axis=1, keepdims=True)
+    always = np.vstack([-terms[stated.equality], np.eye(terms.shape[1])[-1]])
+    kept = np.ones(len(stated), bool)
+    for i in np.flatnonzero(~stated.equality):
+        kept[i] = False
+        others = np.vstack([terms[kept], always])
+        kept[i] = nnls(others.T, terms[i], maxiter=30 * len(others))[1] > DEPENDENT
+    return stated.take(np.flatnonzero(kept))
+
+
+def equality_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tuple[str, ...]:
+    """The constraints that conflict if all, or the `tight` ones, are made equalities.
+
+    There are none if the constraints describe a cone.
+    """
     try:
         check_feasible(
             replace(stated, equality=np.ones(len(stated), bool) if tight is None else tight)
@@ -38,42 +65,45 @@ def corner_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tup
     return ()
 
 
-def cone_weights(rows: Floats, equality: Mask, draws: int, seed: int) -> tuple[Floats, int, int]:
+def cone_weights(
+    gradients: Floats, equality: Mask, draws: int, seed: int
+) -> tuple[Floats, int, int]:
     """The chance that a standard Normal vector projects onto a face of each dimension.
 
-    The cone is rows·x ≥ 0, or = 0, without the subspace on which all rows are 0. Also gives the
-    rank of the rows and the number of draws used.
+    The cone is gradients·x ≥ 0, or = 0, without the subspace on which all of these are 0. Also
+    gives the rank of the gradients and the number of draws used.
     """
-    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    rank = len(independent_rows(rows)[0])
-    walls = rows[~equality] @ independent_rows(rows[equality])[1]
-    lengths = np.linalg.norm(walls, axis=1)
-    walls = walls[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
-    walls = walls[~np.triu(walls @ walls.T > 1 - SUM_ROUNDING, 1).any(axis=0)]
-    size = len(independent_rows(walls)[0])
-    if size == len(walls) <= 3:
-        return _exact_weights(walls @ walls.T), rank, 0
+    gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
+    rank = len(independent_rows(gradients)[0])
+    facets = gradients[~equality] @ independent_rows(gradients[equality])[1]
+    lengths = np.linalg.norm(facets, axis=1)
+    facets = facets[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
+    facets = facets[~np.triu(facets @ facets.T > 1 - SUM_ROUNDING, 1).any(axis=0)]
+    size = len(independent_rows(facets)[0])
+    if size == len(facets) <= 3:
+        return _exact_weights(facets @ facets.T), rank, 0
 
-    return _simulated_weights(walls @ np.linalg.svd(walls)[2][:size].T, draws, seed), rank, draws
+    in_their_span = facets @ np.linalg.svd(facets)[2][:size].T
+    return _simulated_weights(in_their_span, draws, seed), rank, draws
 
 
-def _simulated_weights(walls: Floats, draws: int, seed: int) -> Floats:
-    """Counts the edges that a projection uses, or else the walls that it rests on.
+def _simulated_weights(facets: Floats, draws: int, seed: int) -> Floats:
+    """Counts the extreme rays that a projection combines, or else the facets that it lies on.
 
-    An ordering's projection uses few edges, so that way is much faster where it applies.
+    An ordering's projection combines few rays, so that way is much faster where it applies.
     """
     from scipy.optimize import nnls
 
-    size, random = walls.shape[1], np.random.default_rng(seed)
-    by_edges = len(walls) == size
-    rays = np.ascontiguousarray(np.linalg.inv(walls) if by_edges else walls.T)
+    size, random = facets.shape[1], np.random.default_rng(seed)
+    by_rays = len(facets) == size
+    rays = np.ascontiguousarray(np.linalg.inv(facets) if by_rays else facets.T)
     rays /= np.linalg.norm(rays, axis=0)
     used = np.zeros(draws, np.intp)
     for i in counted("Simulating weights", range(draws)):
-        amounts = nnls(rays, random.standard_normal(size), maxiter=30 * len(walls))[0]
-        used[i] = np.count_nonzero(amounts > UNUSED)
-    shares = np.bincount(used, minlength=size + 1) / draws
-    return shares if by_edges else shares[::-1]
+        amounts = nnls(rays, random.standard_normal(size), maxiter=30 * len(facets))[0]
+        used[i] = np.count_nonzero(amounts > ZERO_WEIGHT)
+    frequencies = np.bincount(used, minlength=size + 1) / draws
+    return frequencies if by_rays else frequencies[::-1]
 
 
 def _exact_weights(covariance: Floats) -> Floats:

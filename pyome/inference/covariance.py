@@ -1,6 +1,12 @@
-"""The covariance of the estimates: model-based or sandwich, given the constraints that bind."""
+"""The covariance of the estimates: model-based or sandwich, given the constraints that bind.
 
-from collections.abc import Mapping
+A sandwich estimates the variance of the score from the residuals. A group with no events has
+residuals of 0 whatever its true variance is, so the sandwich alone would report that group as
+known exactly. In such separated directions, the variance is therefore at least that of the model
+times the largest design effect that the other observations show (Rao and Scott 1981).
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,28 +14,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import orth
 
 from pyome._arrays import Floats, Indices
-from pyome.constraints.projection import independent_rows
+from pyome.constraints.projection import DEPENDENT, independent_rows
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.identification import unidentified_count
-from pyome.inference.left_out import FULL_LEVERAGE, left_out_steps, undefined
+from pyome.inference.left_out import FULL_LEVERAGE, full_leverage_error, leave_one_out_steps
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.conditioning import upper_factor
 from pyome.likelihoods.qr_factor import groups_of_rows, stacked_factor, upper_root
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.separation import diverging_directions
+from pyome.likelihoods.turned import turned
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
-#: A parameter left with this share of its free standard error is fixed but for rounding.
-NO_FREEDOM = 1e-9
+#: A parameter whose standard error the constraints reduce to this fraction is fixed by them.
+FIXED_BY_CONSTRAINTS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
+    """The user's `cov_type`, with any clusters."""
+
     kind: str
-    #: Each row's cluster, numbered from 0.
+    #: Each observation's cluster, numbered from 0.
     clusters: Indices | None = None
 
     @classmethod
@@ -60,14 +72,38 @@ class CovarianceChoice:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def inflation(self, count: int, df_resid: int) -> float:
-        """The small-sample factor on the scores of `count` rows, apart from HC3's leverages."""
+        """The small-sample factor on the scores of `count` observations. HC3 has its own."""
         if groups := self.cluster_count:
             return float(np.sqrt(groups / (groups - 1) * (count - 1) / df_resid))
         return float(np.sqrt(count / df_resid)) if self.kind == "HC1" else 1.0
 
+    def totals(self, factors: Floats) -> sparse.csr_array:
+        """The matrix that multiplies each observation by its factor, and sums each cluster."""
+        observations = np.arange(len(factors))
+        units = observations if self.clusters is None else self.clusters
+        return sparse.csr_array((factors, (units, observations)))
+
+    def score_root(
+        self, parts: Sequence[DesignMatrix], factors: Floats, repeats: Floats | None
+    ) -> Floats:
+        """R with RᵀR = Σ_g t_g·t_gᵀ, the middle of the sandwich.
+
+        The scores are the sum of the `parts`, and t_g is Σ factor_i·score_i over cluster g, or
+        over one observation if there are no clusters.
+        """
+        if self.clusters is None:
+            # A frequency weight f gives the score f·s, but the f repeats' squares add up to f·s².
+            factors = factors if repeats is None else factors / np.sqrt(repeats)
+            if len(parts) == 1:
+                return upper_root(parts[0], factors**2)
+        width = parts[0].shape[1]
+        groups = groups_of_rows(self.totals(factors), width)
+        sums = (np.sum([part.combined_rows(group) for part in parts], axis=0) for group in groups)
+        return stacked_factor(sums, width)
+
 
 class Covariance:
-    """With F spanning the free directions and FᵀIF = 1: FFᵀ, or F·(Fᵀ·Σ s·sᵀ·F)·Fᵀ if robust.
+    """FFᵀ, or F·(Fᵀ·Σ s·sᵀ·F)·Fᵀ if robust, where F spans the free directions and FᵀIF = 1.
 
     I is the expected information, and the dispersion is Pearson's, as in R's `summary.glm`.
     """
@@ -76,7 +112,7 @@ class Covariance:
         self.estimate, self.choice, self.likelihood = estimate, choice, estimate.spec.likelihood
         solved = estimate.with_edges
         self.blocked = np.vstack([solved.gradients[solved.binds], estimate.held])
-        # An edge is no restriction of the model, so it saves no parameter in the AIC.
+        # A domain constraint does not restrict the model, so it saves no parameter in the AIC.
         stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
         self.free_parameters = independent_rows(stated @ estimate.whitened[0])[1].shape[1]
         # Under a penalty, a direction may be free that moves no fitted value.
@@ -97,18 +133,30 @@ class Covariance:
 
     def notes(self) -> list[str]:
         """What a summary says about the kind of standard errors."""
-        if self.choice.kind == "nonrobust":
+        kind, likelihood = self.choice.kind, self.likelihood
+        if kind == "nonrobust":
             return []
-        note = f"Standard errors are robust ({self.choice.kind})."
+        found = [f"Standard errors are robust ({kind})."]
         if groups := self.choice.cluster_count:
-            note += (
+            found[0] += (
                 f" With {groups:,} clusters, tests and intervals use t on {groups - 1:,}"
                 f" degree{'s' * (groups > 2)} of freedom."
             )
-        return [note]
+        elif likelihood.repeats is not None and likelihood.design.freq_weights is None:
+            found.append(
+                "The weights are whole numbers, so each counts that many independent rows. If they"
+                ' are sampling weights, use cov_type="cluster" with a group for each sampled unit.'
+            )
+        if self._separated.size:
+            found.append(
+                "Separated rows, such as a group with no events, have no residuals to measure a"
+                " variance by. They get the model's variance times the largest design effect."
+            )
+        return found
 
     @cached_property
     def scale(self) -> float:
+        """Pearson's estimate of the dispersion, or 1 if the model has none."""
         if self.likelihood.errors is not None:
             return np.nan
         if not self.likelihood.has_dispersion:
@@ -121,33 +169,45 @@ class Covariance:
         return pearson / self.df_resid if self.df_resid > 0 else np.nan
 
     @cached_property
+    def profile_scale(self) -> float:
+        """What a likelihood ratio is divided by: the dispersion, or the largest design effect."""
+        if self.choice.kind == "nonrobust":
+            return self.scale
+        at = self.likelihood, self.estimate.point
+        effect = self._unweighted_design_effect() * mean_sampling_weight(*at, self._free)
+        return self.estimate.dispersion * max(effect, _largest_variance(self._robust_root)[0])
+
+    @cached_property
     def factor(self) -> Floats:
         """A matrix C, in working coordinates, for which the covariance is CCᵀ."""
-        estimate, information = self.estimate, self._information()
+        if self.choice.kind == "nonrobust":
+            return self._free * np.sqrt(self.scale / self.estimate.dispersion)
+        root = self._robust_root
+        if (tuning := self.estimate.tuning) is not None:
+            # With a chosen τ, the prior's variance stands for the bias that shrinkage causes.
+            root = np.vstack([root, tuning.prior_root @ self._free])
+        return self._free @ upper_factor(root).T
+
+    @cached_property
+    def user_factor(self) -> Floats:
+        """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
+        if self.likelihood.errors is not None:
+            return np.full((len(self.estimate.theta), 1), np.nan)
+        to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
+        moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
+        fixed = np.linalg.norm(moving, axis=1) < FIXED_BY_CONSTRAINTS * self.estimate.free_errors
+        return np.where(fixed[:, None], 0.0, to_user(self.factor))
+
+    @cached_property
+    def _free(self) -> Floats:
+        """F: the directions that the binding constraints leave free, with FᵀIF = 1."""
+        information = self._information()
         axes = whitening(information)[0]
         free = axes @ independent_rows(self.blocked @ axes)[1]
-        if len(self.blocked):
+        if len(self.blocked) and free.size:
             # The information need be positive definite only along the free directions.
-            free = free @ whitening(free.T @ information @ free)[0] if free.size else free
-        if self.choice.kind == "nonrobust":
-            return free * np.sqrt(self.scale / estimate.dispersion)
-        scores, clusters = (
-            estimate.spec.equations.score_matrix(estimate.point),
-            self.choice.clusters,
-        )
-        if self.choice.kind == "HC3":
-            regression = Regression.required(self.likelihood, "HC3")
-            if regression.response.has_joint_leverage:
-                steps = left_out_steps(regression, estimate.point, free, scores)
-                return self._sandwich(free, stacked_factor(steps, free.shape[1]))
-        factors = np.broadcast_to(self._corrections(free), len(scores))
-        if clusters is None:
-            root = upper_root(scores, factors**2)
-        else:
-            totals = sparse.csr_array((factors, (clusters, np.arange(len(scores)))))
-            sums = map(scores.combined_rows, groups_of_rows(totals, len(free)))
-            root = stacked_factor(sums, len(free))
-        return self._sandwich(free, root @ free / estimate.dispersion)
+            return free @ whitening(free.T @ information @ free)[0]
+        return free
 
     def _information(self) -> Floats:
         estimate = self.estimate
@@ -157,40 +217,143 @@ class Covariance:
         local = estimate.local._replace(information=information / estimate.dispersion)
         return estimate.with_penalty(local).information
 
-    def _sandwich(self, free: Floats, filling: Floats) -> Floats:
-        """With a chosen τ, the prior joins the rows' scores: it stands for the shrinkage's bias."""
-        if (tuning := self.estimate.tuning) is not None:
-            filling = np.vstack([filling, tuning.prior_root @ free])
-        return free @ upper_factor(filling).T
-
-    def _corrections(self, free: Floats) -> Floats | float:
-        """What each row's score is multiplied by: the small-sample correction of this type."""
-        kind, repeats = self.choice.kind, self.likelihood.repeats
-        # A row holds the sum f·s of its f repeats, whose squares add up to f·s².
-        single = 1.0 if repeats is None or kind == "cluster" else 1 / np.sqrt(repeats)
-        if kind == "HC0":
-            return single
-        if self.df_resid <= 0:
-            raise DataError(f"cov_type={kind!r} needs more rows than parameters.")
-        if kind == "HC3":
-            return single / (1 - self._leverage(free))
-        return single * self.choice.inflation(self.likelihood.nobs, self.df_resid)
-
-    def _leverage(self, free: Floats) -> Floats:
-        glm = Regression.required(self.likelihood, "HC3")
-        leverage = glm.leverage(self.estimate.point, free) / self.estimate.dispersion
-        if glm.repeats is not None:
-            leverage /= glm.repeats
-        if leverage.max() > FULL_LEVERAGE:
-            raise undefined(glm, int(leverage.argmax()))
-        return leverage
+    @cached_property
+    def _separated(self) -> Floats:
+        """The separated directions, in the coordinates of F."""
+        # A maximum of the plain likelihood has none, or it would not be a maximum.
+        if not (self._free.size and (self.estimate.penalty or self.estimate.method.adjusts)):
+            return np.zeros((self._free.shape[1], 0))
+        return separated_directions(self.likelihood, self.estimate.point, self._free)
 
     @cached_property
-    def user_factor(self) -> Floats:
-        """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
-        if self.likelihood.errors is not None:
-            return np.full((len(self.estimate.theta), 1), np.nan)
-        to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
-        moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
-        fixed = np.linalg.norm(moving, axis=1) < NO_FREEDOM * self.estimate.free_errors
-        return np.where(fixed[:, None], 0.0, to_user(self.factor))
+    def _robust_root(self) -> Floats:
+        """R, for which RᵀR is the robust covariance in the coordinates of F."""
+        if not self._separated.size:
+            return self._residual_root
+        at = self.likelihood, self.estimate.point, self._free
+        effect = self._unweighted_design_effect()
+        return with_model_variance(*at, self._residual_root, self._separated, effect)
+
+    def _unweighted_design_effect(self) -> float:
+        at = self.likelihood, self.estimate.point, self._free
+        return unweighted_design_effect(*at, self._residual_root, self.estimate.dispersion)
+
+    @cached_property
+    def _residual_root(self) -> Floats:
+        """The same R, from the residuals alone."""
+        estimate, likelihood, free = self.estimate, self.likelihood, self._free
+        if not free.size:
+            return np.zeros((0, 0))
+        if self.df_resid <= 0 and self.choice.kind != "HC0":
+            raise DataError(f"cov_type={self.choice.kind!r} needs more rows than parameters.")
+        scores = estimate.spec.equations.score_matrix(estimate.point)
+        factors = np.full(len(scores), self.choice.inflation(likelihood.nobs, self.df_resid))
+        if self.choice.kind == "HC3":
+            regression = Regression.required(likelihood, "HC3")
+            if regression.response.has_joint_leverage:
+                steps = leave_one_out_steps(regression, estimate.point, free, scores)
+                return stacked_factor(steps, free.shape[1])
+            factors /= 1 - self._leverage(regression)
+        root = self.choice.score_root([scores], factors, likelihood.repeats)
+        return root @ free / estimate.dispersion
+
+    def _leverage(self, regression: Regression) -> Floats:
+        leverage = regression.leverage(self.estimate.point, self._free) / self.estimate.dispersion
+        if regression.repeats is not None:
+            leverage /= regression.repeats
+        if leverage.max() > FULL_LEVERAGE:
+            raise full_leverage_error(regression, int(leverage.argmax()))
+        return leverage
+
+
+def separated_directions(likelihood: Likelihood, point: Floats, axes: Floats) -> Floats:
+    """Columns, in the coordinates of `axes`, that span the directions of separation.
+
+    They move only observations whose response is at an end of its range, and towards that end.
+    """
+    X: DesignMatrix
+    if not isinstance(likelihood, Regression):
+        # With no design to test, they are those in which no observation's log-likelihood falls.
+        scores = likelihood.row_scores(point)
+        lengths = np.linalg.norm(scores, axis=1, keepdims=True)
+        X, signs = DenseMatrix(scores / np.where(lengths > 0, lengths, 1)), np.ones(len(scores))
+    elif likelihood.walls is not None:
+        # This link reaches the end of the range at a finite value, but the residuals vanish alike.
+        y = likelihood.data.y
+        X, signs = likelihood.X, likelihood.response.extreme(y) * np.where(y > 0, 1.0, -1.0)
+        axes = axes[: X.shape[1]]
+    elif (tested := likelihood.separation_rows()) is not None:
+        X, signs = tested.matrix, tested.signs
+    else:
+        return np.zeros((axes.shape[1], 0))
+    # Collinear columns leave directions that move no observation at all.
+    root = upper_root(X)
+    units = np.where(root.any(axis=0), np.linalg.norm(root, axis=0), 1.0)[:, None]
+    allowed = orth(axes * units) / units
+    moving = allowed @ orth((root @ allowed).T, DEPENDENT)
+    if not moving.size:
+        return np.zeros((axes.shape[1], 0))
+    found = moving @ diverging_directions(turned(X, moving), signs)
+    return np.linalg.pinv(axes * units) @ (found * units)
+
+
+def sampling_weights(likelihood: Likelihood) -> Floats | None:
+    """The user's weights of the fitted observations, unless they count repeated rows."""
+    if not isinstance(likelihood, Regression) or likelihood.design.weights is None:
+        return None
+    are_repeats = likelihood.repeats is not None and likelihood.design.freq_weights is None
+    return None if are_repeats else likelihood.design.weights[likelihood.kept]
+
+
+def mean_sampling_weight(likelihood: Likelihood, point: Floats, directions: Floats) -> float:
+    """Σ w_i·I_i/Σ I_i, where I_i is observation i's information along the directions.
+
+    It is the design effect that the weights alone cause, as Kish's Σw²/Σw is for a mean.
+    """
+    if (weights := sampling_weights(likelihood)) is None:
+        return 1.0
+    information = Regression.required(likelihood, "A weight").leverage(point, directions)
+    information = np.maximum(information, 0)
+    return float(np.average(weights, weights=information if information.any() else weights))
+
+
+def unweighted_design_effect(
+    likelihood: Likelihood, point: Floats, axes: Floats, root: Floats, dispersion: float = 1.0
+) -> float:
+    """The largest ratio of a robust variance to the model's, apart from what the weights cause.
+
+    `axes` whiten the information at this `dispersion`, and rootᵀroot is the robust covariance in
+    their coordinates. The result is at least what the model itself assumes.
+    """
+    assumed = 1.0
+    if likelihood.has_dispersion:
+        weights = sampling_weights(likelihood)
+        df = max(likelihood.nobs - axes.shape[1], 1)
+        assumed = likelihood.pearson(point) / df / (1.0 if weights is None else weights.mean())
+    largest, direction = _largest_variance(root)
+    weight = mean_sampling_weight(likelihood, point, axes @ direction)
+    return max(largest / weight, assumed / dispersion)
+
+
+def with_model_variance(
+    likelihood: Likelihood,
+    point: Floats,
+    axes: Floats,
+    root: Floats,
+    separated: Floats,
+    effect: float,
+) -> Floats:
+    """`root` with rows added, so that no separated direction has too small a variance.
+
+    The least variance is the unweighted design `effect` times the mean weight in those directions.
+    """
+    basis = np.linalg.qr(separated)[0]
+    least = effect * mean_sampling_weight(likelihood, point, axes @ basis)
+    variances, directions = np.linalg.eigh((root @ basis).T @ (root @ basis))
+    return np.vstack([root, (basis @ directions * np.sqrt(np.maximum(least - variances, 0))).T])
+
+
+def _largest_variance(root: Floats) -> tuple[float, Floats]:
+    """The largest eigenvalue of rootᵀroot, and its eigenvector as a column."""
+    variances, directions = np.linalg.eigh(root.T @ root)
+    return float(variances.max(initial=0.0)), directions[:, -1:]

@@ -12,10 +12,15 @@ from pyome._arrays import Floats
 from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, ConstraintError, PyomeError, SeparationWarning
-from pyome.inference.cone_weights import check_draws, cone_weights, corner_conflict
+from pyome.inference.cone_weights import (
+    check_draws,
+    cone_weights,
+    equality_conflict,
+    without_implied,
+)
 from pyome.inference.profile import linear_constraints
 from pyome.inference.results import Results
-from pyome.inference.robust_tests import error_axes
+from pyome.inference.robust_tests import information_whitening
 
 FREE = "unconstrained"
 
@@ -36,22 +41,24 @@ def goric_table(
             fits[name] = _fitted(fit_under, name, given)
     likelihood, rows = free._likelihood, {}
     if likelihood.free_directions is None:
-        axes = likelihood.basis.to_user(error_axes(likelihood, free._estimate.point))
+        axes = likelihood.basis.to_user(information_whitening(likelihood, free._estimate.point))
     else:
         # Only the information with the identifying equalities in it can be inverted.
         axes = likelihood.basis.to_user(free._estimate.whitened[0])
     for name, fit in counted("Weighing the hypotheses", (fits | {FREE: free}).items()):
         state = fit._estimate.constraints
-        # An adjusted score with no objective still has an llf. Only rows that are left out matter.
+        # Unlike a test, GORIC accepts an adjusted score that is the gradient of no objective.
         stated = (
             state.tangent if state.is_linear.all() else linear_constraints(fit._estimate, "GORIC")
         )
-        if conflict := corner_conflict(stated):
+        stated = without_implied(stated, fit._estimate)
+        if conflict := equality_conflict(stated):
             raise ConstraintError(
                 "GORIC is defined for constraints that can all hold as equalities, and in"
                 f" {name!r} these cannot: {'; '.join(conflict)}."
             )
-        rows[name] = _highest_llf(fit), _dimension(stated, axes, draws, seed) + fit.use_t
+        penalty = _dimension(stated, axes, draws, seed) + likelihood.has_dispersion
+        rows[name] = _highest_llf(fit), penalty
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="hypothesis"), ["llf", "penalty"])
     table["goric"] = 2 * (table["penalty"] - table["llf"])
     table["weight"] = softmax(-table["goric"].to_numpy() / 2)
@@ -75,7 +82,7 @@ def _check_comparable(free: Results) -> None:
             f"GORIC needs a log-likelihood, and this model has none: {free._likelihood.title}."
             " test_constraints() works without one."
         )
-    if free.use_t and not free.scale > 0:
+    if free._likelihood.has_dispersion and not free.scale > 0:
         raise ArgumentError("GORIC needs a dispersion, and no residual variation is left.")
 
 

@@ -1,33 +1,73 @@
-"""Coefficients that rest on one row or one cluster, whose robust errors are far too small.
+"""Warnings that the chosen standard errors do not suit the data.
 
-The fit makes that row's score, or that cluster's, 0 in the direction that it alone determines. So
-the sandwich sees no noise there.
+Model-based errors take weights as counts, which sampling weights are not. Robust errors are far too
+small for a coefficient that one observation or one cluster determines: the fit makes its score 0
+in that direction, so the sandwich measures no variance there.
 """
 
 import numpy as np
 
 from pyome._arrays import Floats
 from pyome.data.matrix import DesignMatrix
-from pyome.inference.covariance import CovarianceChoice
-from pyome.likelihoods.base import Likelihood
+from pyome.families.family import Family
+from pyome.families.response import are_counts
+from pyome.fitting.estimate import Estimate
+from pyome.inference.covariance import CovarianceChoice, sampling_weights
 from pyome.likelihoods.regression import Regression
 
 #: A leverage above this is 1 but for the rounding of XᵀX.
-ALONE = 1 - 1e-6
+LEVERAGE_ONE = 1 - 1e-6
 #: An eigenvalue of the scaled XᵀX below this is that of collinear columns.
 COLLINEAR = 1e-11
-#: A column is named if this share of its coefficient's variance goes unseen.
-UNSEEN_SHARE = 0.2
+#: A column is named if the sandwich misses this fraction of its coefficient's variance.
+MISSED_FRACTION = 0.2
+#: Weights whose mean is this near 1 give about the estimate that normalized ones would.
+NORMALIZED = 0.1
 MOST_NAMED = 10
+FRACTIONAL_WEIGHTS = "Some weights are not whole numbers."
 
 
-def lone_row_notes(likelihood: Likelihood, choice: CovarianceChoice) -> list[str]:
-    # HC3 refuses such a row.
-    if choice.kind in ("nonrobust", "HC3") or not isinstance(likelihood, Regression):
+def standard_error_warnings(estimate: Estimate, choice: CovarianceChoice) -> list[str]:
+    likelihood = estimate.spec.likelihood
+    # GME has no standard errors.
+    if not isinstance(likelihood, Regression) or likelihood.errors is not None:
         return []
+    found = _weight_warnings(estimate, likelihood, choice)
+    # HC3 refuses an observation with leverage 1.
+    if choice.kind not in ("nonrobust", "HC3"):
+        found += _full_leverage_warnings(likelihood, choice)
+    return found
+
+
+def _weight_warnings(
+    estimate: Estimate, likelihood: Regression, choice: CovarianceChoice
+) -> list[str]:
+    weights = sampling_weights(likelihood)
+    # An estimated dispersion absorbs the scale of the weights.
+    if weights is None or likelihood.has_dispersion:
+        return []
+    # The weight of a rate or a proportion is its exposure or its trials, as the model assumes.
+    if isinstance(likelihood.response, Family) and not are_counts(likelihood.design.y):
+        return []
+    if choice.kind == "nonrobust":
+        return [
+            f"{FRACTIONAL_WEIGHTS} In these standard errors, tests and intervals the weights count"
+            f" rows, {weights.sum():.6g} in all. For sampling or propensity weights, only a robust"
+            ' cov_type is valid: use cov_type="HC1", or --cov-type HC1.'
+        ] * (not are_counts(weights))
+    if (estimate.penalty or estimate.method.adjusts) and abs(weights.mean() - 1) > NORMALIZED:
+        return [
+            "A penalized or bias-reduced estimate, and so its robust error, depends on the scale of"
+            f" the weights, whose mean is {weights.mean():.6g}. If they are sampling weights,"
+            " divide them by that mean."
+        ]
+    return []
+
+
+def _full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
     X = likelihood.design.X
-    shares = _unseen_shares(X.rows(likelihood.kept) if len(likelihood.X) < len(X) else X, choice)
-    names = [likelihood.design.names[j] for j in np.flatnonzero(shares > UNSEEN_SHARE)]
+    missed = _missed_fractions(X.rows(likelihood.kept) if len(likelihood.X) < len(X) else X, choice)
+    names = [likelihood.design.names[j] for j in np.flatnonzero(missed > MISSED_FRACTION)]
     if not names:
         return []
     shown = ", ".join(names[:MOST_NAMED])
@@ -40,20 +80,20 @@ def lone_row_notes(likelihood: Likelihood, choice: CovarianceChoice) -> list[str
     ]
 
 
-def _unseen_shares(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
-    """The share of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
+def _missed_fractions(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
+    """The fraction of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
     gram = X.gram()
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
     whiten = axes[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
     groups = np.arange(len(X)) if choice.clusters is None else choice.clusters
-    unseen = np.zeros(len(whiten))
+    missed = np.zeros(len(whiten))
     # Leverages add up to the rank, so no more groups than that are looked at.
-    for group in np.flatnonzero(np.bincount(groups, X.row_lengths(whiten) ** 2) > ALONE):
+    for group in np.flatnonzero(np.bincount(groups, X.row_lengths(whiten) ** 2) > LEVERAGE_ONE):
         directions = _own_directions(X.rows(np.flatnonzero(groups == group)), whiten)
-        unseen += ((whiten @ directions) ** 2).sum(axis=1)
+        missed += ((whiten @ directions) ** 2).sum(axis=1)
     variances = (whiten**2).sum(axis=1)
-    return np.divide(unseen, variances, out=np.zeros(len(unseen)), where=variances > 0)
+    return np.divide(missed, variances, out=np.zeros(len(missed)), where=variances > 0)
 
 
 def _own_directions(rows: DesignMatrix, whiten: Floats) -> Floats:
@@ -63,4 +103,4 @@ def _own_directions(rows: DesignMatrix, whiten: Floats) -> Floats:
     used = np.flatnonzero(np.diff(cells.indptr))
     root = np.linalg.qr(cells[:, used].toarray(), mode="r")
     _, lengths, directions = np.linalg.svd(root @ whiten[used], full_matrices=False)
-    return directions[lengths**2 > ALONE].T
+    return directions[lengths**2 > LEVERAGE_ONE].T

@@ -15,7 +15,7 @@ from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
 from pyome.inference.constrained_intervals import Bias, constrained_intervals, free_covariance
 from pyome.inference.covariance import Covariance, CovarianceChoice
-from pyome.inference.lone_rows import lone_row_notes
+from pyome.inference.lone_rows import standard_error_warnings
 from pyome.inference.predicted_limits import ConstrainedLimits, Limits, WaldLimits
 from pyome.inference.profile import linear_constraints, profile_intervals
 from pyome.inference.solved_values import SolvedValues
@@ -56,7 +56,7 @@ class Results(SolvedValues):
 
     @cached_property
     def _lone_row_notes(self) -> list[str]:
-        return lone_row_notes(self._likelihood, self._covariance_choice)
+        return standard_error_warnings(self._estimate, self._covariance_choice)
 
     @cached_property
     def llf(self) -> float:

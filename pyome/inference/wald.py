@@ -14,7 +14,7 @@ from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
 from pyome.constraints.reading import read_constraints
 from pyome.errors import ArgumentError, ConstraintError, ConstraintWarning, DataError, warn
-from pyome.inference.cone_weights import corner_conflict
+from pyome.inference.cone_weights import equality_conflict
 from pyome.inference.covariance import Covariance
 from pyome.inference.wald_intervals import quantile, two_tails
 from pyome.likelihoods.base import Likelihood
@@ -103,7 +103,7 @@ def t_test(covariance: Covariance, hypotheses: Any) -> TTest:
 def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> JointTest:
     """gᵀV⁻¹g, for the values g of the independent hypotheses and their covariance V."""
     rows, spread, errors = _tested(covariance, hypotheses)
-    if conflict := corner_conflict(rows):
+    if conflict := equality_conflict(rows):
         raise ConstraintError(f"These hypotheses contradict each other: {'; '.join(conflict)}.")
     estimate, likelihood = covariance.estimate, covariance.likelihood
     whitened = rows.matrix @ likelihood.basis.to_user(estimate.whitened[0])

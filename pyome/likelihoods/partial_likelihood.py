@@ -14,7 +14,7 @@ from pyome.data.row_differences import RowDifferences
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.families.hazards import ProportionalHazards
 from pyome.families.maths import Maths
-from pyome.families.response import SeparationRows, fractional
+from pyome.families.response import SeparationRows
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.dependence import Comparisons, examine_any_columns
 from pyome.likelihoods.equations import Evaluation
@@ -201,15 +201,6 @@ class PartialLikelihood(Regression):
     def sample_size(self) -> float:
         """As in R's `BIC`: censored rows add little."""
         return len(self.sets.events)
-
-    def notes(self) -> list[str]:
-        found, weights = super().notes(), self.data.weights
-        if weights is not None and fractional(weights).any():
-            found.append(
-                "Weights count as repeated rows. For sampling or propensity weights, only a robust"
-                " cov_type gives valid standard errors."
-            )
-        return found
 
 
 def _monotone(separated: Mask) -> str:

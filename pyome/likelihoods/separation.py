@@ -6,7 +6,7 @@ s_i = 0 have x_iᵀd = 0, and the constraints allow d (Albert and Anderson 1984)
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -58,23 +58,32 @@ class Separation:
         )
 
 
-def find_separation(
-    tested: SeparationRows,
-    basis: Basis,
-    names: tuple[str, ...],
-    rows: LinearRows,
-    hint: Floats | None,
-    directions: bool,
-) -> Separation:
+class _Divergence(NamedTuple):
+    separated: Mask
+    #: Columns that span the directions which move only separated rows.
+    span: Floats
+    whiten: Floats
+    #: The inequalities that a direction must meet.
+    cone: Floats
+
+
+def diverging_directions(X: DesignMatrix, signs: Floats) -> Floats:
+    """Columns that span the directions which move only separated rows. X must have full rank."""
+    found = _divergence(X, signs, LinearRows.none(X.shape[1]), None)
+    return np.zeros((X.shape[1], 0)) if found is None else found.span
+
+
+def _divergence(
+    X: DesignMatrix, signs: Floats, rows: LinearRows, hint: Floats | None
+) -> _Divergence | None:
     # In whitened coordinates the verdict cannot depend on the units of columns or constraints.
-    X, signs = tested.matrix, tested.signs
     whiten = np.linalg.inv(np.linalg.cholesky(X.gram())).T
     limits = rows.matrix / np.linalg.norm(rows.matrix @ whiten, axis=1).clip(min=TINY)[:, None]
     cone = limits[~rows.equality]
     pinned = np.vstack([_triangle(X, signs == 0), limits[rows.equality]])
     space = whiten @ _null_space(pinned @ whiten)
     if not space.size:
-        return Separation()
+        return None
     movable = signs != 0
     overlapping = np.zeros(len(X), bool)
     if space.shape[1] > FEW_DIMENSIONS:
@@ -82,7 +91,7 @@ def find_separation(
         overlapping = proven_overlap(X, signs * movable, space, CLEAR_MARGIN / len(space) ** 0.5)
         space = space @ _null_space(_triangle(X, overlapping) @ space)
         if not space.size:
-            return Separation()
+            return None
         movable &= ~overlapping
     if len(pinned) or overlapping.any():
         # What is left of a row that cannot move is rounding error, and must not act as a wall.
@@ -94,16 +103,29 @@ def find_separation(
         overlap &= ~cleared
     separated = movable & ~overlap
     if not separated.any():
-        return Separation()
-
+        return None
     # The directions span all that the overlapping rows leave undetermined.
-    free = _null_space(_triangle(X, overlap) @ space)
-    reach = basis.to_user(space @ free)
+    return _Divergence(separated, space @ _null_space(_triangle(X, overlap) @ space), whiten, cone)
+
+
+def find_separation(
+    tested: SeparationRows,
+    basis: Basis,
+    names: tuple[str, ...],
+    rows: LinearRows,
+    hint: Floats | None,
+    directions: bool,
+) -> Separation:
+    X, signs = tested.matrix, tested.signs
+    if (divergence := _divergence(X, signs, rows, hint)) is None:
+        return Separation()
+    separated, span, whiten, cone = divergence
+    reach = basis.to_user(span)
     reach /= np.linalg.norm(basis.to_user(whiten), axis=1, keepdims=True)
     moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
     found: dict[str, int] = {}
     if directions or len(cone):
-        ways = _Walls(X, signs * separated, space @ free, cone).signs_reached(reach[moving])
+        ways = _Walls(X, signs * separated, span, cone).signs_reached(reach[moving])
         found = {names[j]: sum(way) for j, way in zip(moving, ways, strict=True) if way}
     return Separation(
         "complete" if separated.all() else "quasi-complete",

@@ -144,3 +144,38 @@ def test_a_cell_on_the_edge_of_a_link(link, events, pooled):
     assert tests.type_a.statistic == pytest.approx(2 * (held - null))
     assert tests.type_b.statistic == pytest.approx(2 * (free - held), abs=1e-9)
     assert_allclose(tests.type_a.weights, [1 / 3, 1 / 2, 1 / 6])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("needed", "implied"),
+    [
+        ("a >= {0}; b >= a", "a >= 0"),
+        ("a >= {0}; b >= a", "b >= 0; a + b >= -{0}; 2*a >= {0}"),
+        ("a == {0}; b >= 0", "a >= 0; a <= 3*{0}"),
+        ("a <= 0", "a <= 1e12"),
+    ],
+)
+def test_implied_inequalities_change_no_test_and_no_goric(needed, implied, unit):
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.normal(size=(30, 2)), columns=["a", "b"])
+    model = pyome.GLM(unit * (X.a / 3 + random.normal(size=30)), X, "gaussian")
+    rivals = {"short": needed.format(unit / 10), "long": f"{implied}; {needed}".format(unit / 10)}
+    for kind in ("nonrobust", "HC1"):
+        short, long = (
+            model.fit(constraints=text, cov_type=kind).test_constraints()
+            for text in rivals.values()
+        )
+        assert long.type_a.pvalue == pytest.approx(short.type_a.pvalue)
+        assert long.type_b.pvalue == pytest.approx(short.type_b.pvalue)
+    table = model.compare_constraints(rivals)
+    assert_allclose(table.loc["long"], table.loc["short"])
+
+
+def test_the_bootstrap_of_implied_inequalities_has_both_tests():
+    model = pyome.Binomial([4, 5, 3], trials=8)
+    short, long = (
+        model.fit(constraints=text).test_constraints(bootstrap=19)
+        for text in ("prob >= 0.4", "prob >= 0.2; prob >= 0.4")
+    )
+    assert_allclose(long.type_a.replicates, short.type_a.replicates)

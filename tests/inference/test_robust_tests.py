@@ -143,8 +143,9 @@ def test_a_tested_level_with_no_events_is_not_overwhelming_evidence():
     data = pd.DataFrame({"x": np.repeat([0, 1], 30), "y": [0] * 58 + [1] * 2, "w": 1000.0})
     tests = robust_tests("y ~ x", data, "binomial", "x >= 0", "HC0", weights="w")
     plain = pyome.GLM.from_formula("y ~ x", data).fit(constraints="x >= 0").test_constraints()
-    # The variance of the difference lies in one group of 30. The model expects it in both.
-    effect = data.y[30:].var() / (2 * data.y.var(ddof=0))
+    # One group has its own variance, and the empty one has that of the null model.
+    null = data.y.var(ddof=0)
+    effect = (data.y[30:].var(ddof=0) + null) / (2 * null) * 30 / 29
     statistic = plain.type_a.statistic / effect
     assert tests.type_a.statistic == pytest.approx(statistic)
     assert tests.type_a.pvalue == pytest.approx(stats.t.sf(np.sqrt(statistic), 29), rel=0.01)
