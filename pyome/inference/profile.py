@@ -50,6 +50,8 @@ TIGHT, ROUGH = Tolerances(1e-4, 1e-4), Tolerances(0.02, 2e-3)
 MAX_ITERATIONS = 100
 #: Each trial level is at most this many times further from the estimate than the last.
 GROWTH = 4.0
+#: The shares of a step that are tried in turn.
+BACKTRACKING = GROWTH ** -np.arange(12)
 #: A profile has no limit where doubling the distance would add less than this to the deviance.
 FLAT = 1e-6
 #: Two levels are the same if they differ by this share of their distance from the estimate.
@@ -381,6 +383,7 @@ class Profile:
         quantities = self.coefficients() if quantities is None else quantities
         found = np.full(len(quantities), np.nan)
         with self.equations.one_thread(), np.errstate(all="ignore"):
+            directions = self._directions(quantities)
             for j, quantity in enumerate(counted("Profiling", quantities)):
                 value = quantity.evaluate(self.basis.to_user(self._origin(np.inf).point))[0]
                 search = self._search(quantity, 1 if level > value else -1, np.inf)
@@ -389,7 +392,8 @@ class Profile:
                     continue
                 end = self._newton_limit(search, LARGEST_ROOT, TIGHT, level)
                 if abs(end.level - level) <= SAME_LEVEL * search.error or np.isinf(end.level):
-                    distribution = calibrate and self._root_distribution(search)
+                    has_limit = directions[j] not in (0, search.side)
+                    distribution = calibrate and has_limit and self._root_distribution(search)
                     found[j] = distribution.usual_value(end.root) if distribution else end.root
                 elif end.root > (1 - ROUGH.root) * LARGEST_ROOT:
                     found[j] = np.inf
@@ -532,7 +536,8 @@ class Profile:
             end = _find_end(search, oracle, cut, tolerances.root, stop=stop)
             if not np.isfinite(end.level) or end.root < (1 - ROUGH.step) * cut:
                 break
-            if predicted := self._predict(quantity, end, end.level):
+            predicted = self._predict(quantity, end, end.level)
+            if predicted and not self.estimate.separation:
                 end = end._replace(point=predicted.target)
             if stop is not None or not (other := self._other_maximum(search, end, cut)):
                 break
@@ -544,18 +549,19 @@ class Profile:
     ) -> ProfilePoint:
         """Predicts the maximum from the last one, and corrects it by Newton steps.
 
-        It stops short of `level` if ℓ at the predicted point is much lower than was predicted.
+        It stops short of `level` if ℓ at the predicted point is too low for a start.
         """
-        for _ in range(MAX_ITERATIONS):
-            if not (newton := self._predict(quantity, last, level)):
-                break
-            deviance = -2 * self.objective.model_of_ascent(newton.target).value
+        newton = self._predict(quantity, last, level)
+        if newton is None:
+            raise SolverError(f"No point meets the constraints at {level:.6g}.")
+        for share in BACKTRACKING:
+            start = last.point + share * (newton.target - last.point)
+            deviance = -2 * self.objective.model_of_ascent(start).value
             if deviance < GROWTH * (GROWTH + 2 * last.deviance):
-                rows = partial(self._holding, quantity, level, 0)
-                if found := self._maximize(quantity, rows, newton.target, tolerance):
-                    return found._replace(level=level)
-                break
-            level = last.level + (level - last.level) / GROWTH
+                reached = level + (1 - share) * (last.level - level)
+                rows = partial(self._holding, quantity, reached, 0)
+                if found := self._maximize(quantity, rows, start, tolerance):
+                    return found._replace(level=reached)
         raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
 
     def _tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
@@ -640,7 +646,7 @@ class Profile:
             multiplier = newton.multipliers[-1]
             penalty = 2 * abs(multiplier) + ROUGH.step / np.linalg.norm(rows.matrix[-1] @ self.axes)
             merit = here.value - penalty * rows.violation(point)[-1]
-            for share in 0.25 ** np.arange(12):
+            for share in BACKTRACKING:
                 trial = point + share * newton.step
                 value = objective.model_of_ascent(trial).value
                 if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
