@@ -1,5 +1,6 @@
 """pyome's regressions as scikit-learn estimators."""
 
+import warnings
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,9 +10,12 @@ from scipy.special import softmax
 
 from pyome._arrays import Floats
 from pyome.constraints.reading import read_constraints
-from pyome.errors import ConstraintError, DataError, DataWarning, import_extra, warn
+from pyome.errors import ArgumentError, ConstraintError, DataError, DataWarning, import_extra, warn
+from pyome.families import get_family
+from pyome.families.response import are_counts, fractional
 from pyome.fit import Fit
 from pyome.fitting.identification import identified
+from pyome.inference.lone_rows import FRACTIONAL_WEIGHTS
 from pyome.models.glm import GLM
 from pyome.models.model import Model
 from pyome.models.multinomial import Multinomial
@@ -76,13 +80,16 @@ class _Estimator(BaseEstimator):
                 ' OneHotEncoder(drop="first") does.',
                 DataWarning,
             )
-        return model.fit(
-            self.support,
-            constraints=self.constraints,
-            method=method,
-            penalty=penalty,
-            solver=self.solver,
-        )
+        with warnings.catch_warnings():
+            # That concerns only standard errors, and the summary of `result_` still says it.
+            warnings.filterwarnings("ignore", FRACTIONAL_WEIGHTS, DataWarning)
+            return model.fit(
+                self.support,
+                constraints=self.constraints,
+                method=method,
+                penalty=penalty,
+                solver=self.solver,
+            )
 
     def _split(self, table: Floats) -> tuple[Floats, Floats]:
         """The slopes and the intercepts, from a row of coefficients for each predictor."""
@@ -182,16 +189,47 @@ class MERegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._checked(X, y, y_numeric=True)
-        weights = _as_argument(_weights(sample_weight, len(y)))
-        result = self._solve(GLM(y, X, self.family, self.link, check_rank=False, **weights))
+        result = self._solve(self._model(X, y, _weights(sample_weight, len(y))))
         slopes, intercepts = self._split(result.params.to_numpy()[None, : X.shape[1]].copy())
         self.coef_, self.intercept_, self.result_ = slopes[0], float(intercepts[0]), result
         return self
 
+    def _model(self, X: pd.DataFrame, y: Floats, weights: Floats | None) -> GLM:
+        family, arguments = get_family(self.family, self.link), _as_argument(weights)
+        if family.name in ("poisson", "binomial") and fractional(y).any():
+            if weights is not None and not fractional(y * weights).any():
+                # These are rates or proportions, weighted by their exposures or trials.
+                arguments = {"weights": weights}
+            else:
+                # As PoissonRegressor does, solve the same score equations for any such response.
+                family = get_family(f"quasi{family.name}", family.link_name)
+        return GLM(y, X, family, check_rank=False, **arguments)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        try:
+            family = get_family(self.family, self.link)
+        except ArgumentError:
+            return tags  # `fit` reports it. scikit-learn reads the tags of any estimator.
+        tags.target_tags.positive_only = family.mean_range[0] == 0 or family.link_name != "identity"
+        return tags
+
     def predict(self, X: Any) -> Floats:
-        """The mean."""
-        new = self._new(X)
-        return self.result_.predict(new).to_numpy(copy=True)
+        """The mean. It is nan, with a warning, where the link gives none that the family allows."""
+        new, family = self._new(X), get_family(self.family, self.link)
+        try:
+            return self.result_.predict(new).to_numpy(copy=True)
+        except DataError:
+            eta, (low, high) = self.result_.predict(new, "link").to_numpy(), family.eta_range
+        inside, means = (low < eta) & (eta < high), np.full(len(eta), np.nan)
+        means[inside] = family.mean([eta[inside]])
+        warn(
+            f"The {family.link_name} link gives no mean for {np.count_nonzero(~inside):,} of"
+            f" {len(eta):,} rows, which are too far from the data, so they are predicted as nan."
+            f' link="{"logit" if family.counts_successes else "log"}" gives a mean for every row.',
+            DataWarning,
+        )
+        return means
 
 
 def _weights(given: Any, count: int) -> Floats | None:
@@ -212,7 +250,7 @@ def _weights(given: Any, count: int) -> Floats | None:
 
 def _as_argument(weights: Floats | None) -> dict[str, Any]:
     """In scikit-learn, a weight of 2 means the same as the row twice."""
-    counts = weights is not None and (weights == np.rint(weights)).all()
+    counts = weights is not None and are_counts(weights)
     return {"freq_weights" if counts else "weights": weights}
 
 

@@ -32,6 +32,42 @@ def test_scikit_learns_own_checks(kind, monkeypatch):
     check_dataframe_column_names_consistency(kind.__name__, kind())
 
 
+@pytest.mark.filterwarnings("ignore::pyome.SeparationWarning", "ignore::pyome.DataWarning")
+@pytest.mark.parametrize(
+    "family", ["poisson", "gamma", "inverse_gaussian", pyome.families.Tweedie(1.5)], ids=str
+)
+def test_scikit_learns_checks_of_families_with_a_positive_response(family, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
+    results = check_estimator(MERegressor(family=family))
+    assert {result["status"] for result in results} == {"passed"}
+
+
+def test_rates_with_whole_exposures_or_none():
+    months = np.arange(150) % 12 + 1
+    claims = np.floor(abs(Y) * months)
+    fitted = MERegressor(family="poisson").fit(X, claims / months, months)
+    counts = pyome.GLM(claims, X.assign(one=1.0), "poisson", exposure=months).fit()
+    assert_allclose(fitted.result_.bse.iloc[1:], counts.bse.iloc[:2])
+    for weights in (months, None):
+        ours = MERegressor(family="poisson").fit(X, abs(Y), weights)
+        theirs = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12)
+        assert_allclose(ours.coef_, theirs.fit(X, abs(Y), weights).coef_, atol=1e-7)
+        assert "quasipoisson" in ours.result_.summary()
+
+
+def test_proportions_with_their_trials():
+    trials, hits = np.full(150, 8), np.clip(np.floor(4 + Y), 0, 8)
+    fitted = MERegressor(family="binomial").fit(X, hits / trials, trials)
+    counts = pyome.GLM(hits, X.assign(one=1.0), trials=trials).fit()
+    assert_allclose(fitted.coef_, counts.params.iloc[:2])
+
+
+def test_a_row_that_has_no_mean_is_nan_with_a_warning():
+    fitted = MERegressor(family="gamma").fit([[0], [0], [1], [1]], [0.5, 1.5, 1, 3])
+    with pytest.warns(pyome.DataWarning, match="1 of 2 rows"):
+        assert_allclose(fitted.predict([[1], [3]]), [2, np.nan])
+
+
 @pytest.mark.parametrize("cuts", [[0], [-1, 1]])
 def test_the_classifier_is_logistic_regression(cuts):
     y = np.array(["c", "a", "b"])[np.digitize(Y, cuts)]
