@@ -9,7 +9,7 @@ import pandas as pd
 from pyome.cli.table_flags import read_from_flags
 from pyome.data.needed_columns import needed_columns
 from pyome.errors import DataError
-from pyome.files.cell_text import OFTEN_MISSING, TRUTH_WORDS
+from pyome.files.columns import OFTEN_MISSING, TRUTH_WORDS
 from pyome.likelihoods.regression import Regression
 
 

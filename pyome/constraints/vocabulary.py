@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -16,6 +16,7 @@ NONLINEAR = (
     " m = model.compile(), add a Pyomo constraint on m.theta, and call pyome.solve(m)."
 )
 _OPERATORS_ONLY = re.compile(r"[-−+*/^()<>=≥≤≠!,;`\s]*")
+_PADDED_LEVEL = re.compile(r"(\[(?:[A-Z]\.)?)0+(?=\d+(?:\.\d+)?\])")
 _LONGEST_QUOTED = 200
 _MOST_LISTED = 12
 _SHOWN_EACH_SIDE = 60
@@ -47,8 +48,13 @@ class Spellings:
     """Each name as it is printed and in backticks, for longest-match lookup."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self.position = {f"`{name}`": index for index, name in enumerate(names)}
-        self.position |= {name: index for index, name in enumerate(names) if _stands_bare(name)}
+        # The level 02 may also be written 2, unless another name would then be spelt the same.
+        short = [_PADDED_LEVEL.sub(r"\1", name) for name in names]
+        counts = Counter(short)
+        known = {name: index for index, name in enumerate(short) if counts[name] == 1}
+        known |= {name: index for index, name in enumerate(names)}
+        self.position = {f"`{name}`": index for name, index in known.items()}
+        self.position |= {name: index for name, index in known.items() if _stands_bare(name)}
         lengths = defaultdict(set)
         for spelling in self.position:
             lengths[spelling[0]].add(len(spelling))

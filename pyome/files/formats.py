@@ -1,4 +1,9 @@
-"""Read the user's table, whatever its format. pandas is imported only when a file is read."""
+"""Read the table in a user's file, whatever its format.
+
+`read_table` is the entry point for Python, and `read_file` for the command line. The content is
+unpacked if it is compressed, its first bytes identify the format, and that format's reader takes
+over. The readers are imported late, so that `pyome --help` does not have to load pandas.
+"""
 
 import io
 import os
@@ -18,13 +23,13 @@ if TYPE_CHECKING:
 
 Source = str | os.PathLike[str] | IO[Any]
 
-# How each format's content starts. Anything else is taken for text.
+# The bytes with which each format starts. Anything else is taken for text.
 _SIGNATURES = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     # A text file may have a first column named PAR1, but no control byte follows that.
     "Parquet": rb"PAR1.*[\0\x15]",
     "Feather": rb"ARROW1\0|FEA1.*\0",
-    "R": rb"(RDX[23]\n)?X\n\0\0\0[\x02\x03]",
+    "R": rb"(RD[XA][23]\r?\n)?(X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n)",
     "Stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "SPSS": rb"\$FL[23]@",
     "SPSS portable": rb".{0,200}SPSS PORT FILE",
@@ -33,8 +38,8 @@ _SIGNATURES = {
 }
 _SIGNATURE_BYTES = 1000
 _UNREADABLE = {b"%PDF-": "a PDF", b"SQLite format 3\0": "an SQLite database"}
-# The flags that only some formats take.
-_TAKEN_BY = {
+# The options that apply to only some formats.
+_APPLIES_TO = {
     "sep": {"text"},
     "names": {"text", "workbook"},
     "header_line": {"text", "workbook"},
@@ -60,21 +65,67 @@ def read_table(
     member: str | None = None,
     max_unpacked: float = MAX_UNPACKED_MB,
 ) -> "pd.DataFrame":
-    """The table in a file, indexed by its line or row there, counted from 1.
+    """Read the table in a file into a DataFrame.
 
-    `path` is a path, an open file, or "-" for standard input. The content decides the format.
-    Where it can be read in two ways, a DataError names the argument that settles it.
+    The content decides the format: delimited text, a workbook, Parquet, Feather, or a file of R,
+    Stata, SPSS or SAS, any of which may be compressed. The encoding, separator, decimal mark and
+    header are detected. If the file can be read in two ways, an error or a warning names the
+    argument that settles it.
 
-    columns: the only ones to return. Doubts about the others then stop nothing.
-    labels: columns to read as Categoricals of their text, so that 250.1 and 250.10 stay apart.
-    numbers: columns to read as numbers, despite leading zeros or value labels.
-    missing: more spellings of a missing value. "" keeps words such as NA as categories.
-    encoding, sep, decimal: the text's encoding, separator and decimal mark.
-    names: the column names of a file that has no header.
-    header_line, last_line: the line or row of the column names, and the last one of the data.
-    sheet: a workbook's sheet, by name or by number from 1.
-    member: a file in an archive, or a data frame in an RData file.
-    max_unpacked: the most megabytes that a compressed file may unpack to.
+    Parameters
+    ----------
+    path : str, path or open file
+        The file to read. "-" means standard input.
+    columns : str or list of str, optional
+        The only columns to return. A problem in any other column then stops nothing.
+    labels : str or list of str, optional
+        Columns to read as Categoricals of their text, so that 250.1 and 250.10 stay apart.
+    numbers : str or list of str, optional
+        Columns to read as numbers, even if they have leading zeros or value labels.
+    missing : str, number or list of them, optional
+        More spellings of a missing value, such as -999. "" keeps words like NA as categories.
+    encoding : str, optional
+        The encoding of the text, such as "cp1252".
+    sep : str, optional
+        The separator: one character, "tab", or "space" for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    names : list of str, optional
+        A name for every column of a text file or sheet that has no header. Together with
+        `header_line`, they replace the names in that line.
+    header_line : int, optional
+        The line or row that holds the column names, counted from 1.
+    last_line : int, optional
+        The last line or row of the data. If it is given, no row of totals is looked for.
+    sheet : str or int, optional
+        The sheet of a workbook, by name or by number from 1.
+    member : str, optional
+        The file to read in an archive, or the data frame in an RData file.
+    max_unpacked : float, default 500
+        The most megabytes to which a compressed file may unpack.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, indexed by each observation's line or row in the file, counted from 1.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, is ambiguous, or clearly ends in a row of totals.
+    ArgumentError
+        If an argument is invalid, or does not apply to the file's format.
+
+    Examples
+    --------
+    >>> import io
+    >>> import pyome
+    >>> file = io.StringIO("dose;weight\\n1;12,5\\n2;-999\\n4;9,0\\n")
+    >>> table = pyome.read_table(file, missing=-999)
+    >>> table["weight"].tolist()
+    [12.5, nan, 9.0]
+    >>> table.index.tolist()
+    [2, 3, 4]
     """
     wanted = None if columns is None else as_texts(columns)
     try:
@@ -105,7 +156,7 @@ def read_table(
 
 
 def read_file(source: Source, options: TableOptions) -> "pd.DataFrame":
-    """Columns that are not needed come back too, except those that would take a guess."""
+    """Read a table. Columns that are not needed are returned too, unless they are ambiguous."""
     if isinstance(source, io.TextIOBase) and options.encoding is not None:
         raise ArgumentError("--encoding does not apply to a file that is already open as text.")
     content = _content(source)
@@ -122,7 +173,7 @@ def read_file(source: Source, options: TableOptions) -> "pd.DataFrame":
 
 
 def as_texts(given: Any) -> tuple[str, ...]:
-    """One name or spelling, or several, as the readers clean a cell."""
+    """Convert one value or several to a tuple of text, trimmed and normalized as cells are."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return tuple(
         unicodedata.normalize("NFC", str(each).strip()) for each in (given if several else [given])
@@ -137,6 +188,7 @@ def _check_names(names: Iterable[str], frame: "pd.DataFrame", flag: str) -> None
 
 
 def _content(source: Source) -> bytes:
+    """Return the bytes of a path, an open file or standard input."""
     if hasattr(source, "read"):
         content = source.read()
         return content.encode() if isinstance(content, str) else content
@@ -160,15 +212,16 @@ def _content(source: Source) -> bytes:
 
 
 def _read(content: bytes, path: Path | None, options: TableOptions) -> "pd.DataFrame":
-    from pyome.files import arrow_files, delimited, labelled_files, r_files, unpacking, workbooks
+    """Unpack the content, and pass it to the reader for its format."""
+    from pyome.files import archives, delimited, typed, workbooks
 
-    content, member = unpacking.unpack(content, options)
+    content, member = archives.unpack(content, options)
     kind = _format(content[:_SIGNATURE_BYTES])
-    for flag, formats in _TAKEN_BY.items():
+    for flag, formats in _APPLIES_TO.items():
         if getattr(options, flag) is not None and kind not in formats:
             raise ArgumentError(f"--{flag.replace('_', '-')} does not apply to {kind} files.")
     if kind == "R":
-        return r_files.read_r(content, member, options)
+        return typed.read_r(content, member, options)
     if member is not None:
         raise ArgumentError("--member applies only to archives and RData files.")
     if kind == "text":
@@ -176,11 +229,12 @@ def _read(content: bytes, path: Path | None, options: TableOptions) -> "pd.DataF
     if kind == "workbook":
         return workbooks.read_workbook(content, options)
     if kind in ("Parquet", "Feather"):
-        return arrow_files.read_arrow(content, kind, options)
-    return labelled_files.read_labelled(content, kind, path, options)
+        return typed.read_arrow(content, kind, options)
+    return typed.read_labelled(content, kind, path, options)
 
 
 def _format(start: bytes) -> str:
+    """Identify a format from the first bytes of the content."""
     for signature, kind in _UNREADABLE.items():
         if start.startswith(signature):
             raise DataError(f"It is {kind}. Save the table as CSV, xlsx or Parquet.")

@@ -1,4 +1,8 @@
-"""What the user has said about a file, beyond what can be detected."""
+"""The options that say how to read a file, shared by `read_table` and the command line.
+
+Messages in this package name an option by its flag, such as --header-line. For a caller in
+Python, `with_keywords` rewrites the flag as the keyword argument.
+"""
 
 import re
 from collections.abc import Callable
@@ -18,10 +22,19 @@ _FLAG = re.compile(
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The arguments of `read_table`, and what a formula tells about the columns.
+    """The arguments of `read_table`, and what the caller knows about the use of the columns.
 
-    `uses` tells by name whether a column is needed. If it is None, all are. `groups_by` tells
-    whether its values name groups, as in C(x). If it is None, any column's might.
+    Attributes
+    ----------
+    uses
+        Tells from its name whether a column is needed. If it is None, every column is.
+    groups_by
+        Tells whether a column's values name groups, as in C(x). If it is None, that is unknown.
+    in_python
+        True if messages should name keyword arguments instead of flags.
+    keeps_empty_rows
+        True if a row of empty cells is kept as missing values, so that predictions line up with
+        the rows of the file.
     """
 
     encoding: str | None = None
@@ -39,7 +52,6 @@ class TableOptions:
     uses: Callable[[str], bool] | None = None
     groups_by: Callable[[str], bool] | None = None
     in_python: bool = False
-    #: Whether a row of empty cells is a row of missing values, as a prediction for each row needs.
     keeps_empty_rows: bool = False
 
     def __post_init__(self) -> None:
@@ -63,23 +75,28 @@ class TableOptions:
 
     @property
     def separator(self) -> str | None:
+        """The character that `sep` names, or None if it is to be detected."""
         return None if self.sep is None else _NAMED_SEPARATORS.get(self.sep.lower(), self.sep)
 
     def needs(self, name: str) -> bool:
+        """Return True if the column is used, so that a problem in it must be reported."""
         return self.uses is None or self.uses(name) or name in self.labels + self.numbers
 
     def is_grouping(self, name: str) -> bool:
+        """Return True if the column's values are known to name groups."""
         return name not in self.numbers and self.groups_by is not None and self.groups_by(name)
 
     def might_be_grouping(self, name: str) -> bool:
+        """Return True if the column is needed, and no formula shows how it will be used."""
         return name not in self.numbers and self.groups_by is None and self.needs(name)
 
     def warn(self, message: str) -> None:
+        """Issue a DataWarning that names options as the caller writes them."""
         warn(with_keywords(message) if self.in_python else message, DataWarning)
 
 
 def with_keywords(message: str) -> str:
-    """A message for Python, in which `--header-line 3` is `header_line=3`."""
+    """Rewrite a message for Python, so that `--header-line 3` becomes `header_line=3`."""
 
     def keyword(flag: re.Match[str]) -> str:
         value = flag[2] or "…"

@@ -53,6 +53,16 @@ class TestCommandLine:
     def test_ordinary_levels_are_named_by_their_value(self, fit):
         assert "C(code)[T.1.0]" in fit(text(["0.5", "1"]), "y ~ C(code)")[0]["params"]
 
+    @pytest.mark.parametrize("name", ["C(code)[T.02]", "C(code)[T.2]", "`C(code)[T.2]`", "code[2]"])
+    def test_a_padded_level_may_be_written_without_its_zero(self, fit, name):
+        result, _ = fit(text(["01", "02", "10"]), "y ~ C(code)", "--constraint", f"{name} == 9")
+        assert result["params"]["C(code)[T.02]"] == pytest.approx(9)
+
+    def test_a_level_that_is_spelt_exactly_wins_over_a_padded_one(self, fit):
+        flags = "--constraint", "C(code)[T.2] == 9"
+        params = fit(text(["01", "02", "2"]), "y ~ C(code)", *flags)[0]["params"]
+        assert params["C(code)[T.2]"] == pytest.approx(9) != params["C(code)[T.02]"]
+
     def test_leading_zeros(self, fit):
         assert "leading zero" in fit(text(POSTCODES), "y ~ code")[1]
         assert fit(text(POSTCODES), "y ~ code", "--numbers", "code")[1] == ""

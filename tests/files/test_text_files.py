@@ -1,3 +1,5 @@
+import csv
+import doctest
 import io
 import subprocess
 import sys
@@ -47,6 +49,7 @@ def test_clean_files_read_as_in_pandas(name):
     pd.testing.assert_frame_equal(frame.reset_index(drop=True), load(name), rtol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:.*could be in line 1")
 @pytest.mark.parametrize(
     "content",
     [
@@ -259,3 +262,90 @@ def test_adding_the_flags_imports_nothing_heavy():
         "assert not {'pandas', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.filterwarnings("error::pyome.errors.DataWarning")
+@pytest.mark.parametrize("header", ["a b y", "a\tb\ty", "a b\ty ", " a\t\tb\ty", '"a" \t"b" "y"'])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "p q 10\nr s 20",
+        "p\tq\t10\nr\ts\t20",
+        "1 5 10 \n2 3 \t 20 ",
+        "1\t\t5\t10\n2\t3\t\t20",
+        "1 5\t10\n2 3\t20",
+        '\t"p\t q" 5 10\n2\t3\t20\t',
+    ],
+)
+@pytest.mark.parametrize("sep", [None, "space"])
+def test_any_run_of_spaces_and_tabs_is_one_separator(write, header, rows, sep):
+    frame = read_table(write(f"{header}\n{rows}\n"), sep=sep)
+    assert list(frame) == ["a", "b", "y"] and frame["y"].tolist() == [10, 20]
+
+
+def test_a_tab_separated_file_keeps_its_empty_cells_and_spaces(write):
+    frame = read_table(write("My own data\nhome town\ta\tb\nNew York\t\t1\nLa Paz\t1 200\t\n"))
+    assert cells(frame) == {"home town": ["New York", "La Paz"], "a": [None, 1200], "b": [1, None]}
+
+
+@pytest.mark.filterwarnings("error::pyome.errors.DataWarning")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "dose,cured,\ncontrol,no,late visit\n5,yes,\n10,no,\n",
+        ",dose,cured\nr1,control,no\nr2,5,yes\nr3,10,no\n",
+        ",,dose,cured\nA,1,0,no\nA,2,5,yes\nB,1,10,no\n",
+        "dose,,,cured\n0,1,1,no\n5,2,2,yes\n10,3,3,no\n",
+        "dose,cured\n\ncontrol,no\n5,yes\n10,no\n",
+        "Trial,final,\n\nid,dose,cured\na,0,no\nb,5,yes\nc,10,no\n",
+        "cured,2019,2020\nno,1,2\nyes,3,5\nno,8,2\n",
+    ],
+)
+def test_the_header_is_told_from_the_first_row_of_data(write, content):
+    assert read_table(write(content))["cured"].tolist() == ["no", "yes", "no"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message", "length"),
+    [
+        ("ann,3,1.5\nbo,4,2.5\ncy,6,2\n", {}, "line 1, which looks like data.*names=", 2),
+        ("ann,no\nbo,yes\ncy,no\n", {}, "looks like data", 2),
+        ("dose,who\n\ncontrol,ann\n5,bo\n9,cy\n", {}, "line 1, but could be in line 3", 3),
+        ("id,2019\nann,absent\nbo,4\ncy,7\n", {}, "line 2, but could be in line 1", 2),
+        ("a,b\n1,2\n3,5\n", {"names": ["x", "y"]}, "looks like a header.*header_line=1", 3),
+    ],
+)
+def test_an_uncertain_header_gives_a_warning(write, content, options, message, length):
+    with pytest.warns(DataWarning, match=message):
+        assert len(read_table(write(content), **options)) == length
+
+
+@pytest.mark.parametrize("repeats", [1, 600])
+def test_names_on_the_command_line(write, repeats):
+    path = write("ann;1,5\nbo;2,5\n" * repeats)
+    frame = from_flags(path, "y ~ who", "--names", "who, y")
+    assert cells(frame) == {"who": ["ann", "bo"] * repeats, "y": [1.5, 2.5] * repeats}
+    with pytest.raises(DataError, match="Line 1 has 2 cells, but --names has 3"):
+        from_flags(path, "y ~ who", "--names", "who,x,y")
+
+
+def test_a_very_long_cell_leaves_the_limit_of_the_csv_module_alone(write):
+    limit = csv.field_size_limit()
+    assert len(read_table(write(f'y,x\n1,"{"a" * 200_000}"\n'))["x"].item()) == 200_000
+    assert csv.field_size_limit() == limit < 200_000
+
+
+@settings(max_examples=200)
+@given(st.text('a ,"\n'))
+def test_records_are_split_as_the_csv_module_splits_them(text):
+    lines = text.split("\n")
+    expected = csv.reader((line + "\n" for line in lines), skipinitialspace=True)
+    found = (record.cells for record in delimited._all_records(lines, ",", 0))
+    assert [[c.lstrip(" ") for c in row] for row in found] == [
+        [c.lstrip(" ") for c in row or [""]] for row in expected
+    ]
+
+
+def test_the_example_in_the_docstring():
+    (example,) = doctest.DocTestFinder().find(read_table)
+    assert doctest.DocTestRunner().run(example) == (0, 6)

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from samples import load
 
-from pyome.errors import DataError
-from pyome.files.formats import read_table
+from pyome import DataError, read_table
 
 openpyxl = pytest.importorskip("openpyxl")
 xlsxwriter = pytest.importorskip("xlsxwriter")
@@ -80,18 +79,33 @@ def test_a_formula_that_was_never_computed_is_not_zero(path):
     assert read_table(path)["y"].dropna().tolist() == ["1", "#DIV/0!"]
 
 
-def test_colour_far_away_is_harmless_but_a_value_there_is_refused(path):
-    def write(value):
-        with xlsxwriter.Workbook(path) as book:
-            sheet = book.add_worksheet()
-            sheet.write_column("A1", ["x", 1, 2])
-            sheet.write("BZ1000000", value, book.add_format({"bg_color": "red"}))
+@pytest.mark.parametrize("value", [None, " ", "stray", 7])
+@pytest.mark.parametrize("address", ["BZ1000000", "XFD5000", "XFD1048576", "ZZ3"])
+def test_a_stray_cell_far_away_is_ignored(path, address, value):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        sheet.write_column("B3", ["x", 1, 2])
+        sheet.write("E3", "g")
+        sheet.merge_range("E4:E5", "a")
+        sheet.write(address, value, book.add_format({"bg_color": "red"}))
+    frame = read_table(path, columns=["x", "g"])
+    assert frame.to_dict() == {"x": {4: 1, 5: 2}, "g": {4: "a", 5: "a"}}
 
-    write(None)
-    assert read_table(path)["x"].tolist() == [1, 2]
-    write("stray")
-    with pytest.raises(DataError, match="as far as BZ1000000"):
+
+def test_a_formula_keeps_its_address_beside_a_stray_cell(path):
+    book = workbook(data=[[], ["x", None, "y"], [1, None, 2], [3, None, "=A3*2"]])
+    book["data"]["XFD1048576"] = "stray"
+    book.save(path)
+    with pytest.raises(DataError, match="C4 of column 'y' holds a formula"):
         read_table(path)
+
+
+def test_a_sheet_without_a_header(path):
+    workbook(data=[[], [None, "ann", 3], [None, "bo", 4]]).save(path)
+    assert read_table(path, names=["who", "x"])["x"].to_dict() == {2: 3, 3: 4}
+    for names in ["who"], ["who", "x", "y"]:
+        with pytest.raises(DataError, match=f"2 columns, but names=… has {len(names)}"):
+            read_table(path, names=names)
 
 
 def test_ods_and_xls(path):

@@ -35,3 +35,21 @@ classes$time <- as.POSIXct("2024-02-05 10:30", tz = "UTC")
 classes$nested <- list(1, 2:3, "a")
 class(classes) <- c("tbl_df", "tbl", "data.frame")
 saveRDS(classes, "classes.rds")
+
+# Times, and columns that cannot be read. The Period has the slots of lubridate's class.
+setClass("Period", contains = "numeric", representation(
+  year = "numeric", month = "numeric", day = "numeric", hour = "numeric", minute = "numeric"
+))
+period <- function(month) new("Period", c(30, 0, 5), year = c(0, 0, 0), month = month,
+                              day = c(0, 1, 0), hour = c(0, 0, 2), minute = c(5, 0, 0))
+times <- data.frame(y = c(1.5, 2, 3), level = addNA(factor(c("a", NA, "b"))))
+times$zoned <- as.POSIXct(c("2020-01-01 00:30", "2020-07-01 00:00", NA), tz = "Asia/Tokyo")
+times$far <- as.Date(c("9999-12-31", "1066-10-14", "2020-01-01")) + c(0, 0, Inf)
+times$wait <- as.difftime(c(1.5, 36, NA), units = "hours")
+times$period <- period(c(0, 0, 0))
+times$months <- period(c(1, 0, 0))
+times$matrix <- diag(3)
+times$code <- list(sum, y ~ x, emptyenv())
+saveRDS(times, "times.rds")
+saveRDS(trial, "trial_ascii.rds", ascii = TRUE)
+save(trial, file = "trial_ascii.RData", ascii = TRUE)

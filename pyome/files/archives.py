@@ -1,4 +1,8 @@
-"""Take a table out of a compressed file or an archive, up to a limit on its size."""
+"""Take a table out of a compressed file or an archive.
+
+Everything is unpacked in memory, so a name within an archive never becomes a path on disk. A small
+file can unpack to a huge one, so unpacking stops at the limit that --max-unpacked sets.
+"""
 
 import bz2
 import gzip
@@ -22,12 +26,12 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
-_OTHER_PACKERS = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR"}
+_UNSUPPORTED = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR"}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
 _HIDDEN = re.compile(r"(^|/)(__MACOSX/|\.[^/]+$)")
-_PROSE = re.compile(r"^(readme|licen[cs]e)|\.(md|pdf|docx?|html?|png|jpe?g)$", re.IGNORECASE)
-# zipfile raises RuntimeError for a password, or a method that it lacks.
-_DAMAGE = (
+_DOCUMENT = re.compile(r"^(readme|licen[cs]e)|\.(md|pdf|docx?|html?|png|jpe?g)$", re.IGNORECASE)
+# zipfile raises RuntimeError if the file has a password, or uses an unknown compression method.
+_DAMAGE_ERRORS = (
     OSError,
     EOFError,
     ValueError,
@@ -40,7 +44,7 @@ _DAMAGE = (
 
 
 def unpack(content: bytes, options: TableOptions) -> tuple[bytes, str | None]:
-    """The innermost content, and --member if no archive has used it. Nothing is written to disk."""
+    """Return the innermost content, and --member unless an archive has already used it."""
     member, limit = options.member, options.max_unpacked
     for _ in range(_MOST_LAYERS + 1):
         file = io.BytesIO(content)
@@ -62,11 +66,11 @@ def unpack(content: bytes, options: TableOptions) -> tuple[bytes, str | None]:
                     name, member = _choose_file((i.name for i in tar if i.isfile()), member), None
                     content = _read_within(tar.extractfile(name), limit)
             else:
-                _refuse_other_packers(content)
+                _check_supported(content)
                 return content, member
         except DataError:
             raise
-        except _DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise DataError(
                 f"It is compressed, but damaged, cut short or locked with a password ({error})."
             ) from error
@@ -74,7 +78,7 @@ def unpack(content: bytes, options: TableOptions) -> tuple[bytes, str | None]:
 
 
 def choose_member(names: list[str], likely: list[str], given: str | None, what: str) -> str:
-    """The one that the user named, or else the only likely one."""
+    """Return the member that the user named, or else the only likely one."""
     if given in names or (given is None and len(likely) == 1):
         return given or likely[0]
     if not names:
@@ -85,12 +89,14 @@ def choose_member(names: list[str], likely: list[str], given: str | None, what: 
 
 
 def _choose_file(names: Iterable[str], given: str | None) -> str:
+    """Choose a file in an archive, ignoring hidden files and documents such as a README."""
     shown = [name for name in names if not _HIDDEN.search(name)]
-    likely = [name for name in shown if not _PROSE.search(PurePosixPath(name).name)]
+    likely = [name for name in shown if not _DOCUMENT.search(PurePosixPath(name).name)]
     return choose_member(shown, likely, given, "file")
 
 
 def _read_within(stream: Any, limit: float) -> bytes:
+    """Read a stream in pieces, and stop with an error after `limit` megabytes."""
     unpacked = io.BytesIO()
     with stream:
         while piece := stream.read(_MEGABYTE):
@@ -107,7 +113,7 @@ def _check_size(size: int, limit: float) -> None:
         )
 
 
-def _refuse_other_packers(content: bytes) -> None:
-    for mark, packer in _OTHER_PACKERS.items():
+def _check_supported(content: bytes) -> None:
+    for mark, packer in _UNSUPPORTED.items():
         if content.startswith(mark):
             raise DataError(f"It is compressed by {packer}. Unpack it, or use gzip, zip or xz.")

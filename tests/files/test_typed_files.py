@@ -1,6 +1,9 @@
 """Files that R, Stata, SPSS, SAS and Arrow's writers make."""
 
+import datetime
 import gzip
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +39,11 @@ def cells(frame):
 
 
 @pytest.mark.parametrize(
-    "name", ["trial.rds", "trial_xz.rds", "trial_quoted.txt", "trial_csv2.csv", "trial.xlsx"]
+    "name",
+    [
+        *("trial.rds", "trial_xz.rds", "trial_ascii.rds", "trial_ascii.RData"),
+        *("trial_quoted.txt", "trial_csv2.csv", "trial.xlsx"),
+    ],
 )
 def test_files_from_r(name):
     frame = read_table(BY_R / name)
@@ -167,3 +174,63 @@ def test_a_factor_of_integers_stays_a_factor(path, save, ordered):
     assert read_table(path, numbers="site")["site"].sum() == 54
     with pytest.raises(ArgumentError, match="does not apply"):
         read_table(path, sep=";")
+
+
+def test_times_from_r_and_na_as_a_level():
+    expected = {
+        "level": ["a", "<NA>", "b"],
+        "zoned": ["2020-01-01 00:30:00", "2020-07-01", None],
+        "far": ["9999-12-31", "1066-10-14", "Inf"],
+        "wait": [1.5, 36, None],
+        "period": [330, 86400, 7205],
+    }
+    assert cells(read_table(BY_R / "times.rds", columns=list(expected))) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("months", "no fixed length"), ("matrix", "a matrix"), ("code", "a list")]
+)
+def test_an_unreadable_column_from_r_is_an_error_if_it_is_used(name, cause):
+    with pytest.raises(DataError, match=f"Column '{name}' cannot be read.*{cause}"):
+        read_table(BY_R / "times.rds", columns=["y", name])
+
+
+def test_periods_in_parquet_are_not_counts(path):
+    pd.DataFrame({"month": pd.period_range("2020-01", periods=2, freq="M")}).to_parquet(path)
+    # Writing has registered the type in this process, so only a new one shows the fault.
+    script = "import sys, pyome; print(*pyome.read_table(sys.argv[1]).month)"
+    printed = subprocess.check_output([sys.executable, "-c", script, path], text=True)
+    assert printed.split() == ["2020-01", "2020-02"]
+
+
+@pytest.mark.parametrize(("absent", "options"), [(None, {}), (-9, {"missing": -9})])
+def test_long_identifiers_with_missing_values_stay_apart(path, absent, options):
+    pd.DataFrame({"id": pd.array([2**53, 2**53 + 1, absent], "Int64")}).to_parquet(path)
+    assert cells(read_table(path, **options)) == {"id": [str(2**53), str(2**53 + 1), None]}
+
+
+def test_an_unreadable_column_in_parquet_stops_only_its_own_use(path):
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    pa.parquet.write_table(pa.table({"y": [1], "day": pa.array([2**30], pa.date32())}), path)
+    assert cells(read_table(path, columns="y")) == {"y": [1]}
+    with pytest.raises(DataError, match="Column 'day' cannot be read"):
+        read_table(path, columns="day")
+
+
+def test_durations_and_dates_from_spss(path):
+    day = [datetime.date(2024, 2, 5), None]
+    table = pd.DataFrame({"wait": [3600.0, 90000], "day": day, "far": [1e15, 0]})
+    pyreadstat.write_sav(table, path, variable_format={"wait": "TIME8", "far": "DATE11"})
+    with pytest.warns(DataWarning, match="'far' is left out"):
+        assert cells(read_table(path)) == {"wait": [3600, 90000], "day": ["2024-02-05", None]}
+
+
+@pytest.mark.parametrize(
+    "write", [pyreadstat.write_dta, pyreadstat.write_sav, pyreadstat.write_xport]
+)
+def test_dates_become_text(path, write):
+    table = {"DAY": [datetime.date(2024, 2, 5)], "TIME": [datetime.datetime(2024, 2, 5, 10, 30)]}
+    write(pd.DataFrame(table), path)
+    assert cells(read_table(path)) == {"DAY": ["2024-02-05"], "TIME": ["2024-02-05 10:30:00"]}
