@@ -28,8 +28,11 @@ if TYPE_CHECKING:
 class Fit(Exports):
     """A certified solution, with its inference and the ways to show it."""
 
-    def summary(self, alpha: float = 0.05, interval: str = "wald") -> Report:
-        """A page that prints as text, and shows as tables in a notebook."""
+    def summary(self, alpha: float = 0.05, interval: str | None = None) -> Report:
+        """A page that prints as text, and shows as tables in a notebook.
+
+        `interval` is a method of `conf_int`, and has the same default.
+        """
         return summarize(self, alpha, interval)
 
     def explain(self, names: Sequence[str] | None = None) -> "Explanation":

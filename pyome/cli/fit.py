@@ -24,7 +24,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add(
         "--interval",
         choices=["wald", "profile", "constrained"],
-        help="the kind of intervals; constrained ones keep their level under inequalities",
+        help="by default constrained if an inequality binds, and otherwise wald",
     )
     add("--profile", action="store_true", help="short for --interval profile")
     add("--ratios", action="store_true", help="add odds or rate ratios")
@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
         raise ArgumentError("--cluster COLUMN goes with --cov-type cluster, and with no other.")
     if arguments.profile and arguments.interval not in (None, "profile"):
         raise ArgumentError(f"--profile does not go with --interval {arguments.interval}.")
-    interval = "profile" if arguments.profile else arguments.interval or "wald"
+    interval = "profile" if arguments.profile else arguments.interval
     if arguments.bootstrap == 0:
         raise ArgumentError("--bootstrap takes the number of data sets: at least 19, and best 999.")
     arguments.test_constraints |= arguments.bootstrap is not None
@@ -78,7 +78,7 @@ def run(arguments: Namespace) -> None:
         return
     if interval == "constrained":
         extras["constrained_conf_int"] = fit.conf_int(method=interval).to_dict("index")
-    print(fit_extras.as_json(fit, extras))
+    print(fit_extras.as_json(fit, interval, extras))
 
 
 def _check_table(arguments: Namespace) -> None:
@@ -91,18 +91,18 @@ def _check_table(arguments: Namespace) -> None:
             )
 
 
-def _print_table(fit: "Fit", interval: str, arguments: Namespace) -> None:
+def _print_table(fit: "Fit", interval: str | None, arguments: Namespace) -> None:
     """The summary's notes, such as on dropped rows, go to standard error."""
     from pyome._report import printable
     from pyome.reporting.summary import notes
 
     write = getattr(fit, f"to_{arguments.table}")
     sys.stdout.write(write(interval=interval, ratios=arguments.ratios))
-    for note in notes(fit):
+    for note in notes(fit, interval):
         print(f"pyome: note: {printable(note)}", file=sys.stderr)
 
 
-def _report(fit: "Fit", interval: str, arguments: Namespace) -> str:
+def _report(fit: "Fit", interval: str | None, arguments: Namespace) -> str:
     from pyome._report import Table
 
     parts = [str(fit.summary(interval=interval))]

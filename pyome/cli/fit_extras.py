@@ -102,11 +102,11 @@ def as_text(extra: Any) -> str:
     return Table([*index.columns, *extra.columns], rows, index.shape[1]).text()
 
 
-def as_json(fit: "Fit", found: dict[str, Any]) -> str:
+def as_json(fit: "Fit", interval: str | None, found: dict[str, Any]) -> str:
     """The fit's JSON, with one more key for each of `found`."""
-    from pyome.reporting.json_record import strict_json
+    from pyome.reporting.json_record import strict_json, to_json
 
-    record = json.loads(fit.to_json())
+    record = json.loads(to_json(fit, interval))
     for key, extra in found.items():
         if isinstance(extra, dict):
             record[key] = extra

@@ -33,8 +33,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add(
         "--interval",
         choices=["wald", "constrained"],
-        default="wald",
-        help="constrained ones keep their level under inequalities (default wald)",
+        help="by default constrained if an inequality binds, and otherwise wald",
     )
     add("--offset", metavar="COLUMN", help="or a number; by default, the fit's own column")
     add("--exposure", metavar="COLUMN", help="or a number, such as 1 for a rate")
@@ -62,8 +61,6 @@ def run(arguments: Namespace) -> None:
     check_output("--output", arguments.output, arguments.fit, arguments.file)
     if arguments.times and (arguments.which or arguments.exposure):
         raise ArgumentError("--times gives survival, so it does not go with --which or --exposure.")
-    if arguments.times and arguments.interval != "wald":
-        raise ArgumentError("Survival curves have no constrained intervals: leave out --interval.")
     fit = load(arguments.fit)
     data = read_new_data(Regression.required(fit._likelihood, "Prediction"), arguments)
     table = Table(data)
@@ -81,8 +78,8 @@ def run(arguments: Namespace) -> None:
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":
     """A row for each of the data. Several levels or times give columns such as mean[low]."""
-    wanted = _has_intervals(fit) or arguments.interval != "wald"
-    settings = {"interval": wanted, "alpha": arguments.alpha}
+    wanted = _has_intervals(fit) or arguments.interval == "constrained"
+    settings = {"interval": wanted, "alpha": arguments.alpha, "method": arguments.interval}
     settings["offset"] = _column_or_number(arguments.offset, data)
     if arguments.times:
         curves = fit.survival(data, list(dict.fromkeys(arguments.times)), **settings)
@@ -93,7 +90,7 @@ def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.
         }
         return data[[]].assign(**wide)
     settings["exposure"] = _column_or_number(arguments.exposure, data)
-    found = fit.predict(data, arguments.which or "mean", method=arguments.interval, **settings)
+    found = fit.predict(data, arguments.which or "mean", **settings)
     if found.ndim == 1:
         return found.to_frame()
     if found.columns.nlevels == 1:

@@ -28,6 +28,8 @@ BY_ROW = ("is_linear", "multipliers", "imposed", "as_written")
 LEAST_VARIANCE = 1e-13
 #: An inequality that the solver was left with binds within this many standard errors.
 BARRIER_GAP = 1e-7
+#: A value within this many standard errors of 0 is 0 but for rounding.
+DUST = 1e-10
 
 
 class Duals(NamedTuple):
@@ -163,6 +165,14 @@ class Estimate:
     def free_errors(self) -> Floats:
         """Each parameter's standard error if no constraint bound: a scale that is never 0."""
         return np.linalg.norm(self.spec.equations.basis.to_user(self.whitened[0]), axis=1)
+
+    def without_dust(self, values: Floats) -> Floats:
+        """Values of the parameters, along the last axis, with 0 for what is 0 but for rounding."""
+        sizes = abs(values)
+        # The standard errors cost a factorization, which few fits need for this.
+        if not ((sizes > 0) & (sizes < DUST * max(abs(self.theta).max(), 1))).any():
+            return values
+        return np.where(sizes < DUST * self.free_errors, 0.0, values)
 
     @cached_property
     def gradients(self) -> Floats:

@@ -1,21 +1,36 @@
-"""Intervals that keep their level under inequalities.
+"""Confidence limits that keep their level under inequalities, and the p-values that go with them.
 
-A Wald interval around a constrained estimate does not. Its standard error ignores that other
-constraints might have bound, and the estimate is biased. Even with the free fit's standard error
-(Hwang and Peddada 1994), the bias of many constraints that push one way takes it below its level.
+A Wald interval around a constrained estimate does not keep its level. Its standard error ignores
+that other constraints might have bound, and the estimate is biased. So these intervals start from
+the free fit, which is the same fit without its inequalities, and move towards the constrained
+estimate. Where the free fit has no usable standard error, the profile likelihood gives the limits.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 
 from pyome._arrays import Floats, Mask
 from pyome._progress import counted
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
-from pyome.errors import ArgumentError, ConstraintWarning, SeparationWarning, warn
+from pyome.data.columns import listing
+from pyome.errors import ArgumentError, ConstraintWarning, DataError, PyomeError, warn
+from pyome.families.family import Family
 from pyome.fitting.estimate import Estimate, Refits
-from pyome.inference.covariance import Covariance
-from pyome.inference.wald_intervals import wald_ends
+from pyome.fitting.pilot import climb
+from pyome.fitting.plan import working_rows
+from pyome.inference.covariance import Covariance, CovarianceChoice
+from pyome.inference.lone_rows import full_leverage_warnings
+from pyome.inference.profile import Profile, Quantity
+from pyome.inference.wald_intervals import quantile
+from pyome.likelihoods.regression import Regression
 
 #: The estimate is at most this share of half the interval's length from the interval's centre.
 #: A truth is lost by that only if the estimate misses it by 1.75 half-lengths: 3.4 standard errors.
@@ -24,6 +39,294 @@ OFF_CENTRE = 0.75
 MOST_BIAS = 2.0
 #: A weight or a remainder this small, among rows one standard error long, is rounding error.
 NEGLIGIBLE = 1e-9
+#: Separated data are fitted until a Newton step is this many standard errors long. Estimates that
+#: are finite have then converged, and the others have standard errors of about its inverse.
+NEAR_SUPREMUM = 1e-5
+#: An estimate is infinite if its standard error there is this many times the penalized fit's.
+DIVERGING = 30.0
+#: An estimate depends on an edge if holding the edge leaves less than this share of its error.
+HELD_BY_EDGE = 0.95
+#: A parameter this many standard errors from an end of its range has a skewed likelihood. For a
+#: Poisson rate that means under 20 events, where Wald's interval can cover less than 92%.
+NEAR_RANGE_END = 4.5
+#: A Wald limit is too short if the score there is under this share of what a parabola would have.
+#: That means up to 6 events under the log link, and up to 20 under the identity link.
+SKEWED = 0.7
+#: The score at a probability this near 1 is mostly rounding error.
+NEARLY_CERTAIN = 1e-10
+#: One table profiles at most this many cells of the design, summed over its quantities, and each
+#: profile counts as at least `SMALL_DESIGN` cells. That keeps the profiles to some seconds.
+MOST_PROFILED, SMALL_DESIGN = 30_000_000, 100_000
+#: Estimates and errors that agree to this many decimals are taken to be of the same quantity.
+SAME_DECIMALS = 8
+#: Bisection looks between these multiples of a margin. Its steps bring it down to rounding error.
+BRACKET, HALVINGS = (1e-12, 1e12), 60
+
+
+#: From θ and a matrix A, each quantity's value and the length ‖gᵀA‖ for its gradient g.
+Measure = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+class Quantities(NamedTuple):
+    """Functions of θ that need limits, each on a scale such as the link's."""
+
+    measure: Measure
+    #: The quantity at a position among the flattened values, for its profile.
+    one: Callable[[int], Quantity]
+    #: If they are linear predictors of means, the family and link that they belong to.
+    family: Family | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class WaldLimits:
+    covariance: Covariance
+    alpha: float
+
+    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
+        covariance = self.covariance
+        factor = covariance.likelihood.basis.to_user(covariance.factor)
+        centre, error = quantities.measure(covariance.estimate.theta, factor)
+        half = quantile(covariance, self.alpha) * error
+        return np.ravel(centre - half), np.ravel(centre + half)
+
+
+class Comparison(NamedTuple):
+    """Some quantities in the constrained fit and in the free fit."""
+
+    value: Floats
+    #: Whether the constraints bias `value` by more than `MOST_BIAS`.
+    biased: Mask
+    centre: Floats
+    error: Floats
+    #: Where `centre` and `error` are of no use, and the profile likelihood must give the limits.
+    irregular: Mask
+    #: The irregular ones that are infinite or on an edge, as for a group with no events.
+    extreme: Mask
+
+    def wald_ends(
+        self, cut: Floats | float, ranges: Floats | None, family: Family | None = None
+    ) -> Floats:
+        """By `constrained_ends`. For means of a `family`, they are widened by `skewed_limits`."""
+        with np.errstate(invalid="ignore"):
+            free = self.centre[:, None] + np.outer(cut * self.error, [-1, 1])
+            ends = constrained_ends(self.value, free, self.biased, ranges)
+        # Infinite log odds have no length to move.
+        ends = np.where(np.isfinite(ends), ends, free)
+        if family is None:
+            return ends
+        low, high = skewed_limits(family, self.centre, self.error, cut).T
+        return np.column_stack([np.fmin(ends[:, 0], low), np.fmax(ends[:, 1], high)])
+
+
+class FreeFit:
+    """The fit with its linear equalities alone, and what constrained intervals need of it.
+
+    Raises a PyomeError if there is no such fit.
+    """
+
+    def __init__(self, covariance: Covariance, refits: Refits) -> None:
+        self.constrained, self.refits = covariance.estimate, refits
+        #: As it was solved, which for separated data is with a penalty.
+        self.solved = free_covariance(covariance, refits)
+        free = self.solved.estimate
+        # With a chosen penalty the errors are posterior ones, which hold for separated data too.
+        self.diverges = bool(free.separation) and free.tuning is None
+        self.covariance = self.solved
+        if self.diverges:
+            self.covariance = Covariance(_near_supremum(free), covariance.choice)
+        if np.isnan(self.covariance.scale) and self.solved is not covariance:
+            raise DataError(
+                "Without its inequalities this model has a parameter for every row, so nothing is"
+                " left to estimate its dispersion from."
+            )
+        self.factors = _covariance_factors(self.covariance)
+        self.bias = Bias(self.constrained)
+
+    def note(self) -> str:
+        """What a reader must know of the limits if the free fit diverges."""
+        return (
+            "Without its inequalities this fit has no finite estimate for"
+            f" {listing(list(self.solved.estimate.separation.diverging))}. Their limits are from"
+            " the profile likelihood, and are exact for a group with no events."
+        )
+
+    def compare(self, measure: Measure) -> Comparison:
+        def measured(theta: Floats, axes: Floats) -> list[Floats]:
+            with np.errstate(all="ignore"):
+                return [np.ravel(each) for each in measure(theta, axes)]
+
+        free, bias = self.covariance.estimate, self.bias
+        value, error = measured(self.constrained.theta, bias.axes)
+        biased = measured(self.constrained.theta, bias.shift)[1] > MOST_BIAS * error
+        centres, errors = zip(*(measured(free.theta, each) for each in self.factors), strict=True)
+        centre, error = centres[0], np.max(errors, axis=0)
+        irregular = extreme = np.zeros(len(value), bool)
+        if self.diverges or free.on_edge.any():
+            unheld = measured(free.theta, _axes(free, edges=False))[1]
+        if free.on_edge.any():
+            held = measured(free.theta, _axes(free, edges=True))[1]
+            irregular = held < np.sqrt(NEGLIGIBLE) * unheld
+            if free.mean_on_edge:
+                irregular, extreme = held < HELD_BY_EDGE * unheld, irregular
+        if self.diverges:
+            penalized = self.solved.estimate
+            finite, usual = measured(penalized.theta, _axes(penalized, edges=False))
+            infinite = ~(unheld <= DIVERGING * usual) | ~np.isfinite(centre) & np.isfinite(finite)
+            irregular, extreme = irregular | infinite, extreme | infinite
+        return Comparison(value, biased, centre, error, irregular, extreme)
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        """That of the free fit, and if an inequality binds, that under the constraints too.
+
+        The second reaches beyond the estimate even where the data contradict the constraints.
+        Nonlinear constraints do not have it.
+        """
+        # A design effect needs the residuals of a finite fit, and a dispersion those of the best.
+        robust = self.covariance.choice.kind != "nonrobust"
+        scale = self.solved.profile_scale if robust else self.covariance.scale
+        found = [Profile(self.solved.estimate, self.refits, scale)]
+        if self.constrained.inequality_binds:
+            with suppress(ArgumentError):
+                found.append(Profile(self.constrained, self.refits, scale))
+        return found
+
+
+class ConstrainedLimits:
+    """The limits of one table, which may ask for them a block of quantities at a time."""
+
+    def __init__(self, free: FreeFit, alpha: float) -> None:
+        self.free, self.alpha, self.cut = free, alpha, quantile(free.covariance, alpha)
+        self.profiles_left = _affordable_profiles(free)
+        #: The profile's limits less the estimate, for each distinct quantity so far.
+        self.known: dict[tuple[float, ...], Floats] = {}
+
+    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
+        """The lower and upper limits, flattened."""
+        low, high = self.table(quantities, self.free.compare(quantities.measure), None).T
+        return low, high
+
+    def table(self, quantities: Quantities, found: Comparison, ranges: Floats | None) -> Floats:
+        ends = found.wald_ends(self.cut, ranges, quantities.family)
+        if found.irregular.any():
+            ends[found.irregular] = self._profiled(quantities, found)
+        return ends if ranges is None else np.clip(ends.T, *ranges.T).T
+
+    def _profiled(self, quantities: Quantities, found: Comparison) -> Floats:
+        rows = np.flatnonzero(found.irregular)
+        # Rows that differ only in their offset have one key, and need only one profile.
+        with np.errstate(all="ignore"):
+            marks = np.column_stack([found.centre - found.value, np.log(found.error)])[rows]
+            probe = self.free.bias.axes @ np.cos(np.arange(self.free.bias.axes.shape[1]))
+            along = np.ravel(quantities.measure(self.free.constrained.theta, probe[:, None])[1])
+            marks = np.column_stack([marks, np.log(along[rows])])
+        marks = np.nan_to_num(marks, posinf=0, neginf=0).round(SAME_DECIMALS)
+        distinct, first, copies = np.unique(marks, return_index=True, return_inverse=True, axis=0)
+        keys = [tuple(each) for each in distinct.tolist()]
+        new = [(key, i) for key, i in zip(keys, rows[first], strict=True) if key not in self.known]
+        self.profiles_left -= len(new)
+        try:
+            if self.profiles_left < 0:
+                raise ArgumentError("There are too many to profile: ask for fewer rows at a time.")
+            for key, i in counted("Profiling", new):
+                self.known[key] = self._hull(quantities, found, i) - found.value[i]
+        except PyomeError as error:
+            return self._without_profile(quantities, found, error)
+        return np.array([self.known[key] for key in keys])[copies] + found.value[rows, None]
+
+    def _hull(self, quantities: Quantities, found: Comparison, i: int) -> Floats:
+        """With no events, ℓ is the log probability of none. So letting it fall to log(α/2) gives
+        the exact limit of Clopper and Pearson, or of Garwood for counts.
+        """
+        cut = np.sqrt(-2 * special.log_ndtr(-self.cut)) if found.extreme[i] else self.cut
+        one = [quantities.one(i)]
+        limits = [profile.limits(cut, one, calibrate=False) for profile in self.free.profiles]
+        return np.array([min(found.value[i], np.min(limits)), max(found.value[i], np.max(limits))])
+
+    def _without_profile(
+        self, quantities: Quantities, found: Comparison, cause: PyomeError
+    ) -> Floats:
+        """The Wald limits of the free fit as it was solved, open on the side where it diverges."""
+        warn(
+            "Some limits are only rough, and can be too short: without inequalities their estimates"
+            " are infinite or on an edge, and Wald's limits stand in for those of the profile"
+            f" likelihood. {cause}",
+            ConstraintWarning,
+        )
+        solved = self.free.solved
+        with np.errstate(all="ignore"):
+            plain = Covariance(solved.estimate, CovarianceChoice("nonrobust"))
+            low, high = WaldLimits(plain, self.alpha).ends(quantities)
+            runs = (found.centre - (low + high) / 2) * (found.extreme & self.free.diverges)
+        ends = found._replace(centre=(low + high) / 2, error=(high - low) / 2).wald_ends(1.0, None)
+        ends[runs < 0, 0], ends[runs > 0, 1] = -np.inf, np.inf
+        return ends[found.irregular]
+
+
+Limits = WaldLimits | ConstrainedLimits
+
+
+class ConstrainedCoefficients:
+    """The constrained intervals of θ, and the test statistics that go with them."""
+
+    def __init__(self, free: FreeFit) -> None:
+        self.free, estimate = free, free.constrained
+        equations = estimate.spec.equations
+        units, bounds = np.eye(len(estimate.theta)), np.transpose(equations.ranges())
+        self.quantities = Quantities(
+            lambda theta, axes: (theta, np.linalg.norm(axes, axis=1)),
+            lambda j: Quantity.linear(equations.names[j], units[j], 0.0, tuple(bounds[j])),
+        )
+        found, ranges = free.compare(self.quantities.measure), feasible_ranges(estimate)
+        natural = equations.feasible_ranges()
+        self.ranges = np.clip(ranges.T, *natural).T
+        # Rounding leaves a parameter that equalities fix with a trace of a standard error.
+        error = np.where(found.error < NEGLIGIBLE * estimate.free_errors, 0.0, found.error)
+        room = np.minimum(found.centre - natural[0], natural[1] - found.centre)
+        has_profile = equations.has_objective and not estimate.penalty
+        skewed = (room < NEAR_RANGE_END * error) & estimate.inequality_binds & has_profile
+        self.found = found._replace(
+            value=estimate.without_dust(found.value),
+            centre=estimate.without_dust(found.centre),
+            error=error,
+            irregular=found.irregular | skewed,
+        )
+
+    def ends(self, alpha: float) -> Floats:
+        return ConstrainedLimits(self.free, alpha).table(self.quantities, self.found, self.ranges)
+
+    def statistics(self) -> Floats:
+        """The least quantile at which an interval holds 0. nan if θ_j is fixed or cannot be 0."""
+        found, free, (low, high) = self.found, self.free, self.ranges.T
+        testable = (low <= 0) & (high >= 0) & (low < high) & ((found.error > 0) | found.irregular)
+        rows = np.flatnonzero(found.irregular & testable)
+        try:
+            if len(rows) > _affordable_profiles(free):
+                raise ArgumentError("There are too many to profile.")
+            profiled = [self._profile_statistic(j) for j in counted("Profiling", rows)]
+        except PyomeError:
+            if not free.constrained.inequality_binds:
+                raise
+            # The intervals are then rough ones, and come with a warning.
+            profiled = [np.nan] * len(rows)
+
+        def holds_zero(cut: Floats) -> Mask:
+            ends = found.wald_ends(cut, self.ranges)
+            return (ends[:, 0] <= 0) & (ends[:, 1] >= 0)
+
+        cuts = _least_multiple(holds_zero, len(low), *BRACKET)
+        cuts[cuts < 2 * BRACKET[0]], cuts[rows] = 0.0, profiled
+        return np.where(testable, cuts, np.nan)
+
+    def _profile_statistic(self, j: int) -> float:
+        if self.found.value[j] * self.found.centre[j] <= 0:
+            # The interval holds both estimates, and all that lies between them.
+            return 0.0
+        one = [self.quantities.one(j)]
+        roots = [profile.roots(0.0, one, calibrate=False)[0] for profile in self.free.profiles]
+        root = np.fmin.reduce([*roots, np.inf])
+        # The inverse of the cut that `_hull` takes.
+        return max(-special.ndtri_exp(-(root**2) / 2), 0.0) if self.found.extreme[j] else root
 
 
 def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
@@ -38,29 +341,99 @@ def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
             " or whose probabilities were constrained."
         )
     kept = np.flatnonzero(state.tangent.equality & state.is_linear)
-    free = refits.under(state.tangent.take(kept))
-    if free.separation and not estimate.separation:
-        warn(
-            "Without its inequalities this fit has no finite estimate for"
-            f" {', '.join(free.separation.diverging)}. A penalized fit stands in for the free one,"
-            ' so those intervals are wide and depend on the supports. With method="firth" they'
-            " do not.",
-            SeparationWarning,
-        )
-    if free.mean_on_edge:
-        warn(
-            estimate.spec.likelihood.edge_meaning
-            or "Without its inequalities this fit is on the edge of what its link allows, so these"
-            " intervals can be too short.",
-            ConstraintWarning,
-        )
-    return Covariance(free, covariance.choice)
+    return Covariance(refits.under(state.tangent.take(kept)), covariance.choice)
 
 
-def constrained_intervals(estimate: Estimate, free: Covariance, alpha: float) -> Floats:
-    biased = Bias(estimate).is_large(np.eye(len(estimate.theta)))
-    ends, ranges = wald_ends(free, alpha), feasible_ranges(estimate)
-    return constrained_ends(estimate.theta, ends, biased, ranges)
+def _near_supremum(penalized: Estimate) -> Estimate:
+    """Separated data fitted without the penalty, which biases even the finite estimates."""
+    equations = penalized.spec.equations
+    rows = working_rows(equations, penalized.constraints.tangent)
+    found = climb(equations, penalized.point, rows, NEAR_SUPREMUM)
+    if found is None:
+        raise DataError("Without its inequalities, this model's likelihood cannot be maximized.")
+    point = found.newton.point
+    return replace(penalized, point=point, theta=equations.basis.to_user(point), penalty=0.0)
+
+
+def _covariance_factors(covariance: Covariance) -> list[Floats]:
+    """In the user's coordinates. A standard error is the largest that any of them gives.
+
+    A robust error cannot see the noise of a row or cluster with leverage 1. If there is one, the
+    model's own errors are therefore the least.
+    """
+    estimate, choice, likelihood = covariance.estimate, covariance.choice, covariance.likelihood
+    lone_rows = choice.kind not in ("nonrobust", "HC3") and (
+        isinstance(likelihood, Regression) and bool(full_leverage_warnings(likelihood, choice))
+    )
+    try:
+        factors = [covariance.factor]
+    except DataError:
+        if choice.kind != "HC3":
+            raise
+        # The constraints pooled a row that has a leverage of 1 without them.
+        factors, lone_rows = [Covariance(estimate, replace(choice, kind="HC0")).factor], True
+    if lone_rows:
+        factors.append(Covariance(estimate, CovarianceChoice("nonrobust")).factor)
+    return [likelihood.basis.to_user(factor) for factor in factors]
+
+
+def _axes(estimate: Estimate, edges: bool) -> Floats:
+    """The directions in which a fit can move, one standard error long, with or without edges."""
+    solved, axes = estimate.with_edges if edges else estimate, estimate.whitened[0]
+    moving = independent_rows(solved.gradients[solved.binds] @ axes)[1]
+    return estimate.spec.equations.basis.to_user(axes @ moving)
+
+
+def _affordable_profiles(free: FreeFit) -> int:
+    likelihood = free.covariance.likelihood
+    cells = len(likelihood.names) * (len(likelihood.design.y) + len(likelihood.names) ** 2)
+    return max(MOST_PROFILED // max(cells, SMALL_DESIGN), 2)
+
+
+def _least_multiple(
+    enough: Callable[[Floats], Mask], count: int, low: float, high: float
+) -> Floats:
+    """For each of `count` problems, the least number that is `enough`, by geometric bisection."""
+    lows, highs = np.full(count, low), np.full(count, high)
+    for _ in range(HALVINGS):
+        middle = np.sqrt(lows * highs)
+        passed = enough(middle)
+        lows, highs = np.where(passed, lows, middle), np.where(passed, middle, highs)
+    return np.where(highs == high, np.inf, highs)
+
+
+def skewed_limits(family: Family, eta: Floats, error: Floats, cut: Floats | float) -> Floats:
+    """The likelihood's lower and upper limit of each η where Wald's is too short, and else nan.
+
+    The likelihood is that of one observation with the fitted mean, weighted so as to have this
+    standard error: an effective sample size, as in Korn and Graubard's intervals for proportions.
+    For a group's own mean, that is its profile likelihood.
+    """
+    limits, (least, most) = np.full((len(eta), 2), np.nan), family.eta_range
+    with np.errstate(all="ignore"):
+        mean, information, half = family.link.mean(eta), family.expected(eta), cut * error
+        usable = (least < eta) & (eta < most) & (abs(family.mean_range[1] - mean) > NEARLY_CERTAIN)
+        usable &= (half > np.sqrt(NEGLIGIBLE) * abs(eta)) & (information > 0) & np.isfinite(half)
+        for k, side in enumerate((-1, 1)):
+            end = eta + side * half
+            short = -side * family.score(mean, end) < SKEWED * information * half
+            rows = np.flatnonzero(usable & short & (least < end) & (end < most))
+            if len(rows):
+                drop = (information * half**2 / 2)[rows]
+                limits[rows, k] = _fallen_by(family, eta[rows], side * half[rows], drop)
+    return limits
+
+
+def _fallen_by(family: Family, eta: Floats, step: Floats, drop: Floats) -> Floats:
+    """The η, at least `step` away, at which ℓ of the mean at `eta` has fallen by `drop`."""
+    mean = family.link.mean(eta)
+    floor = family.value(mean, eta) - drop
+
+    def beyond(multiple: Floats) -> Mask:
+        trial = eta + multiple * step
+        return (family.value(mean, trial) <= floor) | (trial != np.clip(trial, *family.eta_range))
+
+    return eta + step * _least_multiple(beyond, len(eta), 1.0, BRACKET[1])
 
 
 class Bias:
@@ -77,12 +450,8 @@ class Bias:
         kept = independent_rows(rows)[0]
         rows = rows[kept] / np.linalg.norm(rows[kept], axis=1, keepdims=True)
         multipliers = np.sqrt(2 / np.pi) * np.linalg.norm(np.linalg.pinv(rows), axis=0)
-        self.push = (multipliers * ~binding.equality[kept]) @ rows
-
-    def is_large(self, gradients: Floats) -> Mask:
-        """For the quantities that have these gradients in θ."""
-        rows = gradients @ self.axes
-        return abs(rows @ self.push) > MOST_BIAS * np.linalg.norm(rows, axis=1)
+        #: The push in θ, as a column.
+        self.shift = (self.axes @ ((multipliers * ~binding.equality[kept]) @ rows))[:, None]
 
 
 def feasible_ranges(estimate: Estimate) -> Floats:

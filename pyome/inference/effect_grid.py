@@ -11,10 +11,12 @@ import pandas as pd
 from pyome._arrays import Floats, Indices
 from pyome.constraints.linear import LinearConstraints
 from pyome.data.columns import listing
+from pyome.data.design import Design
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.data.predictors import (
     Predictor,
     all_columns_at,
+    cells,
     ignoring_others,
     matrix_at,
     offset_change,
@@ -46,7 +48,7 @@ class MadeUpRows(NamedTuple):
 
     X: DesignMatrix
     shift: DesignMatrix
-    #: What the made-up values add to each row's offset, through a formula's offset().
+    #: What the made-up values add to each row's offset, through an offset or an exposure.
     offset_change: Floats | None
 
 
@@ -138,6 +140,25 @@ def _constraint_order(
     return np.append(chain, np.setdiff1d(own, chain))
 
 
+def moves_offset(design: Design, axes: list[Axis]) -> bool:
+    """Whether the offset or the exposure reads a column of the grid, and so must follow it."""
+    read = {*offset_columns(design), design.offset_column, design.exposure_column}
+    return not read.isdisjoint(axis.predictor.name for axis in axes)
+
+
+def _offset_change(design: Design, rows: Indices, values: dict[str, Any]) -> Floats:
+    change = np.zeros(len(rows))
+    if not offset_columns(design).isdisjoint(values):
+        change += offset_change(design, rows, values)
+    if (name := design.offset_column) in values:
+        change += np.asarray(values[name], float) - np.asarray(cells(design, name, rows), float)
+    if (name := design.exposure_column) in values and design.exposure is not None:
+        if not (exposure := np.asarray(values[name], float)).min() > 0:
+            raise ArgumentError(f"{name} is the exposure, so its values must be above 0.")
+        change += np.log(exposure / design.exposure[rows])
+    return change
+
+
 def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRows]:
     """The rows that count, had they all each combination of the axes' values in turn."""
     design, names = regression.design, [axis.predictor.name for axis in axes]
@@ -150,15 +171,13 @@ def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRow
 
     def values_at(i: int) -> dict[str, Any]:
         same = np.full(len(rows), i)
-        return {name: cells[same] for name, cells in changes.items()}
+        return {name: values[same] for name, values in changes.items()}
 
     def everyone_at(i: int) -> DesignMatrix:
         return matrix_at(design, rows, values_at(i))
 
     def offset_at(i: int) -> Floats | None:
-        if offset_columns(design).isdisjoint(names):
-            return None
-        return offset_change(design, rows, values_at(i))
+        return _offset_change(design, rows, values_at(i)) if moves_offset(design, axes) else None
 
     terms = {term for axis in axes for term in axis.predictor.terms}
     others = (each for name, each in predictors(design).items() if name not in names)

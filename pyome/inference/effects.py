@@ -1,5 +1,6 @@
 """The fitted mean at each value of a column, averaged over the data's other columns."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,19 +11,22 @@ from scipy.special import expit
 from pyome._arrays import Floats
 from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import DataError, check_choice
+from pyome.errors import DataError, PyomeError, check_choice
 from pyome.families.response import Inputs
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import Bias, constrained_ends
+from pyome.inference.constrained_intervals import Quantities
 from pyome.inference.effect_grid import Axis, MadeUpRows, grid_axes, made_up_rows
+from pyome.inference.predicted_table import mean_family
+from pyome.inference.profile import Quantity
 from pyome.inference.results import Results
-from pyome.inference.wald_intervals import quantile
 from pyome.likelihoods.regression import Regression
 
 #: A fit on the edge of its link may be beyond it in this decimal place, by rounding.
 EDGE_DECIMALS = 9
 #: An average probability is kept this far inside (0, 1), so that its log odds are finite.
 INSIDE = 1e-15
+#: An average is linear in θ if its gradient changes by less than this share over a standard error.
+LINEAR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,55 +41,110 @@ class Effects:
 def find_effects(
     fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
 ) -> Effects:
-    """Each interval is the delta method's for the free fit, made into a constrained one.
-
-    That is done on the scale of the link, so an interval stays among the means that are possible.
-    """
-    check_choice("method of interval", method, ("constrained",))
+    """Each interval is found on the scale of the link, so it stays among the possible means."""
+    check_choice("method of interval", method, ("constrained", "wald"))
     estimate = fit._estimate
     regression = Regression.required(estimate.spec.likelihood, "An effect")
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
-    free, unconstrained = fit._free, _unconstrained(fit)
-    response, averager, bias = regression.response, Averager(regression), Bias(estimate)
-    margin, link = quantile(free, alpha) * free.user_factor, response.mean_link()
+    if method == "constrained" and isinstance(fit._free_or_error, PyomeError):
+        method = "wald"
+    limits, unconstrained = fit._limits(alpha, method), _unconstrained(fit)
+    response, averager = regression.response, Averager(regression)
     levels = [axis.labels for axis in axes]
     places, parts = pd.MultiIndex.from_product(levels), []
     for place, rows in zip(
         counted("Averaging effects", places), made_up_rows(regression, axes), strict=True
     ):
+        name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
         try:
-            # Without constraints, the three fits are one.
-            fits = dict.fromkeys((estimate, free.estimate, unconstrained))
-            means = {each: averager.means(rows, each.theta) for each in fits}
+            average = LinkedAverage(averager, rows, estimate, name)
         except DataError:
             raise DataError(
-                f"At {', '.join(f'{n} = {v}' for n, v in zip(places.names, place, strict=True))}"
-                " the model gives no mean for some rows of the data, so there is no average."
-                " Choose other values with at=, or another link."
+                f"At {name} the model gives no mean for some rows of the data, so there is no"
+                " average. Choose other values with at=, or another link."
             ) from None
-        with np.errstate(all="ignore"):
-            value, centre = link.eta(means[estimate]), link.eta(means[free.estimate])
-            slopes = averager.gradients(rows, free.estimate.theta)
-            half = np.linalg.norm(slopes @ margin, axis=1) / abs(link.slope(centre))
-            ends = np.column_stack([centre - half, centre + half])
-            ends = constrained_ends(value, ends, bias.is_large(slopes))
-        own = estimate.theta[regression.layout.own]
-        low, high = ends.T
-        ends = expit(ends) if response.mean_names else response.mean_interval(low, high, own)
-        parts.append(np.column_stack([means[estimate], ends, means[unconstrained]]))
+        low, high = limits.ends(average.quantities())
+        if response.mean_names:
+            ends = expit(np.column_stack([low, high]))
+        else:
+            ends = response.mean_interval(low, high, estimate.theta[regression.layout.own])
+        free = np.full(len(ends), np.nan)
+        # Without the constraints, some rows may have no mean, as under an identity link.
+        with suppress(DataError):
+            free = free if unconstrained is None else averager.means(rows, unconstrained.theta)
+        parts.append(np.column_stack([average.means, ends, free]))
     if response.mean_names:
         levels.append(pd.Index(response.mean_names, name=regression.design.response))
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
     table = pd.DataFrame(np.vstack(parts), index, ["mean", "lower", "upper", "free"])
-    return Effects(regression, axes, table, unconstrained is not estimate)
+    table = fit._labelled(table, method)
+    return Effects(regression, axes, table, unconstrained not in (estimate, None))
 
 
-def _unconstrained(fit: Results) -> Estimate:
-    """The fit that intervals are made from still has any equalities."""
-    free = fit._free.estimate
+def _unconstrained(fit: Results) -> Estimate | None:
+    """The fit without even the equalities, or None if there is none."""
+    if isinstance(fit._free_or_error, PyomeError):
+        return None
+    free = fit._free_or_error.solved.estimate
     if not len(free.constraints.tangent):
         return free
-    return fit._refits.under(LinearConstraints.none(len(free.theta)))
+    try:
+        return fit._refits.under(LinearConstraints.none(len(free.theta)))
+    except PyomeError:
+        return None
+
+
+class LinkedAverage:
+    """The link of the average mean of some made-up rows, as a function of θ.
+
+    At a θ that leaves some row without a mean, it is continued by its tangent at the estimate.
+    Under the identity link, that is the average itself.
+    """
+
+    def __init__(self, averager: "Averager", rows: MadeUpRows, fitted: Estimate, name: str) -> None:
+        self.averager, self.rows, self.fitted, self.name = averager, rows, fitted, name
+        self.means = averager.means(rows, fitted.theta)
+        self.at_fit = self._linked(self.means, fitted.theta)
+        self._latest = fitted.theta, self.at_fit
+
+    def _linked(self, means: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        link = self.averager.response.mean_link()
+        with np.errstate(all="ignore"):
+            values = link.eta(means)
+            slopes = np.reshape(link.slope(values), (-1, 1))
+            return values, self.averager.gradients(self.rows, theta) / slopes
+
+    def at(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The value for each column of the mean, and its gradient as a row."""
+        if not np.array_equal(theta, self._latest[0]):
+            try:
+                found = self._linked(self.averager.means(self.rows, theta), theta)
+            except DataError:
+                values, gradients = self.at_fit
+                found = values + gradients @ (theta - self.fitted.theta), gradients
+            self._latest = theta.copy(), found
+        return self._latest[1]
+
+    def quantities(self) -> Quantities:
+        family = mean_family(self.averager.regression, self.fitted.theta)
+        return Quantities(self._measure, self.one, family)
+
+    def _measure(self, theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
+        values, gradients = self.at(theta)
+        return values, np.linalg.norm(gradients @ axes, axis=1)
+
+    def one(self, k: int) -> Quantity:
+        """Column k of the mean. A linear one is marked so, which makes its profile simpler."""
+        theta, errors = self.fitted.theta, self.fitted.free_errors
+        value, gradient = (part[k] for part in self.at_fit)
+        # An uneven step, which no symmetry of the design cancels.
+        step = theta + errors * np.cos(np.arange(len(theta)))
+        with np.errstate(all="ignore"):
+            nearby = self._linked(self.averager.means(self.rows, step, check=False), step)[1][k]
+        change, size = abs(nearby - gradient) @ errors, abs(gradient) @ errors
+        if change <= LINEAR * size:
+            return Quantity.linear(self.name, gradient, value - gradient @ theta)
+        return Quantity(self.name, lambda trial: (self.at(trial)[0][k], self.at(trial)[1][k]))
 
 
 class Averager:
@@ -118,12 +177,13 @@ class Averager:
         shifts = regression.user_inputs(rows.shift, theta, None)
         return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
 
-    def means(self, rows: MadeUpRows, theta: Floats) -> Floats:
+    def means(self, rows: MadeUpRows, theta: Floats, check: bool = True) -> Floats:
         if self.response.mean_is_relative:
             return self.response.mean([self._relative(rows, theta)])
         inputs = self._inputs(rows, theta)
-        rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
-        self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
+        if check:
+            rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
+            self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
         found = np.atleast_1d(self.shares @ self.response.mean(inputs))
         return np.clip(found, 0, 1 - INSIDE) if self.response.mean_link().is_cdf else found
 

@@ -35,7 +35,7 @@ def standard_error_warnings(estimate: Estimate, choice: CovarianceChoice) -> lis
     found = _weight_warnings(estimate, likelihood, choice)
     # HC3 refuses an observation with leverage 1.
     if choice.kind not in ("nonrobust", "HC3"):
-        found += _full_leverage_warnings(likelihood, choice)
+        found += full_leverage_warnings(likelihood, choice)
     return found
 
 
@@ -64,7 +64,7 @@ def _weight_warnings(
     return []
 
 
-def _full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
+def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
     X = likelihood.design.X
     missed = _missed_fractions(X.rows(likelihood.kept) if len(likelihood.X) < len(X) else X, choice)
     names = [likelihood.design.names[j] for j in np.flatnonzero(missed > MISSED_FRACTION)]

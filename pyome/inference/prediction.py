@@ -9,8 +9,9 @@ from pyome._arrays import Floats
 from pyome.data.design import Design, NewRows
 from pyome.errors import ArgumentError, check_choice
 from pyome.fitting.estimate import Estimate
-from pyome.inference.predicted_limits import Limits
-from pyome.inference.predicted_table import predict_table
+from pyome.inference.constrained_intervals import Limits, Quantities
+from pyome.inference.predicted_table import mean_family, predict_table
+from pyome.inference.profile import Quantity
 from pyome.likelihoods.regression import Regression
 
 RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
@@ -50,8 +51,13 @@ def predict(
         lengths = layout.with_coefficients(rows.X).row_lengths(axes[layout.predictors[0]])
         return regression.user_inputs(rows.X, theta, rows.offset)[0], lengths
 
+    def one(i: int) -> Quantity:
+        row = layout.in_theta(rows.X.rows(np.array([i])).dense())[0]
+        offset = 0.0 if rows.offset is None else rows.offset[i]
+        return Quantity.linear(f"row {rows.index[rows.complete][i]}", row, offset)
+
     if limits is not None:
-        low, high = limits.ends(measure)
+        low, high = limits.ends(Quantities(measure, one, mean_family(regression, estimate.theta)))
         if which == "mean":
             low, high = response.mean_interval(low, high, estimate.theta[layout.own]).T
         table = np.column_stack([table, low, high])

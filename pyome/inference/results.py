@@ -1,27 +1,46 @@
 """The inference that follows from a fit's estimates."""
 
+from contextlib import suppress
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyome._arrays import Floats
 from pyome._progress import working
-from pyome.errors import ArgumentError, ConstraintWarning, check_choice, warn
+from pyome.errors import (
+    ArgumentError,
+    ConstraintWarning,
+    PyomeError,
+    SeparationWarning,
+    check_choice,
+    warn,
+)
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
 from pyome.inference import prediction
 from pyome.inference.bootstrap import bootstrap_tests
 from pyome.inference.chi_bar import ConstraintTests, constraint_tests
-from pyome.inference.constrained_intervals import Bias, constrained_intervals, free_covariance
+from pyome.inference.constrained_intervals import (
+    ConstrainedCoefficients,
+    ConstrainedLimits,
+    FreeFit,
+    Limits,
+    WaldLimits,
+)
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.lone_rows import standard_error_warnings
-from pyome.inference.predicted_limits import ConstrainedLimits, Limits, WaldLimits
-from pyome.inference.profile import linear_constraints, profile_intervals
+from pyome.inference.profile import Profile, linear_constraints
 from pyome.inference.solved_values import SolvedValues
 from pyome.inference.survival_curves import survival_curves
 from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
 from pyome.solvers.run import SolverReport
+
+METHODS = ("wald", "profile", "constrained")
+#: The words that `interval=` takes for True. R's `predict` has "confidence".
+ASKS_FOR_LIMITS = ("confidence", "conf", "ci", "mean", "true", "yes")
 
 
 class Results(SolvedValues):
@@ -51,8 +70,82 @@ class Results(SolvedValues):
         return Covariance(self._estimate, self._covariance_choice)
 
     @cached_property
-    def _free(self) -> Covariance:
-        return free_covariance(self._covariance, self._refits)
+    def _free_or_error(self) -> FreeFit | PyomeError:
+        """The fit without inequalities, or why there is none."""
+        try:
+            self._likelihood.check_inference("An interval")
+            return FreeFit(self._covariance, self._refits)
+        except PyomeError as error:
+            return error
+
+    @property
+    def _free(self) -> FreeFit:
+        if isinstance(self._free_or_error, PyomeError):
+            raise self._free_or_error
+        return self._free_or_error
+
+    @cached_property
+    def _constrained(self) -> ConstrainedCoefficients:
+        return ConstrainedCoefficients(self._free)
+
+    @cached_property
+    def _profile(self) -> Profile:
+        if self.cov_type != "nonrobust":
+            raise ArgumentError(
+                f"A profile trusts the likelihood, so it cannot follow cov_type={self.cov_type!r}."
+                ' Use method="wald", or a fit with the default cov_type.'
+            )
+        return Profile(self._estimate, self._refits, self.scale, self._covariance.df)
+
+    @property
+    def _wald_is_valid(self) -> bool:
+        """It is not if an inequality binds, and the edge of a likelihood's domain is one too.
+
+        For separated data it is the penalty that decides whether an inequality binds.
+        """
+        estimate = self._estimate
+        undecided = estimate.separation and not estimate.constraints.tangent.equality.all()
+        return not (estimate.inequality_binds or estimate.on_edge.any() or undecided)
+
+    @cached_property
+    def _default_method(self) -> str:
+        """Where Wald's intervals are not valid, the first of the others that the fit has."""
+        if self._likelihood.errors is None and not self._wald_is_valid:
+            for method in ("constrained", "profile"):
+                with suppress(PyomeError):
+                    self._statistics(method)
+                    return method
+        return "wald"
+
+    def _method(self, method: str | None) -> str:
+        if method is None:
+            return self._default_method
+        check_choice("method of interval", method, METHODS)
+        if method != "wald":
+            self._likelihood.check_inference(f"A {method} interval")
+        return method
+
+    @cached_property
+    def _known_statistics(self) -> dict[str, Floats]:
+        return {}
+
+    def _statistics(self, method: str) -> Floats:
+        """For each θ_j, the quantile at which its interval reaches 0, with the estimate's sign."""
+        known, theta = self._known_statistics, self.params.to_numpy()
+        if method == "wald":
+            errors = self.bse
+            return theta / errors.where(errors > 0).to_numpy()
+        if method not in known:
+            if method == "constrained":
+                sizes = self._constrained.statistics()
+            else:
+                sizes = self._profile.roots()
+            known[method] = np.where(theta < 0, -sizes, sizes) + 0.0
+        return known[method]
+
+    def _pvalues(self, method: str) -> Floats:
+        covariance = self._free.covariance if method == "constrained" else self._covariance
+        return two_tails(covariance, self._statistics(method))
 
     @cached_property
     def _lone_row_notes(self) -> list[str]:
@@ -98,112 +191,163 @@ class Results(SolvedValues):
 
     @property
     def tvalues(self) -> pd.Series:
-        errors = self.bse
-        return self.params / errors.where(errors > 0)
+        """The z or t statistics of `pvalues`. Where no inequality binds, `params` over `bse`."""
+        return self._series(self._statistics(self._default_method))
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(two_tails(self._covariance, self.tvalues.to_numpy()))
+        """Two-sided, of θ_j = 0: the least alpha at which `conf_int(alpha)` leaves out 0.
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals of level 1 − alpha, as the columns `lower` and `upper`.
-
-        `method` is "wald", "profile", or "constrained", which keeps its level under inequalities.
-        An end of a profile interval that does not exist is infinite, and `attrs["unbounded"]`
-        lists each such (name, column).
+        It is nan for a parameter that the constraints fix, or keep away from 0.
         """
-        check_choice("method of interval", method, ("wald", "profile", "constrained"))
-        if method != "wald":
-            self._likelihood.check_inference(f"A {method} interval")
-        estimate, cut = self._estimate, quantile(self._covariance, alpha)
-        if method == "wald":
+        return self._series(self._pvalues(self._default_method))
+
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """Confidence intervals of the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is 1 − alpha.
+        method : {"wald", "profile", "constrained"}, optional
+            By default "constrained" if an inequality binds, since that keeps its level there, and
+            otherwise "wald".
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`. `attrs["method"]` names the method. A limit that does
+            not exist is infinite, and `attrs["unbounded"]` lists each such (name, column).
+        """
+        cut, used = quantile(self._covariance, alpha), self._method(method)
+        if used == "wald":
             ends = wald_ends(self._covariance, alpha)
-        elif method == "constrained":
-            ends = constrained_intervals(estimate, self._free, alpha)
-        elif self.cov_type != "nonrobust":
-            raise ArgumentError(
-                f"A profile trusts the likelihood, so it cannot follow cov_type={self.cov_type!r}."
-                ' Use method="wald", or a fit with the default cov_type.'
-            )
+        elif used == "profile":
+            ends = self._profile.limits(cut)
         else:
-            ends = profile_intervals(estimate, self._refits, cut, self.scale)
-        table = pd.DataFrame(ends, self._names, ["lower", "upper"])
+            ends = self._constrained.ends(alpha)
+            if method and self._free.diverges and not self._estimate.separation:
+                warn(self._free.note(), SeparationWarning)
+        table = pd.DataFrame(self._estimate.without_dust(ends.T).T, self._names, ["lower", "upper"])
         endless = zip(*np.nonzero(np.isinf(ends)), strict=True)
         table.attrs["unbounded"] = [(self._names[j], table.columns[k]) for j, k in endless]
+        table.attrs["method"] = used
         return table
 
-    def ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    def ratios(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """exp(θ) with its interval: odds ratios for a logit link, rate ratios for a log link."""
-        name, table = prediction.ratio_name(self._estimate), self.conf_int(alpha, method)
-        table.insert(0, name, self.params)
+        prediction.ratio_name(self._estimate)
+        return self._as_ratios(self.conf_int(alpha, method))
+
+    def _as_ratios(self, ends: pd.DataFrame) -> pd.DataFrame:
+        table = ends.copy()
+        table.insert(0, prediction.ratio_name(self._estimate), self.params)
         with np.errstate(over="ignore"):
-            return table.iloc[prediction.coefficients(self._estimate)].apply(np.exp)
+            table = table.iloc[prediction.coefficients(self._estimate)].apply(np.exp)
+        table.attrs = ends.attrs
+        return table
 
     def predict(
         self,
         new_data: Any = None,
         which: str = "mean",
         *,
-        interval: bool = False,
+        interval: bool | str = False,
         alpha: float = 0.05,
         offset: Any = None,
         exposure: Any = None,
-        method: str = "wald",
+        method: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The "mean" or the "link" for each row, by default of the fitted data.
 
         With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
         missing value gives nan. An ordinal or multinomial mean is a table with each level's
         probability, and with `interval` there are three: `mean`, `lower` and `upper`.
-        `method` is "wald", or "constrained" for limits that keep their level under inequalities.
+        `method` is "wald" or "constrained", with the same default as in `conf_int`. The limits are
+        those of the mean, and not of a new observation.
         """
-        check_choice("method of interval", method, ("wald", "constrained"))
-        if method != "wald" and not interval:
-            raise ArgumentError(f"method={method!r} is for intervals, so add interval=True.")
-        limits = self._limits(alpha, method) if interval else None
+        used = self._band_method(interval, method, alpha)
+        limits = None if used is None else self._limits(alpha, used)
         found = prediction.predict(self._estimate, new_data, offset, which, limits, exposure)
-        if interval and method == "wald":
-            self._warn_if_binding('Use method="constrained", or --interval constrained.')
-        return found
+        return found if used is None else self._labelled(found, used, method is None)
+
+    def _band_method(self, interval: Any, method: str | None, alpha: float) -> str | None:
+        """The method of the limits that `interval` and `method` ask for, or None for no limits."""
+        if method is not None:
+            check_choice("method of interval", method, ("wald", "constrained"))
+        word = interval.lower() if isinstance(interval, str) else None
+        if word in ("wald", "constrained") and method in (None, word):
+            return word
+        if not interval or word == "none":
+            if method == "constrained":
+                raise ArgumentError(f"method={method!r} is for intervals, so add interval=True.")
+            return None
+        if word is None and interval != 1:
+            if not isinstance(interval, Real) or not np.isclose(interval, 1 - alpha):
+                raise ArgumentError(
+                    f"interval must be True or False, not {interval!r}. The level is 1 - alpha, so"
+                    " use interval=True with alpha=0.1 for 90% limits."
+                )
+        elif word is not None and word not in ASKS_FOR_LIMITS:
+            raise ArgumentError(
+                f"interval={interval!r} is not offered. interval=True gives confidence limits of"
+                ' the mean, by method="wald" or "constrained". There is no prediction interval for'
+                " a new observation."
+            )
+        if method is None and not self._wald_is_valid and isinstance(self._free_or_error, FreeFit):
+            return "constrained"
+        return method or "wald"
 
     def _limits(self, alpha: float, method: str) -> Limits:
         self._likelihood.check_inference("An interval")
-        covariance = self._covariance if method == "wald" else self._free
-        factor = covariance.likelihood.basis.to_user(covariance.factor)
-        wald = WaldLimits(covariance.estimate.theta, quantile(covariance, alpha) * factor)
-        if covariance is self._covariance:
-            return wald
-        return ConstrainedLimits(self._estimate.theta, wald, Bias(self._estimate))
+        if method == "wald":
+            return WaldLimits(self._covariance, alpha)
+        return ConstrainedLimits(self._free, alpha)
 
-    def _warn_if_binding(self, remedy: str) -> None:
-        if self._estimate.inequality_binds:
+    def _labelled(self, table: Any, method: str, by_default: bool = False) -> Any:
+        """A table of limits, with its method in `attrs`.
+
+        Where an inequality binds, a warning says what the default chose, or that Wald's mislead.
+        """
+        table.attrs["method"] = method
+        if method == "constrained" and by_default and self._estimate.inequality_binds:
+            warn(
+                "An inequality binds, so Wald's limits would be too narrow. These are the limits of"
+                ' method="constrained", or --interval constrained.',
+                ConstraintWarning,
+            )
+        if method == "wald" and self._estimate.inequality_binds:
+            remedy = 'Use method="constrained", or --interval constrained.'
+            if isinstance(self._free_or_error, PyomeError):
+                remedy = f"There are no constrained ones. {self._free_or_error}"
             warn(
                 "An inequality binds, so these intervals may be too narrow: they take the binding"
                 f" constraints as equalities. {remedy}",
                 ConstraintWarning,
             )
+        return table
 
     def survival(
         self,
         new_data: Any = None,
         times: Any = None,
         *,
-        interval: bool = False,
+        interval: bool | str = False,
         alpha: float = 0.05,
         strata: Any = None,
         offset: Any = None,
+        method: str | None = None,
     ) -> pd.DataFrame:
         """A Cox model's survival curves: a row for each time, and a column for each row of data.
 
         `times` are by default those of the events. After a stratum's longest time, a curve is nan.
-        With `interval`, the columns are grouped under "survival", "lower" and "upper".
+        With `interval`, the columns are grouped under "survival", "lower" and "upper". `method` is
+        as in `predict`.
         """
-        covariance = self._covariance
-        spread = (quantile(covariance, alpha), covariance.factor) if interval else None
-        curves = survival_curves(self._estimate, new_data, times, strata, offset, spread)
-        if interval:
-            self._warn_if_binding("Those of the fit without inequalities are valid.")
-        return curves
+        used = self._band_method(interval, method, alpha)
+        limits = None if used is None else self._limits(alpha, used)
+        curves = survival_curves(self._estimate, new_data, times, strata, offset, limits)
+        return curves if used is None else self._labelled(curves, used, method is None)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """The "deviance", "pearson", "response" or "working" residuals of the fitted rows.

@@ -58,7 +58,7 @@ class SolvedValues:
 
     @property
     def params(self) -> pd.Series:
-        return self._series(self._estimate.theta)
+        return self._series(self._estimate.without_dust(self._estimate.theta))
 
     @property
     def penalty(self) -> float | None:

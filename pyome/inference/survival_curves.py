@@ -1,6 +1,7 @@
 """Survival curves of a Cox model, as R's `survfit.coxph` computes them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,11 @@ from pyome.data.follow_up import SAME_TIME
 from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import ArgumentError
+from pyome.families.power import Poisson
 from pyome.fitting.estimate import Estimate
+from pyome.inference.constrained_intervals import ConstrainedLimits, Limits
+from pyome.inference.covariance import Covariance, CovarianceChoice
+from pyome.inference.wald_intervals import quantile
 from pyome.likelihoods.partial_likelihood import PartialLikelihood
 from pyome.likelihoods.risk_sets import running
 
@@ -19,67 +24,136 @@ from pyome.likelihoods.risk_sets import running
 MOST_CELLS = 100_000_000
 
 
-def survival_curves(
-    estimate: Estimate,
-    data: Any,
-    times: Any,
-    strata: Any,
-    offset: Any,
-    interval: tuple[float, Floats] | None,
-) -> pd.DataFrame:
-    """S(t) = exp(−H), with H = exp(η)·Σ w/R over the events up to t, where R = Σ_(at risk) r.
+class Hazards(NamedTuple):
+    """Cumulative hazards H, with a row for each time and a column for each curve."""
 
-    `interval` is a quantile z and a factor C of θ's covariance. The limits are exp(−H ∓ z·s), for
-    s² = exp(2η)·Σ w/R² + H²·‖Cᵀ(x − x̄)‖², where x̄ averages the risk sets' means by w/R.
-    """
+    log: Floats
+    #: The variance of log H, as its part from the baseline's steps and its part from θ.
+    from_baseline: Floats
+    from_theta: Floats
+    #: The log H of each curve at its stratum's first event.
+    first: Floats
+
+    @property
+    def error(self) -> Floats:
+        return np.sqrt(self.from_baseline + self.from_theta)
+
+
+def survival_curves(
+    estimate: Estimate, data: Any, times: Any, strata: Any, offset: Any, limits: Limits | None
+) -> pd.DataFrame:
+    """S(t) = exp(−H). Wald's limits are exp(−H·(1 ± z·s)), for the standard error s of log H."""
     cox = PartialLikelihood.required(estimate.spec.likelihood, "A survival curve")
     rows, stratum = _rows(cox, data, strata, offset)
-    sets, times = cox.sets, _times(times, cox.sets.time[cox.sets.events])
+    times = _times(times, cox.sets.time[cox.sets.events])
     if len(times) * len(rows.index) > MOST_CELLS:
         raise ArgumentError(
             f"That would be {len(rows.index):,} curves at {len(times):,} times. Give the rows that"
             " you want as new data, or fewer times."
         )
+
+    def hazards(theta: Floats, factor: Floats | None) -> Hazards:
+        return _hazards(cox, rows, stratum, times, theta, factor)
+
+    with np.errstate(all="ignore"):
+        if limits is None:
+            found = [np.exp(hazards(estimate.theta, None).log)]
+        elif isinstance(limits, ConstrainedLimits):
+            low, high = _constrained_limits(limits, hazards, times)
+            found = [np.exp(each) for each in (hazards(estimate.theta, None).log, high, low)]
+        else:
+            own = hazards(estimate.theta, cox.basis.to_user(limits.covariance.factor))
+            hazard, margin = np.exp(own.log), quantile(limits.covariance, limits.alpha) * own.error
+            found = [hazard, hazard * (1 + margin), np.where(margin >= 1, 0, hazard * (1 - margin))]
+    curves = np.full((len(found), len(times), len(rows.index)), np.nan)
+    curves[:, :, rows.complete] = np.exp(-np.array(found))
+    tables = [pd.DataFrame(curve, pd.Index(times, name="time"), rows.index) for curve in curves]
+    if limits is None:
+        return tables[0]
+    return pd.concat(tables, axis=1, keys=["survival", "lower", "upper"])
+
+
+def _hazards(
+    cox: PartialLikelihood,
+    rows: NewRows,
+    stratum: Indices,
+    times: Floats,
+    theta: Floats,
+    factor: Floats | None,
+) -> Hazards:
+    """H = exp(η)·Σ w/R over the events up to t, where R = Σ_(at risk) r.
+
+    With a factor C of θ's covariance, the variance of log H is Σ (w/R²)/(Σ w/R)² + ‖Cᵀ(x − x̄)‖²,
+    where x̄ averages the risk sets' means by w/R.
+    """
     # From here on, events run from early to late within each stratum.
-    shares, events = cox.shares(estimate.point), sets.events[::-1]
+    sets, point = cox.sets, cox.basis.to_working(theta)
+    shares, events = cox.shares(point), sets.events[::-1]
     log_steps = (np.log(sets.mean_weight) - shares.log_risk)[::-1]
     X = cox.layout.with_coefficients(rows.X)
-    eta = X.times(estimate.theta) + (0.0 if rows.offset is None else rows.offset)
+    eta = X.times(theta) + (0.0 if rows.offset is None else rows.offset)
     # Working columns differ from the user's by a constant, which one fitted row reveals.
     anchor = cox.layout.with_coefficients(cox.design.X.rows(cox.kept[:1]))
-    eta += cox.X.rows(slice(1)).times(estimate.point) - anchor.times(estimate.theta)
-    if interval is not None:
-        quantile, factor = interval
-        fitted, user_factor = cox.X.times(factor), cox.basis.to_user(factor)
-        Z = X.times(user_factor) - anchor.times(user_factor)
+    eta += cox.X.rows(slice(1)).times(point) - anchor.times(theta)
+    if factor is not None:
+        fitted, Z = (
+            cox.X.times(cox.basis.to_working(factor)),
+            X.times(factor) - anchor.times(factor),
+        )
         means = shares.event_means(fitted - fitted[0])[::-1]
         log_squares = log_steps - shares.log_risk[::-1]
-    curves = np.full((1 if interval is None else 3, len(times), len(rows.index)), np.nan)
-    columns = np.flatnonzero(rows.complete)
+    found = np.full((1 if factor is None else 3, len(times), len(eta)), np.nan)
+    first = np.full(len(eta), np.inf)
     for code in np.intersect1d(stratum, sets.stratum):
-        own, chosen = sets.stratum[events] == code, stratum == code
+        own, chosen = sets.stratum[events] == code, np.flatnonzero(stratum == code)
         # Nothing is known beyond the longest time in the stratum.
         known = np.flatnonzero(times <= sets.time[sets.stratum == code][0] * (1 + SAME_TIME))
         passed = np.searchsorted(sets.time[events[own]], times[known] * (1 + SAME_TIME), "right")
-        log_baseline = _log_sums(log_steps[own])
-        with np.errstate(over="ignore"):
-            hazard = np.exp(log_baseline[passed, None] + eta[chosen])
-        found = [hazard]
-        if interval is not None:
+        log_baseline, cells = _log_sums(log_steps[own]), np.ix_(known, chosen)
+        found[0][cells] = log_baseline[passed, None] + eta[chosen]
+        if own.any():
+            first[chosen] = log_baseline[1] + eta[chosen]
+        if factor is not None:
             share = np.append(1.0, np.exp(log_steps[own] - log_baseline[1:]))
             terms = np.vstack([np.zeros(Z.shape[1]), means[own]]) * share[:, None]
             centres = running(1 - share, terms)[passed]
-            with np.errstate(invalid="ignore", over="ignore"):
-                noise = np.nan_to_num(np.exp(_log_sums(log_squares[own]) - 2 * log_baseline))
-                apart = (centres**2).sum(axis=1)[:, None] - 2 * centres @ Z[chosen].T
-                variance = noise[passed, None] + np.maximum(apart + (Z[chosen] ** 2).sum(axis=1), 0)
-                margin = quantile * np.sqrt(variance)
-                found += [hazard * (1 + margin), np.where(margin < 1, hazard * (1 - margin), 0.0)]
-        curves[:, known[:, None], columns[chosen]] = np.exp(-np.array(found))
-    tables = [pd.DataFrame(curve, pd.Index(times, name="time"), rows.index) for curve in curves]
-    if interval is None:
-        return tables[0]
-    return pd.concat(tables, axis=1, keys=["survival", "lower", "upper"])
+            noise = np.nan_to_num(np.exp(_log_sums(log_squares[own]) - 2 * log_baseline))
+            apart = (centres**2).sum(axis=1)[:, None] - 2 * centres @ Z[chosen].T
+            found[1][cells] = noise[passed, None]
+            found[2][cells] = np.maximum(apart + (Z[chosen] ** 2).sum(axis=1), 0)
+    return Hazards(found[0], found[1 % len(found)], found[-1], first)
+
+
+def _constrained_limits(
+    limits: ConstrainedLimits, hazards: Callable[[Floats, Floats], Hazards], times: Floats
+) -> tuple[Floats, Floats]:
+    """The limits of log H, which is treated like the logarithm of a Poisson mean.
+
+    H depends on the baseline as well as on θ, so it has no profile. Where the free fit's is 0 or
+    infinite, that side is left open, and the penalized fit gives the other.
+    """
+
+    def measure(theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
+        found = hazards(theta, axes)
+        return found.log, np.sqrt(found.from_theta)
+
+    free = limits.free
+    found = free.compare(measure)
+    at_free = hazards(free.covariance.estimate.theta, free.factors[0])
+    error = np.sqrt(found.error**2 + at_free.from_baseline.ravel())
+    centre, runs, first = found.centre, np.zeros(len(error)), at_free.first
+    if free.diverges:
+        plain = Covariance(free.solved.estimate, CovarianceChoice("nonrobust"))
+        penalized = hazards(plain.estimate.theta, plain.likelihood.basis.to_user(plain.factor))
+        centre = np.where(found.irregular, penalized.log.ravel(), centre)
+        error = np.where(found.irregular, penalized.error.ravel(), error)
+        runs, first = (found.centre - centre) * found.irregular, np.maximum(first, penalized.first)
+    ends = found._replace(centre=centre, error=error).wald_ends(limits.cut, None, Poisson("log"))
+    ends[runs < 0, 0], ends[runs > 0, 1] = -np.inf, np.inf
+    low, high = ends.T.reshape(2, *at_free.log.shape)
+    # Before the first event the count is 0, whose exact limit is −log(α/2) events.
+    none_yet = np.isneginf(at_free.log) & (times > 0)[:, None]
+    return low, np.where(none_yet, first + np.log(-np.log(limits.alpha / 2)), high)
 
 
 def _log_sums(logarithms: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A fit as strict JSON. Later versions of the format may add keys, and never change one."""
+"""A fit as strict JSON. Later releases may add keys, and never remove or rename one."""
 
 import json
 import math
@@ -16,7 +16,8 @@ FORMAT_VERSION = 1
 SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entropy")
 
 
-def to_json(fit: Results) -> str:
+def to_json(fit: Results, interval: str | None = None) -> str:
+    method = fit._method(interval)
     estimate, multipliers = fit._estimate, fit.multipliers
     likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
     separation = estimate.separation
@@ -32,8 +33,12 @@ def to_json(fit: Results) -> str:
         "penalty": fit.penalty,
         "cov_type": fit.cov_type,
         **{name: getattr(fit, name) for name in SCALARS},
-        **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "tvalues", "pvalues")},
-        "conf_int": fit.conf_int().to_dict("index"),
+        "params": fit.params.to_dict(),
+        "bse": fit.bse.to_dict(),
+        "tvalues": fit._series(fit._statistics(method)).to_dict(),
+        "pvalues": fit._series(fit._pvalues(method)).to_dict(),
+        "interval": method,
+        "conf_int": fit.conf_int(method=interval).to_dict("index"),
         "support": _lists(fit.support),
         "prior": _lists(fit.prior),
         "probabilities": _lists(fit.probabilities),
@@ -49,7 +54,7 @@ def to_json(fit: Results) -> str:
         "certificate": asdict(fit.certificate) | {"passed": fit.certificate.passed},
         # Without the time taken, the same fit gives the same text.
         "solver": {key: value for key, value in asdict(fit.solver).items() if key != "seconds"},
-        "notes": notes(fit),
+        "notes": notes(fit, method),
     }
     if likelihood.errors is not None:
         record |= gme_summary.record(fit)

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pyome._report import Report, Table, number, p_value
+from pyome.errors import PyomeError
+from pyome.fitting.estimate import DUST
 from pyome.inference.edges import edge_note, edge_summary
 from pyome.inference.near_separation import near_separation_notes
 from pyome.inference.prediction import ratio_name
@@ -11,24 +13,13 @@ from pyome.inference.results import Results
 from pyome.reporting import gme_summary
 
 
-def summarize(fit: Results, alpha: float, interval: str) -> Report:
+def summarize(fit: Results, alpha: float, interval: str | None) -> Report:
     ends = fit.conf_int(alpha, interval)
+    method = ends.attrs["method"]
     if fit._likelihood.errors is not None:
         tables = [gme_summary.coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
         return Report(fit._likelihood.title, _facts(fit), tables, notes(fit))
-    tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit)
-    if interval == "profile":
-        remarks.append("Intervals are from the profile likelihood.")
-    elif interval == "constrained":
-        remarks.insert(
-            0,
-            "The intervals above are constrained ones, which keep their level under inequalities."
-            " The standard errors and p-values are still Wald's.",
-        )
-    if interval != "constrained" and fit._estimate.inequality_binds:
-        remarks.append(
-            'For valid intervals use conf_int(method="constrained"), or --interval constrained.'
-        )
+    tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit, method)
     if ends.attrs["unbounded"]:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
     if fit._likelihood.shows_ratios:
@@ -69,7 +60,14 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
 
 def coefficient_rows(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
     letter, share = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
-    columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *ends.to_numpy().T]
+    method = ends.attrs["method"]
+    columns = [
+        fit.params,
+        fit.bse,
+        fit._statistics(method),
+        fit._pvalues(method),
+        *ends.to_numpy().T,
+    ]
     rows = [
         [
             name,
@@ -95,14 +93,45 @@ def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
 
 
 def _constraints(fit: Results) -> Table:
+    # A multiplier that is 0 but for rounding is measured by the largest standard error of a row.
+    dust = DUST / fit._estimate.slack_errors.max(initial=1.0)
     rows = [
-        [label, "yes" if binds else "no", "0" if binds else number(slack), number(multiplier)]
-        for label, slack, binds, multiplier in fit.constraints.itertuples()
+        [
+            label,
+            "yes" if binds else "no",
+            number(slack * (not binds)),
+            number(nu * (abs(nu) > dust)),
+        ]
+        for label, slack, binds, nu in fit.constraints.itertuples()
     ]
     return Table(["Constraint", "Binds", "Slack", "Multiplier"], rows, text_columns=2)
 
 
-def notes(fit: Results) -> list[str]:
+def interval_note(fit: Results, method: str) -> str:
+    """Which intervals and p-values a table has, unless they are Wald's and valid."""
+    binds = fit._estimate.inequality_binds
+    errors = " Standard errors take the binding constraints as equalities, so they are not valid."
+    if method == "constrained":
+        cause = "An inequality binds, so the" if binds else "The"
+        return (
+            f"{cause} intervals and p-values are constrained ones, which keep their level: those of"
+            f' conf_int(method="constrained").{errors * binds}'
+        )
+    if method == "profile":
+        return "Intervals are from the profile likelihood, and so are p-values." + errors * binds
+    if not binds:
+        return ""
+    remedy = 'For valid intervals use conf_int(method="constrained"), or --interval constrained.'
+    if isinstance(fit._free_or_error, PyomeError):
+        remedy = f"There are no constrained intervals. {fit._free_or_error}"
+    return (
+        "An inequality binds, so Wald tests and intervals are not valid: standard errors are"
+        f" conditional on the active set. {remedy}"
+    )
+
+
+def notes(fit: Results, method: str | None = None) -> list[str]:
+    """`method` is that of the intervals which the notes go with."""
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
     found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
     if fit._likelihood.errors is not None:
@@ -146,13 +175,13 @@ def notes(fit: Results) -> list[str]:
             "Constraints on p, or on a parameter with no score row, went to the solver as written:"
             " their multipliers are in units of the objective."
         )
+    method = fit._method(method)
+    found += filter(None, [interval_note(fit, method)])
+    if method == "constrained" and fit._free.diverges:
+        found.append(fit._free.note())
     if estimate.inequality_binds:
-        found.append(
-            "An inequality binds, so Wald tests and intervals are not valid: standard errors are"
-            " conditional on the active set."
-            + " test_constraints() gives valid tests."
-            * bool(estimate.constraints.is_linear.all())
-        )
+        if estimate.constraints.is_linear.all():
+            found.append("test_constraints() gives valid tests of the constraints themselves.")
     elif equality.any():
         found.append("Standard errors are those of the model reparameterized by the equalities.")
     if not estimate.scored.all():

@@ -23,7 +23,7 @@ def groups(*means):
 
 def test_a_pooled_level_gets_the_free_margin_above_its_estimate():
     fit = groups(1, 0, 9).fit(constraints="increasing(g)")
-    assert_allclose(fit.conf_int().loc["g[T.b]"], 0, atol=1e-9)
+    assert_allclose(fit.conf_int(method="wald").loc["g[T.b]"], 0, atol=1e-9)
     ends = fit.conf_int(method="constrained")
     assert_allclose(ends.loc["g[T.b]"], [0, MARGIN], atol=1e-8)
     # Nothing is cut from this one, so it must keep all that the free interval holds.

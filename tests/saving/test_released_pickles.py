@@ -11,6 +11,7 @@ from samples import load
 from scipy import stats
 
 import pyome
+from pyome.reporting.json_record import to_json
 
 FOLDER = Path(__file__).parent / "released_pickles"
 REPORTED = json.loads((FOLDER / "reported.json").read_text())
@@ -50,10 +51,12 @@ def test_a_released_pickle(name, tmp_path):
     opened.save(tmp_path / "fit")
     for fit in (opened, pyome.load(tmp_path / "fit")):
         assert type(fit) is pyome.Fit
-        assert_holds(json.loads(fit.to_json()), then["json"])
+        # That release printed Wald's limits even where an inequality binds.
+        assert_holds(json.loads(to_json(fit, "wald")), then["json"])
         assert fit.params.index[0] in fit.summary()
         if "predicted" in then:
-            assert_allclose(fit.predict(interval=True)[:3].reset_index(), then["predicted"])
+            predicted = fit.predict(interval=True, method="wald")
+            assert_allclose(predicted[:3].reset_index(), then["predicted"])
     if "profile" in then:
         assert_allclose(opened.conf_int(method="profile"), then["profile"], rtol=1e-4, atol=1e-5)
 

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats, Indices, Mask
-from pyome.data.predictors import offset_columns
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS
-from pyome.inference.effect_grid import Axis
+from pyome.inference.effect_grid import Axis, moves_offset
 from pyome.inference.effects import Effects
 from pyome.reporting.plots.canvas import (
     BLACK,
@@ -50,7 +49,8 @@ def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
         ax = figure_or_new(None, (wide + 1.0 * (count > 1), min(max(tall, 4.4), 60))).subplots()
     pen = _Pen(axes_or_new(ax), sideways)
     values = table[["mean", "lower", "upper", "free"]].to_numpy().reshape(len(names), count, 4)
-    tolerance, any_pooled = SAME * np.ptp(values[..., [0, 3]]), False
+    means = values[..., [0, 3]]
+    tolerance, any_pooled = SAME * (np.nanmax(means) - np.nanmin(means)), False
     where = np.arange(len(names), dtype=float) if is_factor else axis.labels.to_numpy(float)
     order, observed = np.argsort(where), observed_means(effects)
     for k, colour in enumerate(COLOURS[:count]):
@@ -165,8 +165,8 @@ def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
         return []
     weights = np.ones(len(y)) if weights is None else weights
     exposure = np.ones(len(y))
-    # An offset() that reads a plotted column moves along with it, in the fitted means too.
-    held = offset_columns(regression.design).isdisjoint(a.predictor.name for a in effects.axes)
+    # An offset that reads a plotted column moves along with it, in the fitted means too.
+    held = not moves_offset(regression.design, effects.axes)
     if offset is not None and held and response.mean_link() is LINKS["log"]:
         exposure = np.exp(offset - offset.max())
         exposure /= np.average(exposure, weights=weights)
