@@ -1,33 +1,45 @@
-"""Rank labels that are dates, in every way that all of them can be read."""
+"""Rank labels that are dates or parts of years, in every way that all of them can be read."""
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import date
+from typing import Any
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
-    *("october", "november", "december"),
-)
-_NUMBERS = {name[:end]: str(k + 1) for k, name in enumerate(_MONTHS) for end in (3, 4, None)}
-_YEAR, _DAY, _APART = r"(?P<year>(?:19|20)\d\d)", r"(?P<day>\d\d?)", r"(?:[-./,] ?| )"
-_MONTH = rf"(?P<month>\d\d?|{'|'.join(_NUMBERS)})"
+from pyome.data.level_words import MONTHS
+
+_NUMBERS = {
+    name: str(k)
+    for scale in (MONTHS, "q1 < q2 < q3 < q4", "h1 < h2")
+    for k, names in enumerate(scale.split(" < "), 1)
+    for name in names.split("|")
+}
 # A year of two digits is left out, since it could be the day.
+_YEAR, _DAY = r"(?P<year>(?:19|20)\d\d)", r"(?P<day>\d\d?)"
+_MONTH, _PART = (rf"(?P<month>{digits}{'|'.join(_NUMBERS)})" for digits in (r"\d\d?|", ""))
 _FORMS = [
-    re.compile(_APART.join(parts))
-    for parts in ((_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR), (_YEAR, _MONTH, _DAY))
+    *map(
+        r"(?:[-./,] ?| )".join,
+        [(_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR), (_YEAR, _MONTH, _DAY)],
+    ),
+    *map(r"[-./, ]*".join, [(_PART, _YEAR), (_YEAR, _PART)]),
 ]
+_YEAR_FIRST = re.compile(rf"{_YEAR}([-/])(?:w?\d\d|\d\d\2\d\d[ t]\d\d:\d\d(?::\d\d)?)")
 
 
-def dated_readings(labels: Sequence[str]) -> Iterator[list[date]]:
+def dated_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
     """05.02.2024 is read with the day first and with the month first, unless a 13 settles it."""
+    if (
+        all(map(_YEAR_FIRST.fullmatch, labels))
+        and len({re.sub(r"\d", "0", x) for x in labels}) == 1
+    ):
+        yield list(labels), True
     for form in _FORMS:
-        matches = [match for label in labels if (match := form.fullmatch(label))]
+        matches = [match for label in labels if (match := re.fullmatch(form, label))]
         if len(matches) == len(labels):
-            try:
-                yield [_date(**match.groupdict()) for match in matches]
-            except ValueError:
-                continue
+            with suppress(ValueError):
+                yield [_date(**match.groupdict()) for match in matches], True
 
 
-def _date(year: str, month: str, day: str) -> date:
+def _date(year: str, month: str, day: str = "1") -> date:
     return date(int(year), int(_NUMBERS.get(month, month)), int(day))

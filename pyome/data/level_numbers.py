@@ -1,6 +1,6 @@
-"""Rank labels that hold numbers: amounts with units, ranges, numbered stages and dates.
+"""Rank labels that hold numbers: amounts with units, ranges and numbered stages.
 
-Labels come in lower case. A reading is a sort key for each label.
+Labels come in lower case. A reading is a sort key for each label, and whether it is beyond doubt.
 """
 
 import re
@@ -39,12 +39,15 @@ _ABOVE = re.compile(
 )
 _RANGE = re.compile(r" ?([a-zμ%]*?) ?(?:-|to|\.\.|through) ?(?:<|under )?[$€£]?")
 _BRACKETS = re.compile(r"[(\[] ?([^,; ]+) ?[,;] ?([^,; ]+) ?[)\]]")
-_DATE = re.compile(r"(?:19|20)\d\d([-/])(?:\d\d|w\d\d|\d\d\1\d\d(?:[ t]\d\d:\d\d(?::\d\d)?)?)")
 _STAGE = re.compile(r"([a-z ]*)(\d+)([abc]?)")
-_CODED = re.compile(r"(\d+) ?(?:[.):=] ?|- | -)([a-z]\D*)")
-_NON_ANSWER = re.compile(r"know|refus|missing|other|applicable|answer|unsure|\bn/?a\b")
-# With these, a larger number can be earlier, or negated.
-_BACKWARDS = re.compile(r"\b(?:am|pm|[ap]\.m|bce?|ago|before|prior|pre|every|minus|not?|top)\b|^t-")
+# The words that show a number to be an amount: those that come before it, and its units. Beside
+# any other word it may be a year (FY98), a version (v1.11) or a count backwards (2 days ago).
+_MEASURE = re.compile(r"(?:(?:age|aged|dose|bmi|ph|score|size|time|income) ?)?[$€£]?")
+_UNIT = "|".join(names for kind in _UNITS for names in kind) + (
+    "|%|percent|° ?[cf]?|[$€£]|x|u|iu|cfu|pp[mb]|[mμun]?mol|gy|lb|oz|hz|db|mmhg|time|child|year old"
+)
+# After these words a whole number is a rank, even if some ranks are absent.
+_RANKED = re.compile(r"(?:stage|grade|level|class|phase|visit|cycle|wave|group|wk|[dtw])?")
 
 
 class _Amount(NamedTuple):
@@ -57,25 +60,32 @@ class _Amount(NamedTuple):
     high_unit: str
 
 
-def numbered_readings(labels: Sequence[str]) -> Iterator[list[Any]]:
-    if all(map(_DATE.fullmatch, labels)) and len({re.sub(r"\d", "0", x) for x in labels}) == 1:
-        yield list(labels)
-        return
-    yield from _coded(labels)
+def numbered_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
     labels = ["none" if _is_none_of(label, labels) else label for label in labels]
     counted = [_in_digits(label, labels) for label in labels if label not in NOTHING]
     if not counted or len(labels) - len(counted) > 1:
         return
-    for ranges in _ranges(counted):
+    for amounts in _notations(counted):
+        ranges = _in_one_unit(amounts)
         ordered = sorted(ranges)
-        if not all(_precedes(*pair) for pair in pairwise(ordered)):
+        if not ranges or not all(_precedes(*pair) for pair in pairwise(ordered)):
             continue
         low, high = ordered[0]
-        if len(counted) == len(labels):
-            yield ranges
-        elif high > 0 and (low >= 0 or low == -inf):
-            keys = iter(ranges)
-            yield [(-inf, -inf) if label in NOTHING else next(keys) for label in labels]
+        if len(counted) == len(labels) or (high > 0 and (low >= 0 or low == -inf)):
+            keys, known = iter(ranges), _are_amounts(amounts, " ".join(labels))
+            yield [(-inf, -inf) if label in NOTHING else next(keys) for label in labels], known
+
+
+def _are_amounts(amounts: list[_Amount], text: str) -> bool:
+    """Whether their words are known, or name what they count (2 cups) or number (item1, item2)."""
+    noun, values = max(each.noun for each in amounts), {each.low for each in amounts}
+    units = "|".join([_UNIT, *re.findall(r"\b([a-z]{3,})s\b", text)])
+    if not all(re.fullmatch(rf"({units})(( ?/ ?| per | a )\w+)*", a.high_unit) for a in amounts):
+        return False
+    is_name = noun.isalpha() and "minus" not in text
+    is_run = is_name and values == {min(values) + k for k in range(len(values))}
+    is_rank = _RANKED.fullmatch(noun) and all(value % 0.25 == 0 for value in values)
+    return bool(_MEASURE.fullmatch(noun) or is_rank or is_run)
 
 
 def _is_none_of(label: str, labels: Sequence[str]) -> bool:
@@ -89,15 +99,6 @@ def _is_none_of(label: str, labels: Sequence[str]) -> bool:
 def _precedes(first: tuple[float, float], second: tuple[float, float]) -> bool:
     """Ranges must not overlap, unless both are open at the same end, as "1+" and "2+" are."""
     return first[1] <= second[0] or first[0] == second[0] == -inf or first[1] == second[1] == inf
-
-
-def _coded(labels: Sequence[str]) -> Iterator[list[int]]:
-    """Such as "1. poor" and "2. fair". A gap or a "don't know" shows a code that is no rank."""
-    matches = [match for label in labels if (match := _CODED.fullmatch(label))]
-    if len(matches) == len(labels) and not any(map(_NON_ANSWER.search, labels)):
-        codes = [int(match[1]) for match in matches]
-        if max(codes) - min(codes) == len(codes) - 1:
-            yield codes
 
 
 def _in_digits(label: str, labels: Sequence[str]) -> str:
@@ -114,25 +115,17 @@ def _in_digits(label: str, labels: Sequence[str]) -> str:
     return re.sub(rf"\b({'|'.join(_VALUES)})((?<=[iv])[abc])?\b", digits, label)
 
 
-def _ranges(labels: Sequence[str]) -> Iterator[list[tuple[float, float]]]:
-    """Each label's lowest and highest value, in every notation that fits them all."""
-    if any(_BACKWARDS.search(re.sub(r"\d", " ", label)) for label in labels):
-        return
+def _notations(labels: Sequence[str]) -> Iterator[list[_Amount]]:
+    """The labels as amounts, in every notation that fits them all."""
     stages = [match for label in labels if (match := _STAGE.fullmatch(label))]
-    if len(stages) == len(labels) and len({match[1] for match in stages}) == 1:
+    if len(stages) == len(labels):
         values = [int(match[2]) + ("", "a", "b", "c").index(match[3]) / 4 for match in stages]
-        yield [(value, value) for value in values]
-    # In "version 1.9" and "version 1.10" the point is not a decimal one.
-    numbered = [m[1] for label in labels if (m := re.fullmatch(r"[a-z ]+\d+\.(\d+)", label))]
-    if "10" in numbered and min(map(len, numbered)) == 1:
-        return
-    for point in ".,":
+        yield [_Amount(m[1].strip(), v, v, "", "") for m, v in zip(stages, values, strict=True)]
+    # Nobody writes the decimal 1,5 as "1,500".
+    for point in "." if any(re.search(r",\d\d0", label) for label in labels) else ".,":
         amounts = [amount for label in labels if (amount := _amount(label, point))]
-        if len(amounts) == len(labels) and (ranges := _in_one_unit(amounts)):
-            yield ranges
-            # Nobody writes the decimal 1,5 as "1,500".
-            if any(re.search(r",\d\d0", label) for label in labels):
-                return
+        if len(amounts) == len(labels):
+            yield amounts
 
 
 def _amount(label: str, point: str) -> _Amount | None:
@@ -176,7 +169,8 @@ def _tidy(words: str) -> str:
     return " ".join(re.sub(r"(?<=[a-z]{2})s\b", "", words).replace("children", "child").split())
 
 
-def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]] | None:
+def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]]:
+    """Each label's lowest and highest value, or [] if the labels measure different things."""
     # Zero is the same in every unit, and is often written without one.
     sized = [each for each in amounts if each != _Amount("", 0, 0, "", "")]
     units = {unit for each in sized for unit in (each.low_unit, each.high_unit)}
@@ -186,14 +180,14 @@ def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]] | None:
     if sizes is None and stated_once:
         sizes = {}
     if sizes is None or len({each.noun for each in sized}) > 1:
-        return None
+        return []
 
     def convert(value: float, unit: str) -> float:
         # Rounding lets 1000 mg tie with 1 g.
         return float(f"{value * sizes.get(unit, 1):.14g}")
 
     ranges = [(convert(a.low, a.low_unit), convert(a.high, a.high_unit)) for a in amounts]
-    return ranges if all(low <= high for low, high in ranges) else None
+    return ranges if all(low <= high for low, high in ranges) else []
 
 
 def _unit_sizes(units: set[str]) -> dict[str, float] | None:

@@ -1,6 +1,7 @@
 """The order of a factor's levels, from lowest to highest, and how it was found.
 
-This is apart from the order in which levels are coded, which names the coefficients.
+This is apart from the order in which levels are coded, which names the coefficients. An order
+that is read from the labels is evident only if all their words are known. Otherwise it is a guess.
 """
 
 import re
@@ -16,20 +17,26 @@ from pyome.data.level_dates import dated_readings
 from pyome.data.level_numbers import numbered_readings
 from pyome.data.level_words import worded_readings
 
-Source = Literal["declared", "evident", "disputed", "unknown"]
+Source = Literal["declared", "evident", "guessed", "disputed", "unknown"]
 
 _EXPLANATIONS = {
     "declared": "as declared",
     "evident": "read from the labels",
+    "guessed": "a guess, since the labels could mean another",
     "disputed": "as in the Categorical, though the labels suggest another",
     "unknown": "as sorted, since the labels show no order",
 }
 # A longer label is a sentence, and would only slow the patterns down.
 _LONGEST_LABEL = 200
 _MOST_SHOWN = 30
-_GLOSSED = re.compile(r"([^()]+) \(([^()]+)\)")
-_PREFIXED = re.compile(r"([a-z]|\d\d?(?=[.):] ))([.):]?) ?(.+)")
-_SPAN = re.compile(r"\d ?(?:-|to) ?\d|[<>]|\d\+")
+# Such as "low (<5)", "1. poor" and "a0-39". In "A 5 mg" and "B 10 mg" the letters may name drugs.
+_TWO_PARTS = (
+    r"([^()]+) \(([^()]+)\)",
+    r"([a-z]|\d+(?!\S\d)) ?(?:[.):=] ?|- | -)(.+)",
+    r"([a-z]) ?([<>].+|\d+ ?(?:-|to|\+).*)",
+)
+# Digits that need not be a decimal number: a power or a fraction, or a date such as 05.02 or 050224.
+_NO_DECIMAL = re.compile(r"(?<![a-z])[²³¹⁰⁴-⁹¼-¾⅐-⅞]|(?<![\d.,])0(?:\d+[.,]\d|\d{5})")
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class LevelOrder:
     @property
     def is_doubtful(self) -> bool:
         """Whether the user should be warned before anything relies on it."""
-        return self.source in ("disputed", "unknown")
+        return self.source not in ("declared", "evident")
 
     def __str__(self) -> str:
         shown = [repr(level) for level in self.levels]
@@ -59,16 +66,16 @@ class LevelOrder:
 
 
 def find_order(labels: Sequence[str], declared: Declaration | None = None) -> LevelOrder:
-    """The declared order of distinct labels, else the evident one, else the one they came in."""
-    evident = _evident(labels)
+    """The declared order of distinct labels, else the one they suggest, else the one given."""
+    read, is_certain = _read(labels)
     source: Source
     if declared is not None:
         positions = _ascending(locate(labels, declared.levels).tolist())
         # Categories are also rearranged to choose a reference level, or by a file's writer.
-        agrees = evident is None or evident in (positions, positions[::-1])
+        agrees = read is None or read in (positions, positions[::-1])
         source = "declared" if declared.firm or agrees else "disputed"
-    elif evident is not None:
-        positions, source = evident, "evident"
+    elif read is not None:
+        positions, source = read, "evident" if is_certain else "guessed"
     else:
         positions, source = tuple(range(len(labels))), "unknown"
     return LevelOrder(tuple(labels[k] for k in positions), positions, source)
@@ -91,42 +98,41 @@ def declared_order(column: Any) -> Declaration | None:
     return None
 
 
-def _evident(labels: Sequence[str]) -> tuple[int, ...] | None:
-    """The order on which every way of reading the labels agrees, with no two of them tied."""
+def _read(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
+    """The order on which all readings agree, with no two labels tied, and whether it is certain."""
     numbers = [exact_number(label) for label in labels]
-    readings: list[list[Any]]
-    if None not in numbers:
-        readings = [numbers]
-    elif max(map(len, labels)) > _LONGEST_LABEL:
-        return None
-    else:
-        plain = [_plain(label) for label in labels]
-        readings = [*numbered_readings(plain), *worded_readings(plain), *dated_readings(plain)]
-    orders = {_ascending(keys) for keys in readings if len(set(keys)) == len(keys)}
+    if None in numbers and max(map(len, labels)) > _LONGEST_LABEL:
+        return None, False
+    plain = [_plain(label) for label in labels]
+    readings: list[tuple[list[Any], bool]] = [*dated_readings(plain)]
+    if not readings:
+        readings = [(numbers, True)] if None not in numbers else [*numbered_readings(plain)]
+        if _look_like_codes(labels):
+            readings = [(keys, False) for keys, _ in readings]
+        readings += worded_readings(plain)
+    readings = [(keys, certain) for keys, certain in readings if len(set(keys)) == len(keys)]
+    orders = {_ascending(keys) for keys, _ in readings}
     if not orders:
-        return _glossed(labels) or _prefixed([_plain(label) for label in labels])
-    return orders.pop() if len(orders) == 1 else None
+        return _read_in_two_parts(plain)
+    return orders.pop() if len(orders) == 1 else None, any(certain for _, certain in readings)
 
 
-def _glossed(labels: Sequence[str]) -> tuple[int, ...] | None:
-    """The order of such as "low (<5)" and "high (5+)", if both halves show the same one."""
-    matches = [match for label in labels if (match := _GLOSSED.fullmatch(label))]
-    if len(matches) < len(labels):
-        return None
-    names, glosses = (_evident([match[half] for match in matches]) for half in (1, 2))
-    return names if names == glosses else None
+def _look_like_codes(labels: Sequence[str]) -> bool:
+    """Whether the digits are not written as amounts are, or are years such as 98, 99 and 00."""
+    pairs = [int(pair) for label in labels for pair in re.findall(r"(?<![\d.,])\d\d(?!\d)", label)]
+    wraps = len(pairs) == len(labels) and min(pairs) < 10 and max(pairs) - min(pairs) > 50
+    return wraps or any(map(_NO_DECIMAL.search, labels))
 
 
-def _prefixed(labels: Sequence[str]) -> tuple[int, ...] | None:
-    """The order of such as "a0-39" and "b40+", if the prefixes and the rest show the same one."""
-    matches = [match for label in labels if (match := _PREFIXED.fullmatch(label))]
-    if len({match[1] for match in matches}) < max(len(labels), 2):
-        return None
-    # In "A 5 mg" and "B 10 mg" the letters may name two drugs.
-    if not (all(match[2] for match in matches) or all(_SPAN.search(m[3]) for m in matches)):
-        return None
-    order = _ascending([match[1].zfill(2) for match in matches])
-    return order if order == _evident([match[3] for match in matches]) else None
+def _read_in_two_parts(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
+    """The order of the first parts. It is certain if the second parts show the same one."""
+    for form in _TWO_PARTS:
+        matches = [match for label in labels if (match := re.fullmatch(form, label))]
+        if len({match[1] for match in matches}) == len(labels) > 1:
+            firsts = [str(ord(m[1])) if re.fullmatch("[a-z]", m[1]) else m[1] for m in matches]
+            order, (second, is_certain) = _read(firsts)[0], _read([match[2] for match in matches])
+            return order, is_certain and second == order
+    return None, False
 
 
 def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """Rank labels that are words: the common English scales, months, weekdays and letters.
 
-Labels come in lower case. A reading is a sort key for each label.
+Labels come in lower case. A reading is a sort key for each label, and whether it is beyond doubt.
 """
 
 import re
@@ -64,7 +64,7 @@ _OPPOSITES = (
 )
 # Two of these could stand for anything: M and S are also married and single.
 _INITIALS = ("xxs < xs < s < m < l < xl < xxl < xxxl", "vl < l < m < h < vh")
-_MONTHS = (
+MONTHS = (
     "january|jan < february|feb < march|mar < april|apr < may < june|jun < july|jul < august|aug"
     " < september|sep|sept < october|oct < november|nov < december|dec"
 )
@@ -72,24 +72,20 @@ _WEEKDAYS = (
     "monday|mon < tuesday|tue|tues < wednesday|wed < thursday|thu|thur|thurs < friday|fri"
     " < saturday|sat < sunday|sun"
 )
-_YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
-def worded_readings(labels: Sequence[str]) -> Iterator[list[Any]]:
+def worded_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
     words = [" ".join(re.split(r"[-.,\s]+", label)).strip() for label in labels]
+    scales = [f"{'|'.join(NOTHING)} < {scale}" for scale in _AMOUNTS]
+    scales += [*_OTHER_SCALES, *(_two_sided(*pair) for pair in _OPPOSITES)]
     for names in (words, _without_shared_words(words)):
-        for scale in _AMOUNTS:
-            yield from _on_scale(names, f"{'|'.join(NOTHING)} < {scale}")
-        for scale in (*_OTHER_SCALES, *(_two_sided(*pair) for pair in _OPPOSITES)):
-            yield from _on_scale(names, scale)
-        for scale in _INITIALS if len(names) > 2 else ():
-            yield from _on_scale(names, scale)
-        for scale, length in ((_MONTHS, 12), (_WEEKDAYS, 7)):
-            yield from (ranks for ranks in _on_scale(names, scale) if not _wraps(ranks, length))
+        for scale in (*scales, *(_INITIALS if len(names) > 2 else ())):
+            yield from ((ranks, True) for ranks in _on_scale(names, scale))
+        for scale, length in ((MONTHS, 12), (_WEEKDAYS, 7)):
+            yield from ((ranks, not _may_wrap(ranks, length)) for ranks in _on_scale(names, scale))
         # Only a run from A: other letters are likely to be initials.
         if sorted(names) == list(ascii_lowercase[: len(names)]):
-            yield names
-    yield from _parts_of_years(words)
+            yield names, True
 
 
 def _on_scale(names: Sequence[str], scale: str) -> Iterator[list[int]]:
@@ -125,19 +121,7 @@ def _shared_start(split: list[list[str]]) -> list[str]:
     return [words[0] for words in alike]
 
 
-def _wraps(ranks: list[int], length: int) -> bool:
-    """Whether they bunch around the turn of the year or week, as Nov, Dec and Jan do."""
-    ordered = sorted(ranks)
-    inner = sorted(later - earlier for earlier, later in pairwise(ordered))
-    around = ordered[0] + length - ordered[-1]
-    return bool(inner) and max([around, *inner[:-1]]) <= min(length // 6, inner[-1] - 1)
-
-
-def _parts_of_years(labels: Sequence[str]) -> Iterator[list[Any]]:
-    """Such as "jan 2020" and "2020 q1"."""
-    years = [_YEAR.findall(label) for label in labels]
-    if all(len(found) == 1 for found in years):
-        parts = [_YEAR.sub("", label).strip(" /") for label in labels]
-        for scale in (_MONTHS, "q1 < q2 < q3 < q4", "h1 < h2"):
-            for ranks in _on_scale(parts, scale):
-                yield [(year, rank) for (year,), rank in zip(years, ranks, strict=True)]
+def _may_wrap(ranks: list[int], length: int) -> bool:
+    """Whether they lie closer together across the turn of the year or week, as Dec and Jan do."""
+    gaps = [later - earlier for earlier, later in pairwise(sorted(ranks))]
+    return max(gaps, default=0) > length - sum(gaps)

@@ -63,10 +63,11 @@ def with_used_levels(design: Design) -> Design:
 
 
 def in_rising_order(design: Design) -> Design:
-    """With the levels from lowest to highest. Their order must be declared or evident."""
+    """With the levels from lowest to highest. An order that is in doubt gets a warning."""
     levels = levels_of(design)
     order = find_order(levels.labels, levels.declared)
-    if order.source == "unknown":
+    # Words with no known order may well have none. Labels with digits are likely to have one.
+    if order.source == "unknown" and not any(map(str.isnumeric, "".join(levels.labels))):
         raise DataError(
             f"An ordinal model needs the order of the levels of {design.response!r}, and the"
             f" labels show none: {listing(list(order.levels))}. {_how_to_declare(design)}"

@@ -1,12 +1,14 @@
 """The labels and their orders are model-labelled."""
 
 import random
+import warnings
 
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pyome
 from pyome.data.level_order import declared_order, find_order
 
 EVIDENT = """
@@ -23,6 +25,12 @@ EVIDENT = """
 -10 °C | −5 °C | 0 °C | +5 °C | 20 °C
 -2 | -1.5 | 1e-05 | 3 | 10
 5% | 10% | 100%
+1 cup | 2 cups | 10 cups
+1-9 cigs/day | 10+ cigs/day
+item9 | item10 | item11
+FY18 | FY19 | FY20
+D0 | D7 | D14
+01 | 02 | 12
 <20 | 20-29 | 100+
 <18 | 18–64 | ≥65
 under 20 | 20 to 29 | 30 - 39 | 40 and over
@@ -49,7 +57,6 @@ None | 1-2 | 3 or more
 Control | low dose | high dose
 placebo | drug
 week1 | week2 | week10
-week-1 | week-2 | week-10
 visit_2 | visit_10
 day -7 | day -1 | day 0 | day 14
 baseline | day 3 | week 2 | month 6
@@ -76,7 +83,6 @@ T1a | T1b | T2
 first | second | third | fourth
 one | two | three or more
 never | once | twice | 3+ times
-1. Poor | 2. So-so | 3. Great
 A | b | C
 group a | group b
 S | M | L | XL
@@ -91,7 +97,6 @@ never | rarely | sometimes | often | always
 Strongly disagree | Disagree | Neither agree nor disagree | Agree | Strongly agree
 poor | fair | good | very good | excellent
 Jan | Feb. | March | April
-January | June | December
 Mon | Tue | Wed | Thu | Fri | Sat | Sun
 """
 NOT_EVIDENT = """
@@ -113,9 +118,6 @@ A 5 mg | B 10 mg
 <20 | 10-29
 800m | 5k
 11am | 12pm | 1pm
-12pm | 1pm
-500 BC | 100 BC
-never | 1 year ago | 5 years ago
 baseline | day -7 | day 7
 placebo | 0 mg | 5 mg
 day-1 | day0 | day1
@@ -124,22 +126,54 @@ day-1 | day0 | day1
 13.01.2024 | 01.14.2024
 30.02.2024 | 01.03.2024
 05.02.24 | 15.02.24
-a40-79 | b0-39 | c80+
 a0-39 | a40-79 | b80+
-a0-39 | b20-79
 1/2 | 1/4
 1:10 | 1:100
+grade I | grade II | grade X
+not low | not high
+spring | summer | winter
+"""
+# These suggest an order, which may be the wrong one.
+IN_DOUBT = """
+week-1 | week-2 | week-10
+1. Poor | 2. So-so | 3. Great
+January | June | December
+12pm | 1pm
+500 BC | 100 BC
+never | 1 year ago | 5 years ago
+a40-79 | b0-39 | c80+
+a0-39 | b20-79
 t-2 | t-1
 500 (mg) | 1 (g)
 1 (high) | 2 (low)
 v1.9 | v1.10
-grade I | grade II | grade X
 1 = good | 2 = bad | 3 = don't know
 1 = yes | 2 = no | 9 = blank
 Nov | Dec | Jan | Feb
 Sun | Mon | Tue
-not low | not high
-spring | summer | winter
+15.01. | 05.02. | 01.03.
+15.1. | 5.2.
+15.01 | 05.02
+15012024 | 05022024
+10² CFU | 500 CFU | 10³ CFU
+50 | 10²
+½ tablet | 1 tablet | 1½ tablets
+FY98 | FY99 | FY00
+FY99 | FY10
+'98 | '99 | '00
+98 | 99 | 00
+80s | 90s | 00s
+v1.9 | v1.11
+release 2.9 | release 2.11
+visit 1.9 | visit 1.11
+Q4 | Q1 | Q2
+Jan 98 | Jan 03
+day-7 | day-1
+2 days left | 1 day left
+minus 2 | minus 1
+10 below | 5 above
+5000 BP | 2000 BP
+Oct | Feb
 """
 
 
@@ -160,6 +194,27 @@ def test_not_evident(line):
     for labels in arrangements(line):
         order = find_order(labels)
         assert (list(order.levels), order.source) == (labels, "unknown")
+
+
+@pytest.mark.parametrize("line", IN_DOUBT.strip().splitlines())
+def test_in_doubt(line):
+    assert all(find_order(labels).is_doubtful for labels in arrangements(line))
+
+
+@pytest.mark.parametrize("labels", [["FY98", "FY99", "FY00"], ["week 1", "day 10", "visit 3"]])
+def test_the_warning_gives_the_order_used_and_a_way_to_state_another(labels):
+    data = {"g": labels * 2, "k": [2, 9, 17] * 2, "x": [0, 0, 0, 1, 1, 1]}
+    used = ", ".join(map(repr, find_order(sorted(labels)).levels))
+    model = pyome.GLM.from_formula("k ~ g", data, trials=20)
+    with pytest.warns(pyome.ConstraintWarning, match=f"{used}.*order=.*levels="):
+        model.fit(constraints="increasing(g)")
+    with pytest.warns(pyome.DataWarning, match=f"{used}.*levels="):
+        pyome.Ordinal.from_formula("g ~ x", data)
+    with warnings.catch_warnings(action="error"):
+        fit = model.fit(constraints=f"increasing(g, order=[{', '.join(labels)}])")
+        stated = pyome.Ordinal.from_formula(f"C(g, levels={labels}) ~ x", data).fit()
+    assert fit.predict()[:3].tolist() == pytest.approx([0.1, 0.45, 0.85])
+    assert list(stated.predict().columns) == labels
 
 
 @pytest.mark.parametrize(
