@@ -108,7 +108,12 @@ def build_model(arguments: Namespace) -> "Model":
         given["trials"] = int(trials)
     if arguments.no_check_rank:
         given["check_rank"] = False
-    return kind.from_formula(arguments.formula, data, **given)
+    formula = arguments.formula
+    if cluster := getattr(arguments, "cluster", None):
+        from pyome.data.syntax import leaving_out
+
+        formula = leaving_out(formula, cluster)
+    return kind.from_formula(formula, data, **given)
 
 
 def formulation_arguments(arguments: Namespace) -> dict[str, Any]:

@@ -35,7 +35,7 @@ _TWO_PARTS = (
     r"([a-z]|\d+(?!\S\d)) ?(?:[.):=] ?|- | -)(.+)",
     r"([a-z]) ?([<>].+|\d+ ?(?:-|to|\+).*)",
 )
-# Digits that need not be a decimal number: a power or a fraction, or a date such as 05.02 or 050224.
+# Digits that need not be a decimal number: a power, a fraction, or a date such as 05.02 or 050224.
 _NO_DECIMAL = re.compile(r"(?<![a-z])[²³¹⁰⁴-⁹¼-¾⅐-⅞]|(?<![\d.,])0(?:\d+[.,]\d|\d{5})")
 
 

@@ -44,6 +44,8 @@ class Formula:
     failures: Variable | None = None
     #: Whether the response is a bare comparison, such as status != "none".
     compares: bool = False
+    #: The columns that are predictors only because "." stands for them.
+    dotted: tuple[str, ...] = ()
 
     @property
     def left(self) -> tuple[Variable, ...]:
@@ -76,15 +78,34 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
         terms = without_offsets(terms, offsets)
     except FormulaicError as error:
         reason = names.reveal(str(error).partition("\n")[0])
-        raise DataError(f"Cannot read the formula {formula!r}. {reason}") from error
+        advice = _backtick_advice(formula, table)
+        raise DataError(f"Cannot read the formula {formula!r}. {reason}{advice}") from error
     except DataError as error:
-        raise DataError(f"{names.reveal(str(error))}{_backtick_advice(formula, table)}") from None
+        reason = names.reveal(str(error), as_written=True)
+        raise DataError(f"{reason}{_backtick_advice(formula, table)}") from None
     if not terms:
         raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
     used = {name: names.variables[name] for term in terms for name in term}
     if response.name in used:
         raise DataError(f"The response {response.name!r} is on both sides of the formula.")
-    return Formula(response, used, terms, offsets, next(iter(failures), None), bool(compared))
+    written = {token.token for token in right if token.kind is Token.Kind.NAME}
+    dotted = tuple(name for name, each in used.items() if not each.code and name not in written)
+    failure = next(iter(failures), None)
+    return Formula(response, used, terms, offsets, failure, bool(compared), dotted)
+
+
+def leaving_out(formula: str, column: str) -> str:
+    """The formula with a "." that no longer stands for this column, unless it names the column."""
+    formula = unicodedata.normalize("NFC", formula)
+    try:
+        tokens = list(tokenize(formula))
+    except FormulaicError:
+        return formula  # `parse` says what is wrong with it.
+    if any(token.kind is Token.Kind.NAME and token.token == column for token in tokens):
+        return formula
+    for dot in reversed([token.source_start for token in tokens if token.token == "."]):
+        formula = f"{formula[:dot]}(. - {quote(column)}){formula[(dot or 0) + 1 :]}"
+    return formula
 
 
 def _sides(formula: str) -> tuple[list[Token], list[Token]]:
@@ -164,8 +185,11 @@ class _Placeholders:
             return f"({' + '.join(map(self._placeholder, self._other_columns(taken)))})"
         return f"%{token.token}%" if token.token.isalpha() else token.token
 
-    def reveal(self, text: str) -> str:
+    def reveal(self, text: str, *, as_written: bool = False) -> str:
+        """With names for the placeholders. In a message, a column has any backticks it needs."""
         known = dict(enumerate(self._names))
+        if as_written:
+            known = {k: n if self.variables[n].code else quote(n) for k, n in known.items()}
         return _PLACEHOLDER.sub(lambda match: known.get(int(match[1]), match[0]), text)
 
     def expand(self, text: str) -> tuple[Product, ...]:
@@ -248,9 +272,10 @@ def _power(base: OrderedSet, exponent: OrderedSet) -> OrderedSet:
 
 def _refuse_power(base: OrderedSet, degree: str) -> None:
     term = next(iter(base))
+    product = str(term) if len(term.factors) == 1 else f"({str(term).replace(':', ' * ')})"
     raise DataError(
-        f"In a formula, a power of {term} or its product with itself means only {term}."
-        f" For the arithmetic, write I({term}**{degree})."
+        f"In a formula, a power of {term} or its product with itself means only {term}, so write"
+        f" it once. For the arithmetic on numbers, write I({product}**{degree})."
     )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pyome._progress import working
 from pyome.constraints.reading import read_constraints
 from pyome.data.design import Design
+from pyome.data.roles import dotted_cluster, warn_of_two_roles
 from pyome.errors import DataError, DataWarning, warn
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
@@ -20,6 +21,7 @@ from pyome.inference.goric import goric_table
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.dependence import without_aliased
 from pyome.likelihoods.methods import METHODS
+from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import Separation
 from pyome.models.remembering import RemembersItsCall
 from pyome.solvers.run import SolverChoice
@@ -33,6 +35,8 @@ class Model(RemembersItsCall):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
+        if isinstance(likelihood, Regression):
+            warn_of_two_roles(likelihood.design)
 
     @classmethod
     def _from_design(
@@ -130,16 +134,11 @@ class Model(RemembersItsCall):
             assist: False gives the solver the inequalities, a uniform start and no scaling.
             tee: True prints the solver's own log, as in Pyomo.
         """
-        choice = SolverChoice(solver)
+        choice, likelihood = SolverChoice(solver), self._without_clusters(cov_kwds)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
             choice.check_form("kernel")
-        stated, form = (
-            read_constraints(constraints, self._likelihood, budgets=True),
-            form or choice.form,
-        )
-        spec = Specification(
-            self._likelihood, stated, support, points, prior, method, penalty, form
-        )
+        stated, form = read_constraints(constraints, likelihood, budgets=True), form or choice.form
+        spec = Specification(likelihood, stated, support, points, prior, method, penalty, form)
         with working("Fitting"), Problem(spec) as problem:
             return solve(
                 problem.model,
@@ -151,6 +150,23 @@ class Model(RemembersItsCall):
                 assist=assist,
                 tee=tee,
             )
+
+    def _without_clusters(self, cov_kwds: Any) -> Likelihood:
+        """The likelihood, built again if the formula's "." took in the column of the clusters."""
+        design = self._likelihood.design
+        if design.call is None or (name := dotted_cluster(design, cov_kwds)) is None:
+            return self._likelihood
+        from pyome.data.syntax import leaving_out  # imports formulaic
+
+        formula = leaving_out(design.call.arguments["formula"], name)
+        warn(
+            f"The column {name!r} gives the clusters, so this fit leaves it out of the . in the"
+            f" formula: {formula}. To keep it as a predictor, name it in the formula.",
+            DataWarning,
+        )
+        call = design.call._replace(arguments={**design.call.arguments, "formula": formula})
+        model: Model = call.repeat()
+        return model._likelihood
 
     def compare_constraints(
         self,
