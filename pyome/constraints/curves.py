@@ -140,7 +140,8 @@ def find_curve(column: Predictor, names: Sequence[str]) -> Curve:
     raise ConstraintError(
         f"No linear constraints can guarantee a shape between the data for {' + '.join(names)}."
         f" Use B-splines, as in bs({column.name}, df=5), or with degree=1 and knots=[...] for a"
-        f" broken line. Polynomials, cr() and one monotone term such as log({column.name}) also do."
+        f" broken line. Polynomials, cr({column.name}, df=4, constraints='center') and one monotone"
+        f" term such as log({column.name}) also do."
     )
 
 

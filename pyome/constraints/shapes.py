@@ -22,6 +22,8 @@ SIGNS = {"increasing": 1, "decreasing": -1, "convex": 1, "concave": -1, "umbrell
 BENDS = ("convex", "concave")
 #: A difference below this share of what it is taken between is rounding error.
 CANCELLED = 1e-9
+#: A number with up to this many values is better fitted as a factor than as a spline.
+FEW_VALUES = 8
 
 _AMOUNT = re.compile(r"(.*?[0-9.])\s*([^\W\d_]+(?:/[^\W\d_]+)*|%)")
 
@@ -62,12 +64,25 @@ def shape_rows(shape: Shape, subjects: Subjects) -> ShapeRows:
     if all(equality):
         wanted = "bend" if shape.kind in BENDS and not kept else "have this shape unless it is flat"
         raise ConstraintError(
-            f"As the model has it, the effect of {shape.name} cannot {wanted}. Give it more"
-            f" freedom in the formula, as with bs({shape.name}, df=5)."
+            f"As the model has it, the effect of {shape.name} cannot {wanted}."
+            + _more_freedom(shape)
         )
     if len(settings) > 1:
         note += f" It holds at {len(settings):,} settings of what {shape.name} interacts with."
     return ShapeRows(matrix[kept], equality, [labels[k] for k in kept], note)
+
+
+def _more_freedom(shape: Shape) -> str:
+    """The advice on a term that can take the shape. A spline needs more values than columns."""
+    if isinstance(shape.subject, Levels) or shape.subject.design.table is None:
+        return ""
+    from pyome.data.expressions import quote  # imports formulaic
+
+    count, name = len(np.unique(shape.subject.values)), quote(shape.subject.name)
+    if count < 3:
+        return f" It has only {count} values."
+    term = f"bs({name}, df=5)" if count > FEW_VALUES else f"C({name})"
+    return f" Give it more freedom in the formula, with {term} in place of its present terms."
 
 
 def where(label: str, setting: str) -> str:

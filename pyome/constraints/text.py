@@ -42,7 +42,7 @@ def parse_text(
     `falling_link` names the model's link, if the mean falls as the linear predictor rises.
     """
     vocabulary = Vocabulary(names, subjects)
-    readers = [Statements(vocabulary.normalize(each), vocabulary) for each in _strings(text)]
+    readers = [Statements(vocabulary.respell(each), vocabulary) for each in _strings(text)]
     blank = [reader.text for reader in readers if reader.is_blank]
     if blank and (len(blank) == len(readers) or not all("#" in each for each in blank)):
         raise ConstraintError(

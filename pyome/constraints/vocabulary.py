@@ -6,9 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+from pyome.constraints.settings import columns_of
 from pyome.constraints.shapes import SIGNS
 from pyome.constraints.subjects import Levels, Subjects
-from pyome.data.predictors import Predictor
+from pyome.data.predictors import Predictor, recipe_of
 from pyome.errors import ConstraintError, did_you_mean
 
 NONLINEAR = (
@@ -17,6 +18,8 @@ NONLINEAR = (
 )
 _OPERATORS_ONLY = re.compile(r"[-−+*/^()<>=≥≤≠!,;`\s]*")
 _PADDED_LEVEL = re.compile(r"(\[(?:[A-Z]\.)?)0+(?=\d+(?:\.\d+)?\])")
+_QUOTE_OR_BRACKET = re.compile(r"""(["'`]).*?\1|[(){}]""")
+_LONGEST_VARIABLE = 1000
 _LONGEST_QUOTED = 200
 _MOST_LISTED = 12
 _SHOWN_EACH_SIDE = 60
@@ -102,6 +105,36 @@ class Vocabulary:
     def normalize(self, text: str) -> str:
         return unicodedata.normalize("NFC", text) if self._composes else text
 
+    def respell(self, text: str) -> str:
+        """Constraint text with each of the formula's variables spelt as in the parameters' names.
+
+        A formula may have I(dose**2) where the name has I(dose ** 2). The text is only parsed.
+        """
+        text, design = self.normalize(text), self.subjects.design
+        if design is None or design.table is None:
+            return text
+        from pyome.data.expressions import canonical  # imports formulaic
+
+        variables = {self.normalize(name) for name in recipe_of(design).formula.variables}
+        heads = {name.partition("(")[0] + "(" for name in variables if "(" in name}
+        openings = "|".join(map(re.escape, [*heads, "{", "`"]))
+        parts, end = [], 0
+        for match in re.finditer(rf"(?<![\w.])(?:{openings})", text):
+            if match.start() < end or self.name_spellings.longest_at(text, match.start()):
+                continue
+            found = _enclosed(text, match.start())
+            if found.startswith("`"):
+                # Backticks around a whole name stay. Those around a part of it must go.
+                is_part = text.endswith(":", 0, match.start())
+                is_part |= text.startswith((":", "[T."), match.start() + len(found))
+                name = found[1:-1] if is_part else ""
+            else:
+                name = found if found in variables else canonical(found.strip("{}"))
+            if name in variables:
+                parts += [text[end : match.start()], name]
+                end = match.start() + len(found)
+        return "".join([*parts, text[end:]])
+
     def number(self, value: float) -> str:
         """The shortest spelling of a number ≥ 0 that is not also a parameter's name."""
         text = repr(float(value)).removesuffix(".0")
@@ -134,6 +167,12 @@ class Vocabulary:
         word = self.name_spellings.longest_at(text, start) or word_at(text, start)
         terms, numbers = self.subjects.terms, self.subjects.numbers
         for name, column in numbers.items():
+            is_term = word in column.variables and column.design.table is not None
+            if is_term and len(columns_of(column.design, word)) > 1:
+                return (
+                    f"A shape is of one column, and {word} reads several. Constrain its"
+                    f" coefficient, as in {word} >= 0, or compute it as a column before the fit."
+                )
             if word in column.variables:
                 return f"A shape is of the column, however the formula wraps it. Write {name} here."
         problem = f"{word!r} is not a factor or a numeric column that can take a shape."
@@ -186,6 +225,18 @@ def _parts(name: str) -> tuple[str, ...]:
         else:
             parts[-1] += character
     return tuple(sorted(parts))
+
+
+def _enclosed(text: str, start: int) -> str:
+    """The text from here to the backtick or bracket that closes the first one, or ""."""
+    text, depth = text[start : start + _LONGEST_VARIABLE], 0
+    if text.startswith("`"):
+        return text[: text.find("`", 1) + 1]
+    for match in _QUOTE_OR_BRACKET.finditer(text):
+        depth += (match[0] in "({") - (match[0] in ")}")
+        if not depth:
+            return text[: match.end()]
+    return ""
 
 
 def _stands_bare(name: str) -> bool:

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from pyome.data.columns import listing
 from pyome.data.functions import FUNCTIONS, is_stateful
 from pyome.data.limits import MAX_PARAMETERS
 from pyome.data.table import Table
@@ -21,6 +22,7 @@ _FACTOR_MAKERS = ("C", "factor")
 _WRAPPED_COLUMN = re.compile(r"(?:C|factor)\((?:data=)?_inputs\[0\][,)]")
 _BASES = ("poly", "bs", "cc", "cr", "cs")
 _ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+_COMPUTE_FIRST = " Use one of NumPy's, as in np.arcsin(x), or compute the column before the fit."
 _R_ADVICE = {
     "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
     "cbind": "It can only be the whole response, as in cbind(k, n - k) ~ x.",
@@ -94,6 +96,14 @@ def spell(node: ast.AST, quoted: list[str]) -> str:
     return _PLACEHOLDER.sub(lambda m: f"`{quoted[int(m[1])]}`", ast.unparse(node))
 
 
+def canonical(text: str) -> str:
+    """The name that a formula gives this expression, or "" if it is none. Nothing is evaluated."""
+    try:
+        return spell(*parse_python(text))
+    except (DataError, RecursionError, MemoryError):
+        return ""
+
+
 def quote(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
@@ -115,7 +125,13 @@ class _Binder(ast.NodeTransformer):
             return node
         if node.id in ("TRUE", "FALSE") and node.id not in self._table:
             return ast.Constant(node.id == "TRUE")
-        return self._input(self._column(node) or node.id, self._use)
+        name = self._column(node) or node.id
+        if name not in self._table and not did_you_mean(name, self._table.names):
+            raise DataError(
+                f"The data have no column {name!r}. The columns are: {listing(self._table.names)}."
+                " A formula cannot see your variables, so write a constant's value in it."
+            )
+        return self._input(name, self._use)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if column := self._column(node):
@@ -136,6 +152,11 @@ class _Binder(ast.NodeTransformer):
         if column := self._column(node):
             return self._input(column, self._use)
         if not isinstance(node.func, ast.Name):
+            # In pd.cut(x, 3) the column is an argument, and in x.clip(0, 3) it comes first.
+            root = re.split(r"\W", ast.unparse(node.func))[0]
+            is_known = root in FUNCTIONS or any(map(self._column, ast.walk(node.func)))
+            if not is_known and any(self._column(part) for a in node.args for part in ast.walk(a)):
+                _check_call(ast.unparse(node.func), node, self.spell(node))
             return self.generic_visit(node)
         function = node.func.id
         _check_call(function, node, self.spell(node))
@@ -179,7 +200,7 @@ class _Binder(ast.NodeTransformer):
         column = self._column(node) if as_labels else None
         return self._input(column, "labels") if column else self.visit(node)
 
-    def _column(self, node: ast.expr) -> str | None:
+    def _column(self, node: ast.AST) -> str | None:
         """The column that a node names: x, `x y`, Sepal.Length or Q("x y")."""
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
@@ -206,7 +227,7 @@ def _check_call(function: str, node: ast.Call, spelt: str) -> None:
         advice = f" {_R_ADVICE[function]}" if function in _R_ADVICE else ""
         raise DataError(
             f"A formula has no function {function!r}, as in {spelt}."
-            f"{advice or did_you_mean(function, FUNCTIONS)}"
+            f"{advice or did_you_mean(function, FUNCTIONS) or _COMPUTE_FIRST}"
         )
     sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
     for size in sizes if function in _BASES else []:

@@ -14,7 +14,7 @@ from pyome.data.rows import Rows
 from pyome.data.table import Table
 from pyome.errors import DataError, did_you_mean
 
-_EXPRESSION = re.compile(r"\w\(.*\)|[*/+]| - ")
+_EXPRESSION = re.compile(r"\w\(.*\)|[*/+<>=]| - ")
 #: A count within this share of a whole number is that number.
 NEARLY_WHOLE = 1e-12
 

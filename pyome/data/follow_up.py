@@ -86,17 +86,19 @@ class FollowUp:
         fitted, count = self._fitted_strata(design), len(design.y)
         variables = _variables(given, table)
         if given is None:
-            variables = [None if table is None else name for name in self.strata]
+            variables = [name if table and name and name in table else None for name in self.strata]
+        names = [name for name in self.strata if name]
+        named = f", or the columns {listing(names)}" * (len(names) == len(fitted))
         if len(variables) != len(fitted) or any(variable is None for variable in variables):
             raise DataError(
-                f"The model has {len(fitted)} variables of strata, so new data need as many. Each"
-                " stratum has its own baseline: give the argument strata, as for the fit."
+                "Each stratum has its own baseline, so new data need the model's strata: give"
+                f" the argument strata, as for the fit{named}."
                 if fitted
                 else "The model was fitted without strata, so new data cannot have them."
             )
         every, columns = Rows(rows.labels, rows.labelled), []
         for variable, (what, _) in zip(variables, fitted, strict=True):
-            is_column = isinstance(variable, str) and table is not None
+            is_column = isinstance(variable, str) and table is not None and variable in table
             is_label = np.isscalar(variable) and not is_column
             values = [variable] * len(every) if is_label else variable
             columns.append(read_labels(per_row(values, what, every, table), what, every))

@@ -23,7 +23,8 @@ def code_response(
     if not binary:
         raise DataError(
             f"This model needs numbers, but {what} holds labels, such as {str(values[0])!r} in"
-            f" {rows.name(0)}. For a response with two labels, use the binomial family."
+            f" {rows.name(0)}. For a response with two labels, use the binomial family. For more,"
+            " fit an Ordinal or a Multinomial model."
         )
     labels = used_levels(values)
     if answers := _yes_or_no(labels):

@@ -84,6 +84,12 @@ def evaluate(variable: Variable, inputs: list[Any], state: State, rows: Rows) ->
             if isinstance(values, pd.Categorical) and given.use != "labels"
         ]
         reason = str(error).partition("\n")[0].rstrip(".")
+        if "`extrapolation`" in reason:
+            reason = (
+                "a value lies outside the spline's bounds, which by default are the range of the"
+                " fitted data. To go beyond them, fit it with extrapolation='clip', which holds"
+                " the curve level there, or with a wider lower_bound= and upper_bound="
+            )
         raise DataError(f"Cannot compute {variable.name}: {reason}.{''.join(labels)}") from error
 
 
@@ -128,6 +134,10 @@ def _run(code: str, inputs: list[Any], state: State, rows: Rows) -> Any:
 
 def _interpret(result: Any, name: str, rows: Rows) -> Value:
     if isinstance(result, AsFactor):
+        if isinstance(inner := result.data, AsFactor):
+            # C(C(x > 3), levels=[...]) states the order of a factor that the formula computes.
+            levels = inner.levels if result.levels is None else result.levels
+            result = AsFactor(inner.data, result.contrasts or inner.contrasts, levels)
         labels = _labels(result.data, result.levels, name, rows)
         listed = Declaration(tuple(map(str, labels.categories)))
         declared = _declared(result.data, name) if result.levels is None else listed

@@ -41,6 +41,18 @@ class Binomial(Family):
                 "a binomial response is 0 or 1. For counts of successes, give the trials. The"
                 " quasibinomial family takes any share"
             )
+            if y.min() < 0 or (y.max() > 1 and fractional(y).any()):
+                advice = (
+                    "a binomial response is 0 or 1, and binomial is the default family. For a"
+                    ' measurement, give family="gaussian". A percentage must be divided by 100 for'
+                    " the quasibinomial family, and two other codes must be made 0 and 1"
+                )
+            elif y.max() > 1:
+                advice = (
+                    "a binomial response is 0 or 1, and binomial is the default family. For counts"
+                    ' of successes, give the trials. For other counts give family="poisson", and'
+                    ' for a measurement family="gaussian". Two other codes must be made 0 and 1'
+                )
             odd = (y != 0) & (y != 1)
             if weights is not None:
                 # As in R, a share of successes may come with its number of trials as the weight.

@@ -53,7 +53,7 @@ class Specification:
         if not isinstance(self.method, str) or self.method not in ("auto", own):
             raise ArgumentError(
                 f"{word} is a method of its own, so it takes no method={self.method!r}. For that,"
-                ' use a GLM, such as one with family="gaussian".'
+                " use a GLM of a family that has that method."
             )
         if self.chooses_penalty or not np.array_equal(self.penalty, 1):
             raise ArgumentError(

@@ -105,7 +105,8 @@ def _hypotheses(estimate: Estimate) -> tuple[LinearConstraints, LinearConstraint
     if conflict := equality_conflict(stated):
         raise ArgumentError(
             "The tests need constraints that can all hold as equalities, and these cannot:"
-            f" {'; '.join(conflict)}. Test a fit without one of them, or use the bootstrap:"
+            f" {'; '.join(conflict)}. Test a fit without one of them. With the default cov_type,"
+            " any model but a Cox or quasi-likelihood one can also use the bootstrap:"
             " test_constraints(bootstrap=999), or --bootstrap 999."
         )
     return stated, replace(stated, equality=np.ones(len(stated), bool))

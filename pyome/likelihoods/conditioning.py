@@ -1,5 +1,6 @@
 """The columns of a design: their spread, their rank, and a basis in which they are well posed."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -143,6 +144,20 @@ def _collinear(X: DesignMatrix, shares: Floats, names: Sequence[str]) -> DataErr
         fault = f"is a linear combination of {others}"
     return DataError(
         f"The column {names[last]} {fault}. The data cannot tell collinear columns' coefficients"
-        " apart: remove one of them. If constraints are to settle them, use check_rank=False"
-        " (--no-check-rank)."
+        f" apart: {how_to_remove(names[last])} If constraints are to settle them, use"
+        " check_rank=False (--no-check-rank)."
     )
+
+
+def how_to_remove(name: str) -> str:
+    """The end of a sentence. A formula cannot leave out one column of a spline basis."""
+    if re.search(r"\bc[rcs]\(", name) and "constraints=" not in name:
+        return "this spline holds a constant, so add constraints='center' to its arguments."
+    if "include_intercept=True" in name:
+        return "this spline holds a constant, so leave out include_intercept=True."
+    if re.search(r"\b(?:bs|c[rcs]|poly)\(", name):
+        return (
+            "remove one of them. A basis of x already holds x itself, and must have fewer columns"
+            " than x has distinct values, so a lower df or degree may be needed."
+        )
+    return "remove one of them."

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from pyome.data.matrix import DesignMatrix
 from pyome.data.row_differences import RowDifferences
 from pyome.errors import DataError
-from pyome.likelihoods.conditioning import RANK_TOLERANCE, SLIGHT_SHARE, upper_factor
+from pyome.likelihoods.conditioning import RANK_TOLERANCE, SLIGHT_SHARE, how_to_remove, upper_factor
 from pyome.likelihoods.risk_sets import RiskSets
 
 
@@ -40,5 +40,5 @@ def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> 
         )
         raise DataError(
             f"The column {names[j]} is a linear combination of {others} and a constant{place}. The"
-            " data cannot tell collinear columns' coefficients apart: remove one of them."
+            f" data cannot tell collinear columns' coefficients apart: {how_to_remove(names[j])}"
         )

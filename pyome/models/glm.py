@@ -87,6 +87,6 @@ def _family(family: str | Family, link: str | None, exposure: Any) -> Family:
     if exposure is not None and chosen.link_name != "log":
         raise ArgumentError(
             f"An exposure multiplies the mean, which needs the log link, not {chosen.link_name}."
-            ' Give a family such as "poisson", or link="log", or use an offset.'
+            ' Give link="log", which is also the default of family="poisson".'
         )
     return chosen
