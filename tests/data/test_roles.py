@@ -64,6 +64,11 @@ def test_a_column_may_have_two_roles_on_purpose(formula, family):
         lambda: glm("time ~ .", SMALL, "poisson", weights=SMALL.id),
         lambda: glm("time ~ .", SMALL, "poisson", exposure=SMALL.id.to_numpy()),
         lambda: glm("time ~ . + offset(log(id))", SMALL, "poisson"),
+        lambda: pyome.solve(
+            glm("time ~ .", SMALL, "poisson").compile(),
+            cov_type="cluster",
+            cov_kwds={"groups": "id"},
+        ),
     ],
 )
 def test_a_dot_that_takes_in_a_column_with_another_role(build):
