@@ -4,7 +4,7 @@ import re
 import unicodedata
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyome.files.formats import as_texts, read_file
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions
@@ -63,12 +63,22 @@ def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
     )
 
 
+def reading_options(namespace: Namespace) -> dict[str, Any]:
+    """The flags that were given and that would hold for another file of the same kind.
+
+    --last-line belongs to one file. --labels and --numbers show in the types of the fit's columns.
+    """
+    given = {flag: getattr(namespace, flag) for flag in (*_SINGLE, "missing")}
+    return {flag: value for flag, value in given.items() if value and flag != "last_line"}
+
+
 def read_from_flags(
     namespace: Namespace,
     formula: str | None = None,
     labels: Iterable[str] = (),
     *,
     keeps_empty_rows: bool = False,
+    copied: Iterable[str] = (),
 ) -> "pd.DataFrame":
     """Read the file, needing only the columns that the formula or another flag mentions.
 
@@ -78,7 +88,7 @@ def read_from_flags(
     own = {flag: given[flag] for flag in (*_SINGLE, "max_unpacked")}
     own |= {flag: as_texts(given[flag]) for flag in _REPEATABLE}
     own["labels"] += tuple(name for name in labels if name not in own["numbers"])
-    own["keeps_empty_rows"] = keeps_empty_rows
+    own |= {"keeps_empty_rows": keeps_empty_rows, "copied": tuple(copied)}
     if formula is None:
         return read_file(namespace.file, TableOptions(**own))
     groups = [name for flag in _GROUPING_FLAGS for name in as_texts(given.get(flag) or ())]

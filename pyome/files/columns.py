@@ -134,6 +134,7 @@ class Column:
 
     def __init__(self, values: Any, options: TableOptions) -> None:
         codes, distinct = pd.factorize(pd.Series(values, dtype=getattr(values, "dtype", object)))
+        self._unconverted = codes, distinct
         self.cells = [clean(c) if isinstance(c, str) else c for c in distinct.tolist()] + [""]
         self.codes = np.where(codes < 0, len(distinct), codes)
         absent = ALWAYS_MISSING.union(options.missing)
@@ -143,6 +144,11 @@ class Column:
             self.missing_words = self.words()
             self.set_missing(self.missing_words)
         self.decimal_marks = set() if self.words() else {m for m in ".," if m in self.kinds}
+
+    def as_written(self) -> np.ndarray:
+        """Return each row's cell as the file has it."""
+        codes, distinct = self._unconverted
+        return np.array([*distinct, None], dtype=object)[codes]
 
     def words(self) -> set[str]:
         """Return the distinct cells that are neither numbers nor missing."""

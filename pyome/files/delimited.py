@@ -411,6 +411,7 @@ def read_by_pandas(lines: _Lines, layout: _Layout, options: TableOptions) -> _Bo
     frame = frame if kept.all() else frame[kept].copy()
     # Identifiers and free text are slow to classify, so that is done only if they are needed.
     unused = {k for k in range(width) if samples[k].words() and not options.needs(names[k])}
+    unused -= {k for k in unused if names[k] in options.copied}
     for k in unused:
         frame[k] = frame[k].astype(object).str.strip()
     typed = (numeric - again) | unused
@@ -428,7 +429,7 @@ def _has_few_words(sample: Column) -> bool:
 
 def _may_hold_codes(name: str, sample: Column, options: TableOptions) -> bool:
     """Return True if a column of numbers may hold codes, whose spelling pandas would lose."""
-    if name in options.labels or options.is_grouping(name):
+    if name in options.labels + options.copied or options.is_grouping(name):
         return True
     if name in options.numbers or not options.needs(name):
         return False

@@ -159,7 +159,7 @@ def read_file(source: Source, options: TableOptions) -> "pd.DataFrame":
     """Read a table. Columns that are not needed are returned too, unless they are ambiguous."""
     if isinstance(source, io.TextIOBase) and options.encoding is not None:
         raise ArgumentError("--encoding does not apply to a file that is already open as text.")
-    content = _content(source)
+    content = read_bytes(source)
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     try:
         frame = _read(content, path, options)
@@ -187,7 +187,7 @@ def _check_names(names: Iterable[str], frame: "pd.DataFrame", flag: str) -> None
             raise DataError(f"The file has no column {name!r}, which {flag} names.{hint}")
 
 
-def _content(source: Source) -> bytes:
+def read_bytes(source: Source) -> bytes:
     """Return the bytes of a path, an open file or standard input."""
     if hasattr(source, "read"):
         content = source.read()

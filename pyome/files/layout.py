@@ -31,7 +31,7 @@ from pyome.files.columns import (
     clean,
     kind_of,
 )
-from pyome.files.table_options import TableOptions
+from pyome.files.table_options import TableOptions, copy_name
 
 # The header is sought among this many rows, and below at most this many titles that resemble it.
 _HEADER_SEARCH_ROWS, _MOST_TITLES = 200, 5
@@ -298,12 +298,17 @@ def build_frame(
         except DataError as error:
             if options.in_python and options.uses is None:
                 raise DataError(f"{error} Or name the columns you need in columns=.") from error
-            if options.needs(name):
+            if options.needs(name) or (name in options.copied and counts[name] > 1):
                 raise
     frame = pd.DataFrame(found, index=index, copy=False)
     if options.last_line is None:
         with np.errstate(all="ignore"):  # empty columns and huge values give NaN, which is no match
             _check_summary_rows(frame, options)
+    for name, column in zip(names, columns, strict=True):
+        if name in options.copied:
+            frame[copy_name(name)] = (
+                column.values if isinstance(column, Typed) else column.as_written()
+            )
     return frame
 
 

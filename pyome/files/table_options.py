@@ -35,6 +35,8 @@ class TableOptions:
     keeps_empty_rows
         True if a row of empty cells is kept as missing values, so that predictions line up with
         the rows of the file.
+    copied
+        Columns that are also returned as the file has them, each under its `copy_name`.
     """
 
     encoding: str | None = None
@@ -53,6 +55,7 @@ class TableOptions:
     groups_by: Callable[[str], bool] | None = None
     in_python: bool = False
     keeps_empty_rows: bool = False
+    copied: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -80,7 +83,8 @@ class TableOptions:
 
     def needs(self, name: str) -> bool:
         """Return True if the column is used, so that a problem in it must be reported."""
-        return self.uses is None or self.uses(name) or name in self.labels + self.numbers
+        named = (*self.labels, *self.numbers, *map(copy_name, self.copied))
+        return self.uses is None or self.uses(name) or name in named
 
     def is_grouping(self, name: str) -> bool:
         """Return True if the column's values are known to name groups."""
@@ -93,6 +97,11 @@ class TableOptions:
     def warn(self, message: str) -> None:
         """Issue a DataWarning that names options as the caller writes them."""
         warn(with_keywords(message) if self.in_python else message, DataWarning)
+
+
+def copy_name(name: str) -> str:
+    """Name the unconverted copy of a column. Names in a file are trimmed, so none is the same."""
+    return f"{name} "
 
 
 def with_keywords(message: str) -> str:

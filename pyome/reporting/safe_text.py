@@ -11,7 +11,7 @@ from pyome.reporting.explain.notation import latex_text
 
 # A spreadsheet runs a cell that starts so, also after spaces that it trims.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?")
+_SIGNED_NUMBER = re.compile(r"[-+][\d.,]*(?:\d[eE][-+]?\d+)?%?")
 # An underscore inside a word is no markup. Nor are square brackets, unless a link's target follows.
 _MARKUP = re.compile(r"[\\`*|~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[]|(?<=\[)\^")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
@@ -36,7 +36,7 @@ def _name(name: Any) -> Any:
 
 
 def _cell(cell: Any) -> Any:
-    return cell if isinstance(cell, str) and _NEGATIVE.fullmatch(cell) else _name(cell)
+    return cell if isinstance(cell, str) and _SIGNED_NUMBER.fullmatch(cell) else _name(cell)
 
 
 def as_markdown(table: Table) -> str:
