@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyome._report import Report
-from pyome.data.roles import dotted_cluster, warn_of_dotted
+from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.plan import alternatives
@@ -127,8 +127,7 @@ def solve(
     problem = Problem.of(model)
     choice = SolverChoice(solver, {} if options is None else options, assist=assist)
     covariance = CovarianceChoice.read(cov_type, cov_kwds, problem.spec.likelihood)
-    if name := dotted_cluster(problem.spec.likelihood.design, cov_kwds):
-        warn_of_dotted(name, "also gives the clusters")
+    warn_of_dotted_cluster(problem.spec.likelihood.design, cov_kwds)
     if response is not None:
         problem.set_response(response)
     result = attempt(problem, replace(choice, journal=Journal(tee=True)) if tee else choice, start)

@@ -116,7 +116,7 @@ class Subjects:
     def check_estimable(self, rows: Floats, labels: Sequence[str]) -> None:
         if self.aliasing is not None and (unknown := self.inestimable(rows)).any():
             raise ConstraintError(
-                f"The data cannot estimate what is constrained in {labels[unknown.argmax()]}."
+                f"The data cannot estimate what is constrained in {labels[int(unknown.argmax())]}."
                 f" {self.aliasing.reason} Constrain the remaining parameters by name, or fit the"
                 " model without the interaction."
             )

@@ -10,7 +10,6 @@ import pandas as pd
 from pyome.data.cells import has_leading_zero
 from pyome.data.columns import Column, listing
 from pyome.data.expressions import Variable, quote
-from pyome.data.roles import warn_of_dotted
 from pyome.data.table import Table
 from pyome.errors import DataWarning, warn
 
@@ -40,6 +39,14 @@ def leftover_indexes(table: Table, formula: str, taken: list[str]) -> list[str]:
         elif _COUNTER.fullmatch(name) and _counts_rows(table[name]):
             warn_of_dotted(name, "only numbers the rows")
     return leftover
+
+
+def warn_of_dotted(name: str, reason: str) -> None:
+    warn(
+        f"The . in the formula takes in the column {name!r}, which {reason}."
+        f" Write . - {quote(name)} to leave it out, or . + {quote(name)} to keep it.",
+        DataWarning,
+    )
 
 
 def warn_of_doubts(

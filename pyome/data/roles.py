@@ -33,6 +33,8 @@ def warn_of_two_roles(design: Design) -> None:
         )
     if design.table is None or not (formula := recipe_of(design).formula).dotted:
         return
+    from pyome.data.doubts import warn_of_dotted  # imports formulaic
+
     roles = {role: getattr(design, role) for role in _ROLES}
     roles |= {role: labels.values for role, labels in design.labels.items() if role != "event"}
     for role, values in roles.items():
@@ -42,14 +44,12 @@ def warn_of_two_roles(design: Design) -> None:
         warn_of_dotted(name, "offset() reads too")
 
 
-def warn_of_dotted(name: str, reason: str) -> None:
-    from pyome.data.expressions import quote  # imports formulaic
+def warn_of_dotted_cluster(design: Design, cov_kwds: Any) -> None:
+    """For a compiled model, whose columns can no longer be changed."""
+    if name := dotted_cluster(design, cov_kwds):
+        from pyome.data.doubts import warn_of_dotted  # imports formulaic
 
-    warn(
-        f"The . in the formula takes in the column {name!r}, which {reason}."
-        f" Write . - {quote(name)} to leave it out, or . + {quote(name)} to keep it.",
-        DataWarning,
-    )
+        warn_of_dotted(name, "also gives the clusters")
 
 
 def dotted_cluster(design: Design | None, cov_kwds: Any) -> str | None:
