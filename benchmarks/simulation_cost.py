@@ -13,9 +13,8 @@ import statsmodels.api as sm
 from timing import describe_machine, duration, header, in_turns, row
 
 from pyome.errors import SeparationError, SupportError
-from pyome.studies.simulation.cells import draw_cell
+from pyome.studies.simulation.design import PAPER_N, PAPER_P, draw_cell
 from pyome.studies.simulation.estimators import Fitter
-from pyome.studies.simulation.settings import PAPER_N, PAPER_P
 
 RESPONSES, REPEATS = 20, 5
 METHODS = ("exact", "penalized", "firth")

@@ -36,10 +36,11 @@ if TYPE_CHECKING:
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
     from pyome.solvers.program import Program, SolverResult, Status
     from pyome.solvers.registry import register_solver
+    from pyome.studies.benchmark import benchmark_solvers
     from pyome.studies.comparison import compare_solvers
-    from pyome.studies.nl_file import write_nl
+    from pyome.studies.export import standalone, write_nl
     from pyome.studies.simulation.run import simulate
-    from pyome.studies.standalone import standalone
+    from pyome.studies.suite import problem_suite
 
 __all__ = [
     "GLM",
@@ -69,9 +70,11 @@ __all__ = [
     "Status",
     "SupportError",
     "__version__",
+    "benchmark_solvers",
     "compare_solvers",
     "families",
     "load",
+    "problem_suite",
     "read_table",
     "register_solver",
     "simulate",
@@ -96,13 +99,15 @@ _HOMES = {
     "Program": "solvers.program",
     "SolverResult": "solvers.program",
     "Status": "solvers.program",
+    "benchmark_solvers": "studies.benchmark",
+    "problem_suite": "studies.suite",
     "compare_solvers": "studies.comparison",
     "load": "models.loading",
     "read_table": "files.formats",
     "register_solver": "solvers.registry",
     "simulate": "studies.simulation.run",
-    "standalone": "studies.standalone",
-    "write_nl": "studies.nl_file",
+    "standalone": "studies.export",
+    "write_nl": "studies.export",
 }
 
 

@@ -157,7 +157,7 @@ def test_long_runs_show_progress(use, monkeypatch, label, run):
     [
         ("pyome.inference.goric._fitted", lambda m: m.compare_constraints({"a": "x1 >= 0"})),
         ("pyome.studies.comparison.Comparison.run", lambda m: pyome.compare_solvers(m, "ipopt")),
-        ("pyome.studies.suite.compare_solvers", lambda m: main(["--debug", "compare", "--suite"])),
+        ("pyome.studies.benchmark.Comparison", lambda m: main(["--debug", "compare", "--suite"])),
         ("pyome.inference.profile._find_end", lambda m: m.fit().conf_int(method="profile")),
     ],
 )

@@ -1,13 +1,48 @@
-"""`pyome compare`."""
+"""`pyome compare`: its flags, and the text and JSON that it prints.
 
+The work is done by `compare_solvers` for one model, and by `benchmark_solvers` for the suite.
+"""
+
+import json
+import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pyome._progress import counted
 from pyome._writing import write_figure
 from pyome.cli import model_flags
-from pyome.errors import ArgumentError, SolverError, check_choice
+from pyome.errors import ArgumentError, SolverError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from pyome.studies.benchmark import Benchmark
+
+#: The version of the JSON. A new key does not change it.
+FORMAT_VERSION = 1
+#: More groups than this would make the summary too wide, and get a table of their own.
+MOST_GROUPS = 6
+#: The heading and the format of each column that is not shown as it is.
+SHOWN = {
+    "iterations": ("iter", "{:.0f}"),
+    "evaluations": ("evals", "{:.0f}"),
+    "seconds": ("ms", "{:.1f}"),
+    "score": ("score", "{:.0e}"),
+    "entropy": ("entropy", "{:.7f}"),
+    "estimate_error": ("est. err", "{:.0e}"),
+    "multiplier_error": ("mult. err", "{:.0e}"),
+    "accuracy": ("accuracy", "{:.0e}"),
+}
+#: The columns of the suite's summary that are printed.
+SUMMARY = [
+    "solved",
+    "refuted",
+    "iterations",
+    "evaluations",
+    "seconds",
+    "estimate_error",
+    "multiplier_error",
+    "certified",
+]
 
 
 def add_parser(subparsers: Any) -> ArgumentParser:
@@ -36,6 +71,13 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--no-assist", dest="assist", action="store_false", help=model_flags.NO_ASSIST)
     add("--repeats", type=int, default=5, metavar="N", help="solves to time (default 5)")
     add("--time-limit", type=float, default=30.0, metavar="SECONDS", help="a solve (default 30)")
+    add(
+        "--threshold",
+        type=float,
+        metavar="X",
+        help="the accuracy that counts as right (default 1e-7)",
+    )
+    add("--out", metavar="DIR", help="store the suite's runs in this folder, or resume from it")
     add("--plot", metavar="FILE", help="draw the convergence, or the suite's performance profiles")
     add("--json", action="store_true", help="print every row, in one JSON object")
     add(
@@ -59,14 +101,16 @@ def run(arguments: Namespace) -> None:
     options: dict[str, dict[str, Any]] = {}
     for solver, name, value in arguments.option:
         options.setdefault(solver, {})[name] = value
-    names = ("start", "assist", "repeats", "time_limit")
-    settings = {name: getattr(arguments, name) for name in names}
+    names = ("start", "assist", "repeats", "time_limit", "threshold")
+    settings = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     if arguments.start != "uniform" and not arguments.assist:
         raise ArgumentError("--start auto does not go with --no-assist, whose start is uniform.")
     if arguments.suite is not None:
-        _run_suite(arguments, settings | {"options": options})
+        _run_suite(arguments, options, settings)
     elif arguments.formula is None:
         raise ArgumentError('Give a FILE and a "FORMULA", or --suite.')
+    elif arguments.out is not None:
+        raise ArgumentError("--out stores the runs of the suite, so it needs --suite.")
     elif arguments.nl is not None:
         _write_nl(arguments)
     else:
@@ -74,8 +118,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _write_nl(arguments: Namespace) -> None:
-    from pyome.studies.nl_file import write_nl
-    from pyome.studies.standalone import standalone
+    from pyome.studies.export import standalone, write_nl
 
     if arguments.solver or arguments.option or arguments.plot or arguments.json:
         raise ArgumentError("--solver, --option, --plot and --json do not go with --nl.")
@@ -83,11 +126,10 @@ def _write_nl(arguments: Namespace) -> None:
     compiled = model.compile("algebraic", **model_flags.formulation_arguments(arguments))
     compiled = compiled if arguments.assist else standalone(compiled)
     write_nl(compiled, arguments.nl, "uniform" if arguments.start == "uniform" else "solution")
-    print(f"Wrote {arguments.nl}, and the names of its variables and rows in .col and .row files.")
+    print(f"Wrote {arguments.nl}, and the names of its variables and constraints beside it.")
 
 
 def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
-    from pyome.cli.compare_report import as_json, one_model_report
     from pyome.studies.comparison import compare_solvers
 
     table = compare_solvers(
@@ -97,29 +139,100 @@ def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
         **settings,
         **model_flags.formulation_arguments(arguments),
     )
-    print(as_json(table) if arguments.json else one_model_report(table))
-    if not table.certified.any():
+    print(_as_json(table.reset_index()) if arguments.json else _one_model_report(table))
+    if not (table.certified | (table.start_passes & table.right_point)).any():
         raise SolverError("No solver gave a certified solution.")
 
 
-def _run_suite(arguments: Namespace, settings: dict[str, Any]) -> None:
-    from pyome.cli.compare_report import as_json, suite_report
-    from pyome.studies import comparison_plots, suite
+def _run_suite(arguments: Namespace, options: dict[str, Any], settings: dict[str, Any]) -> None:
+    from pyome.studies.benchmark import benchmark_solvers
     from pyome.studies.comparison import read_solvers
+    from pyome.studies.comparison_plots import check_destination
+    from pyome.studies.suite import problem_suite
 
     defaults = arguments.model_defaults.items()
     if arguments.nl or any(getattr(arguments, name) != value for name, value in defaults):
         raise ArgumentError("--suite has its own models, so it takes no file, model flag or --nl.")
-    for group in arguments.suite:
-        check_choice("group", group, dict.fromkeys(case.group for case in suite.cases()))
     if arguments.plot is not None:
-        comparison_plots.check_destination(arguments.plot)
-    chosen = [case for case in suite.cases() if case.group in (arguments.suite or [case.group])]
-    names = list(read_solvers(arguments.solver, settings["options"]))
-    with closing(counted("Running the suite", chosen)) as cases:
-        results = suite.run_suite(cases, names, **settings)
-    print(as_json(results) if arguments.json else suite_report(results))
+        check_destination(arguments.plot)
+    solvers = {name: (name, own) for name, own in read_solvers(arguments.solver, options).items()}
+    problems = problem_suite(arguments.suite or None)
+    results = benchmark_solvers(solvers, problems, out=arguments.out, **settings)
+    # In the JSON, a problem's name does not repeat its group.
+    runs = results.runs.assign(problem=results.runs.problem.str.partition(": ")[2])
+    print(_as_json(runs) if arguments.json else suite_report(results))
     if arguments.plot is not None:
-        costs = {"time": "seconds", "evaluations": "evaluations"}
-        ratios = {label: suite.ratios(results, column) for label, column in costs.items()}
-        write_figure(comparison_plots.profiles(ratios), arguments.plot)
+        write_figure(results.plot(), arguments.plot)
+
+
+def _one_model_report(table: "DataFrame") -> str:
+    from pyome._report import printable
+
+    notes = [
+        _assistance(table),
+        "ms is the solver's median time. score and est. err are in standard errors.",
+        "accuracy is the smallest --threshold at which the point counts as right.",
+    ]
+    if times := [f"{1e3 * t:.1f} ms" for t in table.compile_seconds.dropna().unique()]:
+        notes.append(f"Compiling took {' and '.join(times)}.")
+    if recovered := list(table.index[table.recovered.fillna(False)]):
+        notes.append(f"Multipliers estimated by least squares: {', '.join(recovered)}.")
+    notes += [printable(f"{name}: {note}") for name, note in table.note.items() if note]
+    shown = table[["status", "certified", *SHOWN, "right_point", "right_multipliers"]]
+    shown = shown.rename(columns={"right_point": "point", "right_multipliers": "mult."})
+    return _text(shown, 3) + "\n\n" + "\n".join(notes)
+
+
+def suite_report(results: "Benchmark") -> str:
+    """The summary, the problems solved in each group, and a list of the failures."""
+    from pyome._report import Table
+
+    runs, summary = results.runs, results.summary()[SUMMARY]
+    by_group = runs.pivot_table("solved", "label", "group", "sum")
+    by_group = by_group.loc[summary.index, runs.group.unique()]
+    parts = [_text(by_group.join(summary), 1)]
+    if by_group.shape[1] > MOST_GROUPS:
+        parts = [_text(summary, 1), _text(by_group.T, 1, "solved in")]
+    parts.append(
+        f"{_assistance(runs)}\n"
+        f"Counts are of the {runs.problem.nunique()} problems. solved: the solver reached a right"
+        " point. refuted: it claimed\nsuccess at a wrong one. certified: fit would accept its"
+        " point and its multipliers. Costs are\nshifted geometric means, and errors are maxima"
+        " over the solved problems."
+    )
+    if len(trivial := runs.problem[runs.start_passes].unique()):
+        parts.append(f"Not counted as solved, since the start passes: {'; '.join(trivial)}.")
+    failed = runs[~runs.solved & ~runs.start_passes].groupby(["problem", "status"], sort=False)
+    if failures := [[*key, ", ".join(own.label)] for key, own in failed]:
+        parts.append(Table(["not solved", "status", "solvers"], failures, 3).text())
+    return "\n\n".join(parts)
+
+
+def _assistance(table: "DataFrame") -> str:
+    if table.assist.all():
+        return "Assisted: a few Newton steps chose the scale and the binding constraints."
+    return "Unassisted: each solver got the inequalities, a uniform start and no scaling."
+
+
+def _text(table: "DataFrame", text_columns: int, heading: str = "solver") -> str:
+    from pyome._report import Table
+
+    columns = {heading: list(table.index)}
+    for name, values in table.items():
+        if name in SHOWN:
+            title, form = SHOWN[name]
+            numbers = values.astype(float) * (1e3 if name == "seconds" else 1)
+            columns[title] = ["-" if math.isnan(x) else form.format(x) for x in numbers]
+        elif values.dtype.kind == "b":
+            columns[name] = list(values.astype(object).map({True: "yes", False: "NO"}).fillna("-"))
+        else:
+            columns[name] = [str(value) for value in values]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), text_columns).text()
+
+
+def _as_json(table: "DataFrame") -> str:
+    """Every row of the table, with null for a value that is missing or not finite."""
+    flat = table.replace([math.inf, -math.inf], math.nan).astype(object)
+    rows = flat.where(flat.notna(), None).to_dict("records")
+    record = {"format_version": FORMAT_VERSION, "assist": bool(table.assist.all()), "rows": rows}
+    return json.dumps(record, indent=2, allow_nan=False)

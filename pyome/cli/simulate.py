@@ -1,4 +1,4 @@
-"""`pyome simulate`."""
+"""`pyome simulate`, which passes its flags to `pyome.simulate` and prints the study."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any

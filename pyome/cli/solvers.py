@@ -1,4 +1,4 @@
-"""`pyome solvers`."""
+"""`pyome solvers`, which lists the solvers and their versions."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any

@@ -247,8 +247,8 @@ class Comparison:
     def start_passes(self) -> bool:
         """Whether a solver that does nothing would be right.
 
-        This happens where the supports are centred on the estimate, as they are by default in a
-        Gaussian model, so that equal probabilities are the solution.
+        This happens with start="auto" in a Gaussian model, where one Newton step is exact, and
+        with a uniform start if the supports are centred on the estimate.
         """
         choice = self.protocol.choice("ipopt", {})
         with suppress(PyomeError):

@@ -26,7 +26,7 @@ def _figure() -> Any:
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
-    """Fail before the solves, and not after them."""
+    """Check that a plot can be written to this path, before any time is spent on solves."""
     formats = _figure().canvas.get_supported_filetypes()
     if not isinstance(path, str | os.PathLike) or Path(path).suffix[1:].lower() not in formats:
         raise ArgumentError(f"Name the plot's file with .png, .svg or .pdf, unlike {path!r}.")
@@ -48,13 +48,13 @@ def _finish(figure: Any, lines: Mapping[str, Any]) -> Any:
 
 
 def convergence(table: pd.DataFrame) -> Any:
-    """The residuals in the history of a table from `compare_solvers`."""
+    """Draw the residuals at each iteration, from the history in a table of `compare_solvers`."""
     figure, lines = _figure(), {}
     panels = dict(zip(("feasibility", "stationarity"), figure.subplots(1, 2), strict=True))
     history = pd.DataFrame(table.attrs["history"], columns=["solver", "iteration", *panels])
     for name, style in _styles(table.index).items():
         steps = history[history.solver == name]
-        label = name + ("" if table.certified[name] else " (failed)")
+        label = name + ("" if table.right_point[name] else " (failed)")
         if steps.empty:
             label, style = f"{label}: no record", {"linestyle": "none"}
         for column, axes in panels.items():
@@ -70,7 +70,7 @@ def convergence(table: pd.DataFrame) -> Any:
 
 
 def profiles(ratios: Mapping[str, pd.DataFrame]) -> Any:
-    """For each cost, the share of problems that a solver certified within a factor of the best."""
+    """For each cost, the fraction of problems that a solver solved within a factor of the best."""
     figure, lines = _figure(), {}
     styles = _styles(dict.fromkeys(name for table in ratios.values() for name in table))
     panels = figure.subplots(1, len(ratios), sharey=True, squeeze=False)[0]
@@ -79,10 +79,10 @@ def profiles(ratios: Mapping[str, pd.DataFrame]) -> Any:
         reach = 1.5 * values[np.isfinite(values)].max(initial=2.0)
         for name, own in table.items():
             steps = np.unique([1.0, *own[np.isfinite(own)], reach])
-            shares = (own.to_numpy() <= steps[:, None]).mean(axis=1)
-            (lines[name],) = axes.step(steps, shares, where="post", **styles[name])
+            fractions = (own.to_numpy() <= steps[:, None]).mean(axis=1)
+            (lines[name],) = axes.step(steps, fractions, where="post", **styles[name])
         axes.set(xscale="log", xlim=(1, reach), ylim=(0, 1.02))
         axes.set_xlabel(f"{cost}, as a multiple of the best solver's")
         axes.xaxis.set_major_formatter("{x:g}")
-    panels[0].set_ylabel("share of problems certified")
+    panels[0].set_ylabel("fraction of problems solved")
     return _finish(figure, lines)

@@ -39,6 +39,24 @@ def test_suite(capsys, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_suite_is_stored_and_its_json_keeps_its_keys(capsys, tmp_path):
+    command = ["compare", "--suite", "support", "separation", "--repeats", "1", "--solver", "ipopt"]
+    command += ["--out", str(tmp_path), "--threshold", "1e-6"]
+    assert main([*command, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    first = printed["rows"][0]
+    assert (printed["format_version"], printed["assist"], len(printed["rows"])) == (1, True, 12)
+    assert [first[key] for key in ("group", "problem", "solver")] == [
+        "separation",
+        "signal 2",
+        "ipopt",
+    ]
+    assert main([*command, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == printed
+    assert main(command) == 0
+    assert capsys.readouterr().out.splitlines()[2].split()[:4] == ["ipopt", "6", "6", "12"]
+
+
 def test_nl(tmp_path):
     assert main([*FINNEY, "--constraint", "Intercept >= -1", "--nl", str(tmp_path / "m.nl")]) == 0
     assert (tmp_path / "m.nl").read_text().startswith("g3")
@@ -76,6 +94,8 @@ def test_the_way_of_running_is_said(capsys, flags, word):
         ([*FINNEY, "--option", "ipopt.maxiter=3"], "maxiter"),
         ([*FINNEY, "--nl", "m.nl", "--json"], "do not go with --nl"),
         ([*FINNEY, "--no-assist", "--start", "auto"], "does not go with --no-assist"),
+        ([*FINNEY, "--out", "runs"], "needs --suite"),
+        ([*FINNEY, "--threshold", "0"], "between 0 and 1"),
         ([*FINNEY, "--plot", "picture"], "plot"),
     ],
 )

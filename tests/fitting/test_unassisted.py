@@ -11,7 +11,7 @@ from samples import finney
 import pyome
 from pyome.fitting.closed_forms import closed_forms
 from pyome.solvers.adapters.ipopt import solve_ipopt
-from pyome.studies import suite, suite_models
+from pyome.studies import suite
 
 ORDER = "log(Rate) >= log(Volume); Intercept <= 5"
 
@@ -69,7 +69,7 @@ def test_what_follows_from_the_binding_set_is_the_same():
 
 @pytest.mark.filterwarnings("ignore::pyome.errors.ConstraintWarning")
 def test_a_maximum_that_only_edges_hold_in_place():
-    model = suite_models.on_an_edge(8, "binomial", "log", 16, 4)
+    model = suite.on_an_edge(8, "binomial", "log", 16, 4)
     assert_allclose(model.fit(assist=False).params, model.fit().params, atol=1e-7)
 
 

@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import re
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -164,6 +165,21 @@ def test_nonlinear_constraint(solver):
     theta = pyome.solve(m, solver).params.to_numpy()
     close(theta[1:] @ theta[1:], 25)
     close(score(theta), 2 * m.dual[m.disc] * theta * [0, 1, 1])
+
+
+@pytest.mark.parametrize("name", ["ipopt", "pounce", "uno"])
+def test_an_interior_point_method_meets_the_certificate_without_assistance(name):
+    fit = finney().fit(constraints="log(Rate) >= log(Volume)", solver=installed(name), assist=False)
+    close(fit.params.iloc[1], fit.params.iloc[2], 1e-9)
+
+
+@pytest.mark.parametrize("name", [*IN_PROCESS, "pyomo:pounce"])
+def test_tee_shows_the_log_of_the_fit_and_not_of_its_refits(name, capfd):
+    fit = finney().fit(solver=installed(name), start="uniform", tee=True)
+    assert re.search("iter|NIT", capfd.readouterr().out, re.IGNORECASE)
+    if name == "ipopt":
+        fit.conf_int(method="profile")
+    assert capfd.readouterr().out == ""
 
 
 def test_iteration_limit(solver):

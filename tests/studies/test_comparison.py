@@ -1,7 +1,9 @@
 import subprocess
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from samples import load, reference
@@ -11,6 +13,7 @@ from pyome.fitting.steps import attempt
 from pyome.formulation.problem import Problem
 from pyome.solvers import registry
 from pyome.solvers.adapters import external
+from pyome.solvers.adapters.ipopt import solve_ipopt
 from pyome.solvers.run import SolverChoice
 from pyome.studies.reference import Reference
 
@@ -134,6 +137,101 @@ def test_the_callers_faults_are_errors(arguments):
 def test_the_problems_faults_are_errors():
     with pytest.raises(pyome.SupportError):
         pyome.compare_solvers(model_of("finney"), "ipopt", support=(-1, 1))
+
+
+ORDER = "log(Rate) >= log(Volume); Intercept <= 5"
+
+
+@pytest.fixture
+def judged(monkeypatch):
+    """The row of an adapter that changes what IPOPT returns."""
+    monkeypatch.setattr(registry, "_SOLVERS", dict(registry._SOLVERS))
+
+    def row(change, model=None, **arguments):
+        def adapter(program, options):
+            result = solve_ipopt(program, options)
+            return replace(result, **change(result, program))
+
+        pyome.register_solver("mine", adapter)
+        model = model or model_of("finney")
+        return pyome.compare_solvers(model, "mine", repeats=1, **arguments).iloc[0]
+
+    return row
+
+
+@pytest.mark.parametrize("assist", [True, False])
+@pytest.mark.parametrize("method", ["exact", "penalized"])
+def test_the_point_and_the_multipliers_are_judged_separately(judged, assist, method):
+    row = partial(judged, constraints=ORDER, assist=assist, method=method)
+    whole = row(lambda r, p: {})
+    assert whole.solved and whole.certified and whole.right_multipliers
+    bare = row(lambda r, p: {"multipliers": None})
+    assert bare.solved and bare.certified and bare.right_multipliers is pd.NA
+    assert bare.multiplier_error < 1e-6
+    for factor in (1.01, np.nan):
+        poor = row(lambda r, p, factor=factor: {"multipliers": r.multipliers * factor})
+        assert poor.solved and poor.right_point and not (poor.certified or poor.right_multipliers)
+        assert not poor.multiplier_accuracy < 1e-4 and np.isnan(poor.multiplier_error)
+    wrong = row(lambda r, p: {"multipliers": None, "x": r.x * 1.0001})
+    assert not (wrong.solved or wrong.right_point or wrong.certified)
+
+
+def test_a_feasible_point_without_the_most_entropy_is_refuted(judged):
+    # This changes neither the sum nor the mean of the last parameter's probabilities.
+    def moved(result, program):
+        x = result.x.copy()
+        x[-3:] += [1e-4, -2e-4, 1e-4]
+        return {"x": x, "multipliers": None}
+
+    row = judged(moved, constraints=ORDER, assist=False)
+    assert row.estimate_error < 1e-9 and not row.right_point
+
+
+def test_the_threshold_is_the_users(judged):
+    def off(result, program):
+        thresholds.append(program.threshold)
+        return {"x": result.x + 1e-5 * (np.arange(len(result.x)) == 0)}
+
+    thresholds = []
+    accuracy = judged(off).accuracy
+    assert accuracy == pytest.approx(1e-5, rel=0.1)
+    assert judged(off, threshold=2 * accuracy).solved
+    assert not judged(off, threshold=accuracy / 2).solved
+    assert thresholds == [1e-7, 2 * accuracy, accuracy / 2]
+
+
+def test_a_looser_threshold_reaches_the_solver():
+    tight, loose = (
+        pyome.compare_solvers(model_of("finney"), "slsqp", repeats=1, threshold=t).iloc[0]
+        for t in (1e-7, 1e-2)
+    )
+    assert loose.solved and loose.iterations < tight.iterations
+
+
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        (pyome.GLM.from_formula("Volume ~ Girth", load("trees"), "gaussian"), "auto"),
+        # Its mean is the centre of its support.
+        (pyome.Poisson([1, 2, 6]), "uniform"),
+    ],
+)
+def test_a_start_that_passes_is_not_counted_as_solved(judged, model, start):
+    lazy = judged(lambda r, p: {"x": p.start, "multipliers": None}, model, start=start)
+    working = judged(lambda r, p: {}, model, start=start)
+    for row in (lazy, working):
+        assert row.start_passes and "start already passes" in row.note and not row.solved
+    assert working.certified and not lazy.certified
+    assert judged(lambda r, p: {}, model, support=(-50, 60) if start == "auto" else (1, 20)).solved
+
+
+@pytest.mark.parametrize("assist", [True, False])
+def test_the_recorded_stationarity_ends_near_zero(assist):
+    table = pyome.compare_solvers(
+        model_of("finney"), "ipopt", constraints=ORDER, assist=assist, repeats=1, record=True
+    )
+    steps = [step["stationarity"] for step in table.attrs["history"]]
+    assert max(steps) > 1e-3 and steps[-1] < 1e-8
 
 
 def solved_elsewhere(path):

@@ -12,9 +12,8 @@ from samples import ROOT
 import pyome
 from pyome.solvers import registry
 from pyome.studies.simulation import figures, workers
-from pyome.studies.simulation.cells import draw_cell
+from pyome.studies.simulation.design import choose_cells, draw_cell
 from pyome.studies.simulation.folder import Folder
-from pyome.studies.simulation.settings import choose_cells
 
 FORMAT_1 = ROOT / "tests" / "studies" / "simulation_format_1"
 SMALL = {"n": [12, 20], "p": 1, "replicates": 6, "seed": 3, "workers": 1}

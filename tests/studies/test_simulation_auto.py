@@ -10,7 +10,7 @@ from samples import ROOT
 
 import pyome
 from pyome.cli.main import main
-from pyome.studies.simulation.cells import draw_cell
+from pyome.studies.simulation.design import draw_cell
 
 SMALL = {"n": [12, 20], "p": 1, "replicates": 6, "seed": 3, "workers": 1}
 

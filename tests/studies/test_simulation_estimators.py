@@ -5,10 +5,9 @@ from samples import load
 from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
-from pyome.studies.simulation.baseline import irls
-from pyome.studies.simulation.cells import Cell, draw_cell
-from pyome.studies.simulation.estimators import Fits, fit_responses
-from pyome.studies.simulation.measures import summary_rows
+from pyome.studies.simulation.design import Cell, draw_cell
+from pyome.studies.simulation.estimators import Fits, fit_responses, irls
+from pyome.studies.simulation.study import summary_rows
 
 NR, NRF, ME, PENALIZED = range(4)
 SUPPORT = np.linspace(-10, 10, 7)

@@ -25,7 +25,13 @@ TEXT_OPTIONS = {
     "QP_solver": ("BQPD", "HiGHS"),
     "logger": ("SILENT", "DISCRETE", "WARNING", "INFO", "DEBUG"),
 }
-TOLERANCES = {"primal_tolerance": 1e-9, "dual_tolerance": 1e-9}
+TOLERANCES = {
+    "primal_tolerance": 1e-9,
+    "dual_tolerance": 1e-9,
+    # Uno widens each inequality by this much, and its answer then violates a binding one by as
+    # much. Its default, 1e-8, is more than the certificate allows. With 0 it seldom converges.
+    "bound_relaxation_factor": 1e-10,
+}
 DEFAULTS: dict[str, Any] = {
     # The SQP presets use BQPD, which can loop for ever where no time limit or Ctrl-C reaches it.
     "preset": "ipopt",

@@ -1,7 +1,15 @@
-"""The estimators, on a batch of responses that share a design."""
+"""The estimators that the simulation compares, applied to responses that share a design matrix.
 
+NR is maximum likelihood by iteratively reweighted least squares, started and stopped as R's `glm`
+does. NRF is Firth's estimator. ME is the ME-score estimate, or the penalized one where the maximum
+likelihood estimate is infinite or outside the supports. ME-penalized is always penalized, and
+ME-auto also chooses its penalty from the data.
+"""
+
+import math
 import threading
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,23 +17,36 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from pyome._arrays import Floats, Mask
-from pyome.errors import PyomeError, SeparationError, SolverError, SupportError
+from pyome.errors import (
+    ArgumentError,
+    PyomeError,
+    SeparationError,
+    SolverError,
+    SupportError,
+    check_choice,
+)
 from pyome.fit import solve
 from pyome.models.glm import GLM
 from pyome.solvers.run import SolverChoice
-from pyome.studies.simulation.baseline import irls
 
 ESTIMATORS = ("NR", "NRF", "ME", "ME-penalized")
-#: A study has this one too if it is asked for. It comes last.
+#: A fifth estimator, which a study has only if it is asked for.
 AUTO = "ME-auto"
 SUPPORT, POINTS = (-10.0, 10.0), 7
 CONVERGED, NOT_CONVERGED, FAILED = "converged", "not converged", "failed"
-#: The limit on BLAS threads is the process's, and a Dask worker may run tasks in several threads.
+#: The most iterations that R's `glm` takes.
+MAX_ITERATIONS = 25
+#: The relative change in deviance at which R's `glm` stops.
+TOLERANCE = 1e-8
+#: Beyond this |η|, R holds the odds and dμ/dη at machine precision.
+SATURATED = 30.0
+EPSILON = float(np.finfo(float).eps)
+#: All threads share the limit on BLAS threads, and a Dask worker may run several tasks at once.
 _ONE_BATCH = threading.Lock()
 
 
 class Fits(NamedTuple):
-    """Axis 0 is the response, axis 1 the estimator, and axis 2 the coefficient."""
+    """The results on a batch. Axis 0 is the response, 1 the estimator, and 2 the coefficient."""
 
     separated: Mask
     estimate: Floats
@@ -40,9 +61,30 @@ class Fits(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """One estimator's result on one response."""
+
     estimate: Floats
     status: str
     error: PyomeError | None = None
+
+
+def fit_settings(solver: str, penalty: float | str, add: Any = None) -> dict[str, Any]:
+    """Check the arguments that affect the fits, and give them as the manifest stores them."""
+    added = []
+    if add is not None:
+        added = list(add) if isinstance(add, list | tuple) else [add]
+    for name in added:
+        check_choice("estimator to add", name, (AUTO,))
+    if isinstance(penalty, str) and penalty == "auto":
+        penalty, added = 1.0, [AUTO]
+    if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 < penalty < math.inf:
+        raise ArgumentError(f'penalty must be a positive number or "auto", not {penalty!r}.')
+    if SolverChoice(solver).form != "kernel":
+        raise ArgumentError(
+            f"{solver} needs plain expressions, which cannot hold Firth's score."
+            ' Choose a solver that runs in process, such as "ipopt".'
+        )
+    return {"solver": solver, "penalty": float(penalty)} | ({"add": [AUTO]} if added else {})
 
 
 class Fitter:
@@ -85,7 +127,10 @@ class Fitter:
 def fit_responses(
     X: Floats, responses: Mask, solver: str, penalty: float, add: Sequence[str] = ()
 ) -> Fits:
-    """The result depends on the arguments alone, so any worker may compute it."""
+    """Apply every estimator to each response.
+
+    The result depends on the arguments alone, so any worker may compute it.
+    """
     try:
         SolverChoice(solver)
     except PyomeError as error:
@@ -96,10 +141,40 @@ def fit_responses(
         ) from error
     fitter = Fitter(X, solver, penalty, add)
     with _ONE_BATCH, threadpool_limits(1):
-        separated, rows = zip(*(fitter.fit_all(y.astype(float)) for y in responses), strict=True)
+        separated, fitted = zip(*(fitter.fit_all(y.astype(float)) for y in responses), strict=True)
     return Fits(
         np.array(separated),
-        np.array([[outcome.estimate for outcome in row] for row in rows]),
-        np.array([[outcome.status for outcome in row] for row in rows]),
-        np.array([[str(outcome.error or "") for outcome in row] for row in rows]),
+        np.array([[outcome.estimate for outcome in each] for each in fitted]),
+        np.array([[outcome.status for outcome in each] for each in fitted]),
+        np.array([[str(outcome.error or "") for outcome in each] for each in fitted]),
     )
+
+
+def irls(X: Floats, y: Floats) -> tuple[Floats, bool]:
+    """Logistic regression as in R: the last coefficients, and whether they converged.
+
+    Convergence means |D − D_before| < 1e-8·(D + 0.1), where D is the deviance.
+    """
+    eta = np.log((y + 0.5) / (1.5 - y))
+    mu, slope = _mean_and_slope(eta)
+    deviance = _deviance(y, mu)
+    for _ in range(MAX_ITERATIONS):
+        root = slope / np.sqrt(mu * (1 - mu))
+        working = eta + (y - mu) / slope
+        beta = np.linalg.lstsq(X * root[:, None], working * root, rcond=EPSILON)[0]
+        eta = X @ beta
+        mu, slope = _mean_and_slope(eta)
+        before, deviance = deviance, _deviance(y, mu)
+        if abs(deviance - before) < TOLERANCE * (deviance + 0.1):
+            return beta, True
+    return beta, False
+
+
+def _mean_and_slope(eta: Floats) -> tuple[Floats, Floats]:
+    odds = np.exp(eta.clip(-SATURATED, SATURATED))
+    odds[eta < -SATURATED], odds[eta > SATURATED] = EPSILON, 1 / EPSILON
+    return odds / (1 + odds), np.where(abs(eta) > SATURATED, EPSILON, odds / (1 + odds) ** 2)
+
+
+def _deviance(y: Floats, mu: Floats) -> float:
+    return float(-2 * np.log(np.where(y == 1, mu, 1 - mu)).sum())

@@ -7,14 +7,14 @@ import pandas as pd
 
 from pyome.errors import import_extra
 from pyome.reporting.plots.canvas import BLACK, BLUE, GREY, ORANGE, open_frame
-from pyome.studies.simulation.measures import coefficient_names
-from pyome.studies.simulation.study import Study
+from pyome.studies.simulation.study import Study, coefficient_names
 
 COLOURS = {"NR": GREY, "NRF": BLACK, "ME": ORANGE, "ME-penalized": BLUE, "ME-auto": "#1b9e77"}
 MARKERS = {"NR": "x", "NRF": "s", "ME": "o", "ME-penalized": "^", "ME-auto": "D"}
 #: The axis of the bias is linear within this distance of 0, and logarithmic beyond.
 LINEAR_BIAS = 0.1
-#: NR can run to 1e26. It is drawn up to this multiple of the others' largest, and labelled beyond.
+#: NR's errors can reach 1e26. They are drawn up to this multiple of the other estimators' largest,
+#: and a larger one is shown by an arrow and a label.
 NR_REACH = {"bias": 30, "squared": 900, "mse": 900}
 #: A true value near 0 can take the relative bias beyond this, and then its axis is compressed.
 LINEAR_RELATIVE_BIAS = 5

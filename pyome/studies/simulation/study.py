@@ -1,14 +1,19 @@
-"""The result of a simulation, which prints as the paper's Tables 3 and 4."""
+"""The results of a simulation: their bias, variance and MSE, and the paper's Tables 3 and 4."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pyome._arrays import Floats
 from pyome._report import Report, Table
-from pyome.studies.simulation.estimators import ESTIMATORS, FAILED
+from pyome.studies.simulation.design import Cell
+from pyome.studies.simulation.estimators import ESTIMATORS, FAILED, NOT_CONVERGED, Fits
 
-#: So many failed fits are spelled out. The table of estimates has them all.
+#: The printed report describes this many failed fits. The table of estimates has them all.
 FAILURES_SHOWN = 3
 #: A larger number would not fit its column without an exponent.
 WIDEST = 1e6
@@ -16,11 +21,21 @@ WIDEST = 1e6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    #: A row for each cell and estimator.
+    """What `simulate` returns. It prints as the paper's Tables 3 and 4.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        A row for each cell and estimator, with its rates of separation and non-convergence, and
+        its bias, variance and mean squared error.
+    estimates : DataFrame
+        A row for each cell, replicate and estimator, with the coefficients or why the fit failed.
+    truth : DataFrame
+        The true coefficients of each cell.
+    """
+
     summary: pd.DataFrame
-    #: A row for each cell, replicate and estimator.
     estimates: pd.DataFrame
-    #: The true coefficients of each cell.
     truth: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -73,3 +88,72 @@ class Study:
 
 def _fixed(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:z.3f}" if abs(value) < WIDEST else f"{value:.2e}"
+
+
+def summarize(fitted: Sequence[tuple[Cell, Fits]]) -> Study:
+    """The study that consists of these cells and their fits."""
+    truth = [
+        {"n": cell.n, "p": cell.p} | dict(zip(coefficient_names(cell.p), cell.beta, strict=True))
+        for cell, _ in fitted
+    ]
+    return Study(
+        pd.DataFrame([row for pair in fitted for row in summary_rows(*pair)]),
+        pd.concat([_estimate_rows(*pair) for pair in fitted], ignore_index=True),
+        pd.DataFrame(truth),
+    )
+
+
+def coefficient_names(p: int) -> list[str]:
+    return [f"beta{j}" for j in range(p + 1)]
+
+
+def summary_rows(cell: Cell, fits: Fits) -> list[dict[str, Any]]:
+    """A cell's rows of the summary, one for each estimator."""
+    rows = []
+    for column, estimator in enumerate(fits.estimators):
+        status = fits.status[:, column]
+        failed = status == FAILED
+        counts = {
+            "n": cell.n,
+            "p": cell.p,
+            "estimator": estimator,
+            "replicates": len(status),
+            "failed": int(failed.sum()),
+            "separation_rate": fits.separated.mean(),
+            "nonconvergence_rate": (failed | (status == NOT_CONVERGED)).mean(),
+            "penalized_rate": (status == "penalized").mean(),
+        }
+        rows.append(counts | _moments(fits.estimate[~failed, column] - cell.beta))
+    return rows
+
+
+def _moments(errors: Floats) -> dict[str, float]:
+    """The bias B = mean e, the variance V = mean (e − B)², and MSE = mean e² = V + B².
+
+    The means are over replicates and coefficients. Only the replicates are independent, so the
+    standard error of the MSE comes from each replicate's own mean square.
+    """
+    if not len(errors):
+        return dict.fromkeys(("bias", "variance", "mse", "mse_se"), np.nan)
+    squares = np.square(errors).mean(axis=1)
+    return {
+        "bias": errors.mean(),
+        "variance": errors.var(),
+        "mse": squares.mean(),
+        "mse_se": squares.std(ddof=1) / np.sqrt(len(squares)) if len(squares) > 1 else np.nan,
+    }
+
+
+def _estimate_rows(cell: Cell, fits: Fits) -> pd.DataFrame:
+    replicates, width = len(fits.separated), len(fits.estimators)
+    labels = {
+        "n": cell.n,
+        "p": cell.p,
+        "replicate": np.arange(1, replicates + 1).repeat(width),
+        "estimator": np.tile(fits.estimators, replicates),
+        "separated": fits.separated.repeat(width),
+        "status": fits.status.ravel(),
+        "message": fits.message.ravel(),
+    }
+    values = fits.estimate.reshape(-1, cell.p + 1).T
+    return pd.DataFrame(labels | dict(zip(coefficient_names(cell.p), values, strict=True)))

@@ -15,11 +15,13 @@ from pyome.errors import ArgumentError, import_extra
 from pyome.studies.simulation.estimators import Fits, fit_responses
 
 Finished = Generator[tuple[int, Fits], None, None]
-#: How often a worker looks whether the process that started it is still there.
+#: How often a worker checks that the process that started it is still running.
 WATCH_SECONDS = 0.2
 
 
 class Job(NamedTuple):
+    """The arguments of `fit_responses` for one chunk."""
+
     X: Floats
     responses: Mask
     solver: str
@@ -37,7 +39,7 @@ def _compute(index: int, job: Job, version: str) -> tuple[int, Fits]:
 
 
 def _end_with(parent: int) -> None:
-    """Runs as a worker starts. A parent that is killed outright cannot stop its workers itself."""
+    """Make this worker exit when its parent does. A parent that is killed cannot stop it."""
 
     def watch() -> None:
         if sys.platform == "win32":
@@ -56,7 +58,7 @@ def _end_with(parent: int) -> None:
 
 
 def on_cores(jobs: Sequence[Job], workers: int | None) -> Finished:
-    """Each job's position and fits, as they finish."""
+    """Run the jobs in local processes, and yield each one's index and fits as it finishes."""
     joblib = import_extra("joblib", "simulate", "The simulation")
     count = min(workers or joblib.cpu_count(), len(jobs))
     parallel = joblib.Parallel(
@@ -72,13 +74,13 @@ def on_cores(jobs: Sequence[Job], workers: int | None) -> Finished:
         for result in finished:  # noqa: UP028, since `yield from` would close it unguarded
             yield result
     finally:
-        # Stopping early is no mistake here, though joblib warns of it.
+        # joblib warns of unfinished jobs, which are expected when a run is interrupted.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             finished.close()
 
 
 def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
-    """Each job's position and fits, as they finish."""
+    """Run the jobs on a Dask cluster, and yield each one's index and fits as it finishes."""
     distributed = import_extra("distributed", "dask", "Running on a cluster")
     try:
         client = distributed.Client(scheduler, set_as_default=False)
