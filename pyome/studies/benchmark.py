@@ -339,6 +339,8 @@ class Benchmark:
         costs = [costs] if isinstance(costs, str) else costs
         for cost in costs or [None]:
             check_choice("cost", cost, SHIFTS)
+        if self.runs.start_passes.all():
+            raise ArgumentError("The start passes on every problem, so there is nothing to draw.")
         return comparison_plots.profiles({cost: self._ratios(cost) for cost in costs})
 
     def _ratios(self, cost: str) -> pd.DataFrame:

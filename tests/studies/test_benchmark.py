@@ -85,12 +85,12 @@ def test_labels_options_and_problems_of_the_users(calls):
 
 
 def test_a_benchmark_with_nothing_to_solve(calls):
-    pytest.importorskip("matplotlib")
     results = pyome.benchmark_solvers(
         "mine", {"centred": (pyome.Poisson([1, 2, 6]), {"support": (1, 5)})}
     )
     assert results.summary()[["solved", "start_passes"]].to_numpy().tolist() == [[0, 1]]
-    assert not results.plot().axes[0].lines
+    with pytest.raises(pyome.ArgumentError, match="nothing to draw"):
+        results.plot()
 
 
 def test_an_interrupted_benchmark_resumes_and_takes_new_solvers(calls, tmp_path):
