@@ -62,7 +62,7 @@ def extras(
     found: dict[str, Any] = {}
     free = {name: value for name, value in settings.items() if name != "constraints"}
     if arguments.effects is not None:
-        found["effects"] = fit.effects(arguments.effects, by=arguments.by)
+        found["effects"] = fit.effects(arguments.effects, **_effect_options(arguments))
     if arguments.goric:
         # Only a design that its constraints identify needs them in every hypothesis.
         common = settings["constraints"] if arguments.no_check_rank else None
@@ -80,11 +80,16 @@ def extras(
     return found
 
 
+def _effect_options(arguments: Namespace) -> dict[str, Any]:
+    profiled = arguments.profile or arguments.interval == "profile"
+    return {"by": arguments.by, "method": "profile" if profiled else "constrained"}
+
+
 def _write_plot(fit: "Fit", arguments: Namespace) -> None:
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")  # A file needs no screen.
-    figure = fit.plot_effect(arguments.effects, by=arguments.by).figure
+    figure = fit.plot_effect(arguments.effects, **_effect_options(arguments)).figure
     write_figure(figure, arguments.plot, dpi=RESOLUTION)
     pyplot.close(figure)
 

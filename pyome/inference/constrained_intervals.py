@@ -263,7 +263,40 @@ class ConstrainedLimits:
         return ends[found.irregular]
 
 
-Limits = WaldLimits | ConstrainedLimits
+@dataclass(frozen=True, eq=False)
+class ProfileLimits:
+    """The calibrated limits of the profile likelihood, within the constraints."""
+
+    profile: Profile
+    #: The usual critical value, such as 1.96.
+    cut: float
+
+    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
+        """Each quantity's own limits, which do not depend on the others that are asked for."""
+        # Quantities with the same value and slope in an arbitrary direction need only one profile.
+        axes = self.profile.basis.to_user(self.profile.axes)
+        probe = axes @ np.cos(np.arange(len(axes)))[:, None]
+        marks = np.reshape(quantities.measure(self.profile.estimate.theta, probe), (2, -1))
+        _, first, copies = np.unique(marks, return_index=True, return_inverse=True, axis=1)
+        distinct = [self._bounded(quantities, i) for i in first]
+        low, high = self.profile.limits(self.cut, distinct, exact_at_bounds=True)[copies.ravel()].T
+        return low, high
+
+    def band(self, places: list[Quantities], columns: int) -> Floats:
+        """The limits at each place, widened to keep any order that the constraints give them."""
+        each = [self._bounded(place, k) for place in places for k in range(columns)]
+        return self.profile.limits(self.cut, each, exact_at_bounds=True, keep_order=True)
+
+    def _bounded(self, quantities: Quantities, i: int) -> Quantity:
+        """Within the range of the link, unless it is extrapolated beyond that."""
+        quantity = quantities.one(i)
+        low, high = quantities.family.eta_range if quantities.family else quantity.bounds
+        value = quantity.evaluate(self.profile.estimate.theta)[0]
+        within = low - NEGLIGIBLE <= value <= high + NEGLIGIBLE
+        return replace(quantity, bounds=(low, high)) if within else quantity
+
+
+Limits = WaldLimits | ConstrainedLimits | ProfileLimits
 
 
 class ConstrainedCoefficients:

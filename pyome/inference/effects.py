@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from pyome._arrays import Floats
 from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import DataError, PyomeError, check_choice
+from pyome.families.links import Link
 from pyome.families.response import Inputs
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import Quantities
+from pyome.inference.constrained_intervals import ProfileLimits, Quantities
 from pyome.inference.effect_grid import Axis, MadeUpRows, grid_axes, made_up_rows
 from pyome.inference.predicted_table import mean_family
 from pyome.inference.profile import Quantity
@@ -27,6 +29,8 @@ EDGE_DECIMALS = 9
 INSIDE = 1e-15
 #: An average is linear in θ if its gradient changes by less than this share over a standard error.
 LINEAR = 1e-9
+#: A mean this near 0 or 1 is averaged in logarithms. Its link then takes this many Newton steps.
+TAIL, TAIL_STEPS = 1e-6, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ def find_effects(
     fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
 ) -> Effects:
     """Each interval is found on the scale of the link, so it stays among the possible means."""
-    check_choice("method of interval", method, ("constrained", "wald"))
+    check_choice("method of interval", method, ("constrained", "profile", "wald"))
     estimate = fit._estimate
     regression = Regression.required(estimate.spec.likelihood, "An effect")
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
@@ -51,7 +55,7 @@ def find_effects(
     limits, unconstrained = fit._limits(alpha, method), _unconstrained(fit)
     response, averager = regression.response, Averager(regression)
     levels = [axis.labels for axis in axes]
-    places, parts = pd.MultiIndex.from_product(levels), []
+    places, parts, band, ends = pd.MultiIndex.from_product(levels), [], [], []
     for place, rows in zip(
         counted("Averaging effects", places), made_up_rows(regression, axes), strict=True
     ):
@@ -63,20 +67,26 @@ def find_effects(
                 f"At {name} the model gives no mean for some rows of the data, so there is no"
                 " average. Choose other values with at=, or another link."
             ) from None
-        low, high = limits.ends(average.quantities())
-        if response.mean_names:
-            ends = expit(np.column_stack([low, high]))
+        # A profile's band is made from all places together. Other limits keep no place's rows.
+        if isinstance(limits, ProfileLimits):
+            band.append(average.quantities())
         else:
-            ends = response.mean_interval(low, high, estimate.theta[regression.layout.own])
-        free = np.full(len(ends), np.nan)
+            ends.append(np.column_stack(limits.ends(average.quantities())))
+        free = np.full(len(average.means), np.nan)
         # Without the constraints, some rows may have no mean, as under an identity link.
         with suppress(DataError):
             free = free if unconstrained is None else averager.means(rows, unconstrained.theta)
-        parts.append(np.column_stack([average.means, ends, free]))
-    if response.mean_names:
+        parts.append(np.column_stack([average.means, free]))
+    if isinstance(limits, ProfileLimits):
+        ends = [limits.band(band, len(parts[0]))]
+    (means, free), (low, high) = np.vstack(parts).T, np.vstack(ends).T
+    if not response.mean_names:
+        low, high = response.mean_interval(low, high, estimate.theta[regression.layout.own]).T
+    else:
+        low, high = expit(low), expit(high)
         levels.append(pd.Index(response.mean_names, name=regression.design.response))
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
-    table = pd.DataFrame(np.vstack(parts), index, ["mean", "lower", "upper", "free"])
+    table = pd.DataFrame({"mean": means, "lower": low, "upper": high, "free": free}, index)
     table = fit._labelled(table, method)
     return Effects(regression, axes, table, unconstrained not in (estimate, None))
 
@@ -136,15 +146,15 @@ class LinkedAverage:
     def one(self, k: int) -> Quantity:
         """Column k of the mean. A linear one is marked so, which makes its profile simpler."""
         theta, errors = self.fitted.theta, self.fitted.free_errors
-        value, gradient = (part[k] for part in self.at_fit)
-        # An uneven step, which no symmetry of the design cancels.
-        step = theta + errors * np.cos(np.arange(len(theta)))
+        evaluate = partial(self.averager.linked_mean, self.rows, k)
         with np.errstate(all="ignore"):
-            nearby = self._linked(self.averager.means(self.rows, step, check=False), step)[1][k]
+            value, gradient = evaluate(theta)
+            # An uneven step, which no symmetry of the design cancels.
+            nearby = evaluate(theta + errors * np.cos(np.arange(len(theta))))[1]
         change, size = abs(nearby - gradient) @ errors, abs(gradient) @ errors
         if change <= LINEAR * size:
             return Quantity.linear(self.name, gradient, value - gradient @ theta)
-        return Quantity(self.name, lambda trial: (self.at(trial)[0][k], self.at(trial)[1][k]))
+        return Quantity(self.name, evaluate)
 
 
 class Averager:
@@ -177,28 +187,68 @@ class Averager:
         shifts = regression.user_inputs(rows.shift, theta, None)
         return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
 
-    def means(self, rows: MadeUpRows, theta: Floats, check: bool = True) -> Floats:
+    def means(self, rows: MadeUpRows, theta: Floats) -> Floats:
         if self.response.mean_is_relative:
             return self.response.mean([self._relative(rows, theta)])
         inputs = self._inputs(rows, theta)
-        if check:
-            rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
-            self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
+        rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
+        self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
         found = np.atleast_1d(self.shares @ self.response.mean(inputs))
         return np.clip(found, 0, 1 - INSIDE) if self.response.mean_link().is_cdf else found
 
     def gradients(self, rows: MadeUpRows, theta: Floats) -> Floats:
-        link, layout = self.response.mean_link(), self.regression.layout
+        link = self.response.mean_link()
         if self.response.mean_is_relative:
             return link.slope(self._relative(rows, theta)) * self._contrast(rows)
-        inputs, gradients = self._inputs(rows, theta), []
-        columns = self.response.log_odds(inputs) if self.response.mean_names else [(inputs[0], [1])]
+        columns = self._columns(rows, theta)
+        return np.array([self._in_theta(rows, link.slope(eta), slopes) for eta, slopes in columns])
+
+    def linked_mean(self, rows: MadeUpRows, k: int, theta: Floats) -> tuple[float, Floats]:
+        """The link of column k of the mean, and its gradient.
+
+        Both stay accurate where the mean rounds to 0 or 1, since a profile may follow it there.
+        """
+        if self.response.mean_is_relative:
+            return float(self._relative(rows, theta)[0]), self._contrast(rows)[0]
+        link, (eta, slopes) = self.response.mean_link(), self._columns(rows, theta)[k]
+        if link.power is None:
+            value = _link_of_average(link, eta, self.shares)
+            weights = np.exp(link.log_slope(eta) - link.log_slope(value))
+        else:
+            value = link.eta(self.shares @ link.mean(eta))
+            weights = link.slope(eta) / link.slope(value)
+        return float(value), self._in_theta(rows, weights * np.ones(len(eta)), slopes)
+
+    def _columns(self, rows: MadeUpRows, theta: Floats) -> list[tuple[Floats, Any]]:
+        """For each column of the mean, its link in each row, with the slope in each input."""
+        inputs = self._inputs(rows, theta)
+        return list(self.response.log_odds(inputs)) or [(inputs[0], [1])]
+
+    def _in_theta(self, rows: MadeUpRows, weights: Floats, slopes: Any) -> Floats:
+        """The gradient in θ of the average of weights·f, where f has these slopes in the inputs."""
+        layout = self.regression.layout
         X, shift = layout.with_coefficients(rows.X), layout.with_coefficients(rows.shift)
-        for linked, slopes in columns:
-            steepness, total = self.shares * link.slope(linked), np.zeros(len(theta))
-            in_inputs = [steepness * (0 if slope is None else slope) for slope in slopes]
-            layout.add_slopes(total, X, in_inputs, None)
-            sums = [slope.sum(keepdims=True) for slope in in_inputs[: len(layout.predictors)]]
-            layout.add_slopes(total, shift, sums, None)
-            gradients.append(total)
-        return np.array(gradients)
+        total, weights = np.zeros(len(layout.names)), self.shares * weights
+        in_inputs = [weights * (0 if slope is None else slope) for slope in slopes]
+        layout.add_slopes(total, X, in_inputs, None)
+        sums = [slope.sum(keepdims=True) for slope in in_inputs[: len(layout.predictors)]]
+        layout.add_slopes(total, shift, sums, None)
+        return total
+
+
+def _link_of_average(link: Link, eta: Floats, shares: Floats) -> float:
+    """g(Σ shares·μ(η)), for the log link or that of a probability.
+
+    In a tail it solves log μ(x) = log Σ shares·μ(η), or the same for 1 − μ, by Newton's method.
+    """
+    mean = shares @ link.mean(eta)
+    near_one = link.is_cdf and mean > 1 - TAIL
+    if mean > TAIL and not near_one:
+        return link.eta(mean)
+    log_tail, value = (link.log_complement, eta.min()) if near_one else (link.log_mean, eta.max())
+    largest = log_tail(value)
+    target = largest + np.log(shares @ np.exp(log_tail(eta) - largest))
+    for _ in range(TAIL_STEPS):
+        slope = -link.hazard(value) if near_one else link.growth(value)
+        value -= (log_tail(value) - target) / slope
+    return value

@@ -671,15 +671,16 @@ class Profile:
         multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
         if not (multimodal or any(map(self._is_not_concave, starts))):
             return None
-        known, whiten = [end.point], np.linalg.inv(axes)
+        # The seed is fixed, so that a fit always gives the same intervals.
+        known, whiten, random = [end.point], np.linalg.inv(axes), np.random.default_rng(0)
 
         def is_known(point: Floats) -> bool:
             distances = np.linalg.norm((np.array(known) - point) @ whiten.T, axis=1)
             return bool(distances.min() < SAME_MAXIMUM)
 
         for round_ in range(ROUNDS):
-            moves = self._random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
-            multiples, spreads = self._random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
+            moves = random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
+            multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
             scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
             for start in starts + self._nearest_feasible(rows, scattered):
                 if found := self._maximize(search.quantity, rows_at, start, ROUGH.step, is_known):
@@ -693,11 +694,6 @@ class Profile:
                 break
             starts = []
         return None
-
-    @cached_property
-    def _random(self) -> np.random.Generator:
-        # The seed is fixed, so that a fit always gives the same intervals.
-        return np.random.default_rng(0)
 
     def _nearest_feasible(self, rows: LinearRows, points: Floats) -> list[Floats]:
         moved, matrix = [], rows.matrix @ self.axes
@@ -713,9 +709,3 @@ class Profile:
             return False
         sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
         return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))
-
-
-def profile_intervals(
-    estimate: Estimate, refits: Refits, quantile: float, scale: float, df: float | None = None
-) -> Floats:
-    return Profile(estimate, refits, scale, df).limits(quantile)

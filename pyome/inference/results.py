@@ -28,6 +28,7 @@ from pyome.inference.constrained_intervals import (
     ConstrainedLimits,
     FreeFit,
     Limits,
+    ProfileLimits,
     WaldLimits,
 )
 from pyome.inference.covariance import Covariance, CovarianceChoice
@@ -263,8 +264,8 @@ class Results(SolvedValues):
         With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
         missing value gives nan. An ordinal or multinomial mean is a table with each level's
         probability, and with `interval` there are three: `mean`, `lower` and `upper`.
-        `method` is "wald" or "constrained", with the same default as in `conf_int`. The limits are
-        those of the mean, and not of a new observation.
+        `method` is as in `conf_int`, with the same default. The limits are those of the mean, and
+        not of a new observation.
         """
         used = self._band_method(interval, method, alpha)
         limits = None if used is None else self._limits(alpha, used)
@@ -274,12 +275,12 @@ class Results(SolvedValues):
     def _band_method(self, interval: Any, method: str | None, alpha: float) -> str | None:
         """The method of the limits that `interval` and `method` ask for, or None for no limits."""
         if method is not None:
-            check_choice("method of interval", method, ("wald", "constrained"))
+            check_choice("method of interval", method, METHODS)
         word = interval.lower() if isinstance(interval, str) else None
-        if word in ("wald", "constrained") and method in (None, word):
+        if word in METHODS and method in (None, word):
             return word
         if not interval or word == "none":
-            if method == "constrained":
+            if method not in (None, "wald"):
                 raise ArgumentError(f"method={method!r} is for intervals, so add interval=True.")
             return None
         if word is None and interval != 1:
@@ -302,6 +303,8 @@ class Results(SolvedValues):
         self._likelihood.check_inference("An interval")
         if method == "wald":
             return WaldLimits(self._covariance, alpha)
+        if method == "profile":
+            return ProfileLimits(self._profile, quantile(self._covariance, alpha))
         return ConstrainedLimits(self._free, alpha)
 
     def _labelled(self, table: Any, method: str, by_default: bool = False) -> Any:
@@ -342,9 +345,11 @@ class Results(SolvedValues):
 
         `times` are by default those of the events. After a stratum's longest time, a curve is nan.
         With `interval`, the columns are grouped under "survival", "lower" and "upper". `method` is
-        as in `predict`.
+        "wald" or "constrained", with the same default as in `predict`.
         """
         used = self._band_method(interval, method, alpha)
+        if used is not None:
+            check_choice("method of interval for a survival curve", used, ("wald", "constrained"))
         limits = None if used is None else self._limits(alpha, used)
         curves = survival_curves(self._estimate, new_data, times, strata, offset, limits)
         return curves if used is None else self._labelled(curves, used, method is None)

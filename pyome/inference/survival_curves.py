@@ -14,7 +14,7 @@ from pyome.data.table import Table
 from pyome.errors import ArgumentError
 from pyome.families.power import Poisson
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import ConstrainedLimits, Limits
+from pyome.inference.constrained_intervals import ConstrainedLimits, Limits, WaldLimits
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.wald_intervals import quantile
 from pyome.likelihoods.partial_likelihood import PartialLikelihood
@@ -62,6 +62,7 @@ def survival_curves(
             low, high = _constrained_limits(limits, hazards, times)
             found = [np.exp(each) for each in (hazards(estimate.theta, None).log, high, low)]
         else:
+            assert isinstance(limits, WaldLimits)
             own = hazards(estimate.theta, cox.basis.to_user(limits.covariance.factor))
             hazard, margin = np.exp(own.log), quantile(limits.covariance, limits.alpha) * own.error
             found = [hazard, hazard * (1 + margin), np.where(margin >= 1, 0, hazard * (1 - margin))]
