@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Each loads on first use, so imp
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyome._pickling import _restore as _restore
 from pyome._version import __version__
 from pyome.errors import (
     ArgumentError,
@@ -30,10 +31,10 @@ if TYPE_CHECKING:
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
     from pyome.models.gme import GME
-    from pyome.models.loading import load
     from pyome.models.multinomial import Multinomial
     from pyome.models.ordinal import Ordinal
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
+    from pyome.saving.file import load
     from pyome.solvers.program import Program, SolverResult, Status
     from pyome.solvers.registry import register_solver
     from pyome.studies.benchmark import benchmark_solvers
@@ -102,7 +103,7 @@ _HOMES = {
     "benchmark_solvers": "studies.benchmark",
     "problem_suite": "studies.suite",
     "compare_solvers": "studies.comparison",
-    "load": "models.loading",
+    "load": "saving.file",
     "read_table": "files.formats",
     "register_solver": "solvers.registry",
     "simulate": "studies.simulation.run",

@@ -8,6 +8,8 @@ from html import escape
 
 import pandas as pd
 
+from pyome._pickling import Picklable
+
 WIDTH = 88
 #: A p-value below this is near underflow, and is shown as a bound.
 SMALLEST_P = 1e-300
@@ -59,7 +61,7 @@ class Table:
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class Report(Picklable):
     title: str
     facts: Sequence[tuple[str, str]]
     tables: Sequence[Table]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pyome._pickling import Picklable
 from pyome._report import Report
 from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
@@ -26,8 +27,11 @@ if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
 
 
-class Fit(Exports):
+class Fit(Exports, Picklable):
     """A certified solution, with its inference and the ways to show it."""
+
+    #: The flags with which `pyome fit` read the data file, by name. `pyome predict` uses them.
+    _reading_options: dict[str, Any] | None = None
 
     def summary(self, alpha: float = 0.05, interval: str | None = None) -> Report:
         """A page that prints as text, and shows as tables in a notebook.
@@ -98,8 +102,38 @@ class Fit(Exports):
         return find_effects(self, column, by, at, alpha, method).table
 
     def save(self, path: Any) -> None:
-        """Write the fit, with the columns that its model uses, for `pyome.load`."""
-        from pyome.saving.record import save
+        """Write the fit to a file that `pyome.load` and `pyome predict` open.
+
+        The file holds the solver's results, the columns that the model uses and the row labels.
+        Later releases open it. The write is atomic: if it fails, an older file is left whole.
+
+        Parameters
+        ----------
+        path : str, path or open binary file
+            Where to write. By convention, the name ends in ".pyome".
+
+        Raises
+        ------
+        DataError
+            If the file cannot be written. Also if the fit could not be loaded again, because its
+            data were changed in place or its formula draws random numbers.
+
+        See Also
+        --------
+        pyome.load : Open the file.
+        to_json : The results alone, without the data.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import pyome
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pyome.Poisson([5, 7, 7, 5]).fit().save(f"{folder}/counts.pyome")
+        ...     loaded = pyome.load(f"{folder}/counts.pyome")
+        >>> loaded.params.round(6).to_dict()
+        {'rate': 6.0}
+        """
+        from pyome.saving.file import save
 
         save(self, path)
 

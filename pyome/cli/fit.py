@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyome.cli import fit_extras, model_flags
 from pyome.cli.destinations import check_output
+from pyome.cli.table_flags import reading_options
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ def run(arguments: Namespace) -> None:
     }
     fit = model.fit(**settings)
     if arguments.save is not None:
+        fit._reading_options = reading_options(arguments)
         fit.save(arguments.save)
     if arguments.table is not None:
         _print_table(fit, interval, arguments)

@@ -19,7 +19,8 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     parser: ArgumentParser = subparsers.add_parser(
         "predict",
         help="predict from a saved fit",
-        description="Write each row's prediction and its confidence interval, as CSV.",
+        description="Write each row's prediction and its confidence interval, as CSV. The"
+        " reading flags of `pyome fit --save` apply again, unless you give others.",
     )
     parser.add_argument(
         "fit",
@@ -43,7 +44,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         action="append",
         default=[],
         metavar="COLUMN",
-        help="copy it to the output, such as an ID (repeatable)",
+        help="copy it to the output unchanged, such as an ID (repeatable)",
     )
     add("--output", metavar="FILE", help="write here, and not to standard output")
     return parser
@@ -53,23 +54,21 @@ def run(arguments: Namespace) -> None:
     import pandas as pd
 
     from pyome.cli.new_data import read_new_data
-    from pyome.data.table import Table
     from pyome.likelihoods.regression import Regression
-    from pyome.models.loading import load
     from pyome.reporting.safe_text import as_csv
+    from pyome.saving.file import load
 
     check_output("--output", arguments.output, arguments.fit, arguments.file)
     if arguments.times and (arguments.which or arguments.exposure):
         raise ArgumentError("--times gives survival, so it does not go with --which or --exposure.")
     fit = load(arguments.fit)
-    data = read_new_data(Regression.required(fit._likelihood, "Prediction"), arguments)
-    table = Table(data)
-    kept = [table[name] for name in dict.fromkeys(arguments.keep)]
+    regression = Regression.required(fit._likelihood, "Prediction")
+    data, kept = read_new_data(regression, arguments, fit._reading_options or {})
     found = _predictions(fit, data, arguments)
     if twice := {data.index.name, *found}.intersection(arguments.keep):
         raise ArgumentError(f"--keep cannot copy {min(twice)!r}: the output has such a column.")
     _warn_of_empty_rows(found)
-    text = as_csv(pd.concat([*kept, found], axis=1))
+    text = as_csv(pd.concat([kept, found], axis=1))
     if arguments.output is None:
         sys.stdout.write(text)
     else:

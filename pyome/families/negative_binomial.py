@@ -7,6 +7,7 @@ from scipy.special import gammaln, xlogy
 
 from pyome._arrays import Floats
 from pyome._passages import Written, words
+from pyome._pickling import Picklable
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
 from pyome.families.count_terms import log_ratio, saturated
@@ -16,7 +17,7 @@ from pyome.families.maths import NUMPY, Maths
 from pyome.families.response import Inputs, Observations, fractional, refuse_rows
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Family, Picklable):
     """Counts with the variance μ + αμ² and the log link. With no `alpha`, the fit estimates it.
 
     ℓ = y·log(μ/y) − (y + 1/α)·log((1 + αμ)/(1 + αy)). R's θ is 1/α.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._pickling import Picklable
 from pyome.data.design import Design
 from pyome.families.given_numbers import family_constant
 from pyome.families.maths import NUMPY, Maths
@@ -13,7 +14,7 @@ from pyome.families.quasi import Quasi
 from pyome.families.response import Inputs, Observations, refuse_rows
 
 
-class Tweedie(Quasi, PowerVariance):
+class Tweedie(Quasi, PowerVariance, Picklable):
     """The variance φ·μ^power, with the log link. Below a power of 2, the response may be 0.
 
     With k the power and r = log(μ/y), ℓ = y^(2−k)·(E(1 − k) − E(2 − k)), where

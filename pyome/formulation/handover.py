@@ -6,12 +6,15 @@ import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import identify_variables
 
+from pyome._pickling import reduce_component
 from pyome.errors import ConstraintWarning, warn
 from pyome.formulation.kernel import Kernel, refusal
 
 
 class CompiledModel(pyo.ConcreteModel):
     """A ConcreteModel that says what to do when it is written out for a Pyomo solver."""
+
+    __reduce_ex__ = reduce_component
 
     def write(self, *arguments: Any, **named: Any) -> Any:
         problem = getattr(self, "_pyome", None)
@@ -41,6 +44,7 @@ class SuspendedRow(ConstraintData):
     """A score row that rests during a penalized fit. Deactivated by the user, it stays so."""
 
     __slots__ = ()
+    __reduce_ex__ = reduce_component
 
     def deactivate(self) -> None:
         super().deactivate()

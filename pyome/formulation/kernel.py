@@ -7,6 +7,7 @@ import numpy as np
 from pyomo.core import ExternalFunction
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
+from pyome._pickling import reduce_component
 from pyome.errors import ArgumentError
 from pyome.likelihoods.equations import Equations
 
@@ -24,6 +25,8 @@ class Kernel(ExternalFunction):
     Pyomo can evaluate and differentiate these calls. pyome's bridge recognizes them, and gets all
     from one pass over the data.
     """
+
+    __reduce_ex__ = reduce_component
 
     def __init__(self, likelihood: Equations) -> None:
         super().__init__()

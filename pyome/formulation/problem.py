@@ -14,6 +14,7 @@ import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
 
 from pyome._arrays import Floats, Mask
+from pyome._pickling import Picklable
 from pyome.errors import ArgumentError
 from pyome.formulation.components import add_beside, remove
 from pyome.formulation.declarations import Declarations
@@ -27,7 +28,7 @@ from pyome.likelihoods.bounded_errors import BoundedErrors
 NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
 
-class Problem(Declarations):
+class Problem(Declarations, Picklable):
     """Builds a ConcreteModel and stays attached to it, to tell its own parts from a user's."""
 
     #: Whether a solve of pyome's is under way.

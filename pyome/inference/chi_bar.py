@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyome._pickling import Picklable
 from pyome._report import Report, Table, p_value
 from pyome._rounding import HEIGHT_ROUNDING
 from pyome.constraints.linear import LinearConstraints
@@ -31,7 +32,7 @@ NO_RESIDUALS = 1e-26
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstraintTests:
+class ConstraintTests(Picklable):
     #: All constraints hold as equalities, against the constraints.
     type_a: ChiBarTest | BootstrapTest
     #: The constraints hold, against no restriction.

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
+from pyome._pickling import Picklable
 from pyome.errors import ArgumentError
 from pyome.fitting.estimate import Estimate, FittedErrors
 from pyome.likelihoods.bounded_errors import BoundedErrors
 
 
 @dataclass(frozen=True, eq=False)
-class NormalizedEntropy:
+class NormalizedEntropy(Picklable):
     """Shannon's entropy over that of the prior: 1 where the data changed nothing, 0 at certainty.
 
     With unequal prior weights it can exceed 1.

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import betainc, chdtrc
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 
 #: Counts often repeat a statistic. Two that differ by this share are the same but for rounding.
 TIED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class ChiBarTest:
+class ChiBarTest(Picklable):
     """P(T ≥ statistic) = Σ_k weights[k]·P(T_k ≥ statistic), with k degrees of freedom in T_k."""
 
     statistic: float
@@ -39,7 +40,7 @@ class ChiBarTest:
 
 
 @dataclass(frozen=True, eq=False)
-class BootstrapTest:
+class BootstrapTest(Picklable):
     """p = (1 + replicates that reach the statistic)/(1 + replicates). nan if there is no test."""
 
     statistic: float

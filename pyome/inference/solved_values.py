@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 from pyome.fitting.estimate import Estimate
 from pyome.inference import error_terms
 from pyome.inference.constraint_table import constraint_table
@@ -16,7 +17,7 @@ from pyome.solvers.run import SolverReport
 
 
 @dataclass(frozen=True, eq=False)
-class Multipliers:
+class Multipliers(Picklable):
     """Those of L = H + λ0ᵀ(1 − Σp) + ηᵀ(zᵀp − θ) + λᵀ(U + Σ ν·∇g), in the user's units."""
 
     #: λ. nan in a penalized fit, which has no score constraint.

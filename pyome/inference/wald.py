@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 from pyome._report import Table, number, p_value
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
@@ -26,7 +27,7 @@ _ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|#.*")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TTest:
+class TTest(Picklable):
     """A test of each hypothesis by itself. `effect` is its left side less its right."""
 
     effect: pd.Series
@@ -60,7 +61,7 @@ class TTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointTest:
+class JointTest(Picklable):
     """χ² on `df_num` degrees of freedom, or F if there is a `df_denom`."""
 
     title: str

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from pyome._pickling import Picklable
 from pyome._progress import working
 from pyome.constraints.reading import read_constraints
 from pyome.data.design import Design
@@ -30,7 +31,7 @@ from pyome.solvers.run import SolverChoice
 Constraints = Any
 
 
-class Model(RemembersItsCall):
+class Model(RemembersItsCall, Picklable):
     """A likelihood that can be compiled to a Pyomo model and fitted."""
 
     def __init__(self, likelihood: Likelihood) -> None:

@@ -1,1 +1,1 @@
-"""Saved fits: a versioned file that names no module of pyome."""
+"""Saved fits and pickles. `pyome/_pickling.py` says how to keep stored ones opening."""

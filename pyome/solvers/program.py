@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Indices
+from pyome._pickling import Picklable
 
 #: The accuracy that `fit` demands of a solver. It is the certificate's limit for the score, in
 #: standard errors. The other limits, and the solvers' default tolerances, are multiples of it.
@@ -104,7 +105,7 @@ class Program:
 
 
 @dataclass(frozen=True)
-class SolverResult:
+class SolverResult(Picklable):
     """What an adapter returns.
 
     Parameters

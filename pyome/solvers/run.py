@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 from pyome.errors import ArgumentError, PyomeError, SolverError
 from pyome.solvers.adapters.external import solve_external
 from pyome.solvers.bridge import Bridge
@@ -35,7 +36,7 @@ LOG_OPTIONS = ("print", "disp", "verbose", "logger", "tee")
 
 
 @dataclass(frozen=True)
-class SolverReport:
+class SolverReport(Picklable):
     """What the solver did in its last call. This is `fit.solver`.
 
     Attributes

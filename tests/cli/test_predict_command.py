@@ -1,6 +1,7 @@
 """`pyome fit --save` and `pyome predict`."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -147,3 +148,57 @@ def test_constrained_intervals(predict):
     table, err = predict(None, "--interval", "constrained")
     assert "too narrow" not in err
     assert_allclose(table["lower"], fit.predict(ROWS, interval=True, method="constrained")["lower"])
+
+
+def fit_line(content, *flags, encoding="utf-8"):
+    """Saves the fit of a file in which y = 1 + 2x, but for small errors that do not move it."""
+    Path("old").write_text(content, encoding)
+    assert main(["fit", "old", "y ~ x", "--family", "gaussian", *flags, "--save", "fit"]) == 0
+
+
+GERMAN = "y;x\n2,5;1\n3,5;1\n4,5;2\n5,5;2\n9;-999\n"
+
+
+def test_it_reads_as_the_fit_did_unless_told_otherwise(predict, monkeypatch):
+    fit_line(GERMAN, "--missing=-999", "--decimal", ",", "--sep", ";", "--last-line", "6")
+    new = "x;z\n1,250;a\n-999;a\n" + "1;a\n" * 6
+    assert_allclose(predict(None, new=new)[0]["mean"], [3.5, np.nan] + [3] * 6)
+    table, said = predict(None, "--decimal", ".", "--missing", "1", new=new)
+    assert_allclose(table["mean"], [2501, -1997] + [np.nan] * 6)
+    assert "'-999' no longer counts as missing" in said
+    plain = "z,x\na,0.5\na,-999\n"
+    table, said = predict(None, new=plain)
+    assert_allclose(table["mean"], [2, np.nan])
+    assert "--sep and --decimal did not suit" in said
+    assert "with the fit's --sep" in predict(None, new="z,x\na,lots\n", status=2)[1]
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(plain.encode())))
+    assert main(["predict", "fit", "-", "--output", "out"]) == 0
+    assert_allclose(pd.read_csv("out")["mean"], [2, np.nan])
+
+
+def test_the_fits_names_and_encoding(predict):
+    content = "2.5,1,é\n3.5,1,é\n4.5,2,é\n5.5,2,é\n"
+    fit_line(content, "--names", "y,x,z", "--encoding", "cp1252", encoding="cp1252")
+    for encoding in ("cp1252", "utf-8"):
+        Path("new").write_text("0,3,é\n", encoding)
+        assert main(["predict", "fit", "new", "--keep", "z", "--output", "out"]) == 0
+        assert pd.read_csv("out").loc[0, ["z", "mean"]].tolist() == ["é", pytest.approx(7)]
+    for flags in ([], ["--header-line", "1"]):
+        assert_allclose(predict(None, *flags, new="x,y,z\n3,0,a\n")[0]["mean"], [7])
+
+
+@pytest.mark.parametrize("repeats", [1, 400])
+def test_kept_columns_come_out_as_they_went_in(predict, repeats):
+    fit_line(GERMAN, "--missing=-999")
+    cells = {
+        "x": ["1,50", "-999", "-2,0", "+3", "NA"],
+        "ok": ["Yes", "NA", "No", "TRUE", ""],
+        "id": ["007", "1.10", "9007199254740993", "1e5", "-999"],
+        "note": ["?", "n/a", "5%", "(3)", "NaN"],
+    }
+    given = pd.concat([pd.DataFrame(cells)] * repeats, ignore_index=True)
+    keep = [f"--keep={name}" for name in cells]
+    predict(None, *keep, "--output", "out", new=given.to_csv(sep=";", index=False))
+    out = pd.read_csv("out", dtype=str, keep_default_na=False)
+    assert out[list(cells)].equals(given)
+    assert_allclose(pd.to_numeric(out["mean"])[:5], [4, np.nan, -3, 7, np.nan])

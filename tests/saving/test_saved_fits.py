@@ -1,5 +1,6 @@
 """A saved fit says all that the fit said, and a bad file says what is wrong with it."""
 
+import dataclasses
 import datetime
 import json
 import pickle
@@ -16,7 +17,7 @@ from samples import endometrial, finney, load, regression
 from scipy import sparse
 
 import pyome
-from pyome.saving import archive
+from pyome.saving import codec
 
 glm = pyome.GLM.from_formula
 BREAKS = load("warpbreaks").assign(x=np.linspace(1, 9, 54), secret="patient 4711")
@@ -134,7 +135,7 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(archive.np, "save", interrupt)
+    monkeypatch.setattr(np, "save", interrupt)
     with pytest.raises(KeyboardInterrupt):
         pyome.Poisson([5, 7]).fit().save(tmp_path / "fit")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
@@ -158,7 +159,7 @@ def test_no_damage_gives_another_fit(tmp_path):
 
 def test_files_that_are_no_fit_of_this_release(tmp_path):
     with zipfile.ZipFile(tmp_path / "newer", "w") as file:
-        head = {"format": "pyome fit", "format_version": 2, "pyome_version": "9.0"}
+        head = {"format": "pyome fit", "format_version": 99, "pyome_version": "9.0"}
         file.writestr("fit.json", json.dumps(head))
     (tmp_path / "json").write_text(finney().fit().to_json())
     (tmp_path / "list").write_bytes(pickle.dumps([1]))
@@ -176,3 +177,61 @@ def test_version_1_of_the_format_still_opens():
     assert_allclose(fit.params, direct.params)
     assert_allclose(fit.bse, direct.bse)
     assert_frame_equal(fit.constraints, direct.constraints, atol=1e-9)
+
+
+def records_in(node):
+    """Each dict of a record whose keys are names of the format, and not of a value's kind."""
+    if isinstance(node, dict) and len(node) > 1:
+        yield node
+    if isinstance(node, dict | list):
+        for part in node.values() if isinstance(node, dict) else node:
+            yield from records_in(part)
+
+
+def test_a_missing_or_unknown_key_is_refused(tmp_path):
+    model = pyome.GLM([1, 3, 2, 5], pd.DataFrame({"one": 1, "x": [1.0, 2, 3, 4]}), "poisson")
+    model.fit(constraints="x <= 0.1").save(path := tmp_path / "fit")
+    with zipfile.ZipFile(path) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    whole = json.loads(members["fit.json"])
+
+    def opened():
+        with zipfile.ZipFile(path, "w") as file:
+            for name, content in (members | {"fit.json": json.dumps(whole)}).items():
+                file.writestr(name, content)
+        return pyome.load(path)
+
+    keys = set()
+    for record in list(records_in(whole)):
+        for key in record.keys() - {"pyome_version"}:
+            value = record.pop(key)
+            with pytest.raises(pyome.DataError):
+                opened()
+            record[key] = value
+            keys.add(key)
+        record["surplus"] = 1
+        with pytest.raises(pyome.DataError, match=r"surplus|lacks"):
+            opened()
+        del record["surplus"]
+    assert {"budgets", "tuning", "reading", "height"} <= keys
+    assert opened().params["x"] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("kind", codec.SCHEMA)
+def test_the_schema_lists_every_field(kind):
+    listed = {field for _, field in codec.keys_and_fields(kind) if field}
+    assert listed == codec.field_defaults(codec.SCHEMA[kind][0]).keys()
+
+
+def test_a_renamed_field_needs_only_its_entry_in_the_schema(monkeypatch):
+    renamed = dataclasses.make_dataclass("Renamed", ["w", ("nu", object, None)])
+    stored = {"fitted errors": {"w": 1, "multipliers": 2}}
+    monkeypatch.setitem(codec.KINDS, renamed, "fitted errors")
+    monkeypatch.setitem(codec.SCHEMA, "fitted errors", (renamed, "w multipliers"))
+    with pytest.raises(NotImplementedError, match="SCHEMA"):
+        codec.Reader().unpack(stored)
+    with pytest.raises(NotImplementedError, match="SCHEMA"):
+        codec.Packer().pack(renamed(1, 2))
+    monkeypatch.setitem(codec.SCHEMA, "fitted errors", (renamed, "w multipliers=nu"))
+    assert codec.Reader().unpack(stored) == renamed(1, 2)
+    assert codec.Packer().pack(renamed(1, 2)) == stored

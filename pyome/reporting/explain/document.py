@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from html import escape
 
+from pyome._pickling import Picklable
 from pyome._report import printable
 from pyome.errors import MissingExtraError
 from pyome.reporting.explain.blocks import Block, Section
@@ -49,7 +50,7 @@ figcaption { font-size: .85rem; color: #555 }
 
 
 @dataclass(frozen=True, repr=False)
-class Explanation:
+class Explanation(Picklable):
     """Prints as text, and shows its formulas in a notebook."""
 
     _title: str

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 from pyome._report import Report, Table
 from pyome.studies.simulation.design import Cell
 from pyome.studies.simulation.estimators import ESTIMATORS, FAILED, NOT_CONVERGED, Fits
@@ -20,7 +21,7 @@ WIDEST = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Picklable):
     """What `simulate` returns. It prints as the paper's Tables 3 and 4.
 
     Attributes
