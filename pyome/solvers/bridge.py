@@ -18,6 +18,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyome._arrays import Floats
 from pyome.errors import ArgumentError, ConstraintError
 from pyome.formulation.kernel import Kernel
+from pyome.formulation.pyomo_internals import called_function
 from pyome.solvers.autodiff import Recorder, Tape, Terms, split
 from pyome.solvers.guards import TimeLimitReached
 from pyome.solvers.program import Program
@@ -118,7 +119,7 @@ class ModelTerms:
         if not isinstance(term, nodes.ExternalFunctionExpression):
             return None
         args, size = term.args, len(self.theta)
-        if isinstance(term._fcn, Kernel) and _are_same(args[-size:], self.theta):
+        if isinstance(called_function(term), Kernel) and _are_same(args[-size:], self.theta):
             return size if len(args) == size else int(args[0])
         return None
 

@@ -52,7 +52,7 @@ class SolverReport(Picklable):
     evaluations : int or None
         At how many points the model was evaluated. None if an executable did not report it.
     seconds : float
-        The wall time in the solver and its callbacks.
+        The elapsed time in the solver and its callbacks.
     recovered : bool
         True if the multipliers are not the solver's, but were estimated by least squares.
     assist : bool

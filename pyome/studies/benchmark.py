@@ -131,7 +131,7 @@ def _read_labels(solvers: Any, protocol: Protocol) -> dict[str, SolverChoice]:
         solvers = {name: name for name in read_solvers(solvers, None)}
     choices = {}
     for label, solver in solvers.items():
-        pair = (solver, {}) if isinstance(solver, str) else solver
+        pair: Any = (solver, {}) if isinstance(solver, str) else solver
         if not (_is_name(label) and isinstance(pair, tuple | list) and len(pair) == 2):
             raise ArgumentError(
                 "Give each solver as a label with a name or with (name, options), as in"
@@ -337,7 +337,7 @@ class Benchmark:
         matplotlib.figure.Figure
         """
         costs = [costs] if isinstance(costs, str) else costs
-        for cost in costs or [None]:
+        for cost in costs or [""]:
             check_choice("cost", cost, SHIFTS)
         if self.runs.start_passes.all():
             raise ArgumentError("The start passes on every problem, so there is nothing to draw.")

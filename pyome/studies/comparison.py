@@ -258,8 +258,8 @@ class Comparison:
 
     def run(self, choice: SolverChoice) -> Run:
         """This solver's row of the table."""
-        verdicts = dict.fromkeys(("certified", "solved", "right_point"), False)
-        run = verdicts | {"assist": bool(choice.assist), "start_passes": self.start_passes}
+        run: Run = dict.fromkeys(("certified", "solved", "right_point"), False)
+        run |= {"assist": bool(choice.assist), "start_passes": self.start_passes}
         try:
             problem, compile_seconds = self._compile(self.form or choice.form)
             choice.check_form(problem.spec.form)

@@ -7,6 +7,7 @@ the next solve. It ends when this process does, with every process that it has s
 """
 
 import atexit
+import math
 import os
 import pickle
 import signal
@@ -18,6 +19,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -37,8 +39,10 @@ POLL_SECONDS = 0.1
 #: The worker joins this shell's process group. The shell kills the group when its input closes,
 #: which happens even if the user's process is killed outright.
 WATCHDOG = ("/bin/sh", "-c", "read line; kill -s KILL 0")
+#: The worker imports the same copy of pyome as this process, and then takes its import path.
 WORKER = (
-    "import sys; sys.path[:] = sys.argv[2:]; from pyome.studies.isolation import serve; serve()"
+    "import sys; sys.path.insert(0, sys.argv[2]); import pyome; sys.path[:] = sys.argv[3:];"
+    " from pyome.studies.isolation import serve; serve()"
 )
 
 
@@ -89,6 +93,7 @@ class _Worker:
 
     def __init__(self) -> None:
         self.owner = os.getpid()
+        paths = [Path(__file__).parents[2], *sys.path]
         with ExitStack() as stack:
             enter, pipe = stack.enter_context, subprocess.PIPE
             self.folder = enter(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
@@ -96,7 +101,7 @@ class _Worker:
             watchdog = enter(subprocess.Popen(WATCHDOG, stdin=pipe, process_group=0))
             self.process = enter(
                 subprocess.Popen(
-                    [sys.executable, "-u", "-c", WORKER, str(theirs.fileno()), *map(str, sys.path)],
+                    [sys.executable, "-u", "-c", WORKER, str(theirs.fileno()), *map(str, paths)],
                     stdin=subprocess.DEVNULL,
                     stdout=pipe,
                     stderr=pipe,
@@ -111,19 +116,18 @@ class _Worker:
     def run(self, work: bytes, time_limit: float | None) -> tuple[str, Any]:
         """Send the work, pass on what the worker prints, and return its answer."""
         outputs: dict[Any, Any] = {self.process.stdout: sys.stdout, self.process.stderr: sys.stderr}
-        deadline = None
+        deadline, allowed = math.inf, (time_limit or math.inf) + GRACE_SECONDS
         with suppress(EOFError, ConnectionError):
             self.connection.send((work, sys.path, os.getcwd(), dict(os.environ), self.folder))
-            while deadline is None or time.monotonic() < deadline or self.connection.poll():
-                ready = wait([*outputs, self.connection], POLL_SECONDS)
-                if printing := outputs.keys() & ready:
-                    _pass_on(printing.pop(), outputs)
-                elif ready:
+            while time.monotonic() < deadline or self.connection.poll():
+                ready = wait([self.connection, *outputs], POLL_SECONDS)
+                for pipe in outputs.keys() & ready:
+                    _pass_on(pipe, outputs)
+                if self.connection in ready:
                     kind, content = self.connection.recv()
                     if kind != "running":
                         return kind, content
-                    running = content and time_limit is not None
-                    deadline = time.monotonic() + time_limit + GRACE_SECONDS if running else None
+                    deadline = time.monotonic() + allowed if content else math.inf
                 elif self.process.poll() is not None:
                     break
             else:

@@ -15,6 +15,7 @@ from pyomo.common.tempfiles import TempfileManager
 
 from pyome._arrays import Floats
 from pyome.errors import SolverError
+from pyome.formulation.pyomo_internals import solver_log
 from pyome.solvers.adapters.options import refusal, tolerances
 from pyome.solvers.bridge import Bridge
 from pyome.solvers.guards import TimeLimitReached
@@ -96,7 +97,9 @@ def solve_external(
             raise TimeLimitReached from None
         except Exception as error:
             _check_log(name, solver, options)
-            raise SolverError(f"pyomo:{name} failed: {error}. {_log(solver)[-300:]}") from error
+            raise SolverError(
+                f"pyomo:{name} failed: {error}. {solver_log(solver)[-300:]}"
+            ) from error
         finally:
             model.solutions.clear()
             model.dual.clear()
@@ -144,19 +147,15 @@ def _load(model: Any, found: Any, bridge: Bridge) -> Floats | None:
     return None if None in duals else np.array(duals)
 
 
-def _log(solver: Any) -> str:
-    return str(getattr(solver, "_log", None) or "").strip()
-
-
 def _count(solver: Any, what: str) -> int | None:
     """A count from a log in IPOPT's layout, or None if the log has none."""
-    counts = re.findall(rf"^Number of {what}[ .]*[:=] *(\d+)", _log(solver), re.MULTILINE)
+    counts = re.findall(rf"^Number of {what}[ .]*[:=] *(\d+)", solver_log(solver), re.MULTILINE)
     return sum(map(int, counts)) if counts else None
 
 
 def _check_log(name: str, solver: Any, options: Mapping[str, Any]) -> None:
     """Raise if the log says that an option was refused. An executable cannot say so otherwise."""
-    for line in _log(solver).splitlines() if options else ():
+    for line in solver_log(solver).splitlines() if options else ():
         if re.search("unknown|invalid|not a valid|bad value|unrecognized", line, re.IGNORECASE):
             for option, value in options.items():
                 if re.search(rf"(?<!\w){re.escape(option)}(?!\w)", line):

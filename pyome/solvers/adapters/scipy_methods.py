@@ -116,10 +116,10 @@ def solve_trust_constr(program: Program, options: Mapping[str, Any]) -> SolverRe
     mirrored = rows != columns
     cells = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
 
-    def matrix(values: Floats, cells: tuple[Indices, Indices], height: int) -> Any:
+    def matrix(values: Floats, cells: tuple[Indices, Indices], length: int) -> Any:
         if size > TRUST_MAX_DENSE:
-            return csr_array((values, cells), (height, size))
-        dense = np.zeros((height, size))
+            return csr_array((values, cells), (length, size))
+        dense = np.zeros((length, size))
         dense[cells] = values
         return dense
 
