@@ -35,6 +35,7 @@ from pyome.files.table_options import TableOptions, copy_name
 
 # The header is sought among this many rows, and below at most this many titles that resemble it.
 _HEADER_SEARCH_ROWS, _MOST_TITLES = 200, 5
+_YEAR = re.compile(r"(19|20)\d\d")
 _UNIT = re.compile(r"\(.+\)|\[.+\]")
 # Qualtrics writes each column's question below its name.
 _QUALTRICS = {("StartDate", "Start Date"), ("ResponseId", "Response ID"), ("V1", "ResponseID")}
@@ -165,35 +166,50 @@ def _find_header(top: list[Record], options: TableOptions, unit: str) -> tuple[i
         return needed_names(top[k], options), spans, spans and only_words
 
     merits = [merit(k) for k in range(len(top))]
-    best = merits.index(max(merits))
+    best, other = _past_titles(top, merits, filled, covered)
+    if merits[best][0]:
+        return best, None
+    if best and other is None:
+        words = sum(map(is_name, top[best - 1].cells))
+        is_as_long = len(top[best - 1].cells) >= len(top[best].cells)
+        if is_as_long and words == len(filled[best - 1]) > 1 and _looks_like_data(top[best:]):
+            return best - 1, None  # a header that leaves its last columns unnamed
+        if len(filled[best - 1]) >= width > 1 and not _follows_blank(top, best):
+            other = best - 1
+    line = top[best].line
+    advice = f"Name the columns with --names, or give --header-line {line} if these are the names."
     if not any(map(is_name, top[best].cells)):
-        raise DataError(
-            f"It seems to have no column names: {unit} {top[best].line} holds only numbers. Name"
-            f" the columns with --names, or give --header-line {top[best].line} if these are names."
-        )
-    # If more rows of words follow, the first may be a title, or the others may be data. A later
-    # row is a candidate if it is fuller or follows an empty row, and stands above numbers.
-    end = next((k for k in range(best, len(top)) if merits[k] != merits[best]), best)
-    rows = range(best, end if end - best <= _MOST_TITLES else best)
-    later = max(rows, key=lambda k: (len(filled[k]), _follows_blank(top, k), -k), default=best)
-    above_numbers, other = _words_above_numbers(top[later:]), None
-    if later > best and above_numbers and not _recurs_below(top[later:]):
-        # Each sign of a header scores a point, and covering more columns scores two.
-        is_wider = len(covered[later]) > len(covered[best])
-        score = above_numbers + _follows_blank(top, later) + 2 * is_wider
-        best, other = (later, best) if score >= 3 else (best, later)
-        other = None if score >= 4 else other
-    elif best and len(filled[best - 1]) >= width > 1 and not _follows_blank(top, best):
-        other = best - 1
-    chosen = f"The column names are taken from {unit} {top[best].line}"
-    if not merits[best][0] and _looks_like_data(top[best:]):
-        return best, (
-            f"{chosen}, which looks like data. Name the columns with --names if the file has no"
-            f" header, or give --header-line {top[best].line} if this is right."
-        )
-    if merits[best][0] or other is None:
+        raise DataError(f"It has no column names: {unit} {line} holds only numbers. {advice}")
+    chosen = f"The column names are taken from {unit} {line}"
+    if _looks_like_data(top[best:]):
+        return best, f"{chosen}, which looks like data. {advice}"
+    if other is None:
         return best, None
     return best, f"{chosen}, but could be in {unit} {top[other].line}. Choose with --header-line."
+
+
+def _past_titles(
+    top: list[Record], merits: list[Any], filled: list[set[int]], covered: list[set[int]]
+) -> tuple[int, int | None]:
+    """Choose among consecutive rows of the highest merit. Also return a close second, if any.
+
+    The first of them may be a title, or the others may be data. A later row is considered if it
+    is fuller or follows an empty row, has words above numbers, and has no cell that recurs below.
+    """
+    first = merits.index(max(merits))
+    end = next((k for k in range(first, len(top)) if merits[k] != merits[first]), first)
+    rows = range(first, end if end - first <= _MOST_TITLES else first)
+    later = max(rows, key=lambda k: (len(filled[k]), _follows_blank(top, k), -k), default=first)
+    if later == first or _recurs_below(top[later:]):
+        return first, None
+    if not (score := _words_above_numbers(top[later:])):
+        return first, None
+    # Each word above numbers has scored a point. It takes three to win, and four to be certain.
+    if len(covered[later]) > len(covered[first]):
+        score += 2 + _follows_blank(top, later)
+    # Spaces after its commas suggest that the first row is a sentence.
+    score += str(top[first].cells[-1])[:1] == " " != str(top[later].cells[-1])[:1]
+    return (first, later) if score < 3 else (later, first if score == 3 else None)
 
 
 def _follows_blank(records: list[Record], k: int) -> bool:
@@ -223,9 +239,10 @@ def _recurs_below(records: list[Record]) -> bool:
 def _looks_like_data(records: list[Record]) -> bool:
     """Return True if the first record resembles those below it, and shows no sign of a header."""
     numbers = [cell for cell in names_of(records[0].cells) if kind_of(cell) != WORD]
-    # Consecutive integers, such as years or the items of a test, are ordinary column names.
-    steps = {int(b) - int(a) for a, b in pairwise(filter(str.isdecimal, numbers))}
-    if steps == {1} or _words_above_numbers(records):
+    # Years, and three or more consecutive integers, are ordinary column names.
+    steps = [int(b) - int(a) for a, b in pairwise(filter(str.isdecimal, numbers))]
+    are_years = len(numbers) > 1 and all(map(_YEAR.fullmatch, numbers))
+    if are_years or (len(steps) > 1 and set(steps) == {1}) or _words_above_numbers(records):
         return False
     return bool(numbers) or _recurs_below(records)
 
@@ -379,7 +396,8 @@ def _running_statistics(numeric: pd.DataFrame) -> Iterator[tuple[int, _Statistic
         is_finite = np.isfinite(values)
         # Moments are taken about one of the values, so that the variance suffers no cancellation.
         origins.append(values[is_finite.argmax()])
-        shifted = np.where(is_finite, values - origins[-1], 0)
+        shifted = values - origins[-1]
+        shifted[~is_finite] = 0
         powers = (is_finite, shifted, shifted**2)
         moments.append([np.cumsum([p[:start].sum(), *p[start:-1]]) for p in powers])
     for row, (count, first, second) in enumerate(np.transpose(moments), start):
