@@ -174,7 +174,7 @@ def solve(
         warn(edge_note(estimate, covariance.kind != "nonrobust"), ConstraintWarning)
     refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
     fit = Fit(estimate, result.certificate, result.report, covariance, refits)
-    for note in fit._lone_row_notes:
+    for note in fit._standard_error_warnings:
         warn(note, DataWarning)
     return fit
 

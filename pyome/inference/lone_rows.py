@@ -2,13 +2,14 @@
 
 Model-based errors take weights as counts, which sampling weights are not. Robust errors are far too
 small for a coefficient that one observation or one cluster determines: the fit makes its score 0
-in that direction, so the sandwich measures no variance there.
+in that direction, so the sandwich measures no variance there. They are also too small if a few
+clusters do.
 """
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome.data.matrix import DesignMatrix
+from pyome._arrays import Floats, Indices
+from pyome.data.matrix import BLOCK_CELLS, DesignMatrix, blocks
 from pyome.families.family import Family
 from pyome.families.response import are_counts
 from pyome.fitting.estimate import Estimate
@@ -23,6 +24,9 @@ COLLINEAR = 1e-11
 MISSED_FRACTION = 0.2
 #: Weights whose mean is this near 1 give about the estimate that normalized ones would.
 NORMALIZED = 0.1
+#: With fewer effective clusters than this, t on G − 1 degrees of freedom rejects a true null about
+#: three times as often as it should, or more.
+FEW_CLUSTERS = 5
 MOST_NAMED = 10
 FRACTIONAL_WEIGHTS = "Some weights are not whole numbers."
 
@@ -35,7 +39,7 @@ def standard_error_warnings(estimate: Estimate, choice: CovarianceChoice) -> lis
     found = _weight_warnings(estimate, likelihood, choice)
     # HC3 refuses an observation with leverage 1.
     if choice.kind not in ("nonrobust", "HC3"):
-        found += full_leverage_warnings(likelihood, choice)
+        found += full_leverage_warnings(likelihood, choice) or _few_clusters(likelihood, choice)
     return found
 
 
@@ -65,13 +69,10 @@ def _weight_warnings(
 
 
 def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
-    X = likelihood.design.X
-    missed = _missed_fractions(X.rows(likelihood.kept) if len(likelihood.X) < len(X) else X, choice)
-    names = [likelihood.design.names[j] for j in np.flatnonzero(missed > MISSED_FRACTION)]
-    if not names:
+    missed = _missed_fractions(likelihood.design.X.rows(likelihood.kept), choice)
+    if not (lone := np.flatnonzero(missed > MISSED_FRACTION)).size:
         return []
-    shown = ", ".join(names[:MOST_NAMED])
-    shown += f" and {len(names) - MOST_NAMED:,} more" * (len(names) > MOST_NAMED)
+    shown = _named(likelihood, lone)
     unit = "row" if choice.clusters is None else "cluster"
     return [
         f"The robust standard errors of {shown} can be far too small. These rest on a level that"
@@ -80,12 +81,48 @@ def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> 
     ]
 
 
-def _missed_fractions(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
-    """The fraction of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
+def _few_clusters(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
+    """A coefficient has (Σγ_g)²/Σγ_g² effective clusters, if cluster g adds γ_g to its variance."""
+    if choice.clusters is None:
+        return []
+    X, totals = (
+        likelihood.design.X.rows(likelihood.kept),
+        choice.totals(np.ones(len(choice.clusters))),
+    )
+    whiten = _whitening(X)
+    inverse, sums = whiten @ whiten.T, np.zeros((2, X.shape[1]))
+    for columns in blocks(X.shape[1], max(BLOCK_CELLS // len(X), 1)):
+        variances = totals @ X.times(inverse[:, columns]) ** 2
+        sums[:, columns] = variances.sum(axis=0), (variances**2).sum(axis=0)
+    effective = np.divide(
+        sums[0] ** 2, sums[1], out=np.full(len(inverse), np.inf), where=sums[1] > 0
+    )
+    if not (few := np.flatnonzero(effective < FEW_CLUSTERS)).size:
+        return []
+    return [
+        f"The robust standard errors of {_named(likelihood, few)} rest on very few clusters, in"
+        f" effect {effective.min():.1f} at the least. So their p-values are too small, and their"
+        " intervals too short. To test a coefficient, fit with a constraint that sets it to 0 and"
+        " call test_constraints(), which allows for that."
+    ]
+
+
+def _named(likelihood: Regression, columns: Indices) -> str:
+    shown = ", ".join(likelihood.design.names[j] for j in columns[:MOST_NAMED])
+    return shown + f" and {len(columns) - MOST_NAMED:,} more" * (len(columns) > MOST_NAMED)
+
+
+def _whitening(X: DesignMatrix) -> Floats:
+    """T, for which TTᵀ is a generalized inverse of XᵀX."""
     gram = X.gram()
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    whiten = axes[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
+    return axes[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
+
+
+def _missed_fractions(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
+    """The fraction of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
+    whiten = _whitening(X)
     groups = np.arange(len(X)) if choice.clusters is None else choice.clusters
     missed = np.zeros(len(whiten))
     # Leverages add up to the rank, so no more groups than that are looked at.

@@ -149,7 +149,7 @@ class Results(SolvedValues):
         return two_tails(covariance, self._statistics(method))
 
     @cached_property
-    def _lone_row_notes(self) -> list[str]:
+    def _standard_error_warnings(self) -> list[str]:
         return standard_error_warnings(self._estimate, self._covariance_choice)
 
     @cached_property

@@ -190,7 +190,7 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
             f"The score row was changed or deactivated for {names}. That is no maximum-likelihood"
             " estimate, and standard errors treat it as fixed."
         )
-    found += fit._covariance.notes() + fit._lone_row_notes
+    found += fit._covariance.notes() + fit._standard_error_warnings
     if fit.solver.recovered:
         found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
     return found

@@ -49,3 +49,18 @@ def test_in_an_ordinal_model():
 def test_other_fits_get_no_word(terms, settings):
     with warnings.catch_warnings(action="error"):
         assert "far too" not in " ".join(str(gaussian(terms).fit(**settings).summary()).split())
+
+
+def test_a_cox_model_finds_the_lone_cluster_whatever_the_order_of_its_times():
+    data = DATA.assign(time=np.exp(DATA.y), dead=1)
+    with pytest.warns(pyome.DataWarning, match=r"last_site\[T.c\] can"):
+        pyome.Cox.from_formula("time ~ x + last_site", data, "dead").fit(**BY_SITE)
+
+
+def test_two_treated_clusters_are_few_and_the_advice_allows_for_them():
+    model = pyome.GLM.from_formula("y ~ treated", DATA.assign(treated=DATA.site // 8), "gaussian")
+    # The clusters add 1/2² twice and 1/8² eight times to the variance of the difference.
+    effective = (1 / 2 + 1 / 8) ** 2 / (1 / 2**3 + 1 / 8**3)
+    with pytest.warns(pyome.DataWarning, match=f"of treated rest on.*in effect {effective:.1f}"):
+        free, null = (model.fit(constraints=text, **BY_SITE) for text in (None, "treated == 0"))
+    assert null.test_constraints().type_b.pvalue > free.pvalues["treated"]
