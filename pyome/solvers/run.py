@@ -8,6 +8,7 @@ Whether those residuals are small enough is for the certificate to decide.
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -219,9 +220,6 @@ def _timed_call(
 ) -> tuple[SolverResult, SolverReport]:
     name, limit, guard = choice.name, choice.time_limit, Guard()
     external, evaluations = name.startswith(PYOMO), None
-    if journal.tee:
-        # Compiled code writes past Python's buffer, so earlier output would come after its log.
-        sys.stdout.flush()
     journal.timing(True)
     began = time.perf_counter()
     bridge.deadline = began + (limit or np.inf)
@@ -232,7 +230,8 @@ def _timed_call(
             )
         else:
             adapter = journal.adapter or get_adapter(name)
-            result = _call_adapter(adapter, with_finite_derivatives(program), choice, guard)
+            with _showing_log() if journal.tee else nullcontext():
+                result = _call_adapter(adapter, with_finite_derivatives(program), choice, guard)
     except (TimeLimitReached, UndefinedDerivative) as stop:
         bridge.deadline, reached = np.inf, program.start if guard.point is None else guard.point
         result = SolverResult(reached, Status.TIME_LIMIT, message=OUT_OF_TIME)
@@ -253,6 +252,16 @@ def _timed_call(
         recovered=result.multipliers is None,
         assist=bool(choice.assist),
     )
+
+
+def _showing_log() -> AbstractContextManager[Any]:
+    """Send what compiled code prints to `sys.stdout`, which a notebook or a user may replace."""
+    from pyomo.common.tee import capture_output
+
+    # Compiled code bypasses Python's buffer, so earlier output would otherwise follow its log.
+    sys.stdout.flush()
+    replaced = sys.stdout is not sys.__stdout__
+    return capture_output(sys.stdout, capture_fd=True) if replaced else nullcontext()
 
 
 def _undefined_derivative_message(bridge: Bridge, program: Program, x: Floats) -> str:

@@ -1,11 +1,13 @@
 """What every solver must do. Truth is R, closed forms, and equations written out here."""
 
 import _thread
+import io
 import os
 import re
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from dataclasses import replace
 
 import numpy as np
@@ -175,8 +177,9 @@ def test_an_interior_point_method_meets_the_certificate_without_assistance(name)
 
 @pytest.mark.parametrize("name", [*IN_PROCESS, "pyomo:pounce"])
 def test_tee_shows_the_log_of_the_fit_and_not_of_its_refits(name, capfd):
-    fit = finney().fit(solver=installed(name), start="uniform", tee=True)
-    assert re.search("iter|NIT", capfd.readouterr().out, re.IGNORECASE)
+    with redirect_stdout(io.StringIO()) as log:
+        fit = finney().fit(solver=installed(name), start="uniform", tee=True)
+    assert re.search("iter|NIT", log.getvalue(), re.IGNORECASE)
     if name == "ipopt":
         fit.conf_int(method="profile")
     assert capfd.readouterr().out == ""
