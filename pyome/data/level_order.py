@@ -121,7 +121,9 @@ def _look_like_codes(labels: Sequence[str]) -> bool:
     """Whether the digits are not written as amounts are, or are years such as 98, 99 and 00."""
     pairs = [int(pair) for label in labels for pair in re.findall(r"(?<![\d.,])\d\d(?!\d)", label)]
     wraps = len(pairs) == len(labels) and min(pairs) < 10 and max(pairs) - min(pairs) > 50
-    return wraps or any(map(_NO_DECIMAL.search, labels))
+    # Decimals would not be written as 1.9 and 1.10.
+    versions = all(any(re.search(end, label) for label in labels) for end in (r"\.\d$", r"\.\d0$"))
+    return wraps or versions or any(map(_NO_DECIMAL.search, labels))
 
 
 def _read_in_two_parts(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:

@@ -164,6 +164,7 @@ FY99 | FY10
 98 | 99 | 00
 80s | 90s | 00s
 v1.9 | v1.11
+1.9 | 1.10 | 1.11
 release 2.9 | release 2.11
 visit 1.9 | visit 1.11
 Q4 | Q1 | Q2
