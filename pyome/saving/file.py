@@ -8,7 +8,6 @@ one JSON record, whose arrays are separate .npy members. Nothing in it is pickle
 import io
 import json
 import pickle
-import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -25,7 +24,7 @@ from pyome._version import __version__
 from pyome._writing import write_file
 from pyome.data.design import Design
 from pyome.data.model_call import ModelCall
-from pyome.errors import DataError, PyomeError
+from pyome.errors import DataError, PyomeError, without_warnings
 from pyome.fit import Fit
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.identification import identified
@@ -192,9 +191,7 @@ def restore_model(record: dict[str, Any], reader: Reader) -> Model:
     model_class = getattr(pyome, record["class"], None)
     if not (isinstance(model_class, type) and issubclass(model_class, Model)):
         raise DataError(f"This pyome has no model {record['class']!r}. A newer one may have.")
-    with warnings.catch_warnings():
-        # The user had these warnings when the model was first built.
-        warnings.simplefilter("ignore")
+    with without_warnings():  # The user had them when the model was first built.
         model = ModelCall(model_class, reader.unpack(record["arguments"])).repeat()
     likelihood = model._likelihood
     if list(likelihood.names) != record["names"]:

@@ -148,7 +148,8 @@ def _packed(old: Any) -> Any:
 
 
 def _record(kind: str, attributes: dict[str, Any]) -> dict[str, Any]:
-    cached, content = CACHED.get(kind, "").split(), {}
+    cached = CACHED.get(kind, "").split()
+    content: dict[str, Any] = {}
     for name, part in attributes.items():
         if (kind, name) == ("specification", "likelihood"):
             content[name] = {"likelihood": None}

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import json
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -177,6 +178,14 @@ def test_version_1_of_the_format_still_opens():
     assert_allclose(fit.params, direct.params)
     assert_allclose(fit.bse, direct.bse)
     assert_frame_equal(fit.constraints, direct.constraints, atol=1e-9)
+
+
+def test_warnings_about_the_data_are_not_given_again(tmp_path):
+    with pytest.warns(pyome.DataWarning):
+        fit = glm("breaks ~ wool * tension", BREAKS[9:], "poisson").fit()
+    with warnings.catch_warnings(action="error"):
+        fit.save(tmp_path / "fit")
+        pickle.loads(pickle.dumps(pyome.load(tmp_path / "fit")))
 
 
 def records_in(node):
