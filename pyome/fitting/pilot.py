@@ -8,7 +8,7 @@ import numpy as np
 from pyome._arrays import Floats
 from pyome.errors import SolverError
 from pyome.fitting.ascent import Hill, Newton, PenalizedHill, ascend
-from pyome.fitting.other_peaks import rival_starts
+from pyome.fitting.other_peaks import firth_starts, rival_starts
 from pyome.likelihoods.basis import LinearRows
 from pyome.likelihoods.equations import Equations
 
@@ -26,6 +26,8 @@ PROOF_STEPS = 4
 WIDE = 100
 #: In standard errors, how closely a relaxation is climbed. It only starts the next one.
 RELAXED = 1e-5
+#: An ascent that comes within this many standard errors of a known maximum would end there.
+SAME_MAXIMUM = 0.3
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,26 @@ def run_pilot(
             climb(likelihood, rival, rows, tolerance, likelihood.proves_maximum) for rival in rivals
         ]
         return _highest(likelihood, [found, *peaks])
+    # A caller that gives a start is following one maximum, as a profile does.
+    while start is None and (higher := _higher_maximum(likelihood, found.newton, rows, tolerance)):
+        found = higher
     return found
+
+
+def _higher_maximum(
+    likelihood: Equations, top: Newton, rows: LinearRows, tolerance: float
+) -> Pilot | None:
+    """The highest other maximum of Firth's objective that is found, if it is above `top`."""
+    best, tolerance = top, min(tolerance, likelihood.reliable_within)
+    for start in firth_starts(likelihood, top, rows):
+        in_errors = np.linalg.inv(best.axes)
+        for newton in ascend(likelihood, start, rows):
+            if np.linalg.norm(in_errors @ (newton.target - best.target)) < SAME_MAXIMUM:
+                break
+            if newton.size <= tolerance:
+                best = max(best, newton, key=lambda maximum: maximum.value)
+                break
+    return None if best is top else Pilot(best, True)
 
 
 def _nearest_peak(

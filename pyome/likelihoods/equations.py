@@ -198,6 +198,10 @@ class Equations(ABC):
         """Rising values of the last parameter, if ℓ may have several peaks in that one alone."""
         return np.zeros(0)
 
+    def log_det_penalty(self, point: Floats) -> "tuple[Equations, DesignMatrix] | None":
+        """If this is Firth's ℓ + ½·log det I: ℓ, and each row's share of the penalty's gradient."""
+        return None
+
     def stand_in(self) -> "Equations | None":
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
         return None

@@ -160,6 +160,10 @@ class FirthScore(Equations):
         assert hat is not None
         return scaled(self.X, self.glm.row_slopes(point)[0] + hat.leverage * hat.bend / 2)
 
+    def log_det_penalty(self, point: Floats) -> tuple[Equations, DesignMatrix] | None:
+        hat = self._hat_at(point) if self.has_objective else None
+        return None if hat is None else (self.glm, scaled(self.X, hat.leverage * hat.bend / 2))
+
     def expected_information(self, point: Floats) -> Floats:
         return self.glm.expected_information(point)
 

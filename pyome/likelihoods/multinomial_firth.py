@@ -13,6 +13,7 @@ from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.equations import Equations, Evaluation, brought_to
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.row_gradients import RowGradients
 
 #: The Jacobian needs the cube of the number of parameters in memory: here, about 500 MB.
 MOST_PARAMETERS = 400
@@ -144,11 +145,14 @@ class MultinomialFirth(Equations):
             slopes.add(rows)
         return (direct - slopes.products(axes)) / 2
 
-    def row_scores(self, point: Floats) -> Floats:
-        rough, gradients = self._rough_at(point), self.plain.layout.row_gradients
+    def log_det_penalty(self, point: Floats) -> tuple[Equations, DesignMatrix]:
+        rough, plain = self._rough_at(point), self.plain
         assert rough is not None
-        added = [gradients(r.X.dense(), list(r.slopes)) for r in self._rows(point, rough.axes)]
-        return self.plain.row_scores(point) + np.concatenate(added)
+        slopes = np.hstack([rows.slopes for rows in self._rows(point, rough.axes)])
+        return plain, RowGradients(plain.layout, plain.X, list(slopes))
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.plain.row_scores(point) + self.log_det_penalty(point)[1].dense()
 
     def starts(self) -> list[Floats]:
         return self.plain.starts()

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyome._arrays import Floats
 from pyome._passages import Passage, display, words
+from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.likelihoods.partial_likelihood import PartialLikelihood
@@ -108,12 +109,15 @@ class PartialFirth(Equations):
     def stand_in(self) -> Equations | None:
         return self.cox if self._slight else None
 
-    def row_scores(self, point: Floats) -> Floats:
+    def log_det_penalty(self, point: Floats) -> tuple[Equations, DesignMatrix]:
         slopes = self._slopes(point, self._axes(point))
         cells = self.cox.X.dense()
         # The slopes add up to 0, so centring leaves the sum alone, and no origin matters.
         centred = cells - np.average(cells, axis=0, weights=self.cox.shares(point).expected)
-        return self.cox.row_scores(point) + centred * slopes[:, None]
+        return self.cox, DenseMatrix(centred * slopes[:, None])
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.cox.row_scores(point) + self.log_det_penalty(point)[1].dense()
 
     def expected_information(self, point: Floats) -> Floats:
         return self.cox.evaluate(point).information
