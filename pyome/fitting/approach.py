@@ -47,7 +47,7 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
     point = equations.basis.to_working(supports.mean(supports.uniform))
     far = steepness(point)
     if not far > FAR:
-        if not _curves_upward(equations, point, axes):
+        if not _misleads_newton(equations, point, axes):
             return None
         far = np.inf
     for stage in range(STAGES):
@@ -67,13 +67,20 @@ def approach(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Pl
     return plan.starting_at(point)
 
 
-def _curves_upward(equations: Equations, point: Floats, axes: Floats) -> bool:
-    """With several peaks, the start is left to decide which root the solver finds."""
-    information = axes.T @ equations.evaluate(point).information @ axes
+def _misleads_newton(equations: Equations, point: Floats, axes: Floats) -> bool:
+    """Whether ℓ curves upward here, or so little that a Newton step leaves a parameter's range.
+
+    With several maxima, the start is left to decide which root the solver finds.
+    """
+    here = equations.evaluate(point)
+    information = axes.T @ here.information @ axes
     if not (equations.single_peaked and equations.has_objective and np.isfinite(information).all()):
         return False
     sizes = np.linalg.eigvalsh(information)
-    return bool(sizes[0] < -UPWARD * abs(sizes).max())
+    root = axes @ whitening(information)[0]
+    target = point + root @ (here.score @ root)
+    theta, (low, high) = equations.basis.to_user(target), equations.ranges()
+    return bool(sizes[0] < -UPWARD * abs(sizes).max() or ((theta <= low) | (theta >= high)).any())
 
 
 def _by_gentler_walls(restrictions: Restrictions, plan: Plan, choice: SolverChoice) -> Plan | None:

@@ -140,7 +140,7 @@ def newton_step(
         slack = rows.matrix @ point + rows.constant
         rounding = LAST_DIGITS * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
         slack = np.where(rows.equality, slack, slack + rounding)
-        found = project(move, rows.matrix @ axes, slack, rows.equality)
+        found = project(move, rows.matrix, slack, rows.equality, axes)
         if found is None:
             return None
         move, multipliers, binding = found

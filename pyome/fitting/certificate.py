@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._rounding import LAST_DIGITS, SUM_ROUNDING
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.ascent import rounding_unit
 from pyome.fitting.estimate import Estimate
@@ -108,20 +109,23 @@ def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
         # The user's terms are in the equation too. The stationarity check covers them.
         return 0.0, 0.0
     state, axes, supports = estimate.constraints, estimate.whitened[0], estimate.supports
-    pull = (state.multipliers * ~state.as_written) @ estimate.gradients
-    step = (estimate.local.score + pull) @ axes
+    nu = state.multipliers * ~state.as_written
+    residual = estimate.local.score + nu @ estimate.gradients
+    # Two large multipliers may cancel in one row, which then holds no more than their rounding.
+    rounding = LAST_DIGITS * abs(nu) @ abs(estimate.gradients)
+    step = np.where(abs(residual) <= rounding, 0.0, residual) @ axes
     if len(estimate.held):
-        step = _within(estimate.held @ axes, step)
+        step = _within(estimate.held, axes, step)
     size = float(abs(step).max())
     if state.imposed.any():
-        step = _within(estimate.gradients[state.imposed] @ axes, step)
+        step = _within(estimate.gradients[state.imposed], axes, step)
     move = abs(estimate.spec.equations.basis.to_user(axes @ step))
     move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
     return size / unit, float((move / (supports.high - supports.low)).max())
 
 
-def _within(rows: Floats, step: Floats) -> Floats:
-    space = independent_rows(rows)[1]
+def _within(rows: Floats, axes: Floats, step: Floats) -> Floats:
+    space = independent_rows(rows, axes)[1]
     return space @ (step @ space)
 
 
@@ -162,7 +166,10 @@ def _free_axes(estimate: Estimate) -> Floats:
     """Columns, each a standard error long, that span the directions the constraints allow."""
     axes = estimate.whitened[0]
     blocked = np.vstack([estimate.gradients[estimate.constraints.imposed], estimate.held])
-    return axes @ independent_rows(blocked @ axes)[1]
+    free = axes @ independent_rows(blocked, axes)[1]
+    # Rounding must not move a parameter that is on its bound: ℓ may be undefined beyond it.
+    free[np.linalg.norm(free, axis=1) < SUM_ROUNDING * np.linalg.norm(axes, axis=1)] = 0.0
+    return free
 
 
 def _curves_downward(estimate: Estimate) -> bool:
@@ -182,12 +189,13 @@ def _curves_downward(estimate: Estimate) -> bool:
 
 def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
     equations = estimate.spec.equations
-    if equations.single_peaked or (estimate.penalty and estimate.edited):
+    firth = estimate.method.adjusts and equations.has_objective
+    if (equations.single_peaked and not firth) or (estimate.penalty and estimate.edited):
         return True
     height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
     if height < floor - SAME_HEIGHT * (1 + abs(floor)):
         return False
-    return bool(estimate.penalty) or all(
+    return bool(estimate.penalty or firth) or all(
         changes_as_predicted(equations, estimate.point, estimate.local, axis)
         for axis in _free_axes(estimate).T
     )

@@ -52,7 +52,7 @@ def score_multipliers(
     basis: Basis, matrix: Floats, axes: Floats, blocked: Floats, eta: Floats
 ) -> Floats:
     """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `axes` gives the scale."""
-    free = axes @ independent_rows(blocked @ axes)[1]
+    free = axes @ independent_rows(blocked, axes)[1]
     along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
     return -basis.to_user(free @ along)
 

@@ -4,15 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pyome._arrays import Floats
+from pyome._rounding import SUM_ROUNDING
+from pyome.constraints.projection import NEARLY_PARALLEL
 from pyome.fitting.active_set import Imposed
 from pyome.fitting.ascent import rounding_unit, whitening
 from pyome.fitting.pilot import WIDE
 from pyome.fitting.plan import Plan
 from pyome.formulation.restrictions import Restrictions
 from pyome.likelihoods.conditioning import upper_factor
-from pyome.likelihoods.equations import Equations
+from pyome.likelihoods.equations import Equations, Evaluation
 from pyome.solvers.run import Solution, SolverChoice, run_solver
 from pyome.solvers.scaling import Scaling
 
@@ -22,7 +25,9 @@ WIDEST = 10.0
 PINNED = 1e-3
 #: Past this variance inflation, rounding in the information exceeds a solver's tolerance.
 INFLATED = 1e6
-#: Below this one, the solver's u need not be uncorrelated for its steps to be accurate.
+#: Points within this many standard errors are the same to the certificate.
+SAME_POINT = 1e-7
+#: Below this inflation, the solver's u need not be uncorrelated for its steps to be accurate.
 MILD = 1e5
 #: With fewer parameters there is less to gain from that, and with very few there is nothing.
 SLIGHT, SEVERAL = 100.0, 10
@@ -49,26 +54,43 @@ def choose_scaling(
     if problem.errors is not None:
         factors |= problem.errors.row_factors()
 
-    sizes = []
+    mixed, sizes, combination = [problem.score[j] for j in scored], [], None
     if parts.rows:
         theta = likelihood.basis.to_user(plan.newton.target)
         gradients = np.nan_to_num(restrictions.tangent(theta).matrix)
-        errors = np.linalg.norm(gradients @ likelihood.basis.to_user(axes), axis=1)
+        slopes = gradients @ likelihood.basis.to_user(axes)
+        errors = np.linalg.norm(slopes, axis=1)
         errors[errors == 0] = 1.0
         # Rows are held to 1e-9 in the user's units too, as far as rounding allows.
         rows = np.maximum(
             np.minimum(errors, 1), LEAST_ROW_UNIT * (abs(gradients) @ abs(theta) + errors)
         )
         factors |= {id(row): 1 / rows[i] for i, row in parts.rows.items()}
-        pulls = np.linalg.norm(gradients[:, scored] @ mixing.T, axis=1)
-        sizes = [(nu, 1 / (pulls[i] or 1.0)) for i, nu in parts.nu.items()]
+        pulls = gradients[:, scored] @ mixing.T
+        sizes = [(nu, 1 / (np.linalg.norm(pulls[i]) or 1.0)) for i, nu in parts.nu.items()]
+        only_theta = not (plan.undecided or restrictions.auxiliary or restrictions.edited)
+        if only_theta and (turn := _orthogonalizing(slopes[plan.binding])) is not None:
+            mixed += [parts.rows[i] for i in plan.binding]
+            mixing = block_diag(mixing, turn.T)
+            combination = _orthogonalizing(pulls[plan.binding]) if parts.nu else None
 
-    mixed = [problem.score[j] for j in scored]
     warm = not (uniform or plan.cautious or plan.as_written or restrictions.edited)
     scaling = Scaling(
         problem.theta, likelihood, origin, axes, start, mixed, mixing, shifts, factors, sizes, warm
     )
-    return replace(scaling, degenerate=True) if plan.undecided and parts.nu else scaling
+    return replace(scaling, degenerate=bool(plan.undecided and parts.nu), combination=combination)
+
+
+def _orthogonalizing(rows: Floats) -> Floats | None:
+    """The C for which Cᵀ·rows is orthonormal, if the rows are nearly parallel but independent.
+
+    That happens to b = c and c = d if the standard error of c is far larger than the other two.
+    """
+    if not 1 < len(rows) <= rows.shape[1]:
+        return None
+    triangle = np.linalg.qr(rows.T, mode="r")
+    least = (abs(triangle.diagonal()) / np.linalg.norm(rows, axis=1)).min()
+    return np.linalg.inv(triangle) if SUM_ROUNDING < least < NEARLY_PARALLEL else None
 
 
 def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
@@ -79,12 +101,43 @@ def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
         # Newton's steps are the same along any axes. Along θ's own, a row θ_j = z_jᵀp_j holds one u
         # and not all of them, so that IPOPT factors one dense block and not two.
         scaling = replace(scaling, axes=np.diag(np.linalg.norm(axes, axis=1)))
-    if not inflation.max() > INFLATED or (turned := likelihood.along(axes)) is None:
+    if not inflation.max() > INFLATED:
         return run_solver(model, scaling, choice)
+    if (turned := likelihood.along(axes)) is None:
+        steady = _SteadyInformation(likelihood, axes)
+        return run_solver(model, replace(scaling, likelihood=steady), choice)
     origin, start = (np.linalg.solve(axes, point) for point in (scaling.origin, scaling.start))
     in_u = replace(scaling, likelihood=turned, origin=origin, axes=np.eye(len(axes)), start=start)
     solution = run_solver(model, in_u, choice)
     return replace(solution, point=axes @ solution.point)
+
+
+class _SteadyInformation(Equations):
+    """The same equations, with the information kept while the point has all but stopped moving.
+
+    If it is ill-conditioned, it would otherwise get a new rounding error at every iterate, and the
+    multipliers that follow from it would never settle.
+    """
+
+    def __init__(self, plain: Equations, axes: Floats) -> None:
+        self.plain, self.names, self.basis = plain, plain.names, plain.basis
+        self._in_errors = np.linalg.inv(axes)
+        self._kept: tuple[Floats, Floats] | None = None
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        found, kept = self.plain.evaluate(point), self._kept
+        if kept is None or not abs(self._in_errors @ (point - kept[0])).max() < SAME_POINT:
+            self._kept = kept = point.copy(), found.information
+        return found._replace(information=kept[1])
+
+    def curvature(self, point: Floats, direction: Floats) -> Floats:
+        return self.plain.curvature(point, direction)
+
+    def starts(self) -> list[Floats]:
+        return self.plain.starts()
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.plain.row_scores(point)
 
 
 def _harmless_inflation(parameters: int) -> float:

@@ -51,7 +51,7 @@ def solve_by_steps(
             return bounded
         plan = _penalized_instead(planner, plan.separation)
     plan, floor = _meet_constraints(restrictions, plan, choice)
-    if uniform and choice.assist and (nearer := approach(restrictions, plan, choice)):
+    if uniform and (nearer := approach(restrictions, plan, choice)):
         plan, uniform = nearer, False
     tried = []
     while True:

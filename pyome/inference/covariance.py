@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.linalg import orth
 
 from pyome._arrays import Floats, Indices
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.projection import DEPENDENT, independent_rows
 from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError, DataError, check_choice
@@ -114,7 +115,7 @@ class Covariance:
         self.blocked = np.vstack([solved.gradients[solved.binds], estimate.held])
         # A domain constraint does not restrict the model, so it saves no parameter in the AIC.
         stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
-        self.free_parameters = independent_rows(stated @ estimate.whitened[0])[1].shape[1]
+        self.free_parameters = independent_rows(stated, estimate.whitened[0])[1].shape[1]
         # Under a penalty, a direction may be free that moves no fitted value.
         self.free_parameters -= unidentified_count(self.likelihood, stated)
         self.df_resid = self.likelihood.nobs - self.free_parameters
@@ -194,8 +195,13 @@ class Covariance:
         if self.likelihood.errors is not None:
             return np.full((len(self.estimate.theta), 1), np.nan)
         to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
-        moving = to_user(axes @ independent_rows(self.blocked @ axes)[1])
-        fixed = np.linalg.norm(moving, axis=1) < FIXED_BY_CONSTRAINTS * self.estimate.free_errors
+        kept, free = independent_rows(self.blocked, axes)
+        left = np.linalg.norm(to_user(axes @ free), axis=1) / self.estimate.free_errors
+        fixed = left < FIXED_BY_CONSTRAINTS
+        # A parameter that is tied to a far better known one keeps a tiny part of its error.
+        for j in np.flatnonzero(fixed & (left > SUM_ROUNDING)):
+            row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), j))
+            fixed[j] = len(independent_rows(np.vstack([self.blocked, row]), axes)[0]) == len(kept)
         return np.where(fixed[:, None], 0.0, to_user(self.factor))
 
     @cached_property
@@ -203,7 +209,7 @@ class Covariance:
         """F: the directions that the binding constraints leave free, with FᵀIF = 1."""
         information = self._information()
         axes = whitening(information)[0]
-        free = axes @ independent_rows(self.blocked @ axes)[1]
+        free = axes @ independent_rows(self.blocked, axes)[1]
         if len(self.blocked) and free.size:
             # The information need be positive definite only along the free directions.
             return free @ whitening(free.T @ information @ free)[0]

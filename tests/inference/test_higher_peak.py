@@ -21,7 +21,19 @@ def firth_loss(theta):
     return -log_expit((2 * Y - 1) * eta).sum() - np.linalg.slogdet(information)[1] / 2
 
 
-def test_a_higher_peak_is_reported_with_a_lower_bound_on_its_height():
+def test_the_fit_is_the_higher_peak():
+    fit = pyome.GLM(Y, X).fit(method="firth")
+    assert firth_loss(fit.params.to_numpy()) == pytest.approx(minimize(firth_loss, [0, 1.5]).fun)
+
+
+def test_an_unassisted_solver_that_stops_at_the_lesser_peak_is_refused():
+    with pytest.raises(pyome.SolverError, match="not the maximum"):
+        pyome.GLM(Y, X).fit(method="firth", assist=False)
+
+
+def test_a_higher_peak_is_reported_with_a_lower_bound_on_its_height(monkeypatch):
+    # With no other starts, the fit stops at the lesser maximum.
+    monkeypatch.setattr("pyome.fitting.pilot.firth_starts", lambda *arguments: [])
     fit = pyome.GLM(Y, X).fit(method="firth")
     excess = firth_loss(fit.params.to_numpy()) - minimize(firth_loss, [0, 1.5]).fun
     with pytest.warns(pyome.DataWarning, match="another peak") as caught:
