@@ -44,6 +44,8 @@ NEGLIGIBLE = 1e-9
 NEAR_SUPREMUM = 1e-5
 #: An estimate is infinite if its standard error there is this many times the penalized fit's.
 DIVERGING = 30.0
+#: An infinite estimate runs one way if dropping the penalty moves it this far on the link's scale.
+ONE_WAY = 3.0
 #: An estimate depends on an edge if holding the edge leaves less than this share of its error.
 HELD_BY_EDGE = 0.95
 #: A parameter this many standard errors from an end of its range has a skewed likelihood. For a
@@ -75,6 +77,8 @@ class Quantities(NamedTuple):
     one: Callable[[int], Quantity]
     #: If they are linear predictors of means, the family and link that they belong to.
     family: Family | None = None
+    #: Whether they are log odds of a response's levels. Their profiles are too slow for a default.
+    of_levels: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +120,14 @@ class Comparison(NamedTuple):
             return ends
         low, high = skewed_limits(family, self.centre, self.error, cut).T
         return np.column_stack([np.fmin(ends[:, 0], low), np.fmax(ends[:, 1], high)])
+
+    def open_sides(self, penalized: Floats, least: float) -> tuple[Mask, Mask]:
+        """Which can fall without end, and which can rise, judged by how far they are from their
+        `penalized` values. One that is nearer than `least` can do both.
+        """
+        with np.errstate(invalid="ignore"):
+            moved = self.centre - penalized
+        return self.extreme & ~(moved > least), self.extreme & ~(moved < -least)
 
 
 class FreeFit:
@@ -175,6 +187,20 @@ class FreeFit:
             irregular, extreme = irregular | infinite, extreme | infinite
         return Comparison(value, biased, centre, error, irregular, extreme)
 
+    def as_solved(self, measure: Measure, estimate: Estimate) -> tuple[Floats, Floats]:
+        """Values, and the standard errors that the likelihood over `scale` gives them."""
+        plain = Covariance(estimate, CovarianceChoice("nonrobust"))
+        factor = plain.likelihood.basis.to_user(plain.factor) * np.sqrt(self.scale / plain.scale)
+        with np.errstate(all="ignore"):
+            values, errors = measure(estimate.theta, factor)
+        return np.ravel(values), np.ravel(errors)
+
+    @cached_property
+    def scale(self) -> float:
+        """What ℓ is divided by: the dispersion, or with robust errors the largest design effect."""
+        robust = self.covariance.choice.kind != "nonrobust"
+        return self.solved.profile_scale if robust else self.covariance.scale
+
     @cached_property
     def profiles(self) -> list[Profile]:
         """That of the free fit, and if an inequality binds, that under the constraints too.
@@ -182,13 +208,10 @@ class FreeFit:
         The second reaches beyond the estimate even where the data contradict the constraints.
         Nonlinear constraints do not have it.
         """
-        # A design effect needs the residuals of a finite fit, and a dispersion those of the best.
-        robust = self.covariance.choice.kind != "nonrobust"
-        scale = self.solved.profile_scale if robust else self.covariance.scale
-        found = [Profile(self.solved.estimate, self.refits, scale)]
+        found = [Profile(self.solved.estimate, self.refits, self.scale)]
         if self.constrained.inequality_binds:
             with suppress(ArgumentError):
-                found.append(Profile(self.constrained, self.refits, scale))
+                found.append(Profile(self.constrained, self.refits, self.scale))
         return found
 
 
@@ -208,7 +231,9 @@ class ConstrainedLimits:
 
     def table(self, quantities: Quantities, found: Comparison, ranges: Floats | None) -> Floats:
         ends = found.wald_ends(self.cut, ranges, quantities.family)
-        if found.irregular.any():
+        if found.irregular.any() and quantities.of_levels:
+            ends[found.irregular] = self._without_profile(quantities, found)
+        elif found.irregular.any():
             ends[found.irregular] = self._profiled(quantities, found)
         return ends if ranges is None else np.clip(ends.T, *ranges.T).T
 
@@ -227,11 +252,16 @@ class ConstrainedLimits:
         self.profiles_left -= len(new)
         try:
             if self.profiles_left < 0:
-                raise ArgumentError("There are too many to profile: ask for fewer rows at a time.")
+                raise ArgumentError("There are too many to profile at once.")
             for key, i in counted("Profiling", new):
                 self.known[key] = self._hull(quantities, found, i) - found.value[i]
         except PyomeError as error:
-            return self._without_profile(quantities, found, error)
+            warn(
+                "Some limits are only approximate. Without inequalities their estimates are"
+                f" infinite or on an edge, and the profile likelihood was not used: {error}",
+                ConstraintWarning,
+            )
+            return self._without_profile(quantities, found)
         return np.array([self.known[key] for key in keys])[copies] + found.value[rows, None]
 
     def _hull(self, quantities: Quantities, found: Comparison, i: int) -> Floats:
@@ -243,23 +273,27 @@ class ConstrainedLimits:
         limits = [profile.limits(cut, one, calibrate=False) for profile in self.free.profiles]
         return np.array([min(found.value[i], np.min(limits)), max(found.value[i], np.max(limits))])
 
-    def _without_profile(
-        self, quantities: Quantities, found: Comparison, cause: PyomeError
-    ) -> Floats:
-        """The Wald limits of the free fit as it was solved, open on the side where it diverges."""
-        warn(
-            "Some limits are only rough, and can be too short: without inequalities their estimates"
-            " are infinite or on an edge, and Wald's limits stand in for those of the profile"
-            f" likelihood. {cause}",
-            ConstraintWarning,
-        )
-        solved = self.free.solved
-        with np.errstate(all="ignore"):
-            plain = Covariance(solved.estimate, CovarianceChoice("nonrobust"))
-            low, high = WaldLimits(plain, self.alpha).ends(quantities)
-            runs = (found.centre - (low + high) / 2) * (found.extreme & self.free.diverges)
-        ends = found._replace(centre=(low + high) / 2, error=(high - low) / 2).wald_ends(1.0, None)
-        ends[runs < 0, 0], ends[runs > 0, 1] = -np.inf, np.inf
+    def _without_profile(self, quantities: Quantities, found: Comparison) -> Floats:
+        """The Wald limits of the free fit as it was solved, open on the side where it diverges.
+
+        A mean's other limit is at least the exact one for no events in its effective sample size.
+        """
+        solved, family = self.free.solved, quantities.family
+        centre, error = self.free.as_solved(quantities.measure, solved.estimate)
+        ends = found._replace(centre=centre, error=error).wald_ends(self.cut, None)
+        if not self.free.diverges:
+            return ends[found.irregular]
+        # A coefficient has its column's unit, so only the sign of its move has a meaning.
+        down, up = found.open_sides(centre, 0.0 if family is None else ONE_WAY)
+        if family is not None and family.link.power is None:
+            unpenalized = replace(solved.estimate, penalty=0.0)
+            error = self.free.as_solved(quantities.measure, unpenalized)[1]
+            with np.errstate(all="ignore"):
+                mean = -special.log_ndtr(-self.cut) * error**2 * family.expected(centre)
+                mean = -np.expm1(-mean) if family.mean_range[1] == 1 else mean
+                ends[down, 1] = np.fmax(ends[:, 1], family.link.eta(mean))[down]
+                ends[up, 0] = np.fmin(ends[:, 0], family.link.eta(1 - mean))[up]
+        ends[down, 0], ends[up, 1] = -np.inf, np.inf
         return ends[found.irregular]
 
 
@@ -318,6 +352,8 @@ class ConstrainedCoefficients:
         room = np.minimum(found.centre - natural[0], natural[1] - found.centre)
         has_profile = equations.has_objective and not estimate.penalty
         skewed = (room < NEAR_RANGE_END * error) & estimate.inequality_binds & has_profile
+        #: By alpha. They remember their profiles, which the tables of one fit then share.
+        self.limits: dict[float, ConstrainedLimits] = {}
         self.found = found._replace(
             value=estimate.without_dust(found.value),
             centre=estimate.without_dust(found.centre),
@@ -326,7 +362,9 @@ class ConstrainedCoefficients:
         )
 
     def ends(self, alpha: float) -> Floats:
-        return ConstrainedLimits(self.free, alpha).table(self.quantities, self.found, self.ranges)
+        if alpha not in self.limits:
+            self.limits[alpha] = ConstrainedLimits(self.free, alpha)
+        return self.limits[alpha].table(self.quantities, self.found, self.ranges)
 
     def statistics(self) -> Floats:
         """The least quantile at which an interval holds 0. nan if θ_j is fixed or cannot be 0."""

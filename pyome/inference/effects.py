@@ -137,7 +137,7 @@ class LinkedAverage:
 
     def quantities(self) -> Quantities:
         family = mean_family(self.averager.regression, self.fitted.theta)
-        return Quantities(self._measure, self.one, family)
+        return Quantities(self._measure, self.one, family, bool(self.averager.response.mean_names))
 
     def _measure(self, theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
         values, gradients = self.at(theta)

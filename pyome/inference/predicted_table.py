@@ -48,7 +48,7 @@ def predict_table(
             measure = partial(_measure, regression, X, offset, which)
             one = partial(_one, regression, X, offset, which, levels)
             with np.errstate(all="ignore"):
-                flat = limits.ends(Quantities(measure, one, family))
+                flat = limits.ends(Quantities(measure, one, family, which == "mean"))
             ends = [end.reshape(len(X), len(levels)) for end in flat]
             found += map(expit, ends) if which == "mean" else ends
         table[places[part]] = np.hstack(found)

@@ -14,7 +14,7 @@ from pyome.data.table import Table
 from pyome.errors import ArgumentError
 from pyome.families.power import Poisson
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import ConstrainedLimits, Limits, WaldLimits
+from pyome.inference.constrained_intervals import ONE_WAY, ConstrainedLimits, Limits, WaldLimits
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.wald_intervals import quantile
 from pyome.likelihoods.partial_likelihood import PartialLikelihood
@@ -142,15 +142,16 @@ def _constrained_limits(
     found = free.compare(measure)
     at_free = hazards(free.covariance.estimate.theta, free.factors[0])
     error = np.sqrt(found.error**2 + at_free.from_baseline.ravel())
-    centre, runs, first = found.centre, np.zeros(len(error)), at_free.first
+    centre, first = found.centre, at_free.first
     if free.diverges:
         plain = Covariance(free.solved.estimate, CovarianceChoice("nonrobust"))
         penalized = hazards(plain.estimate.theta, plain.likelihood.basis.to_user(plain.factor))
         centre = np.where(found.irregular, penalized.log.ravel(), centre)
         error = np.where(found.irregular, penalized.error.ravel(), error)
-        runs, first = (found.centre - centre) * found.irregular, np.maximum(first, penalized.first)
+        first = np.maximum(first, penalized.first)
     ends = found._replace(centre=centre, error=error).wald_ends(limits.cut, None, Poisson("log"))
-    ends[runs < 0, 0], ends[runs > 0, 1] = -np.inf, np.inf
+    down, up = found.open_sides(centre, ONE_WAY)
+    ends[down, 0], ends[up, 1] = -np.inf, np.inf
     low, high = ends.T.reshape(2, *at_free.log.shape)
     # Before the first event the count is 0, whose exact limit is −log(α/2) events.
     none_yet = np.isneginf(at_free.log) & (times > 0)[:, None]
