@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyome._arrays import Floats
+from pyome._pickling import Picklable
 from pyome._rounding import LAST_DIGITS, SUM_ROUNDING
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.ascent import rounding_unit
@@ -32,7 +33,7 @@ SAME_HEIGHT = 1e-7
 
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Picklable):
     """The residuals of the optimality conditions. `CHECKS` holds their limits and meanings."""
 
     score: float

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pyome._arrays import Floats, Mask
+from pyome._pickling import Picklable
 from pyome._rounding import TINY
 from pyome.data.matrix import DesignMatrix
 from pyome.errors import SolverError
@@ -30,7 +31,7 @@ ARROWS = {1: "runs up", -1: "runs down", 0: "runs either way"}
 
 
 @dataclass(frozen=True)
-class Separation:
+class Separation(Picklable):
     """Whether the maximum-likelihood estimate is infinite, and in which coefficients.
 
     `directions` gives +1 or −1 for a coefficient that can only run that way, and 0 for one that

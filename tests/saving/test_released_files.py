@@ -77,9 +77,10 @@ def test_a_released_saved_fit(file):
 @pytest.mark.parametrize("suffix", ["pickle", "pyome"])
 def test_a_refit_keeps_a_long_l1_constraint(suffix):
     fit = pyome.load(io.BytesIO(STORED[f"62e0418/l1_long.{suffix}"]))
-    [(_, constraint)] = fit._estimate.spec.constraints.budgets
-    assert len(constraint.terms) == 8
+    # A refit is given the whole sum, and not only the facets that the first solve needed.
+    stated = fit._refits.stated()
     assert abs(fit._refits.varied().theta[1:]).sum() == pytest.approx(1.5)
+    assert len(stated) == 1 < len(fit._estimate.constraints.tangent)
 
 
 def test_plain_pickle_opens_them_where_pyome_was_not_imported():
@@ -129,10 +130,15 @@ def test_the_source_imports_nothing_that_only_the_hook_supplies():
     """After a move, the old import path would go on working, but might give a stand-in."""
     for path in Path(pyome.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module in _pickling._MODULES:
-                listed = {name.strip("*()") for name in _pickling._MODULES[node.module]}
-                used = listed & {alias.name for alias in node.names}
-                assert used <= vars(import_module(node.module)).keys(), f"{path}:{node.lineno}"
+            if not isinstance(node, ast.ImportFrom) or not node.module.startswith("pyome"):
+                continue
+            names, place = {alias.name for alias in node.names}, f"{path}:{node.lineno}"
+            for module in (node.module, *(f"{node.module}.{name}" for name in names)):
+                if module in _pickling._MODULES:
+                    assert hasattr(import_module(module), "__file__"), place
+            listed = {name.strip("*()") for name in _pickling._MODULES.get(node.module, ())}
+            for name in listed & names:
+                assert name in vars(import_module(node.module)), place
 
 
 def test_a_released_pickle_whose_table_was_changed_in_place():
