@@ -63,7 +63,7 @@ def solve_by_steps(
         # 4. Judge them, whatever the solver says of its own work.
         now_at("checking the result")
         certificate = certify(estimate.with_edges, run.solution.residuals, floor)
-        result = Attempt(estimate, certificate, run.solution.report)
+        result = Attempt(estimate, certificate, run.solution.report, choice.threshold)
         if result.succeeded:
             check_slopes(restrictions, estimate)
             if not restrictions.problem.private:

@@ -74,9 +74,11 @@ def get_adapter(name: str) -> Adapter:
 
 def definition(name: str) -> Any:
     """What `define` needs to make this solver known in another process."""
-    if name.startswith(PYOMO):
-        return external.factory().get_class(name.removeprefix(PYOMO))
-    return _SOLVERS[name]
+    if not name.startswith(PYOMO):
+        return _SOLVERS[name]
+    # Pyomo takes a name that has no plugin for that of an executable.
+    factory, plugin = external.factory(), name.removeprefix(PYOMO)
+    return factory.get_class(plugin) if plugin in factory else None
 
 
 def define(name: str, definition: Any) -> None:
@@ -88,8 +90,11 @@ def define(name: str, definition: Any) -> None:
 
 
 def is_built_in(name: str) -> bool:
-    """Whether this is one of pyome's own adapters."""
-    return name in _BUILT_IN
+    """Whether this solver's interface comes with pyome or Pyomo, and is not the user's code."""
+    if not name.startswith(PYOMO):
+        return name in _BUILT_IN
+    plugin = definition(name)
+    return plugin is None or plugin.__module__.partition(".")[0] in ("pyomo", "pyomo_pounce")
 
 
 def require(name: str) -> None:

@@ -200,12 +200,11 @@ class Protocol:
         journal = Journal(threshold=float(self.threshold), replace_multipliers=True, **observing)
         with _values_restored(problem.model):
             try:
-                result = attempt(problem, replace(choice, journal=journal), self.start)
+                return attempt(problem, replace(choice, journal=journal), self.start), journal
             except InfeasibleError as error:
                 if journal.reports:
                     raise _FoundInfeasible(str(error)) from error
                 raise
-        return replace(result, threshold=journal.threshold), journal
 
 
 class _FoundInfeasible(SolverError):
@@ -312,6 +311,9 @@ class Comparison:
 
 def _registered(name: str, definition: Any, work: Callable[[Timing], T], timing: Timing) -> T:
     registry.define(name, definition)
+    # The user may have told Pyomo where an executable is, which only their own process knows.
+    if not registry.is_installed(name):
+        raise NotSent(f"the worker cannot find {name}")
     return work(timing)
 
 

@@ -71,6 +71,17 @@ def test_a_built_in_solver_is_killed_and_nothing_is_forked(monkeypatch):
     assert table.status["ipopt"] == "time_limit" and "killed" in table.note["ipopt"]
 
 
+def test_an_executable_that_pyomo_runs_is_started_by_the_worker(tmp_path, monkeypatch):
+    script = tmp_path / "tells_its_parent"
+    script.write_text(
+        f'#!/bin/sh\necho "ASL 1.0"\n[ "$1" = -v ] || echo $PPID > {tmp_path}/parent\n'
+    )
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    assert pyome.compare_solvers(finney(), "pyomo:tells_its_parent").status.iloc[0] == "error"
+    assert int((tmp_path / "parent").read_text()) == isolation._spare[0].process.pid
+
+
 def test_a_model_with_a_rule_of_the_users_reaches_the_worker(recwarn):
     m = finney().compile()
     m.cap = pyo.Constraint(rule=lambda m: m.theta["log(Volume)"] <= 3)
