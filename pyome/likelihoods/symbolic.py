@@ -15,6 +15,8 @@ from pyome.families.maths import Maths
 
 Output = Literal["value", "derivatives", "magnitude"]
 MAX_CUSTOM_PARAMETERS = 50
+#: How far below 0 the p of 0·log p may lie. It covers a solver's rounding at a bound.
+BELOW_ZERO = 1e-10
 KINKS = (sympy.Abs, sympy.sign, sympy.Max, sympy.Min, sympy.floor, sympy.ceiling, sympy.Heaviside)
 #: SymPy's functions of one argument, in terms of those that every `Maths` has.
 FUNCTIONS: dict[Any, Callable[[Any, Maths], Any]] = {
@@ -82,7 +84,7 @@ class Density:
         self.theta, self.data = [ours[n] for n in ranges], [ours[n] for n in columns]
         renamed = written.xreplace({symbol: ours[symbol.name] for symbol in written.free_symbols})
         self._check_smooth(renamed)
-        self.expression = _with_stable_logarithms(renamed)
+        self.expression = _with_zero_log_zero(_with_stable_logarithms(renamed), self.theta)
         self.score = [self.expression.diff(parameter) for parameter in self.theta]
         self._compiled: dict[str, Callable[..., Any]] = {}
 
@@ -199,3 +201,16 @@ def _with_stable_logarithms(expression: Any) -> Any:
         lambda part: part.func is sympy.log and part.args[0].func is gamma,
         lambda part: sympy.loggamma(part.args[0].args[0]),
     )
+
+
+def _with_zero_log_zero(expression: Any, theta: Sequence[Any]) -> Any:
+    """Make k·log p equal 0 in a row with k = 0, also where a parameter's bound makes p = 0."""
+
+    def guarded(product: Any) -> Any:
+        count, rest = product.as_independent(*theta, as_Add=False)
+        if rest.func is not sympy.log or count.is_nonzero or rest.args[0].is_positive:
+            return product
+        shift = sympy.Piecewise((BELOW_ZERO, sympy.Eq(count, 0)), (0, True))
+        return count * sympy.log(rest.args[0] + shift)
+
+    return expression.replace(lambda part: part.is_Mul, guarded)

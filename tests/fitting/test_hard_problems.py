@@ -101,6 +101,9 @@ def test_a_custom_parameter_on_a_bound_beyond_which_the_density_is_undefined():
     logistic = pyome.GLM.from_formula("k ~ log(dose)", data[1:], trials="n").fit()
     intercept, slope = logistic.params
     assert_allclose(fit.params, [0, np.exp(-(intercept + np.log(9)) / slope), slope], rtol=1e-6)
+    # The profile of b has to follow the bound on the background risk.
+    lower = fit.conf_int(method="profile").iloc[:, 0]
+    assert lower["background"] == 0 and lower["b"] == pytest.approx(1)
 
 
 def highest_on_a_grid(objective, *axes):
