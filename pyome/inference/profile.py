@@ -10,7 +10,7 @@ solver. The steps find every limit, and the solver then solves again at that of 
 separated data the maxima lie at infinity, which no solver reaches, so the steps alone are used.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -22,6 +22,7 @@ from scipy import special
 
 from pyome._arrays import Floats
 from pyome._progress import counted
+from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.absolute import MOST_WRITTEN_OUT
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
@@ -35,6 +36,7 @@ from pyome.likelihoods.dependence import separation_across
 from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import find_separation
+from pyome.likelihoods.walls import Walls
 
 
 class Tolerances(NamedTuple):
@@ -47,7 +49,10 @@ class Tolerances(NamedTuple):
 
 #: For a result, and for a point that only starts the solver or sets up a simulation.
 TIGHT, ROUGH = Tolerances(1e-4, 1e-4), Tolerances(0.02, 2e-3)
+#: The most steps of a search or of a maximization.
 MAX_ITERATIONS = 100
+#: A level is given up after this many maximizations, and a search after this many such levels.
+ATTEMPTS, MAX_FAILURES = 3, 10
 #: Each trial level is at most this many times further from the estimate than the last.
 GROWTH = 4.0
 #: The shares of a step that are tried in turn.
@@ -71,6 +76,8 @@ LARGEST_ROOT = 39.0
 #: A nonlinear ψ has its Hessian taken, by differences this many standard errors long, if its
 #: tangents alone have not converged in this many steps.
 DIFFERENCE_STEP, TANGENT_STEPS = 1e-5, 3
+#: That Hessian leaves each direction at least this share of the curvature of ℓ.
+LEAST_CURVATURE = 1e-3
 
 #: ℓ counts as quadratic, with one maximum, while no curvature has changed by more than this factor.
 QUADRATIC = 1.5
@@ -179,7 +186,8 @@ def _find_end(
     side, origin = search.side, search.origin
     bound = search.quantity.bounds[side > 0]
     stop = side * np.inf if stop is None else stop
-    inside, last, outside, failure = origin, guess or origin, bound, None
+    inside, last, outside = origin, guess or origin, bound
+    failures: list[PyomeError] = []
     level = guess.level if guess else origin.level + side * min(cut, GROWTH) * search.error
     for count in range(MAX_ITERATIONS):
         if not side * inside.level < side * level < side * outside:
@@ -195,9 +203,12 @@ def _find_end(
         except PyomeError as error:
             # The level may be infeasible, or the limit nearer than where the model breaks down.
             furthest = search.furthest(inside.point)
-            if side * (furthest - inside.level) <= resolution:
+            if side * (furthest - inside.level) <= SAME_LEVEL * search.error:
                 return inside._replace(level=furthest)
-            last, outside, level, failure = inside, level, furthest, error
+            last, outside, level = inside, level, furthest
+            failures.append(error)
+            if len(failures) == MAX_FAILURES:
+                break
             continue
         distance = abs(here.level - origin.level)
         if here.root >= cut:
@@ -225,8 +236,30 @@ def _find_end(
         last = here if here.root < 2 * cut else inside
     raise SolverError(
         f"The profile of {search.quantity.name} could not be followed: it breaks off at"
-        f" {inside.level:.6g}. {failure or ''}".strip()
+        f" {inside.level:.6g}. {failures[-1] if failures else ''}".strip()
     )
+
+
+def _step(point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None) -> Newton | None:
+    """The constrained Newton step. None if there is none, or the last row is undefined."""
+    defined = np.isfinite(rows.matrix[-1].sum() + rows.constant[-1])
+    return walled_step(point, here, rows, walls) if defined else None
+
+
+def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) -> Evaluation:
+    """The model of ℓ + ν·ψ along the surface where ψ is constant, made concave.
+
+    `curvature` is ν·∇²ψ, and `gradient` is ∇ψ.
+    """
+    axes = whitening(plain.information)[0]
+    normal = gradient @ axes
+    along = np.eye(len(normal)) - np.outer(normal, normal) / (normal @ normal)
+    change = along @ axes.T @ (curvature + curvature.T) / 2 @ axes @ along
+    if not np.isfinite(change).all():
+        return plain
+    sizes, vectors = np.linalg.eigh(change)
+    root = np.linalg.solve(axes.T, vectors * np.sqrt(np.maximum(abs(1 - sizes), LEAST_CURVATURE)))
+    return plain._replace(information=root @ root.T)
 
 
 class _Objective:
@@ -305,6 +338,7 @@ class Profile:
         #: How far above the estimate the highest other local maximum lies, if any was found.
         self.excess: float | None = None
         self._origins: dict[float, ProfilePoint] = {}
+        self._distributions: dict[tuple[int, bool], RootDistribution | None] = {}
 
     def coefficients(self) -> list[Quantity]:
         names, ranges = self.equations.names, zip(*self.equations.ranges(), strict=True)
@@ -466,6 +500,9 @@ class Profile:
             if not (known and quantity.is_linear):
                 theta = self.basis.to_user(point)
                 value, row = quantity.evaluate(theta)
+                # A slope that is only rounding error would make the linear program unbounded.
+                moves = abs(row) * self.estimate.free_errors
+                row = np.where(moves > SUM_ROUNDING * moves.max(), row, 0.0)
                 reached = furthest_feasible(self._with_domain, theta, row, side)
                 known.append(reached + (value - float(row @ theta)))
             return known[-1]
@@ -487,7 +524,17 @@ class Profile:
     def _root_distribution(self, search: _Search) -> RootDistribution | None:
         if self.rows.equality.all():
             return None
-        search = self._search(search.quantity, search.side, REFERENCE_ROOT)
+        # A table asks twice about each coefficient: for its limits, and for its p-value.
+        row = search.quantity.evaluate(self.estimate.theta)[1]
+        if not search.quantity.is_linear or np.count_nonzero(row) != 1:
+            return self._simulate(search.quantity, search.side)
+        key = int(abs(row).argmax()), bool(search.side * row.sum() > 0)
+        if key not in self._distributions:
+            self._distributions[key] = self._simulate(search.quantity, search.side)
+        return self._distributions[key]
+
+    def _simulate(self, quantity: Quantity, side: int) -> RootDistribution | None:
+        search = self._search(quantity, side, REFERENCE_ROOT)
         oracle = partial(self._newton_oracle, search.quantity, ROUGH.step)
         reference = _find_end(search, oracle, REFERENCE_ROOT, ROUGH.step)
         assert reference.model
@@ -554,6 +601,7 @@ class Profile:
         newton = self._predict(quantity, last, level)
         if newton is None:
             raise SolverError(f"No point meets the constraints at {level:.6g}.")
+        failures = 0
         for share in BACKTRACKING:
             start = last.point + share * (newton.target - last.point)
             deviance = -2 * self.objective.model_of_ascent(start).value
@@ -562,6 +610,8 @@ class Profile:
                 rows = partial(self._holding, quantity, reached, 0)
                 if found := self._maximize(quantity, rows, start, tolerance):
                     return found._replace(level=reached)
+                if (failures := failures + 1) == ATTEMPTS:
+                    break
         raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
 
     def _tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
@@ -579,9 +629,7 @@ class Profile:
         """The maximum of the last quadratic model at this level. None if that is infeasible."""
         assert last.model
         rows, walls = self._holding(quantity, level, 0, last.model[0]), self.objective.walls
-        if not np.isfinite(rows.matrix[-1].sum() + rows.constant[-1]):
-            return None
-        if not (newton := walled_step(*last.model, rows, walls)):
+        if not (newton := _step(*last.model, rows, walls)):
             return None
         # The step does not check a constraint that the equalities leave no freedom to meet.
         if walls is not None:
@@ -626,21 +674,19 @@ class Profile:
     ) -> Iterator[Newton]:
         """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
 
-        The line search is on ℓ − 2|ν|·violation (Nocedal and Wright 2006, chapter 18).
+        The line search is on ℓ − 2|ν|·violation, and each of its trials is first moved back to the
+        constraint: a second-order correction (Nocedal and Wright 2006, chapters 15 and 18).
         """
-        objective, multiplier = self.objective, 0.0
+        objective, walls, multiplier = self.objective, self.objective.walls, 0.0
         for count in range(MAX_ITERATIONS):
-            here, rows = objective.model_of_ascent(point), rows_at(point)
+            plain, rows = objective.model_of_ascent(point), rows_at(point)
+            here = plain
             if count >= TANGENT_STEPS:
-                moves = DIFFERENCE_STEP * self.axes
-                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves.T]
-                hessian = np.linalg.solve(moves.T, changes)
-                information = here.information - multiplier * (hessian + hessian.T) / 2
-                if whitening(information)[1]:
-                    here = here._replace(information=information)
-            if not np.isfinite(rows.matrix[-1].sum() + rows.constant[-1]):
-                return
-            if not (newton := walled_step(point, here, rows, objective.walls)):
+                moves = DIFFERENCE_STEP * self.axes.T
+                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves]
+                curvature = multiplier * np.linalg.solve(moves, changes)
+                here = _lagrangian_model(plain, curvature, rows.matrix[-1])
+            if not (newton := _step(point, here, rows, walls)):
                 return
             yield newton
             multiplier = newton.multipliers[-1]
@@ -648,6 +694,9 @@ class Profile:
             merit = here.value - penalty * rows.violation(point)[-1]
             for share in BACKTRACKING:
                 trial = point + share * newton.step
+                back = _step(trial, plain._replace(score=0 * plain.score), rows_at(trial), walls)
+                if back and back.size < share * newton.size:
+                    trial = back.target
                 value = objective.model_of_ascent(trial).value
                 if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
                     break
@@ -663,39 +712,46 @@ class Profile:
     def _other_maximum(self, search: _Search, end: ProfilePoint, cut: float) -> ProfilePoint | None:
         """Another local maximum at or beyond this limit that is within the cut, by multistart."""
         assert end.model
-        if self._change_in_curvature(end.model[1].information) < QUADRATIC:
-            return None
         rows_at = partial(self._holding, search.quantity, end.level, search.side)
-        rows, axes = rows_at(end.point), whitening(end.model[1].information)[0]
+        known, axes = [end.point], whitening(end.model[1].information)[0]
+
+        def is_known(point: Floats) -> bool:
+            distances = np.linalg.norm(np.linalg.solve(axes, (np.array(known) - point).T), axis=0)
+            return bool(distances.min() < SAME_MAXIMUM)
+
+        for start in self._other_starts(search, end, axes, known):
+            if found := self._maximize(search.quantity, rows_at, start, ROUGH.step, is_known):
+                known.append(found.point)
+                value = self.objective.model_of_ascent(found.point).value
+                self.excess = max(self.excess or 0.0, value)
+                if -2 * value < (1 - ROUGH.root) * cut**2:
+                    return found
+        return None
+
+    def _other_starts(
+        self, search: _Search, end: ProfilePoint, axes: Floats, known: list[Floats]
+    ) -> Iterator[Floats]:
+        """Starts for other local maxima, while the `known` ones suggest that more exist."""
+        assert end.model
+        if self._change_in_curvature(end.model[1].information) < QUADRATIC:
+            return
+        rows = self._holding(search.quantity, end.level, search.side, end.point)
         starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
         multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
         if not (multimodal or any(map(self._is_not_concave, starts))):
-            return None
+            return
+        yield from starts
         # The seed is fixed, so that a fit always gives the same intervals.
-        known, whiten, random = [end.point], np.linalg.inv(axes), np.random.default_rng(0)
-
-        def is_known(point: Floats) -> bool:
-            distances = np.linalg.norm((np.array(known) - point) @ whiten.T, axis=1)
-            return bool(distances.min() < SAME_MAXIMUM)
-
-        for round_ in range(ROUNDS):
+        random = np.random.default_rng(0)
+        for count in range(ROUNDS):
             moves = random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
             multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
             scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
-            for start in starts + self._nearest_feasible(rows, scattered):
-                if found := self._maximize(search.quantity, rows_at, start, ROUGH.step, is_known):
-                    known.append(found.point)
-                    value = self.objective.model_of_ascent(found.point).value
-                    self.excess = max(self.excess or 0.0, value)
-                    if -2 * value < (1 - ROUGH.root) * cut**2:
-                        return found
-            # The search goes on only as long as it may be expected to find more.
-            if len(known) + (self.excess is not None) < round_ + 2:
-                break
-            starts = []
-        return None
+            yield from self._nearest_feasible(rows, scattered)
+            if len(known) + (self.excess is not None) < count + 2:
+                return
 
-    def _nearest_feasible(self, rows: LinearRows, points: Floats) -> list[Floats]:
+    def _nearest_feasible(self, rows: LinearRows, points: Iterable[Floats]) -> list[Floats]:
         moved, matrix = [], rows.matrix @ self.axes
         for point in points:
             slack = rows.matrix @ point + rows.constant
