@@ -101,11 +101,24 @@ class _Estimator(BaseEstimator):
 class MEClassifier(ClassifierMixin, _Estimator):
     """Logistic regression under constraints, and multinomial for more than two classes.
 
-    The arguments are those of `GLM.fit`. Constraints name the features, or x0, x1, … if they have
-    no names. With more than two classes, the coefficient of x for the class b is "y[b]:x".
+    Parameters
+    ----------
+    constraints : str or list of str, optional
+        They name the features, or x0, x1, … if those have no names. With more than two
+        classes, the coefficient of x for the class b is "y[b]:x".
+    method, penalty, support, solver
+        As for `GLM.fit`.
+    fit_intercept : bool
+        Whether to add an intercept.
 
-    After `fit`, `result_` is pyome's `Fit`. `coef_` and `intercept_` have a row for each class,
-    of which the first is 0, or one row for the second of two classes.
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        A row for each class, of which the first is 0, or one row for the second of two classes.
+    classes_ : ndarray
+        The classes, in the order of those rows.
+    result_ : Fit
+        pyome's own fit, with its summary and tests.
     """
 
     def __init__(
@@ -122,6 +135,7 @@ class MEClassifier(ClassifierMixin, _Estimator):
         self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. A `sample_weight` of 2 gives the coefficients of that row taken twice."""
         X, y = self._checked(X, y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -152,9 +166,11 @@ class MEClassifier(ClassifierMixin, _Estimator):
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_proba(self, X: Any) -> Floats:
+        """Each class's probability, in the order of `classes_`."""
         return softmax(self._scores(X), axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
@@ -166,9 +182,26 @@ class MEClassifier(ClassifierMixin, _Estimator):
 class MERegressor(RegressorMixin, _Estimator):
     """A generalized linear model under constraints, by default least squares.
 
-    The arguments are those of `GLM` and its `fit`. Constraints name the features, or x0, x1, … if
-    they have no names. After `fit`, `result_` is pyome's `Fit`, and `coef_` and `intercept_` are
-    on the scale of the link.
+    Parameters
+    ----------
+    constraints : str or list of str, optional
+        They name the features, or x0, x1, … if those have no names.
+    method, penalty, support, solver
+        As for `GLM.fit`.
+    family, link
+        As for `GLM`. A Poisson or binomial response that is not whole, and has no exposures or
+        trials as its weights, is fitted by the quasi family that has the same score equations.
+    fit_intercept : bool
+        Whether to add an intercept.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        The features' coefficients, on the scale of the link.
+    intercept_ : float
+        The intercept, or 0 if there is none.
+    result_ : Fit
+        pyome's own fit, with its summary and tests.
     """
 
     def __init__(
@@ -188,6 +221,7 @@ class MERegressor(RegressorMixin, _Estimator):
         self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. A `sample_weight` of 2 gives the coefficients of that row taken twice."""
         X, y = self._checked(X, y, y_numeric=True)
         result = self._solve(self._model(X, y, _weights(sample_weight, len(y))))
         slopes, intercepts = self._split(result.params.to_numpy()[None, : X.shape[1]].copy())

@@ -87,8 +87,8 @@ def _statistics(
     estimate: Estimate, likelihood: Likelihood, maxima: list[Peak]
 ) -> tuple[float, float]:
     """Those of the chi-bar-square tests, from the free, constrained and null maxima."""
-    free, held, null = maxima[0], maxima[1], maxima[-1]
-    a, b = deviance_drop(estimate, held, null), deviance_drop(estimate, free, held)
+    free, constrained, null = maxima[0], maxima[1], maxima[-1]
+    a, b = deviance_drop(estimate, constrained, null), deviance_drop(estimate, free, constrained)
     if not likelihood.has_dispersion:
         return a, b
     count = likelihood.nobs

@@ -33,15 +33,26 @@ NO_RESIDUALS = 1e-26
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstraintTests(Picklable):
-    #: All constraints hold as equalities, against the constraints.
+    """The result of `Fit.test_constraints`, which prints as a table.
+
+    Attributes
+    ----------
+    type_a : ChiBarTest or BootstrapTest
+        Tests that all constraints hold as equalities, against the constraints.
+    type_b : ChiBarTest or BootstrapTest
+        Tests that the constraints hold, against no restriction.
+    draws : int
+        How many draws gave the weights or the bootstrap, or 0 if the weights are exact.
+    title : str
+        The kind of statistic.
+    notes : tuple of str
+        What a reader must know about the statistics and their distribution.
+    """
+
     type_a: ChiBarTest | BootstrapTest
-    #: The constraints hold, against no restriction.
     type_b: ChiBarTest | BootstrapTest
-    #: How many draws gave the weights or the bootstrap, or 0 if the weights are exact.
     draws: int
-    #: What the statistics are.
     title: str = "Likelihood-ratio tests"
-    #: What a reader must know about the statistics and their distribution.
     notes: tuple[str, ...] = ()
 
     def _report(self) -> Report:
@@ -71,11 +82,12 @@ class ConstraintTests(Picklable):
 def constraint_tests(
     estimate: Estimate, refits: Refits, choice: CovarianceChoice, draws: int, seed: int
 ) -> ConstraintTests:
+    """Compare the maxima with the constraints as equalities, as stated, and without them."""
     stated, equalities = _hypotheses(estimate)
     check_draws(draws, seed)
-    null, held = refits.peak(equalities), refits.peak(stated)
+    null, constrained = refits.peak(equalities), refits.peak(stated)
     free = refits.peak(LinearConstraints.none(len(estimate.theta)))
-    drops = deviance_drop(estimate, held, null), deviance_drop(estimate, free, held)
+    drops = deviance_drop(estimate, constrained, null), deviance_drop(estimate, free, constrained)
     likelihood = estimate.spec.likelihood
 
     if choice.kind != "nonrobust":

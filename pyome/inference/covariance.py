@@ -35,6 +35,8 @@ from pyome.likelihoods.turned import turned
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 #: A parameter whose standard error the constraints reduce to this fraction is fixed by them.
 FIXED_BY_CONSTRAINTS = 1e-9
+#: With this many clusters of equal influence, t on G − 1 degrees of freedom about keeps its level.
+MANY_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +145,12 @@ class Covariance:
                 f" With {groups:,} clusters, tests and intervals use t on {groups - 1:,}"
                 f" degree{'s' * (groups > 2)} of freedom."
             )
+            if groups < MANY_CLUSTERS:
+                found[0] += " With so few, they can still overstate the evidence."
         elif likelihood.repeats is not None and likelihood.design.freq_weights is None:
             found.append(
                 "The weights are whole numbers, so each counts that many independent rows. If they"
-                ' are sampling weights, use cov_type="cluster" with a group for each sampled unit.'
+                " are sampling weights, divide them by their mean."
             )
         if self._separated.size:
             found.append(

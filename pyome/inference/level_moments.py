@@ -1,7 +1,7 @@
 """The moments of a clustered sandwich, for a model whose response is one of K levels.
 
-Fisher scoring for it is least squares with K rows for each row of the data. That for level k has
-the columns √π_k·∇log π_k, and Pearson's residual of the level's indicator.
+Fisher scoring for such a model is least squares with K rows for each observation. The row for level
+k has the entries √π_k·∇log π_k, and its residual is Pearson's for that level's indicator.
 """
 
 import numpy as np
@@ -30,6 +30,6 @@ def level_moments(
     columns = RowGradients(layout, X.rows(rows), list(np.hstack(slopes)))
     repeats = np.ones(len(rows)) if regression.repeats is None else regression.repeats[rows]
     # The axes whiten the observed information, and these columns give the expected one.
-    turn = whitening(axes.T @ columns.gram(repeats) @ axes)[0]
-    Z, variances = turned(columns, axes @ turn), np.ones(len(rows))
-    return sandwich_moments(Z, turn.T @ contrasts, variances, totals[:, rows], repeats)
+    whiten = whitening(axes.T @ columns.gram(repeats) @ axes)[0]
+    Z, variances = turned(columns, axes @ whiten), np.ones(len(rows))
+    return sandwich_moments(Z, whiten.T @ contrasts, variances, totals[:, rows], repeats)

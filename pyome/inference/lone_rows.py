@@ -97,13 +97,15 @@ def _few_clusters(likelihood: Regression, choice: CovarianceChoice) -> list[str]
     effective = np.divide(
         sums[0] ** 2, sums[1], out=np.full(len(inverse), np.inf), where=sums[1] > 0
     )
-    if not (few := np.flatnonzero(effective < FEW_CLUSTERS)).size:
+    # An intercept rests on the reference level alone, but is seldom tested.
+    is_slope = likelihood.columns.spread > 0
+    if not (few := np.flatnonzero((effective < FEW_CLUSTERS) & is_slope)).size:
         return []
     return [
         f"The robust standard errors of {_named(likelihood, few)} rest on very few clusters, in"
-        f" effect {effective.min():.1f} at the least. So their p-values are too small, and their"
-        " intervals too short. To test a coefficient, fit with a constraint that sets it to 0 and"
-        " call test_constraints(), which allows for that."
+        f" effect {effective[few].min():.1f} at the least. So their p-values can be far too small,"
+        " and their intervals too short. To test a coefficient, fit with a constraint that sets it"
+        " to 0 and call test_constraints(), which allows for that."
     ]
 
 

@@ -11,13 +11,25 @@ from scipy.special import betainc, chdtrc
 from pyome._arrays import Floats
 from pyome._pickling import Picklable
 
-#: Counts often repeat a statistic. Two that differ by this share are the same but for rounding.
+#: Discrete data give tied statistics. Two that differ by this fraction are tied but for rounding.
 TIED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class ChiBarTest(Picklable):
-    """P(T ≥ statistic) = Σ_k weights[k]·P(T_k ≥ statistic), with k degrees of freedom in T_k."""
+    """A test whose null distribution is a mixture, such as chi-bar-square.
+
+    P(T ≥ statistic) = Σ_k weights[k]·P(T_k ≥ statistic), where T_k has k degrees of freedom.
+
+    Attributes
+    ----------
+    statistic : float
+        The likelihood ratio, or the Wald distance.
+    weights : ndarray
+        The probabilities of 0, 1, 2, … degrees of freedom.
+    distribution : str
+        The mixture's name.
+    """
 
     statistic: float
     weights: Floats
@@ -27,6 +39,7 @@ class ChiBarTest(Picklable):
 
     @property
     def pvalue(self) -> float:
+        """The probability of a statistic at least this large under the null."""
         if self.statistic <= 0:
             return 1.0
         tails = self._tails
@@ -35,13 +48,24 @@ class ChiBarTest(Picklable):
         return float(self.weights[1:] @ tails)
 
     def origin(self, draws: int) -> str:
+        """A sentence that says how the p-value was found."""
         weights = f"simulated from {draws:,} draws" if draws else "exact"
         return f"P-values are {self.distribution}, with weights that are {weights}."
 
 
 @dataclass(frozen=True, eq=False)
 class BootstrapTest(Picklable):
-    """p = (1 + replicates that reach the statistic)/(1 + replicates). nan if there is no test."""
+    """A test whose null distribution is simulated.
+
+    Attributes
+    ----------
+    statistic : float
+        The likelihood ratio, or nan if the constraints have no test of this type.
+    replicates : ndarray
+        The statistic of each simulated data set.
+    distribution : str
+        The method's name.
+    """
 
     statistic: float
     replicates: Floats
@@ -49,12 +73,14 @@ class BootstrapTest(Picklable):
 
     @property
     def pvalue(self) -> float:
+        """(1 + the replicates that reach the statistic)/(1 + all replicates)."""
         if np.isnan(self.statistic):
             return np.nan
         reached = np.count_nonzero(self.replicates >= self.statistic * (1 - TIED))
         return float((1 + reached) / (1 + len(self.replicates)))
 
     def origin(self, draws: int) -> str:
+        """A sentence that says how the p-value was found."""
         return f"P-values are from a {self.distribution} of {draws:,} data sets."
 
 
@@ -62,7 +88,7 @@ Pair = tuple[ChiBarTest, ChiBarTest]
 
 
 class Mixture:
-    """What `cone_weights` found, as the weights and degrees of freedom of both tests."""
+    """The mixing weights and degrees of freedom of both tests, from `cone_weights`."""
 
     def __init__(self, weights: Floats, rank: int, draws: int) -> None:
         self.rank, self.draws = rank, draws

@@ -1,4 +1,4 @@
-"""How biased and how noisy a sandwich covariance is in a given design.
+"""The bias and the degrees of freedom of a sandwich covariance in a given design.
 
 Under a working model of independent Normal errors, its mean and total variance are matched to
 those of a Wishart matrix. That is Satterthwaite's idea, as Bell and McCaffrey (2002) and Tipton
@@ -20,14 +20,15 @@ from pyome.likelihoods.qr_factor import groups_of_rows
 #: Covariances between clusters matter only where leverage is high. They are summed over the most
 #: influential clusters, up to this many clusters times contrasts.
 MOST_PAIRED = 1000
-#: Residuals that keep less than this share of a contrast's variance say nothing about it.
-UNSEEN = 1e-8
-#: The clusters' covariances are found twice if they have more cells than this in all.
-MOST_KEPT = 10**7
+#: Residuals that keep less than this fraction of a contrast's variance say nothing about it.
+NEGLIGIBLE_VARIANCE = 1e-8
+#: The clusters' covariances are computed twice, and not stored, if they have more cells than this.
+MOST_STORED = 10**7
 
 
 class Moments(NamedTuple):
-    #: The sandwich's mean over the true covariance: a harmonic mean over directions.
+    #: The ratio of the sandwich's expectation to the true covariance, as a harmonic mean over
+    #: directions.
     bias: float
     df: float
 
@@ -44,10 +45,10 @@ def _quadratic(Z: DesignMatrix, matrix: Floats) -> Floats:
 
 
 def weight_variances(linear: LeastSquares) -> Floats:
-    """What the weights say of the variances of Pearson's residuals, up to a factor.
+    """The variances of Pearson's residuals that the weights imply, up to a factor.
 
-    They are equal if the weights are precisions or trials, and grow with the weights if those come
-    from a survey. The reading with the higher Normal likelihood is taken.
+    They are equal if the weights are precisions or trials, and proportional to sampling weights.
+    Of these two models, the one with the higher Normal likelihood is used.
     """
     squares, weights = linear.residuals**2, linear.given_weights
     if weights is not None:
@@ -60,25 +61,25 @@ def weight_variances(linear: LeastSquares) -> Floats:
 def working_variances(
     linear: LeastSquares, Z: DesignMatrix, contrasts: Floats, repeats: Floats
 ) -> Floats:
-    """Each row's variance, from the residuals of the rows that resemble it.
+    """Each observation's variance, as a weighted mean of the squared residuals of similar ones.
 
-    Row j counts for row i by H_ij², where H = ZZᵀ. In a one-way layout that gives each group's own
-    variance, as in Welch's test. The pooled variance counts as one more row, so that none is 0.
-    A row of Z is one of that row's `repeats`.
+    Observation j has the weight H_ij² for observation i, where H = ZZᵀ is the hat matrix. In a
+    one-way layout that gives each group's own variance, as in Welch's test. The pooled variance
+    counts as one more observation, so that none is 0. Each row of Z occurs `repeats` times.
     """
     shape = weight_variances(linear)
     squares, leverage = linear.residuals**2 / repeats / shape, leverages(Z)
     influence = repeats * Z.row_lengths(contrasts) ** 2
-    left = np.maximum(1 - leverage, UNSEEN)
+    left = np.maximum(1 - leverage, NEGLIGIBLE_VARIANCE)
     pooled = influence @ squares / (influence @ left)
     if not pooled > 0:
         return shape
 
-    def nearby(values: Floats) -> Floats:
+    def weighted_sum(values: Floats) -> Floats:
         return _quadratic(Z, Z.gram(repeats * values))
 
-    extra = leverage**2 + UNSEEN**2
-    return shape * (nearby(squares / pooled) + extra) / (nearby(left) + extra)
+    extra = leverage**2 + NEGLIGIBLE_VARIANCE**2
+    return shape * (weighted_sum(squares / pooled) + extra) / (weighted_sum(left) + extra)
 
 
 def sandwich_moments(
@@ -104,15 +105,15 @@ def sandwich_moments(
     inside, copies = (repeats, np.ones(count)) if clustered else (np.ones(count), repeats)
     sums = _ClusterSums(Z, contrasts, variances, middle, inside)
     if clustered:
-        kept = list(sums.covariances(totals)) if count * size**2 <= MOST_KEPT else None
+        kept = list(sums.covariances(totals)) if count * size**2 <= MOST_STORED else None
         mean = np.sum([part.sum(axis=0) for part in kept or sums.covariances(totals)], axis=0)
     else:
-        # A row's own covariance is a number times u_i·u_iᵀ.
+        # Without clusters, Cov(t_i, t_i) is a scalar times u_i·u_iᵀ.
         own = variances * (1 - 2 * leverages(Z)) + _quadratic(Z, middle)
         own = np.maximum(own, 0) * totals.diagonal() ** 2
         mean = contrasts.T @ Z.gram(copies * own) @ contrasts
-    shares = np.linalg.eigvalsh(mean)
-    if shares[0] < UNSEEN:
+    ratios = np.linalg.eigvalsh(mean)
+    if ratios[0] < NEGLIGIBLE_VARIANCE:
         raise DataError(
             "A robust covariance cannot test these constraints, because the levels that they"
             " compare have one row or one cluster each, which leaves no variation to measure."
@@ -132,11 +133,11 @@ def sandwich_moments(
     top: Indices = np.argsort(-traces)[:most]
     paired = np.diff(np.minimum(np.cumsum(copies[top]), most), prepend=0)
     P, R = ((root.T @ part).reshape(len(top) * size, -1) for part in sums.of(totals[top])[:2])
-    lost = P @ R.T
-    between = (lost + lost.T).reshape(len(top), size, len(top), size).transpose(0, 2, 1, 3)
+    cross = P @ R.T
+    between = (cross + cross.T).reshape(len(top), size, len(top), size).transpose(0, 2, 1, 3)
     pairs = np.maximum(np.outer(paired, paired) - np.diag(paired), 0)
     df = size * (size + 1) / (within + _total_variance(between, pairs))
-    return Moments(float(1 / np.mean(1 / shares)), df)
+    return Moments(float(1 / np.mean(1 / ratios)), df)
 
 
 class _ClusterSums(NamedTuple):
@@ -167,8 +168,8 @@ class _ClusterSums(NamedTuple):
     def covariances(self, totals: sparse.csr_array) -> Iterator[Floats]:
         """Cov(t_g, t_g) for some clusters at a time."""
         for P, R, own in map(self.of, groups_of_rows(totals, self.contrasts.size)):
-            lost = P @ R.transpose(0, 2, 1)
-            yield own - lost - lost.transpose(0, 2, 1)
+            cross = P @ R.transpose(0, 2, 1)
+            yield own - cross - cross.transpose(0, 2, 1)
 
 
 def _add_products(total: Floats, members: Indices, left: Floats, right: Floats) -> None:

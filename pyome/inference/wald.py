@@ -20,7 +20,7 @@ from pyome.inference.covariance import Covariance
 from pyome.inference.wald_intervals import quantile, two_tails
 from pyome.likelihoods.base import Likelihood
 
-#: A standard error below this share of the unconstrained one is 0 but for rounding.
+#: A standard error below this fraction of the unconstrained one is 0 but for rounding.
 FIXED = 1e-7
 #: Backticks, and brackets with none inside: a comma or = there is a part of a name or a call.
 _ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|#.*")
@@ -28,7 +28,15 @@ _ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|#.*")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TTest(Picklable):
-    """A test of each hypothesis by itself. `effect` is its left side less its right."""
+    """The result of `Fit.t_test`: a separate Wald test of each hypothesis.
+
+    Attributes
+    ----------
+    effect : Series
+        Each hypothesis's left side minus its right side.
+    sd : Series
+        The standard error of that difference.
+    """
 
     effect: pd.Series
     sd: pd.Series
@@ -36,17 +44,21 @@ class TTest(Picklable):
 
     @property
     def tvalue(self) -> pd.Series:
+        """`effect` over `sd`, or nan where the constraints fix the effect."""
         return self.effect / self.sd.where(self.sd > 0)
 
     @property
     def pvalue(self) -> pd.Series:
+        """Two-sided p-values, from t if there is a dispersion or clusters, and else from z."""
         return pd.Series(two_tails(self._covariance, self.tvalue.to_numpy()), self.effect.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals of level 1 − alpha, as the columns `lower` and `upper`."""
         half = quantile(self._covariance, alpha) * self.sd
         return pd.DataFrame({"lower": self.effect - half, "upper": self.effect + half})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects with their errors, tests and intervals, in one table."""
         columns = {name: getattr(self, name) for name in ("effect", "sd", "tvalue", "pvalue")}
         return pd.concat([pd.DataFrame(columns), self.conf_int(alpha)], axis=1)
 
@@ -62,7 +74,19 @@ class TTest(Picklable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointTest(Picklable):
-    """χ² on `df_num` degrees of freedom, or F if there is a `df_denom`."""
+    """One test of several hypotheses together.
+
+    Attributes
+    ----------
+    title : str
+        The kind of test.
+    statistic : float
+        χ² on `df_num` degrees of freedom, or F if there is a `df_denom`.
+    df_num : int
+        The number of independent hypotheses.
+    df_denom : int or None
+        The degrees of freedom of the dispersion, or one less than the number of clusters.
+    """
 
     title: str
     statistic: float
@@ -76,10 +100,12 @@ class JointTest(Picklable):
 
     @property
     def distribution(self) -> str:
+        """The null distribution's name, which is "chi2" or "F"."""
         return "chi2" if self.df_denom is None else "F"
 
     @property
     def pvalue(self) -> float:
+        """The probability of a statistic at least this large under the null."""
         if self.df_denom is None:
             return float(special.chdtrc(self.df_num, self.statistic))
         return float(special.fdtrc(self.df_num, self.df_denom, self.statistic))
@@ -126,7 +152,7 @@ def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> Jo
 
 
 def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints, Floats, Floats]:
-    """The rows, a factor of their covariance, and their standard errors if no constraint bound."""
+    """The hypotheses, a factor of their covariance, and their errors without any constraints."""
     estimate, likelihood = covariance.estimate, covariance.likelihood
     rows = _read(hypotheses, likelihood)
     if not len(rows):
@@ -173,7 +199,7 @@ def _read(given: Any, likelihood: Likelihood) -> LinearConstraints:
 
 
 def _equations(text: str) -> list[str]:
-    """As in statsmodels, commas also part hypotheses, and `a - b` means `a - b == 0`."""
+    """As in statsmodels, commas also separate hypotheses, and `a - b` means `a - b == 0`."""
     masked, count = text, 1
     while count:
         masked, count = _ENCLOSED.subn(lambda m: ("_ "[m[0][0] == "#"]) * len(m[0]), masked)

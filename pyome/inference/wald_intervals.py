@@ -9,7 +9,7 @@ from pyome.inference.covariance import Covariance
 
 
 def quantile(covariance: Covariance, alpha: float) -> float:
-    """How many standard errors each side of an estimate hold 1 − alpha."""
+    """The 1 − alpha/2 quantile of t or z."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
     if covariance.df is not None:

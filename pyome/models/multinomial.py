@@ -13,7 +13,8 @@ from pyome.models.model import Model
 class Multinomial(Model):
     """A regression for levels with no order: log(P(y = k)/P(y = first)) = xᵀβ_k.
 
-    No intercept is added to X. `weights` count rows, as in R's `multinom`.
+    No intercept is added to X. Whole `weights` count rows, as in R's `multinom`, and others are
+    sampling weights.
     """
 
     def __init__(self, y: Any, X: Any, weights: Any = None, *, check_rank: bool = True) -> None:

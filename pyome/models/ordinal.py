@@ -16,7 +16,7 @@ class Ordinal(Model):
     """A regression for ordered levels: P(y ≤ k) = F(cut_k − xᵀβ − offset).
 
     The cuts stand in for the intercept, so X needs no column of ones. `link` is "logit", "probit"
-    or "cloglog". `weights` count rows, as in R's `clm`.
+    or "cloglog". Whole `weights` count rows, as in R's `clm`, and others are sampling weights.
     """
 
     def __init__(

@@ -161,3 +161,24 @@ def test_fractional_weights_cannot_be_bootstrapped():
     fit = MODELS["ordinal"](eight_clusters(), weights="w").fit(constraints="x >= 0")
     with pytest.raises(pyome.ArgumentError, match="whole numbers"):
         fit.test_constraints(bootstrap=19)
+
+
+@pytest.mark.parametrize("name", ["binomial", "ordinal", "cox"])
+def test_robust_limits_of_an_empty_group_are_no_shorter_than_the_models(name):
+    model = MODELS[name](with_an_empty_group())
+    for constraints in (None, "x >= 0"):
+        plain, fit = (model.fit(constraints=constraints, cov_type=k) for k in ("nonrobust", "HC0"))
+        for limits in (
+            lambda fit: fit.conf_int().loc[["x"]],
+            lambda fit: fit.effects("x", at=[1]),
+            lambda fit: fit.predict({"x": [1]}, interval=True),
+        ):
+            ours, theirs = (np.ravel(t["upper"] - t["lower"]) for t in map(limits, (fit, plain)))
+            assert (ours >= 0.95 * theirs).all()
+        assert not fit.to_frame().p_value["x"] < 0.05
+
+
+def test_a_robust_ratio_to_an_empty_group_has_no_upper_limit():
+    model = MODELS["binomial"](with_an_empty_group().assign(x=lambda d: 1 - d.x))
+    ratios = model.fit(constraints="x >= 0", **robust("cluster")).ratios(method="constrained")
+    assert ratios.upper["x"] == np.inf
