@@ -161,7 +161,8 @@ class Bridge:
 
     The solver's x begins with the dense variables: θ, the multipliers ν, and any variable in a
     recorded nonlinear term. The others, which are mostly p, enter the constraints linearly and the
-    objective also as p·log p, so their derivatives are sparse.
+    objective also as p·log p, so their derivatives are sparse. `x_scale` converts the variables
+    between the model's units and the solver's, and `f_scale` does the same for the functions.
     """
 
     def __init__(self, model: Any, scaling: Scaling) -> None:
@@ -173,6 +174,7 @@ class Bridge:
         self._prepare_nonlinear_terms()
 
     def _order_variables(self) -> None:
+        """Put the dense variables first."""
         terms, scaling = self.terms, self.scaling
         size = len(scaling.theta)
         sized = [terms.column(variable) for variable, _ in scaling.sizes]
@@ -181,45 +183,46 @@ class Bridge:
         order = dense + sorted(set(range(len(terms.variables))).difference(dense))
         self.variables = [terms.variables[column] for column in order]
         self.dense, self._position = len(dense), np.argsort(order)
-        self.scaled_variables = ScaledVariables(scaling, self.variables, self.dense)
+        self.x_scale = ScaledVariables(scaling, self.variables, self.dense)
 
     def _scale_linear_terms(self) -> None:
+        """Scale the bounds, and the linear terms, which go into a dense and a sparse matrix."""
         terms, count = self.terms, len(self.terms.constants)
-        self.scaled_constraints = ScaledConstraints(self.scaling, terms.constraints)
+        self.f_scale = ScaledConstraints(self.scaling, terms.constraints)
         low, high = np.array([*terms.bounds, (0.0, 0.0)], float).T
+        # An equality's right-hand side is moved to the left, so that equalities can be combined.
         level = np.where(low == high, low, 0.0)
         self.row_lower, self.row_upper = (
-            ((b - level) * self.scaled_constraints.factors)[:-1] for b in (low, high)
+            ((b - level) * self.f_scale.factors)[:-1] for b in (low, high)
         )
         entries = _table(terms.linear, 3)
         rows, columns = entries[:, 0].astype(np.intp), self._position[entries[:, 1].astype(np.intp)]
         in_dense = columns < self.dense
         block = np.zeros((count, self.dense))
         np.add.at(block, (rows[in_dense], columns[in_dense]), entries[in_dense, 2])
-        self.constants = self.scaled_constraints.scaled(
-            np.array(terms.constants) - level + block @ self.scaled_variables.centre
+        self.constants = self.f_scale.scaled(
+            np.array(terms.constants) - level + block @ self.x_scale.centre
         )
-        self.dense_linear = self.scaled_constraints.scaled(
-            product(block, self.scaled_variables.transform)
-        )
-        self.sparse_rows, self.sparse_columns, self.sparse_values = (
-            self.scaled_constraints.scaled_entries(
-                rows[~in_dense], columns[~in_dense], entries[~in_dense, 2], len(self.variables)
-            )
+        self.dense_linear = self.f_scale.scaled(product(block, self.x_scale.transform))
+        self.sparse_rows, self.sparse_columns, self.sparse_values = self.f_scale.scaled_entries(
+            rows[~in_dense], columns[~in_dense], entries[~in_dense, 2], len(self.variables)
         )
 
     def _prepare_nonlinear_terms(self) -> None:
+        """Scale the kernel's terms, build the tape, and find the sparsity of the Jacobian."""
         terms, size = self.terms, len(self.scaling.theta)
         count = len(terms.constants)
+        # The entries of the dense Jacobian that depend on x.
         varying = np.zeros((count, self.dense), bool)
-        self.by_score = self.by_value = self.tape = None
+        self.tape: Tape | None = None
         if terms.kernel:
             table = np.zeros((count, size + 1))
             for function, j, factor in terms.kernel:
                 table[function, j] += factor
-            table = self.scaled_constraints.scaled(table)
+            table = self.f_scale.scaled(table)
             self.kernel_functions = np.flatnonzero(table.any(axis=1))
             table, inverse = table[self.kernel_functions], self.scaling.likelihood.basis.inverse
+            # These functions hold by_score·U + by_value·ℓ, with U in working coordinates.
             self.by_score = (
                 table[:, :size] if inverse is None else product(table[:, :size], inverse.T)
             )
@@ -229,13 +232,12 @@ class Bridge:
             outputs, self.taped_functions = list(terms.taped.values()), list(terms.taped)
             self.tape = Tape(terms.recorder, outputs, self.variables[: self.dense])
             varying[self.taped_functions] = True
-            varying[self.scaled_constraints.mixed] = varying[self.scaled_constraints.mixed].any(
-                axis=0
-            )
+            varying[self.f_scale.mixed] = varying[self.f_scale.mixed].any(axis=0)
         filled = (varying | (self.dense_linear != 0))[:-1]
         if self.scaling.warm and size < self.dense <= FEW_VARIABLES:
             filled[np.bincount(self.sparse_rows, minlength=count)[:-1] == 0] = True
         self.pattern = np.nonzero(filled)
+        # The objective holds Σ entropy_weights·p·log p over the variables `entropic`.
         pairs = _table(terms.entropy, 2)
         weights = np.bincount(
             self._position[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
@@ -263,8 +265,8 @@ class Bridge:
         p = np.maximum(x[self.entropic], SMALLEST_P)
         functions[-1] += self.entropy_weights @ (p * np.log(p))
         jacobian = self.dense_linear.copy()
-        if self.by_score is not None and self.by_value is not None:
-            found = self.scaling.likelihood.evaluate(self.scaled_variables.working_point(x))
+        if self.terms.kernel:
+            found = self.scaling.likelihood.evaluate(self.x_scale.working_point(x))
             functions[self.kernel_functions] += (
                 self.by_score @ found.score + self.by_value * found.value
             )
@@ -275,10 +277,10 @@ class Bridge:
         if self.tape is not None:
             taped = np.zeros((len(functions), self.dense + 1))
             values, slopes = self.tape.evaluate(
-                self.scaled_variables.model_values(x)[: self.dense], self.scaled_variables.transform
+                self.x_scale.model_values(x)[: self.dense], self.x_scale.transform
             )
             taped[self.taped_functions] = np.column_stack([values, slopes])
-            taped = self.scaled_constraints.scaled(taped)
+            taped = self.f_scale.scaled(taped)
             functions += taped[:, 0]
             jacobian += taped[:, 1:]
         return functions, jacobian
@@ -290,9 +292,9 @@ class Bridge:
         return self._at(x).functions[:-1].copy()
 
     def gradient(self, x: Floats) -> Floats:
-        gradient, own = np.zeros(len(x)), self.sparse_rows == len(self.constants) - 1
+        gradient, in_objective = np.zeros(len(x)), self.sparse_rows == len(self.constants) - 1
         gradient[: self.dense] = self._at(x).dense_jacobian[-1]
-        gradient[self.sparse_columns[own]] = self.sparse_values[own]
+        gradient[self.sparse_columns[in_objective]] = self.sparse_values[in_objective]
         logs = np.log(np.maximum(x[self.entropic], SMALLEST_P))
         gradient[self.entropic] += self.entropy_weights * (logs + 1)
         return gradient
@@ -302,31 +304,35 @@ class Bridge:
         scaling, size = self.scaling, len(self.scaling.theta)
         total = np.zeros((self.dense, self.dense))
         self._at(x)
-        if self.by_score is not None and self.by_value is not None:
-            point = self.scaled_variables.working_point(x)
-            own = weights[self.kernel_functions]
-            inner = -(own @ self.by_value) * scaling.likelihood.evaluate(point).information
-            if not scaling.warm and (direction := own @ self.by_score).any():
+        if self.terms.kernel:
+            point = self.x_scale.working_point(x)
+            multipliers = weights[self.kernel_functions]
+            inner = -(multipliers @ self.by_value) * scaling.likelihood.evaluate(point).information
+            if not scaling.warm and (direction := multipliers @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
             total[:size, :size] = product(product(scaling.axes.T, inner), scaling.axes)
         if self.tape is not None:
             with np.errstate(all="ignore"):
                 total += self.tape.hessian(
-                    self.scaled_constraints.model_multipliers(weights)[self.taped_functions]
+                    self.f_scale.model_multipliers(weights)[self.taped_functions]
                 )
         return total
 
     def program(self) -> Program:
         """The callbacks, bounds and start for an adapter."""
-        size, kept = len(self.variables), self.sparse_rows < len(self.constants) - 1
-        fixed_part, cells = self.sparse_values[kept], self.pattern[0] * self.dense + self.pattern[1]
-        in_kernel = self.by_value is not None and (not self.scaling.warm or self.by_value.any())
+        size, in_constraints = len(self.variables), self.sparse_rows < len(self.constants) - 1
+        constant_part, cells = (
+            self.sparse_values[in_constraints],
+            self.pattern[0] * self.dense + self.pattern[1],
+        )
+        in_kernel = self.terms.kernel and (not self.scaling.warm or self.by_value.any())
+        # The Hessian is a full triangle in the first `width` variables, and diagonal in the rest.
         width = self.dense if self.tape else len(self.scaling.theta) * bool(in_kernel)
         triangle = np.nonzero(np.tri(width, dtype=bool))
         diagonal_only = self.entropic[self.entropic >= width]
 
         def jacobian(x: Floats) -> Floats:
-            return np.concatenate([self._at(x).dense_jacobian.take(cells), fixed_part])
+            return np.concatenate([self._at(x).dense_jacobian.take(cells), constant_part])
 
         def hessian(x: Floats, multipliers: Floats, factor: float) -> Floats:
             diagonal = np.zeros(size)
@@ -341,7 +347,7 @@ class Bridge:
             return np.concatenate([dense[triangle], diagonal[diagonal_only]])
 
         lower, upper = np.array([variable.bounds for variable in self.variables], float).T
-        start = self.scaled_variables.scaled(self.scaling.start)
+        start = self.x_scale.scaled(self.scaling.start)
         return Program(
             start=start,
             lower=np.where(np.isnan(lower), -np.inf, lower),
@@ -353,8 +359,8 @@ class Bridge:
             constraints=self.constraints,
             jacobian=jacobian,
             jacobian_structure=(
-                np.concatenate([self.pattern[0], self.sparse_rows[kept]]),
-                np.concatenate([self.pattern[1], self.sparse_columns[kept]]),
+                np.concatenate([self.pattern[0], self.sparse_rows[in_constraints]]),
+                np.concatenate([self.pattern[1], self.sparse_columns[in_constraints]]),
             ),
             hessian=hessian,
             hessian_structure=(
@@ -367,6 +373,6 @@ class Bridge:
 
     def load(self, x: Floats) -> None:
         """Give the model's variables the values that they have at x."""
-        values = self.scaled_variables.model_values(x).tolist()
+        values = self.x_scale.model_values(x).tolist()
         for variable, value in zip(self.variables, values, strict=True):
             variable.set_value(value, skip_validation=True)

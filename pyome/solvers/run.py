@@ -180,7 +180,7 @@ def run_solver(
             if remeasured.stationarity <= STATIONARITY_FACTOR * journal.threshold:
                 y, report = estimated, replace(report, recovered=True)
             measured = min(remeasured, measured)
-        point = bridge.scaled_variables.working_point(result.x)
+        point = bridge.x_scale.working_point(result.x)
     journal.reports.append(report)
     journal.moved |= not np.array_equal(result.x, program.start)
     journal.multiplier_accuracy = own
@@ -205,13 +205,13 @@ class _Judge:
         solved, judged = self.solved, self.judged
         solved.load(x)
         if judged is not solved:
-            x = judged.scaled_variables.scaled(solved.scaled_variables.working_point(x))
+            x = judged.x_scale.scaled(solved.x_scale.working_point(x))
         source = judged if y is None else solved
         if y is None:
             y = estimate_multipliers(self.program, x, judged.entropic)
-        unscaled = source.scaled_constraints.model_multipliers(np.append(y, 0.0))
+        unscaled = source.f_scale.model_multipliers(np.append(y, 0.0))
         if source is not judged:
-            y = judged.scaled_constraints.scaled_multipliers(unscaled)[:-1]
+            y = judged.f_scale.scaled_multipliers(unscaled)[:-1]
         return unscaled[:-1], residuals(self.program, x, y, judged.entropic)
 
 

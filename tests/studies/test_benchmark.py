@@ -1,3 +1,4 @@
+import doctest
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +14,7 @@ from pyome.solvers.adapters.ipopt import solve_ipopt
 from pyome.studies.benchmark import RUN_COLUMNS, Benchmark
 
 PROBLEMS = {
-    "counts: low": (pyome.Poisson([2, 3, 5, 9]), {"support": (1, 20)}),
+    "counts: low": (pyome.Poisson([2, 3, 5, 9]), {"support": (1, 8)}),
     "ordered": (finney(), {"constraints": "log(Rate) >= log(Volume)"}),
     "plain": finney(),
 }
@@ -50,6 +51,13 @@ def results():
         "iterations": [3, 30, 1, 500, 2, 2, 0, 0],
     }
     return Benchmark(pd.DataFrame(columns, columns=list(RUN_COLUMNS)).astype(RUN_COLUMNS), 8.0)
+
+
+@pytest.mark.parametrize("name", ["benchmark_solvers", "compare_solvers", "problem_suite"])
+def test_the_example_in_the_docstring(name):
+    [example] = doctest.DocTestFinder().find(getattr(pyome, name))
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
 
 
 def test_summary(results):
@@ -144,7 +152,7 @@ def test_stored_runs_are_not_passed_off_as_others(calls, tmp_path, change, words
 @pytest.mark.filterwarnings("ignore:These runs come from different machines")
 def test_a_folder_of_version_1_opens(calls, tmp_path):
     out = shutil.copytree(Path(__file__).parent / "benchmark_format_1", tmp_path / "out")
-    problems = {"counts: low": PROBLEMS["counts: low"]}
+    problems = {"counts: low": (pyome.Poisson([2, 3, 5, 9]), {"support": (1, 20)})}
     run = pyome.benchmark_solvers("mine", problems, out=out).runs.iloc[0]
     assert not calls and run.solved and run.iterations > 1
     [stored] = (out / "runs").iterdir()

@@ -107,9 +107,9 @@ def solve_external(
     scaling = bridge.scaling
     theta = np.array([variable.value for variable in scaling.theta], float)
     if duals is not None:
-        duals = bridge.scaled_constraints.scaled_multipliers(np.append(-duals, 0.0))[:-1]
+        duals = bridge.f_scale.scaled_multipliers(np.append(-duals, 0.0))[:-1]
     result = SolverResult(
-        bridge.scaled_variables.scaled(scaling.likelihood.basis.to_working(theta)),
+        bridge.x_scale.scaled(scaling.likelihood.basis.to_working(theta)),
         STATUSES.get(str(stop), Status.FAILED),
         duals,
         _count(solver, "Iterations"),
