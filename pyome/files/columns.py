@@ -146,9 +146,11 @@ class Column:
         self.decimal_marks = set() if self.words() else {m for m in ".," if m in self.kinds}
 
     def as_written(self) -> np.ndarray:
-        """Return each row's cell as the file has it."""
+        """Return the text of each row's cell as the file has it."""
         codes, distinct = self._unconverted
-        return np.array([*distinct, None], dtype=object)[codes]
+        # A workbook stores 3 as 3.0, but shows it as 3.
+        cells = [c if isinstance(c, str) else str(c).removesuffix(".0") for c in distinct.tolist()]
+        return np.array([*cells, None], dtype=object)[codes]
 
     def words(self) -> set[str]:
         """Return the distinct cells that are neither numbers nor missing."""

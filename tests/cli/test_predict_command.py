@@ -202,3 +202,14 @@ def test_kept_columns_come_out_as_they_went_in(predict, repeats):
     out = pd.read_csv("out", dtype=str, keep_default_na=False)
     assert out[list(cells)].equals(given)
     assert_allclose(pd.to_numeric(out["mean"])[:5], [4, np.nan, -3, 7, np.nan])
+
+
+def test_kept_whole_numbers_of_typed_files_stay_whole(predict):
+    fit_line(GERMAN)
+    given = pd.DataFrame({"x": [1.5, 2, 3], "id": pd.array([7, None, 2**53 - 1], "Int64")})
+    given.to_parquet("new.parquet")
+    given.to_excel("new.xlsx", index=False)
+    for new in ("new.parquet", "new.xlsx"):
+        assert main(["predict", "fit", new, "--keep", "id", "--output", "out"]) == 0
+        out = pd.read_csv("out", dtype=str, keep_default_na=False)
+        assert out["id"].tolist() == ["7", "", "9007199254740991"]

@@ -5,9 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import load
+from samples import load, regression
 from scipy import stats
 
 import pyome
@@ -58,7 +59,15 @@ def test_a_released_pickle(name, tmp_path):
             predicted = fit.predict(interval=True, method="wald")
             assert_allclose(predicted[:3].reset_index(), then["predicted"])
     if "profile" in then:
-        assert_allclose(opened.conf_int(method="profile"), then["profile"], rtol=1e-4, atol=1e-5)
+        found, stored = opened.conf_int(method="profile").to_numpy(), np.array(then["profile"])
+        if name == "constrained":
+            # That release kept the Normal critical value, which is too small for two of the limits
+            # that the binding inequality affects. They are now further out.
+            assert found[2, 1] > stored[2, 1] and found[3, 0] < stored[3, 0]
+            fresh = regression("warpbreaks", "breaks ~ C(wool, Sum) + tension", family="poisson")
+            now = fresh.fit(constraints="tension[T.M] >= tension[T.L]").conf_int(method="profile")
+            stored[2, 1], stored[3, 0] = now.iloc[2, 1], now.iloc[3, 0]
+        assert_allclose(found, stored, rtol=1e-4, atol=1e-5)
 
 
 def test_it_predicts_with_the_transforms_that_it_learned():
