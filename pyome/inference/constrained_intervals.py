@@ -39,6 +39,8 @@ OFF_CENTRE = 0.75
 MOST_BIAS = 2.0
 #: A weight or a remainder this small, among rows one standard error long, is rounding error.
 NEGLIGIBLE = 1e-9
+#: A free fit with this share of the constrained fit's dispersion has only rounding error left.
+PERFECT = 1e-14
 #: Separated data are fitted until a Newton step is this many standard errors long. Estimates that
 #: are finite have then converged, and the others have standard errors of about its inverse.
 NEAR_SUPREMUM = 1e-5
@@ -146,10 +148,10 @@ class FreeFit:
         self.covariance = self.solved
         if self.diverges:
             self.covariance = Covariance(_near_supremum(free), covariance.choice)
-        if np.isnan(self.covariance.scale) and self.solved is not covariance:
+        if self.solved is not covariance and not self.covariance.scale > PERFECT * covariance.scale:
             raise DataError(
-                "Without its inequalities this model has a parameter for every row, so nothing is"
-                " left to estimate its dispersion from."
+                "Without its inequalities this model fits every row exactly, so nothing is left to"
+                " estimate its dispersion from."
             )
         self.factors = _covariance_factors(self.covariance)
         self.bias = Bias(self.constrained)

@@ -50,8 +50,8 @@ def find_effects(
     estimate = fit._estimate
     regression = Regression.required(estimate.spec.likelihood, "An effect")
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
-    if method == "constrained" and isinstance(fit._free_or_error, PyomeError):
-        method = "wald"
+    if method == "constrained":
+        method = fit._valid_band_method
     limits, unconstrained = fit._limits(alpha, method), _unconstrained(fit)
     response, averager = regression.response, Averager(regression)
     levels = [axis.labels for axis in axes]
@@ -93,15 +93,14 @@ def find_effects(
 
 def _unconstrained(fit: Results) -> Estimate | None:
     """The fit without even the equalities, or None if there is none."""
-    if isinstance(fit._free_or_error, PyomeError):
-        return None
-    free = fit._free_or_error.solved.estimate
+    estimate, found = fit._estimate, fit._free_or_error
+    free = estimate if isinstance(found, PyomeError) else found.solved.estimate
     if not len(free.constraints.tangent):
         return free
-    try:
-        return fit._refits.under(LinearConstraints.none(len(free.theta)))
-    except PyomeError:
-        return None
+    if free.constraints.tangent.equality.all() or (estimate.scored.all() and not estimate.others):
+        with suppress(PyomeError):
+            return fit._refits.under(LinearConstraints.none(len(free.theta)))
+    return None
 
 
 class LinkedAverage:

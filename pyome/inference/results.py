@@ -295,9 +295,16 @@ class Results(SolvedValues):
                 ' the mean, by method="wald" or "constrained". There is no prediction interval for'
                 " a new observation."
             )
-        if method is None and not self._wald_is_valid and isinstance(self._free_or_error, FreeFit):
+        if method is not None or self._wald_is_valid:
+            return method or "wald"
+        return self._valid_band_method
+
+    @property
+    def _valid_band_method(self) -> str:
+        """The constrained one if there is a free fit, and otherwise what the coefficients have."""
+        if isinstance(self._free_or_error, FreeFit):
             return "constrained"
-        return method or "wald"
+        return self._default_method
 
     def _limits(self, alpha: float, method: str) -> Limits:
         self._likelihood.check_inference("An interval")
@@ -348,6 +355,8 @@ class Results(SolvedValues):
         "wald" or "constrained", with the same default as in `predict`.
         """
         used = self._band_method(interval, method, alpha)
+        if used == "profile" and method is None and interval != "profile":
+            used = "wald"
         if used is not None:
             check_choice("method of interval for a survival curve", used, ("wald", "constrained"))
         limits = None if used is None else self._limits(alpha, used)
