@@ -7,6 +7,7 @@ the next solve. It ends when this process does, with every process that it has s
 """
 
 import atexit
+import io
 import math
 import os
 import pickle
@@ -24,6 +25,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
+from pyome._pickling import Picklable
 from pyome.errors import SolverError
 
 T = TypeVar("T")
@@ -76,6 +78,23 @@ def in_a_worker(work: Callable[[Timing], T], time_limit: float | None) -> T:
     raise NotSent(repr(content)) if kind == "unreadable" else content
 
 
+class _Pickler(cloudpickle.Pickler):
+    """Sends pyome's objects with their attributes as they are.
+
+    Their ordinary pickles are meant for later releases, and build the model again from its data.
+    That takes time, and the worker runs this same release.
+    """
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, Picklable):
+            return super().reducer_override(value)
+        return object.__new__, (type(value),), vars(value), None, None, _set_attributes
+
+
+def _set_attributes(value: Any, attributes: dict[str, Any]) -> None:
+    vars(value).update(attributes)
+
+
 def _pickled(work: Any, by_value: Iterable[Any] = ()) -> bytes:
     with ExitStack() as stack:
         try:
@@ -83,7 +102,8 @@ def _pickled(work: Any, by_value: Iterable[Any] = ()) -> bytes:
                 if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
                     cloudpickle.register_pickle_by_value(module)
                     stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            return cloudpickle.dumps(work)
+            _Pickler(file := io.BytesIO()).dump(work)
+            return file.getvalue()
         except Exception as error:
             raise NotSent(repr(error)) from error
 

@@ -15,7 +15,6 @@ from scipy.special import expit
 
 from pyome.errors import check_choice
 from pyome.families import Tweedie
-from pyome.fit import Fit, solve
 from pyome.models.cox import Cox
 from pyome.models.glm import GLM
 from pyome.models.model import Model
@@ -23,7 +22,7 @@ from pyome.models.multinomial import Multinomial
 from pyome.models.ordinal import Ordinal
 
 #: A problem's group, its label, a function that builds its model from a seed, and its arguments.
-Definition = tuple[str, str, Callable[[int], Model], dict[str, Any]]
+Definition = tuple[str, str, Callable[[int], Any], dict[str, Any]]
 #: With so small a penalty, the estimate from separated data is very large, and hard to solve for.
 SLIGHT_PENALTY = 1e-3
 #: The number of observations in the problems that have a dose.
@@ -42,7 +41,8 @@ def problem_suite(groups: str | Iterable[str] | None = None) -> dict[str, Any]:
     Returns
     -------
     dict
-        By a name such as "size: 200 x 5", a pair of a model and the arguments of its `fit`.
+        By a name such as "size: 200 x 5", a pair of a model and the arguments of its `fit`. In the
+        group "nonlinear", the model is a compiled Pyomo model, which `solve` takes.
 
     Examples
     --------
@@ -216,26 +216,16 @@ def of_kind(seed: int, kind: str) -> Model:
     return GLM.from_formula(formula, data.assign(y=random.poisson(random.gamma(2, mean / 2))), kind)
 
 
-def _nonlinear(seed: int, constraints: Callable[..., list[Any]]) -> Model:
-    return WithConstraints(regression(seed, falling=True), constraints)
+def _nonlinear(seed: int, constraints: Callable[[Any, list[Any]], list[Any]]) -> Any:
+    """A compiled regression with the Pyomo constraints that `constraints(m, slopes)` gives.
 
-
-class WithConstraints(Model):
-    """A model with constraints that only Pyomo can state, which `constraints(m, slopes)` gives."""
-
-    def __init__(self, model: Model, constraints: Callable[[Any, list[Any]], list[Any]]) -> None:
-        super().__init__(model._likelihood)
-        self._constraints = constraints
-
-    def compile(self, *form: Any, **arguments: Any) -> Any:
-        m = super().compile(*form, **arguments)
-        m.added = pyo.ConstraintList()
-        for constraint in self._constraints(m, list(m.theta.values())[1:]):
-            m.added.add(constraint)
-        return m
-
-    def fit(self, *solver: Any, **arguments: Any) -> Fit:
-        return solve(self.compile(), *solver, **arguments)
+    It has the algebraic form, which every solver can take.
+    """
+    m = regression(seed, falling=True).compile("algebraic")
+    m.added = pyo.ConstraintList()
+    for constraint in constraints(m, list(m.theta.values())[1:]):
+        m.added.add(constraint)
+    return m
 
 
 def _upper_bound(m: Any, b: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyomo.environ as pyo
 import pytest
-from samples import finney
+from samples import finney, load
 
 import pyome
 from pyome.solvers import registry
@@ -86,6 +86,13 @@ def test_a_model_with_a_rule_of_the_users_reaches_the_worker(recwarn):
     m = finney().compile()
     m.cap = pyo.Constraint(rule=lambda m: m.theta["log(Volume)"] <= 3)
     assert pyome.compare_solvers(m, "ipopt", repeats=1).certified.all()
+    assert not recwarn
+
+
+def test_the_worker_gets_the_model_and_does_not_build_it_again(recwarn):
+    data = load("finney")
+    model = pyome.GLM.from_formula("Y ~ I(Volume + np.random.rand(39))", data)
+    assert pyome.compare_solvers(model, "ipopt", repeats=1).certified.all()
     assert not recwarn
 
 

@@ -10,7 +10,7 @@ PROBLEMS = pyome.problem_suite()
 
 def fitted(problem):
     model, arguments = problem
-    return model.fit(**arguments)
+    return model.fit(**arguments) if hasattr(model, "fit") else pyome.solve(model)
 
 
 def test_the_groups():
