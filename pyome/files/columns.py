@@ -189,6 +189,14 @@ class Typed:
         self.decimal_marks = sample.decimal_marks if sample else set()
         self.missing_words = sample.missing_words if sample else set()
 
+    def as_written(self) -> Any:
+        """Return the values. Integers that became floats to hold a NaN are integers again."""
+        values = pd.Series(self.values)
+        present = values.dropna()
+        if values.dtype.kind != "f" or not (present.abs() <= LARGEST_EXACT).all():
+            return self.values
+        return values.astype("Int64").array if (present % 1 == 0).all() else self.values
+
 
 def _kind_of_cell(cell: Any, absent: frozenset[str]) -> str:
     if not isinstance(cell, str):

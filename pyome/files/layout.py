@@ -323,9 +323,7 @@ def build_frame(
             _check_summary_rows(frame, options)
     for name, column in zip(names, columns, strict=True):
         if name in options.copied:
-            frame[copy_name(name)] = (
-                column.values if isinstance(column, Typed) else column.as_written()
-            )
+            frame[copy_name(name)] = column.as_written()
     return frame
 
 
