@@ -88,7 +88,7 @@ def _orthogonalizing(rows: Floats) -> Floats | None:
     """
     if not 1 < len(rows) <= rows.shape[1]:
         return None
-    triangle = np.linalg.qr(rows.T, mode="r")
+    triangle = upper_factor(rows.T)
     least = (abs(triangle.diagonal()) / np.linalg.norm(rows, axis=1)).min()
     return np.linalg.inv(triangle) if SUM_ROUNDING < least < NEARLY_PARALLEL else None
 
