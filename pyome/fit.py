@@ -97,7 +97,9 @@ class Fit(Exports, Picklable):
         """The fitted `mean` by level of a column or on a grid, averaged over the other columns.
 
         `lower` and `upper` keep their level under the constraints, and `free` is the mean without
-        them. `by` splits the effect by a second column, and `at` picks the values.
+        them. `by` splits the effect by a second column, and `at` picks the values. With
+        `method="profile"` the limits are the profile likelihood's, which keep an ordering and are
+        shorter where it pools levels.
         """
         return find_effects(self, column, by, at, alpha, method).table
 

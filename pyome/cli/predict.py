@@ -33,7 +33,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--alpha", type=float, default=0.05, help="1 less the intervals' level (default 0.05)")
     add(
         "--interval",
-        choices=["wald", "constrained"],
+        choices=["wald", "profile", "constrained"],
         help="by default constrained if an inequality binds, and otherwise wald",
     )
     add("--offset", metavar="COLUMN", help="or a number; by default, the fit's own column")
@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> None:
 
 def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.DataFrame":
     """A row for each of the data. Several levels or times give columns such as mean[low]."""
-    wanted = _has_intervals(fit) or arguments.interval == "constrained"
+    wanted = _has_intervals(fit) or arguments.interval in ("profile", "constrained")
     settings = {"interval": wanted, "alpha": arguments.alpha, "method": arguments.interval}
     settings["offset"] = _column_or_number(arguments.offset, data)
     if arguments.times:

@@ -310,7 +310,7 @@ class ProfileLimits:
     def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
         """Each quantity's own limits, which do not depend on the others that are asked for."""
         # Quantities with the same value and slope in an arbitrary direction need only one profile.
-        axes = self.profile.basis.to_user(self.profile.axes)
+        axes = self.profile.basis.to_user(self.profile.maxima.axes)
         probe = axes @ np.cos(np.arange(len(axes)))[:, None]
         marks = np.reshape(quantities.measure(self.profile.estimate.theta, probe), (2, -1))
         _, first, copies = np.unique(marks, return_index=True, return_inverse=True, axis=1)

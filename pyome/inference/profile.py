@@ -5,16 +5,14 @@ within the fit's linear constraints. A limit is where the root √D reaches a cr
 the constraints allow ψ to go no further. The multiplier of ψ(θ) = L is the slope of D/2, so
 `_find_end` finds a limit by Newton's method (Venzon and Moolgavkar 1988).
 
-It takes the constrained maxima from an oracle, which is either damped Newton steps or the fit's
-solver. The steps find every limit, and the solver then solves again at that of a coefficient. For
-separated data the maxima lie at infinity, which no solver reaches, so the steps alone are used.
+It takes the constrained maxima from an oracle, which is either `NewtonMaxima` or the fit's solver.
+Newton's method finds every limit, and the solver then solves again at that of a coefficient. For
+separated data the maxima lie at infinity, which no solver reaches, so it is not called for them.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -26,17 +24,21 @@ from pyome._rounding import SUM_ROUNDING
 from pyome.constraints.absolute import MOST_WRITTEN_OUT
 from pyome.constraints.feasible_ranges import furthest_feasible
 from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.projection import project
 from pyome.errors import ArgumentError, DataError, DataWarning, PyomeError, SolverError, warn
-from pyome.fitting.ascent import Newton, ascend, walled_step, whitening
+from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate, Peak, Refits
+from pyome.fitting.profile_maxima import (
+    ROUGH_STEP,
+    TIGHT_STEP,
+    NewtonMaxima,
+    ProfilePoint,
+    Quantity,
+)
 from pyome.inference.profile_cut import RootDistribution, root_distribution
 from pyome.likelihoods.basis import Basis, LinearRows
 from pyome.likelihoods.dependence import separation_across
-from pyome.likelihoods.equations import Evaluation
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import find_separation
-from pyome.likelihoods.walls import Walls
 
 
 class Tolerances(NamedTuple):
@@ -48,24 +50,15 @@ class Tolerances(NamedTuple):
 
 
 #: For a result, and for a point that only starts the solver or sets up a simulation.
-TIGHT, ROUGH = Tolerances(1e-4, 1e-4), Tolerances(0.02, 2e-3)
-#: The most steps of a search or of a maximization.
-MAX_ITERATIONS = 100
-#: A level is given up after this many maximizations, and a search after this many such levels.
-ATTEMPTS, MAX_FAILURES = 3, 10
+TIGHT, ROUGH = Tolerances(TIGHT_STEP, 1e-4), Tolerances(ROUGH_STEP, 2e-3)
+#: A search is given up after this many trial levels, or this many at which no maximum is found.
+MAX_ITERATIONS, MAX_FAILURES = 100, 10
 #: Each trial level is at most this many times further from the estimate than the last.
 GROWTH = 4.0
-#: The shares of a step that are tried in turn.
-BACKTRACKING = GROWTH ** -np.arange(12)
 #: A profile has no limit where doubling the distance would add less than this to the deviance.
 FLAT = 1e-6
 #: Two levels are the same if they differ by this share of their distance from the estimate.
 SAME_LEVEL = 1e-9
-#: A point that violates a constraint by this share of the size of its terms is infeasible.
-INFEASIBLE = 1e-7
-#: This share of the estimate's information is added to each, which keeps Newton steps finite where
-#: fitted values saturate. It changes no maximum.
-RIDGE = 1e-9
 #: The searches of a separated fit start from a point with less deviance than this.
 START_DEVIANCE = 0.05
 #: The signed root is simulated at the profile's fit where it has this value, which is typical of
@@ -73,24 +66,8 @@ START_DEVIANCE = 0.05
 REFERENCE_ROOT = 2.5
 #: The Normal tail probability of a larger root underflows.
 LARGEST_ROOT = 39.0
-#: A nonlinear ψ has its Hessian taken, by differences this many standard errors long, if its
-#: tangents alone have not converged in this many steps.
-DIFFERENCE_STEP, TANGENT_STEPS = 1e-5, 3
-#: That Hessian leaves each direction at least this share of the curvature of ℓ.
-LEAST_CURVATURE = 1e-3
-
-#: ℓ counts as quadratic, with one maximum, while no curvature has changed by more than this factor.
-QUADRATIC = 1.5
-#: Other local maxima differ in which rows saturate, so they are sought from multiples of a point,
-MULTIPLES = (0.0, 0.6, 1.5, 2.5)
-#: and from this many random points around it, in each of at most so many rounds.
-RANDOM_STARTS, ROUNDS = 8, 5
-#: Local maxima less than this many standard errors apart are taken to be one.
-SAME_MAXIMUM = 0.3
 #: A point whose ℓ exceeds the estimate's by this much belongs to another local maximum.
 HIGHER = 1e-3
-#: An eigenvalue is negative beyond rounding if it is below 0 by this share of the largest.
-NEGATIVE = 1e-8
 
 
 def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
@@ -111,45 +88,6 @@ def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
             " Firth's has one with the canonical link."
         )
     return estimate.constraints.tangent
-
-
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    """A smooth function ψ(θ) to be profiled."""
-
-    #: What an error message calls it.
-    name: str
-    #: Gives ψ(θ) and its gradient, in the user's coordinates.
-    evaluate: Callable[[Floats], tuple[float, Floats]]
-    is_linear: bool = False
-    #: The least and greatest values that have a meaning, such as 0 and 1 for a probability.
-    bounds: tuple[float, float] = (-np.inf, np.inf)
-
-    @classmethod
-    def linear(
-        cls,
-        name: str,
-        row: Floats,
-        constant: float = 0.0,
-        bounds: tuple[float, float] = (-np.inf, np.inf),
-    ) -> "Quantity":
-        """ψ(θ) = rowᵀθ + constant."""
-        return cls(name, lambda theta: (float(row @ theta + constant), row), True, bounds)
-
-
-class ProfilePoint(NamedTuple):
-    """The maximum of ℓ with ψ held at `level`, the deviance there, and its slope in the level."""
-
-    level: float
-    point: Floats
-    deviance: float
-    slope: float = 0.0
-    #: A point nearby and the quadratic model of ℓ there, from which the next maximum is predicted.
-    model: tuple[Floats, Evaluation] | None = None
-
-    @property
-    def root(self) -> float:
-        return float(np.sqrt(max(self.deviance, 0)))
 
 
 #: From a level and a profile point nearby, the profile point at that level or on the way to it.
@@ -240,56 +178,6 @@ def _find_end(
     )
 
 
-def _step(point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None) -> Newton | None:
-    """The constrained Newton step. None if there is none, or the last row is undefined."""
-    defined = np.isfinite(rows.matrix[-1].sum() + rows.constant[-1])
-    return walled_step(point, here, rows, walls) if defined else None
-
-
-def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) -> Evaluation:
-    """The model of ℓ + ν·ψ along the surface where ψ is constant, made concave.
-
-    `curvature` is ν·∇²ψ, and `gradient` is ∇ψ.
-    """
-    axes = whitening(plain.information)[0]
-    normal = gradient @ axes
-    along = np.eye(len(normal)) - np.outer(normal, normal) / (normal @ normal)
-    change = along @ axes.T @ (curvature + curvature.T) / 2 @ axes @ along
-    if not np.isfinite(change).all():
-        return plain
-    sizes, vectors = np.linalg.eigh(change)
-    root = np.linalg.solve(axes.T, vectors * np.sqrt(np.maximum(abs(1 - sizes), LEAST_CURVATURE)))
-    return plain._replace(information=root @ root.T)
-
-
-class _Objective:
-    """(ℓ − max ℓ)/φ at a fixed dispersion, in the form that `ascend` maximizes."""
-
-    def __init__(self, estimate: Estimate, scale: float) -> None:
-        self.equations, self.scale = estimate.spec.equations, scale
-        self.walls, self.maximum = (
-            self.equations.walls,
-            self.equations.evaluate(estimate.point).value,
-        )
-        root = np.linalg.inv(estimate.whitened[0])
-        self.ridge = RIDGE * root.T @ root
-        #: Whether the likelihood's cheaper approximation to its information will do.
-        self.approximate = False
-
-    def model_of_ascent(self, point: Floats) -> Evaluation:
-        plain = self.equations
-        exact = not self.approximate
-        found = plain.stiffened(plain.evaluate(point)) if exact else plain.model_of_ascent(point)
-        value, score, information = found.divided_by(self.scale)
-        return Evaluation(value - self.maximum / self.scale, score, information + self.ridge)
-
-    def merit(self, point: Floats) -> Callable[[Floats], float]:
-        return lambda trial: self.model_of_ascent(trial).value
-
-    def dispersion(self, point: Floats) -> float:
-        return 1.0
-
-
 class Profile:
     """The profile likelihoods of one fit, within its linear constraints.
 
@@ -314,29 +202,14 @@ class Profile:
                 'Profile intervals are for exact and Firth fits. Use method="wald" for a penalized'
                 " one."
             )
-        self.constraints = stated = linear_constraints(estimate, "A profile")
+        self.constraints = linear_constraints(estimate, "A profile")
         if not scale > 0:
             raise DataError(
                 "A profile needs a dispersion, and this fit leaves no residual variation."
             )
         self.estimate, self.refits, self.scale, self.df = estimate, refits, scale, df
         self.equations, self.basis = estimate.spec.equations, estimate.spec.equations.basis
-        self.rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
-        self.objective = objective = _Objective(estimate, scale)
-        #: Points on the way from the estimate to the maximum of ℓ, which differ under separation.
-        self.path = [estimate.point]
-        if estimate.separation:
-            for newton in ascend(objective, estimate.point, self.rows):
-                self.path.append(newton.point)
-                if newton.size < TIGHT.step:
-                    break
-            objective.maximum = self.equations.evaluate(self.path[-1]).value
-        #: Directions that are each one standard error long at the estimate.
-        self.axes = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
-        cheaper = self.equations.model_of_ascent(estimate.point).information / scale
-        objective.approximate = self._change_in_curvature(cheaper) < 1 + ROUGH.step
-        #: How far above the estimate the highest other local maximum lies, if any was found.
-        self.excess: float | None = None
+        self.maxima = NewtonMaxima(estimate, scale)
         self._origins: dict[float, ProfilePoint] = {}
         self._distributions: dict[tuple[int, bool], RootDistribution | None] = {}
 
@@ -390,13 +263,13 @@ class Profile:
                         ends[k] = limit(2 * k - 1, cut, False)
                 found.append(ends)
             levels = np.array([[end.level for end in ends] for ends in found]).reshape(-1, 2)
-            if keep_order and not self.rows.equality.all():
+            if keep_order and not self.maxima.rows.equality.all():
                 levels = self._in_order(quantities, found, levels)
-        if self.excess is not None and self.excess > HIGHER:
+        if self.maxima.excess is not None and self.maxima.excess > HIGHER:
             warn(
                 "The likelihood has another peak, whose logarithm is higher than this fit's by at"
-                f" least {self.excess:.2g}. The intervals are measured from this fit, and so are"
-                " wider than those from the higher peak. The data say little about some"
+                f" least {self.maxima.excess:.2g}. The intervals are measured from this fit, and so"
+                " are wider than those from the higher peak. The data say little about some"
                 " coefficients.",
                 DataWarning,
             )
@@ -435,14 +308,15 @@ class Profile:
 
     def _directions(self, quantities: Sequence[Quantity]) -> list[int | None]:
         """The side to which each linear quantity can run while ℓ keeps rising, or 0 for both."""
-        equations, rows = self.equations, self.rows
+        equations, rows = self.equations, self.maxima.rows
         linear = {str(j): each for j, each in enumerate(quantities) if each.is_linear}
         if not (self.estimate.separation and linear):
             return [None] * len(quantities)
         if not isinstance(equations, Regression) or not (tested := equations.separation_rows()):
             directions = equations.separation(rows, None, True).directions
             return [directions.get(each.name) for each in quantities]
-        basis = Basis(np.array([self._tangent(each, self.path[0])[1] for each in linear.values()]))
+        gradients = np.array([each.evaluate(self.estimate.theta)[1] for each in linear.values()])
+        basis = Basis(self.basis.gradients_to_working(gradients))
         if equations.pins is None:
             found = find_separation(tested, basis, tuple(linear), rows, None, True)
         else:
@@ -470,7 +344,7 @@ class Profile:
                 cut = distribution.critical_value(cut)
             guess = self._newton_limit(search, cut, ROUGH if solver else TIGHT)
         except SolverError:
-            if not solver or (calibrate and not self.rows.equality.all()):
+            if not solver or (calibrate and not self.maxima.rows.equality.all()):
                 raise
         # A feasible point within the cut needs no solver to show that its level is inside.
         if not solver or (guess and guess.root < (1 - ROUGH.step) * cut):
@@ -482,17 +356,17 @@ class Profile:
         """The estimate, or under separation a finite point whose ℓ is close to the supremum."""
         most = min(START_DEVIANCE, cut**2 / 2)
         if most not in self._origins:
-            for point in self.path:
-                model = self.objective.model_of_ascent(point)
+            for point in self.maxima.path:
+                model = self.maxima.objective.model_of_ascent(point)
                 if -2 * model.value < most:
                     break
             self._origins[most] = ProfilePoint(0.0, point, -2 * model.value, 0.0, (point, model))
         return self._origins[most]
 
     def _search(self, quantity: Quantity, side: int, cut: float) -> _Search:
-        level, gradient = self._tangent(quantity, self._origin(cut).point)
+        level, gradient = self.maxima.tangent(quantity, self._origin(cut).point)
         origin = self._origin(cut)._replace(level=level)
-        error = float(np.linalg.norm(gradient @ self.axes))
+        error = float(np.linalg.norm(gradient @ self.maxima.axes))
         may_be_flat = not (self.estimate.separation and quantity.is_linear)
         known: list[float] = []
 
@@ -522,7 +396,7 @@ class Profile:
         )
 
     def _root_distribution(self, search: _Search) -> RootDistribution | None:
-        if self.rows.equality.all():
+        if self.maxima.rows.equality.all():
             return None
         # A table asks twice about each coefficient: for its limits, and for its p-value.
         row = search.quantity.evaluate(self.estimate.theta)[1]
@@ -535,14 +409,14 @@ class Profile:
 
     def _simulate(self, quantity: Quantity, side: int) -> RootDistribution | None:
         search = self._search(quantity, side, REFERENCE_ROOT)
-        oracle = partial(self._newton_oracle, search.quantity, ROUGH.step)
+        oracle = partial(self.maxima.at, search.quantity, ROUGH.step)
         reference = _find_end(search, oracle, REFERENCE_ROOT, ROUGH.step)
         assert reference.model
         axes, point = whitening(reference.model[1].information)[0], reference.point
-        slack = self.rows.matrix @ point + self.rows.constant
-        rows = LinearRows(self.rows.matrix @ axes, slack, self.rows.equality)
+        slack = self.maxima.rows.matrix @ point + self.maxima.rows.constant
+        rows = LinearRows(self.maxima.rows.matrix @ axes, slack, self.maxima.rows.equality)
         # The estimate lies above a lower limit, so that limit's tail is the root's upper one.
-        direction = -search.side * self._tangent(search.quantity, point)[1] @ axes
+        direction = -search.side * self.maxima.tangent(search.quantity, point)[1] @ axes
         return root_distribution(rows, direction, self.df)
 
     def _in_order(
@@ -570,7 +444,7 @@ class Profile:
         self, solve: Callable[[float, Floats], Peak], level: float, last: ProfilePoint
     ) -> ProfilePoint:
         found = solve(level, last.point)
-        deviance = 2 * (self.objective.maximum - found.value) / self.scale
+        deviance = 2 * (self.maxima.objective.maximum - found.value) / self.scale
         return ProfilePoint(level, found.point, deviance, 2 * found.slopes[-1] / self.scale)
 
     def _newton_limit(
@@ -578,190 +452,17 @@ class Profile:
     ) -> ProfilePoint:
         """A limit by Newton steps. It goes on from any other local maximum that is within `cut`."""
         quantity = search.quantity
-        oracle = partial(self._newton_oracle, quantity, tolerances.step)
+        oracle = partial(self.maxima.at, quantity, tolerances.step)
         for _ in range(MAX_ITERATIONS):
             end = _find_end(search, oracle, cut, tolerances.root, stop=stop)
             if not np.isfinite(end.level) or end.root < (1 - ROUGH.step) * cut:
                 break
-            predicted = self._predict(quantity, end, end.level)
+            predicted = self.maxima.predict(quantity, end, end.level)
             if predicted and not self.estimate.separation:
                 end = end._replace(point=predicted.target)
-            if stop is not None or not (other := self._other_maximum(search, end, cut)):
+            inside = (1 - ROUGH.root) * cut**2
+            other = stop is None and self.maxima.other_maximum(quantity, search.side, end, inside)
+            if not other:
                 break
             search = search._replace(origin=other, error=search.error / GROWTH)
         return end
-
-    def _newton_oracle(
-        self, quantity: Quantity, tolerance: float, level: float, last: ProfilePoint
-    ) -> ProfilePoint:
-        """Predicts the maximum from the last one, and corrects it by Newton steps.
-
-        It stops short of `level` if ℓ at the predicted point is too low for a start.
-        """
-        newton = self._predict(quantity, last, level)
-        if newton is None:
-            raise SolverError(f"No point meets the constraints at {level:.6g}.")
-        failures = 0
-        for share in BACKTRACKING:
-            start = last.point + share * (newton.target - last.point)
-            deviance = -2 * self.objective.model_of_ascent(start).value
-            if deviance < GROWTH * (GROWTH + 2 * last.deviance):
-                reached = level + (1 - share) * (last.level - level)
-                rows = partial(self._holding, quantity, reached, 0)
-                if found := self._maximize(quantity, rows, start, tolerance):
-                    return found._replace(level=reached)
-                if (failures := failures + 1) == ATTEMPTS:
-                    break
-        raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
-
-    def _tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
-        value, gradient = quantity.evaluate(self.basis.to_user(point))
-        return value, self.basis.gradients_to_working(gradient)
-
-    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> LinearRows:
-        """The constraints, and last the tangent of ψ = level, or of ψ beyond `level` on a side."""
-        value, gradient = self._tangent(quantity, point)
-        constant, sign = value - gradient @ point - level, side or 1
-        held = LinearRows(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
-        return self.rows.joined(held) if len(self.rows.constant) else held
-
-    def _predict(self, quantity: Quantity, last: ProfilePoint, level: float) -> Newton | None:
-        """The maximum of the last quadratic model at this level. None if that is infeasible."""
-        assert last.model
-        rows, walls = self._holding(quantity, level, 0, last.model[0]), self.objective.walls
-        if not (newton := _step(*last.model, rows, walls)):
-            return None
-        # The step does not check a constraint that the equalities leave no freedom to meet.
-        if walls is not None:
-            rows = rows.joined(walls.rows(walls.crossed(newton.target)))
-        size = abs(rows.matrix) @ abs(newton.step) + SAME_LEVEL * abs(rows.matrix) @ abs(
-            newton.point
-        )
-        size += np.linalg.norm(rows.matrix @ self.axes, axis=1) * TIGHT.step
-        return None if (rows.violation(newton.target) > INFEASIBLE * size).any() else newton
-
-    def _maximize(
-        self,
-        quantity: Quantity,
-        rows_at: Callable[[Floats], LinearRows],
-        start: Floats,
-        tolerance: float,
-        is_known: Callable[[Floats], bool] | None = None,
-    ) -> ProfilePoint | None:
-        """The maximum of ℓ under `rows_at`. None if the steps fail, or near a known maximum."""
-        if quantity.is_linear:
-            steps = ascend(self.objective, start, rows_at(start))
-        else:
-            steps = self._sqp_steps(rows_at, start)
-        newton = None
-        for newton in islice(steps, MAX_ITERATIONS):
-            if is_known and is_known(newton.target):
-                return None
-            if newton.size < tolerance:
-                break
-        # Steps that end short of a tight tolerance have met rounding error in ℓ.
-        if newton is None or newton.size > ROUGH.step:
-            return None
-        here = self.objective.model_of_ascent(newton.point)
-        deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)
-        # Where ℓ is flat, a step of few standard errors can still be too long to take.
-        point = newton.point if self.estimate.separation else newton.target
-        level, slope = self._tangent(quantity, point)[0], 2 * newton.multipliers[-1]
-        return ProfilePoint(level, point, deviance, slope, (newton.point, here))
-
-    def _sqp_steps(
-        self, rows_at: Callable[[Floats], LinearRows], point: Floats
-    ) -> Iterator[Newton]:
-        """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
-
-        The line search is on ℓ − 2|ν|·violation, and each of its trials is first moved back to the
-        constraint: a second-order correction (Nocedal and Wright 2006, chapters 15 and 18).
-        """
-        objective, walls, multiplier = self.objective, self.objective.walls, 0.0
-        for count in range(MAX_ITERATIONS):
-            plain, rows = objective.model_of_ascent(point), rows_at(point)
-            here = plain
-            if count >= TANGENT_STEPS:
-                moves = DIFFERENCE_STEP * self.axes.T
-                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves]
-                curvature = multiplier * np.linalg.solve(moves, changes)
-                here = _lagrangian_model(plain, curvature, rows.matrix[-1])
-            if not (newton := _step(point, here, rows, walls)):
-                return
-            yield newton
-            multiplier = newton.multipliers[-1]
-            penalty = 2 * abs(multiplier) + ROUGH.step / np.linalg.norm(rows.matrix[-1] @ self.axes)
-            merit = here.value - penalty * rows.violation(point)[-1]
-            for share in BACKTRACKING:
-                trial = point + share * newton.step
-                back = _step(trial, plain._replace(score=0 * plain.score), rows_at(trial), walls)
-                if back and back.size < share * newton.size:
-                    trial = back.target
-                value = objective.model_of_ascent(trial).value
-                if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
-                    break
-            else:
-                return
-            point = trial
-
-    def _change_in_curvature(self, information: Floats) -> float:
-        """The largest factor between a curvature and the same one at the estimate."""
-        sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
-        return float(max(sizes[-1], 1 / sizes[0])) if sizes[0] > 0 else np.inf
-
-    def _other_maximum(self, search: _Search, end: ProfilePoint, cut: float) -> ProfilePoint | None:
-        """Another local maximum at or beyond this limit that is within the cut, by multistart."""
-        assert end.model
-        rows_at = partial(self._holding, search.quantity, end.level, search.side)
-        known, axes = [end.point], whitening(end.model[1].information)[0]
-
-        def is_known(point: Floats) -> bool:
-            distances = np.linalg.norm(np.linalg.solve(axes, (np.array(known) - point).T), axis=0)
-            return bool(distances.min() < SAME_MAXIMUM)
-
-        for start in self._other_starts(search, end, axes, known):
-            if found := self._maximize(search.quantity, rows_at, start, ROUGH.step, is_known):
-                known.append(found.point)
-                value = self.objective.model_of_ascent(found.point).value
-                self.excess = max(self.excess or 0.0, value)
-                if -2 * value < (1 - ROUGH.root) * cut**2:
-                    return found
-        return None
-
-    def _other_starts(
-        self, search: _Search, end: ProfilePoint, axes: Floats, known: list[Floats]
-    ) -> Iterator[Floats]:
-        """Starts for other local maxima, while the `known` ones suggest that more exist."""
-        assert end.model
-        if self._change_in_curvature(end.model[1].information) < QUADRATIC:
-            return
-        rows = self._holding(search.quantity, end.level, search.side, end.point)
-        starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
-        multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
-        if not (multimodal or any(map(self._is_not_concave, starts))):
-            return
-        yield from starts
-        # The seed is fixed, so that a fit always gives the same intervals.
-        random = np.random.default_rng(0)
-        for count in range(ROUNDS):
-            moves = random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
-            multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
-            scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
-            yield from self._nearest_feasible(rows, scattered)
-            if len(known) + (self.excess is not None) < count + 2:
-                return
-
-    def _nearest_feasible(self, rows: LinearRows, points: Iterable[Floats]) -> list[Floats]:
-        moved, matrix = [], rows.matrix @ self.axes
-        for point in points:
-            slack = rows.matrix @ point + rows.constant
-            if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
-                moved.append(point + self.axes @ found.point)
-        return moved
-
-    def _is_not_concave(self, point: Floats) -> bool:
-        here = self.objective.model_of_ascent(point)
-        if not np.isfinite(here.value):
-            return False
-        sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
-        return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))

@@ -1,5 +1,6 @@
 """Profiles of means and of combinations, and their critical values under inequalities."""
 
+import io
 import pickle
 
 import numpy as np
@@ -173,6 +174,16 @@ def test_fits_that_have_no_profile_band():
     cox = pyome.Cox.from_formula("t ~ x", data.assign(t=np.arange(1.0, 91)), "y").fit()
     with pytest.raises(pyome.ArgumentError, match="survival curve"):
         cox.survival({"x": [0]}, interval=True, method="profile")
+
+
+def test_the_command_line_predicts_with_profile_limits(tmp_path, capsys):
+    fit = doses([0, 5, 6], 20).fit()
+    fit.save(tmp_path / "fit")
+    (tmp_path / "new.csv").write_text("dose,site\n0,a\n1,b\n")
+    main(["predict", str(tmp_path / "fit"), str(tmp_path / "new.csv"), "--interval", "profile"])
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    band = fit.effects("dose", at=[0, 1], method="profile")
+    assert_allclose(printed[LIMITS], band[LIMITS], rtol=1e-5)
 
 
 def test_the_command_line_prints_and_draws_the_band(tmp_path, capsys):

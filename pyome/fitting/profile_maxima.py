@@ -1,0 +1,341 @@
+"""The maximum of ℓ within a fit's constraints, with one function ψ(θ) held at a level.
+
+A profile needs many of these, each close to the last, so Newton steps find them from a warm start:
+a predictor from the last quadratic model, and then a corrector. `NewtonMaxima._maximize` is the one
+place that maximizes. Its maxima are local, and `other_maximum` looks for more where ℓ has several.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pyome._arrays import Floats
+from pyome._rounding import SUM_ROUNDING
+from pyome.constraints.projection import project
+from pyome.errors import SolverError
+from pyome.fitting.ascent import Newton, ascend, walled_step, whitening
+from pyome.fitting.estimate import Estimate
+from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.equations import Evaluation
+from pyome.likelihoods.walls import Walls
+
+#: A maximization stops at a Newton step of this many standard errors. The first is for a result,
+#: and the second for a start. The deviance is then right to about the square, or better.
+TIGHT_STEP, ROUGH_STEP = 1e-4, 0.02
+#: A maximization is given up after this many steps, and a level after this many maximizations.
+MAX_STEPS, ATTEMPTS = 100, 3
+#: A predicted point is too poor a start if its deviance is this many times the last one's, plus 2.
+POOR_START = 8.0
+#: The shares of a step that are tried in turn.
+BACKTRACKING = 0.25 ** np.arange(12)
+#: A point that violates a constraint by this share of the step that led to it is infeasible.
+INFEASIBLE = 1e-7
+#: This share of the estimate's information is added to each, which keeps Newton steps finite where
+#: fitted values saturate. It changes no maximum.
+RIDGE = 1e-9
+#: A nonlinear ψ has its Hessian taken, by differences this many standard errors long, if its
+#: tangents alone have not converged in this many steps.
+DIFFERENCE_STEP, TANGENT_STEPS = 1e-5, 3
+#: That Hessian leaves each direction at least this share of the curvature of ℓ.
+LEAST_CURVATURE = 1e-3
+
+#: ℓ counts as quadratic, with one maximum, while no curvature has changed by more than this factor.
+QUADRATIC = 1.5
+#: Other local maxima differ in which rows saturate, so they are sought from multiples of a point,
+MULTIPLES = (0.0, 0.6, 1.5, 2.5)
+#: and from this many random points around it, in each of at most so many rounds.
+RANDOM_STARTS, ROUNDS = 8, 5
+#: Local maxima less than this many standard errors apart are taken to be one.
+SAME_MAXIMUM = 0.3
+#: An eigenvalue is negative beyond rounding if it is below 0 by this share of the largest.
+NEGATIVE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A smooth function ψ(θ) to be profiled."""
+
+    #: What an error message calls it.
+    name: str
+    #: Gives ψ(θ) and its gradient, in the user's coordinates.
+    evaluate: Callable[[Floats], tuple[float, Floats]]
+    is_linear: bool = False
+    #: The least and greatest values that have a meaning, such as 0 and 1 for a probability.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    @classmethod
+    def linear(
+        cls,
+        name: str,
+        row: Floats,
+        constant: float = 0.0,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> "Quantity":
+        """ψ(θ) = rowᵀθ + constant."""
+        return cls(name, lambda theta: (float(row @ theta + constant), row), True, bounds)
+
+
+class ProfilePoint(NamedTuple):
+    """The maximum of ℓ with ψ held at `level`, the deviance there, and its slope in the level."""
+
+    level: float
+    point: Floats
+    deviance: float
+    slope: float = 0.0
+    #: A point nearby and the quadratic model of ℓ there, from which the next maximum is predicted.
+    model: tuple[Floats, Evaluation] | None = None
+
+    @property
+    def root(self) -> float:
+        return float(np.sqrt(max(self.deviance, 0)))
+
+
+def _step(point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None) -> Newton | None:
+    """The constrained Newton step. None if there is none, or the last row is undefined."""
+    defined = np.isfinite(rows.matrix[-1].sum() + rows.constant[-1])
+    return walled_step(point, here, rows, walls) if defined else None
+
+
+def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) -> Evaluation:
+    """The model of ℓ + ν·ψ along the surface where ψ is constant, made concave.
+
+    `curvature` is ν·∇²ψ, and `gradient` is ∇ψ.
+    """
+    axes = whitening(plain.information)[0]
+    normal = gradient @ axes
+    along = np.eye(len(normal)) - np.outer(normal, normal) / (normal @ normal)
+    change = along @ axes.T @ (curvature + curvature.T) / 2 @ axes @ along
+    if not np.isfinite(change).all():
+        return plain
+    sizes, vectors = np.linalg.eigh(change)
+    root = np.linalg.solve(axes.T, vectors * np.sqrt(np.maximum(abs(1 - sizes), LEAST_CURVATURE)))
+    return plain._replace(information=root @ root.T)
+
+
+class _Objective:
+    """(ℓ − max ℓ)/φ at a fixed dispersion, in the form that `ascend` maximizes."""
+
+    def __init__(self, estimate: Estimate, scale: float) -> None:
+        self.equations, self.scale = estimate.spec.equations, scale
+        self.walls = self.equations.walls
+        self.maximum = self.equations.evaluate(estimate.point).value
+        root = np.linalg.inv(estimate.whitened[0])
+        self.ridge = RIDGE * root.T @ root
+        #: Whether the likelihood's cheaper approximation to its information will do.
+        self.approximate = False
+
+    def model_of_ascent(self, point: Floats) -> Evaluation:
+        plain = self.equations
+        exact = not self.approximate
+        found = plain.stiffened(plain.evaluate(point)) if exact else plain.model_of_ascent(point)
+        value, score, information = found.divided_by(self.scale)
+        return Evaluation(value - self.maximum / self.scale, score, information + self.ridge)
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        return lambda trial: self.model_of_ascent(trial).value
+
+    def dispersion(self, point: Floats) -> float:
+        return 1.0
+
+
+class NewtonMaxima:
+    """The constrained maxima of one fit's ℓ/φ, for the dispersion φ = `scale`."""
+
+    def __init__(self, estimate: Estimate, scale: float) -> None:
+        self.estimate, self.equations = estimate, estimate.spec.equations
+        self.basis, stated = self.equations.basis, estimate.constraints.tangent
+        self.rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
+        self.objective = objective = _Objective(estimate, scale)
+        #: Points on the way from the estimate to the maximum of ℓ, which differ under separation.
+        self.path = [estimate.point]
+        if estimate.separation:
+            for newton in ascend(objective, estimate.point, self.rows):
+                self.path.append(newton.point)
+                if newton.size < TIGHT_STEP:
+                    break
+            objective.maximum = self.equations.evaluate(self.path[-1]).value
+        #: Directions that are each one standard error long at the estimate.
+        self.axes = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
+        cheaper = self.equations.model_of_ascent(estimate.point).information / scale
+        objective.approximate = self._change_in_curvature(cheaper) < 1 + ROUGH_STEP
+        #: How far above the estimate the highest other local maximum lies, if any was found.
+        self.excess: float | None = None
+
+    def at(
+        self, quantity: Quantity, tolerance: float, level: float, last: ProfilePoint
+    ) -> ProfilePoint:
+        """Predicts the maximum from the last one, and corrects it by Newton steps.
+
+        It stops short of `level` if ℓ at the predicted point is too low for a start.
+        """
+        newton = self.predict(quantity, last, level)
+        if newton is None:
+            raise SolverError(f"No point meets the constraints at {level:.6g}.")
+        failures = 0
+        for share in BACKTRACKING:
+            start = last.point + share * (newton.target - last.point)
+            deviance = -2 * self.objective.model_of_ascent(start).value
+            if deviance < POOR_START * (2 + last.deviance):
+                reached = level + (1 - share) * (last.level - level)
+                rows = partial(self._holding, quantity, reached, 0)
+                if found := self._maximize(quantity, rows, start, tolerance):
+                    return found._replace(level=reached)
+                if (failures := failures + 1) == ATTEMPTS:
+                    break
+        raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
+
+    def tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
+        value, gradient = quantity.evaluate(self.basis.to_user(point))
+        return value, self.basis.gradients_to_working(gradient)
+
+    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> LinearRows:
+        """The constraints, and last the tangent of ψ = level, or of ψ beyond `level` on a side."""
+        value, gradient = self.tangent(quantity, point)
+        constant, sign = value - gradient @ point - level, side or 1
+        held = LinearRows(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
+        return self.rows.joined(held) if len(self.rows.constant) else held
+
+    def predict(self, quantity: Quantity, last: ProfilePoint, level: float) -> Newton | None:
+        """The maximum of the last quadratic model at this level. None if that is infeasible."""
+        assert last.model
+        rows, walls = self._holding(quantity, level, 0, last.model[0]), self.objective.walls
+        if not (newton := _step(*last.model, rows, walls)):
+            return None
+        # The step does not check a constraint that the equalities leave no freedom to meet.
+        if walls is not None:
+            rows = rows.joined(walls.rows(walls.crossed(newton.target)))
+        errors = np.linalg.norm(rows.matrix @ self.axes, axis=1)
+        allowed = INFEASIBLE * (abs(rows.matrix) @ abs(newton.step) + TIGHT_STEP * errors)
+        allowed += SUM_ROUNDING * abs(rows.matrix) @ abs(newton.point)
+        return None if (rows.violation(newton.target) > allowed).any() else newton
+
+    def _maximize(
+        self,
+        quantity: Quantity,
+        rows_at: Callable[[Floats], LinearRows],
+        start: Floats,
+        tolerance: float,
+        is_known: Callable[[Floats], bool] | None = None,
+    ) -> ProfilePoint | None:
+        """The maximum of ℓ under `rows_at`. None if the steps fail, or near a known maximum."""
+        if quantity.is_linear:
+            steps = ascend(self.objective, start, rows_at(start))
+        else:
+            steps = self._sqp_steps(rows_at, start)
+        newton = None
+        for newton in islice(steps, MAX_STEPS):
+            if is_known and is_known(newton.target):
+                return None
+            if newton.size < tolerance:
+                break
+        # Steps that end short of a tight tolerance have met rounding error in ℓ.
+        if newton is None or newton.size > ROUGH_STEP:
+            return None
+        here = self.objective.model_of_ascent(newton.point)
+        deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)
+        # Where ℓ is flat, a step of few standard errors can still be too long to take.
+        point = newton.point if self.estimate.separation else newton.target
+        level, slope = self.tangent(quantity, point)[0], 2 * newton.multipliers[-1]
+        return ProfilePoint(level, point, deviance, slope, (newton.point, here))
+
+    def _sqp_steps(
+        self, rows_at: Callable[[Floats], LinearRows], point: Floats
+    ) -> Iterator[Newton]:
+        """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
+
+        The line search is on ℓ − 2|ν|·violation, and each of its trials is first moved back to the
+        constraint: a second-order correction (Nocedal and Wright 2006, chapters 15 and 18).
+        """
+        objective, walls, multiplier = self.objective, self.objective.walls, 0.0
+        for count in range(MAX_STEPS):
+            plain, rows = objective.model_of_ascent(point), rows_at(point)
+            here = plain
+            if count >= TANGENT_STEPS:
+                moves = DIFFERENCE_STEP * self.axes.T
+                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves]
+                curvature = multiplier * np.linalg.solve(moves, changes)
+                here = _lagrangian_model(plain, curvature, rows.matrix[-1])
+            if not (newton := _step(point, here, rows, walls)):
+                return
+            yield newton
+            multiplier = newton.multipliers[-1]
+            penalty = 2 * abs(multiplier) + ROUGH_STEP / np.linalg.norm(rows.matrix[-1] @ self.axes)
+            merit = here.value - penalty * rows.violation(point)[-1]
+            for share in BACKTRACKING:
+                trial = point + share * newton.step
+                back = _step(trial, plain._replace(score=0 * plain.score), rows_at(trial), walls)
+                if back and back.size < share * newton.size:
+                    trial = back.target
+                value = objective.model_of_ascent(trial).value
+                if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
+                    break
+            else:
+                return
+            point = trial
+
+    def _change_in_curvature(self, information: Floats) -> float:
+        """The largest factor between a curvature and the same one at the estimate."""
+        sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
+        return float(max(sizes[-1], 1 / sizes[0])) if sizes[0] > 0 else np.inf
+
+    def other_maximum(
+        self, quantity: Quantity, side: int, end: ProfilePoint, most: float
+    ) -> ProfilePoint | None:
+        """Another local maximum at or beyond this limit with less deviance than `most`."""
+        assert end.model
+        rows_at = partial(self._holding, quantity, end.level, side)
+        known, axes = [end.point], whitening(end.model[1].information)[0]
+
+        def is_known(point: Floats) -> bool:
+            distances = np.linalg.norm(np.linalg.solve(axes, (np.array(known) - point).T), axis=0)
+            return bool(distances.min() < SAME_MAXIMUM)
+
+        for start in self._other_starts(rows_at(end.point), end, axes, known):
+            if found := self._maximize(quantity, rows_at, start, ROUGH_STEP, is_known):
+                known.append(found.point)
+                value = self.objective.model_of_ascent(found.point).value
+                self.excess = max(self.excess or 0.0, value)
+                if -2 * value < most:
+                    return found
+        return None
+
+    def _other_starts(
+        self, rows: LinearRows, end: ProfilePoint, axes: Floats, known: list[Floats]
+    ) -> Iterator[Floats]:
+        """Starts for other local maxima, while the `known` ones suggest that more exist."""
+        assert end.model
+        if self._change_in_curvature(end.model[1].information) < QUADRATIC:
+            return
+        starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
+        multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
+        if not (multimodal or any(map(self._is_not_concave, starts))):
+            return
+        yield from starts
+        # The seed is fixed, so that a fit always gives the same intervals.
+        random = np.random.default_rng(0)
+        for count in range(ROUNDS):
+            moves = random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
+            multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
+            scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
+            yield from self._nearest_feasible(rows, scattered)
+            if len(known) + (self.excess is not None) < count + 2:
+                return
+
+    def _nearest_feasible(self, rows: LinearRows, points: Iterable[Floats]) -> list[Floats]:
+        moved, matrix = [], rows.matrix @ self.axes
+        for point in points:
+            slack = rows.matrix @ point + rows.constant
+            if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
+                moved.append(point + self.axes @ found.point)
+        return moved
+
+    def _is_not_concave(self, point: Floats) -> bool:
+        here = self.objective.model_of_ascent(point)
+        if not np.isfinite(here.value):
+            return False
+        sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
+        return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))
