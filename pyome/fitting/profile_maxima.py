@@ -32,8 +32,8 @@ MAX_STEPS, ATTEMPTS = 100, 3
 POOR_START = 8.0
 #: The shares of a step that are tried in turn.
 BACKTRACKING = 0.25 ** np.arange(12)
-#: A point that violates a constraint by this share of the step that led to it is infeasible.
-INFEASIBLE = 1e-7
+#: A short step is infeasible if it violates a constraint by this many standard errors.
+INFEASIBLE = 1e-9
 #: This share of the estimate's information is added to each, which keeps Newton steps finite where
 #: fitted values saturate. It changes no maximum.
 RIDGE = 1e-9
@@ -208,8 +208,8 @@ class NewtonMaxima:
         # The step does not check a constraint that the equalities leave no freedom to meet.
         if walls is not None:
             rows = rows.joined(walls.rows(walls.crossed(newton.target)))
-        errors = np.linalg.norm(rows.matrix @ self.axes, axis=1)
-        allowed = INFEASIBLE * (abs(rows.matrix) @ abs(newton.step) + TIGHT_STEP * errors)
+        errors = np.linalg.norm(rows.matrix @ newton.axes, axis=1)
+        allowed = INFEASIBLE * errors * (1 + newton.size)
         allowed += SUM_ROUNDING * abs(rows.matrix) @ abs(newton.point)
         return None if (rows.violation(newton.target) > allowed).any() else newton
 
