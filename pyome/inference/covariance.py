@@ -204,7 +204,7 @@ class Covariance:
         fixed = left < FIXED_BY_CONSTRAINTS
         # A parameter that is tied to a far better known one keeps a tiny part of its error.
         for j in np.flatnonzero(fixed & (left > SUM_ROUNDING)):
-            row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), j))
+            row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), int(j)))
             fixed[j] = len(independent_rows(np.vstack([self.blocked, row]), axes)[0]) == len(kept)
         return np.where(fixed[:, None], 0.0, to_user(self.factor))
 
@@ -290,7 +290,7 @@ def separated_directions(likelihood: Likelihood, point: Floats, axes: Floats) ->
     elif likelihood.walls is not None:
         # This link reaches the end of the range at a finite value, but the residuals vanish alike.
         y = likelihood.data.y
-        X, signs = likelihood.X, likelihood.response.extreme(y) * np.where(y > 0, 1.0, -1.0)
+        X, signs = likelihood.X, np.where(y > 0, 1.0, -1.0) * likelihood.response.extreme(y)
         axes = axes[: X.shape[1]]
     elif (tested := likelihood.separation_rows()) is not None:
         X, signs = tested.matrix, tested.signs
