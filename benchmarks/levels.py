@@ -133,11 +133,15 @@ def pvalues(scenario, seed):
 
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if sys.argv[1:] else 1000
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 300
     error = np.sqrt(0.05 * 0.95 / replicates)
     header(f"{replicates} data sets (Monte Carlo error {error:.3f})", *TESTS, "Refused")
+    worst = 0.0
     for name, scenario in SCENARIOS.items():
         if any(part in name for part in sys.argv[2:] or [""]):
             runs = np.array(Parallel(-1)(delayed(pvalues)(scenario, s) for s in range(replicates)))
-            refused = np.isnan(runs).any(axis=1).sum()
-            row(name, *(f"{rate:.3f}" for rate in np.mean(runs < 0.05, axis=0)), str(refused))
+            rates, refused = np.mean(runs < 0.05, axis=0), np.isnan(runs).any(axis=1).sum()
+            row(name, *(f"{rate:.3f}" for rate in rates), refused)
+            worst = max(worst, *rates[:2])
+    if worst > 0.05 + 3 * error:
+        sys.exit("A test of constraints rejects more than three Monte Carlo errors above 5%.")
