@@ -14,7 +14,14 @@ from pyome._report import Table, number, p_value
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
 from pyome.constraints.reading import read_constraints
-from pyome.errors import ArgumentError, ConstraintError, ConstraintWarning, DataError, warn
+from pyome.errors import (
+    ArgumentError,
+    ConstraintError,
+    ConstraintWarning,
+    DataError,
+    DataWarning,
+    warn,
+)
 from pyome.inference.cone_weights import equality_conflict
 from pyome.inference.covariance import Covariance
 from pyome.inference.wald_intervals import quantile, two_tails
@@ -22,6 +29,9 @@ from pyome.likelihoods.base import Likelihood
 
 #: A standard error below this fraction of the unconstrained one is 0 but for rounding.
 FIXED = 1e-7
+#: F on G − 1 degrees of freedom ignores the noise of the covariances between hypotheses. That
+#: matters with fewer clusters than this for each hypothesis.
+CLUSTERS_PER_HYPOTHESIS = 5
 #: Backticks, and brackets with none inside: a comma or = there is a part of a name or a call.
 _ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|#.*")
 
@@ -145,6 +155,13 @@ def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> Jo
             " without the constraints."
         )
     along = (rows.slack(estimate.theta)[kept] / errors[kept]) @ axes / sizes
+    groups = covariance.choice.cluster_count
+    if groups and len(kept) > 1 and groups < CLUSTERS_PER_HYPOTHESIS * len(kept):
+        warn(
+            f"A Wald test of {len(kept)} hypotheses with only {groups} clusters rejects too often."
+            " Fit with them as constraints and call test_constraints(), which allows for that.",
+            DataWarning,
+        )
     df = covariance.df
     if use_f is not None:
         df = (df or covariance.df_resid) if use_f else None

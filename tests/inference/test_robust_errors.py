@@ -115,7 +115,8 @@ def test_cluster_intervals_are_those_of_statsmodels():
     assert_allclose(fit.conf_int(), peer.conf_int())
     band, half = fit.predict(interval=True), stats.t.ppf(0.975, 7) * peer.get_prediction().se_mean
     assert_allclose(band["upper"] - band["mean"], half)
-    assert fit.wald_test("x, w").pvalue == pytest.approx(float(peer.f_test("x, w").pvalue))
+    with pytest.warns(pyome.DataWarning, match="2 hypotheses with only 8 clusters"):
+        assert fit.wald_test("x, w").pvalue == pytest.approx(float(peer.f_test("x, w").pvalue))
 
 
 @each_model
