@@ -343,6 +343,12 @@ def test_duals_that_a_presolve_lost_are_recovered():
     close(score(fit.params.to_numpy()), fit.multipliers.constraints.iloc[0] * np.array([0, 1, -1]))
 
 
+def test_a_step_that_shrinks_to_rounding_error_is_no_iteration_limit():
+    model, arguments = pyome.problem_suite("method")["method: penalty 0.001, separated"]
+    fit = model.fit(**arguments, solver=installed("pyomo:pounce"), start="uniform")
+    close(fit.params, model.fit(**arguments).params)
+
+
 def test_pyomo_solver_refuses_firth():
     with pytest.raises(pyome.PyomeError, match="Firth"):
         finney().fit(method="firth", solver=installed("pyomo:pounce"))

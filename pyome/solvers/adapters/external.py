@@ -38,6 +38,8 @@ STATUSES = {
     "maxEvaluations": Status.ITERATION_LIMIT,
     "maxTimeLimit": Status.TIME_LIMIT,
 }
+#: The message of a step that has shrunk to rounding error, which Pyomo reports as a failure.
+TINY_STEP = re.compile("search ?direction ?becomes ?too ?small", re.IGNORECASE)
 
 
 @contextmanager
@@ -108,12 +110,13 @@ def solve_external(
     theta = np.array([variable.value for variable in scaling.theta], float)
     if duals is not None:
         duals = bridge.f_scale.scaled_multipliers(np.append(-duals, 0.0))[:-1]
+    message = str(found.solver.message or stop).replace("\\x3a", ":")
     result = SolverResult(
         bridge.x_scale.scaled(scaling.likelihood.basis.to_working(theta)),
-        STATUSES.get(str(stop), Status.FAILED),
+        Status.ACCEPTABLE if TINY_STEP.search(message) else STATUSES.get(str(stop), Status.FAILED),
         duals,
         _count(solver, "Iterations"),
-        str(found.solver.message or stop).replace("\\x3a", ":"),
+        message,
     )
     return result, _count(solver, "objective function evaluations")
 
