@@ -203,7 +203,7 @@ class Covariance:
         left = np.linalg.norm(to_user(axes @ free), axis=1) / self.estimate.free_errors
         fixed = left < FIXED_BY_CONSTRAINTS
         # A parameter that is tied to a far better known one keeps a tiny part of its error.
-        for j in np.flatnonzero(fixed & (left > SUM_ROUNDING)):
+        for j in np.flatnonzero(fixed & (left > SUM_ROUNDING)).tolist():
             row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), int(j)))
             fixed[j] = len(independent_rows(np.vstack([self.blocked, row]), axes)[0]) == len(kept)
         return np.where(fixed[:, None], 0.0, to_user(self.factor))
