@@ -438,7 +438,11 @@ class Profile:
                     if found[a][k].root < (1 + ROUGH.root) * end.root and a != b:
                         value = quantity.evaluate(theta)[0] + missed
                         widened[a, k] = side * np.fmax(side * widened[a, k], side * value)
-        return widened
+        # Pooled quantities get the very same limit, so that rounding cannot break their order.
+        finite = levels[np.isfinite(levels)]
+        same = np.isclose(widened[:, None], widened, 0, SAME_LEVEL * np.ptp(np.append(finite, 0)))
+        outward = np.array([-1, 1])
+        return outward * np.where(same, outward * widened, -np.inf).max(axis=1)
 
     def _solver_oracle(
         self, solve: Callable[[float, Floats], Peak], level: float, last: ProfilePoint

@@ -80,7 +80,7 @@ def root_distribution(
     if not len(matrix) or not (direction := direction @ space).any():
         return None
     # Only the span of c and the rows matters. The first axis of its basis is c.
-    triangle = np.linalg.qr(np.column_stack([direction, matrix.T]), mode="r")
+    triangle = np.linalg.qr(np.column_stack([direction, matrix.T]))[1]
     matrix = triangle[:, 1:].T * np.sign(triangle[0, 0])
     # The seed is fixed, so that a fit always gives the same intervals.
     draws = np.random.default_rng(0).standard_normal((len(triangle), DRAWS))

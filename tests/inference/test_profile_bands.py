@@ -88,17 +88,29 @@ def test_a_p_value_is_the_alpha_at_which_the_interval_reaches_zero():
 def test_a_flat_band_keeps_the_order_and_is_short_and_reproducible():
     fit = doses([7, 5, 6, 4, 8, 6], 20).fit(constraints="increasing(dose)")
     band, plain = fit.effects("dose", method="profile"), fit.effects("dose")
-    assert np.diff(band[LIMITS], axis=0).min() >= -1e-9
+    assert np.diff(band[LIMITS], axis=0).min() >= 0
     assert (band.upper - band.lower).mean() < 0.75 * (plain.upper - plain.lower).mean()
     assert_array_equal(band[["mean", "free"]], plain[["mean", "free"]])
     assert_array_equal(pickle.loads(pickle.dumps(fit)).effects("dose", method="profile"), band)
+
+
+@pytest.mark.parametrize(
+    ("events", "trials"), [([0, 0, 0, 11, 31, 38, 40, 40], 40), ([0, 0, 0, 0, 1, 1], 20)]
+)
+def test_a_band_with_several_empty_groups(events, trials):
+    fit = doses(events, trials).fit(constraints="increasing(dose)")
+    band, shares = fit.effects("dose", method="profile"), np.array(events) / trials
+    assert np.diff(band[LIMITS], axis=0).min() >= 0
+    assert_array_equal(band.lower == 0, shares == 0)
+    assert_array_equal(band.upper == 1, shares == 1)
+    assert ((band.lower <= shares) & (shares <= band.upper)).all()
 
 
 def test_the_band_of_a_monotone_curve_keeps_the_order():
     model = pyome.GLM.from_formula("y ~ bs(x, df=5) + C(g)", with_covariate())
     fit = model.fit(constraints="increasing(x)")
     band = fit.effects("x", at=np.linspace(-1.5, 1.5, 13), method="profile")
-    assert np.diff(band[LIMITS], axis=0).min() >= -1e-9
+    assert np.diff(band[LIMITS], axis=0).min() >= 0
     assert ((band.lower < band["mean"]) & (band["mean"] < band.upper)).all()
 
 
