@@ -376,7 +376,7 @@ class ConstrainedCoefficients:
         try:
             if len(rows) > _affordable_profiles(free):
                 raise ArgumentError("There are too many to profile.")
-            profiled = [self._profile_statistic(j) for j in counted("Profiling", rows)]
+            profiled = [self._profile_statistic(j) for j in counted("Profiling", rows.tolist())]
         except PyomeError:
             if not free.constrained.inequality_binds:
                 raise

@@ -16,7 +16,7 @@ from pyome.errors import DataError, PyomeError, check_choice
 from pyome.families.links import Link
 from pyome.families.response import Inputs
 from pyome.fitting.estimate import Estimate
-from pyome.inference.constrained_intervals import ProfileLimits, Quantities
+from pyome.inference.constrained_intervals import ProfileLimits, Quantities, WaldLimits
 from pyome.inference.effect_grid import Axis, MadeUpRows, grid_axes, made_up_rows
 from pyome.inference.predicted_table import mean_family
 from pyome.inference.profile import Quantity
@@ -52,7 +52,10 @@ def find_effects(
     axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
     if method == "constrained":
         method = fit._valid_band_method
-    limits, unconstrained = fit._limits(alpha, method), _unconstrained(fit)
+    # GME has means but no standard errors, so its Wald limits are nan.
+    has_errors = regression.errors is None or method == "profile"
+    limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
+    unconstrained = _unconstrained(fit)
     response, averager = regression.response, Averager(regression)
     levels = [axis.labels for axis in axes]
     places, parts, band, ends = pd.MultiIndex.from_product(levels), [], [], []
@@ -87,7 +90,7 @@ def find_effects(
         levels.append(pd.Index(response.mean_names, name=regression.design.response))
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
     table = pd.DataFrame({"mean": means, "lower": low, "upper": high, "free": free}, index)
-    table = fit._labelled(table, method)
+    table = fit._labelled(table, method) if has_errors else table
     return Effects(regression, axes, table, unconstrained not in (estimate, None))
 
 

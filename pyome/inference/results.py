@@ -284,7 +284,7 @@ class Results(SolvedValues):
                 raise ArgumentError(f"method={method!r} is for intervals, so add interval=True.")
             return None
         if word is None and interval != 1:
-            if not isinstance(interval, Real) or not np.isclose(interval, 1 - alpha):
+            if not isinstance(interval, Real) or not np.isclose(float(interval), 1 - alpha):
                 raise ArgumentError(
                     f"interval must be True or False, not {interval!r}. The level is 1 - alpha, so"
                     " use interval=True with alpha=0.1 for 90% limits."

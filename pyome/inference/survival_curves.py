@@ -1,6 +1,7 @@
 """Survival curves of a Cox model, as R's `survfit.coxph` computes them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,6 @@ class Hazards(NamedTuple):
     #: The variance of log H, as its part from the baseline's steps and its part from θ.
     from_baseline: Floats
     from_theta: Floats
-    #: The log H of each curve at its stratum's first event.
-    first: Floats
 
     @property
     def error(self) -> Floats:
@@ -52,15 +51,18 @@ def survival_curves(
             " you want as new data, or fewer times."
         )
 
-    def hazards(theta: Floats, factor: Floats | None) -> Hazards:
-        return _hazards(cox, rows, stratum, times, theta, factor)
+    hazards = partial(_hazards, cox, rows, stratum, times)
 
     with np.errstate(all="ignore"):
         if limits is None:
             found = [np.exp(hazards(estimate.theta, None).log)]
         elif isinstance(limits, ConstrainedLimits):
-            low, high = _constrained_limits(limits, hazards, times)
-            found = [np.exp(each) for each in (hazards(estimate.theta, None).log, high, low)]
+            # Before the first event H is 0, and its upper limit is that at the first event.
+            log = hazards(estimate.theta, None).log
+            low, high = _constrained_limits(limits, partial(hazards, least_events=1))
+            high = np.where(np.isneginf(high), np.inf, high)
+            high = np.where((times == 0)[:, None] & np.isneginf(log), log, high)
+            found = [np.exp(each) for each in (log, high, np.where(np.isneginf(log), log, low))]
         else:
             assert isinstance(limits, WaldLimits)
             own = hazards(estimate.theta, cox.basis.to_user(limits.covariance.factor))
@@ -81,11 +83,12 @@ def _hazards(
     times: Floats,
     theta: Floats,
     factor: Floats | None,
+    least_events: int = 0,
 ) -> Hazards:
     """H = exp(η)·Σ w/R over the events up to t, where R = Σ_(at risk) r.
 
     With a factor C of θ's covariance, the variance of log H is Σ (w/R²)/(Σ w/R)² + ‖Cᵀ(x − x̄)‖²,
-    where x̄ averages the risk sets' means by w/R.
+    where x̄ averages the risk sets' means by w/R. The sums hold at least `least_events` events.
     """
     # From here on, events run from early to late within each stratum.
     sets, point = cox.sets, cox.basis.to_working(theta)
@@ -104,16 +107,14 @@ def _hazards(
         means = shares.event_means(fitted - fitted[0])[::-1]
         log_squares = log_steps - shares.log_risk[::-1]
     found = np.full((1 if factor is None else 3, len(times), len(eta)), np.nan)
-    first = np.full(len(eta), np.inf)
     for code in np.intersect1d(stratum, sets.stratum):
         own, chosen = sets.stratum[events] == code, np.flatnonzero(stratum == code)
         # Nothing is known beyond the longest time in the stratum.
         known = np.flatnonzero(times <= sets.time[sets.stratum == code][0] * (1 + SAME_TIME))
         passed = np.searchsorted(sets.time[events[own]], times[known] * (1 + SAME_TIME), "right")
+        passed = np.maximum(passed, min(least_events, own.sum()))
         log_baseline, cells = _log_sums(log_steps[own]), np.ix_(known, chosen)
         found[0][cells] = log_baseline[passed, None] + eta[chosen]
-        if own.any():
-            first[chosen] = log_baseline[1] + eta[chosen]
         if factor is not None:
             share = np.append(1.0, np.exp(log_steps[own] - log_baseline[1:]))
             terms = np.vstack([np.zeros(Z.shape[1]), means[own]]) * share[:, None]
@@ -122,11 +123,11 @@ def _hazards(
             apart = (centres**2).sum(axis=1)[:, None] - 2 * centres @ Z[chosen].T
             found[1][cells] = noise[passed, None]
             found[2][cells] = np.maximum(apart + (Z[chosen] ** 2).sum(axis=1), 0)
-    return Hazards(found[0], found[1 % len(found)], found[-1], first)
+    return Hazards(found[0], found[1 % len(found)], found[-1])
 
 
 def _constrained_limits(
-    limits: ConstrainedLimits, hazards: Callable[[Floats, Floats], Hazards], times: Floats
+    limits: ConstrainedLimits, hazards: Callable[[Floats, Floats], Hazards]
 ) -> tuple[Floats, Floats]:
     """The limits of log H, which is treated like the logarithm of a Poisson mean.
 
@@ -142,20 +143,17 @@ def _constrained_limits(
     found = free.compare(measure)
     at_free = hazards(free.covariance.estimate.theta, free.factors[0])
     error = np.sqrt(found.error**2 + at_free.from_baseline.ravel())
-    centre, first = found.centre, at_free.first
+    centre = found.centre
     if free.diverges:
         plain = Covariance(free.solved.estimate, CovarianceChoice("nonrobust"))
         penalized = hazards(plain.estimate.theta, plain.likelihood.basis.to_user(plain.factor))
         centre = np.where(found.irregular, penalized.log.ravel(), centre)
         error = np.where(found.irregular, penalized.error.ravel(), error)
-        first = np.maximum(first, penalized.first)
     ends = found._replace(centre=centre, error=error).wald_ends(limits.cut, None, Poisson("log"))
     down, up = found.open_sides(centre, ONE_WAY)
     ends[down, 0], ends[up, 1] = -np.inf, np.inf
     low, high = ends.T.reshape(2, *at_free.log.shape)
-    # Before the first event the count is 0, whose exact limit is −log(α/2) events.
-    none_yet = np.isneginf(at_free.log) & (times > 0)[:, None]
-    return low, np.where(none_yet, first + np.log(-np.log(limits.alpha / 2)), high)
+    return low, high
 
 
 def _log_sums(logarithms: Floats) -> Floats:

@@ -194,6 +194,24 @@ def test_a_fit_with_neither_prints_wald_and_says_why():
         fit.effects("dose")
 
 
+def test_survival_before_the_first_event_is_not_certain():
+    time = np.r_[0.5, 0.7, np.ones(38), 0.6, np.ones(19)]
+    data = {"dose": np.repeat(range(3), 20), "time": time, "dead": time < 1}
+    fit = pyome.Cox.from_formula("time ~ C(dose)", data, "dead").fit(constraints="increasing(dose)")
+    curves = fit.survival({"dose": range(3)}, [0, 0.1, 0.5], interval=True)
+    assert (curves.loc[0] == 1).all() and (curves["upper"].loc[0.1] == 1).all()
+    assert_allclose(curves["lower"].loc[0.1], curves["lower"].loc[0.5])
+    # No event among all 60 rows already allows this much.
+    assert (curves["lower"].loc[0.1] < stats.binomtest(60, 60).proportion_ci().low).all()
+
+
+def test_gme_has_effects_without_limits():
+    data = {"g": np.repeat(range(3), 4), "y": np.repeat([0, 3, 2], 4) + np.tile([-1, 0, 0, 1], 3)}
+    band = pyome.GME.from_formula("y ~ C(g)", data).fit(constraints="increasing(g)").effects("g")
+    assert band[["lower", "upper"]].isna().all(axis=None)
+    assert band["free"].iloc[1] > band["mean"].iloc[1] == pytest.approx(band["mean"].iloc[2])
+
+
 def test_the_words_of_interval():
     fit = doses([9, 14, 11], 40)
     for word in ("confidence", "constrained", 1, np.True_, 0.95):
