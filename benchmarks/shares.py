@@ -6,12 +6,12 @@ from collections import Counter
 from timing import header, logistic_data, row
 
 import pyome
-from pyome.fitting import scale
-from pyome.fitting import steps as attempts
+from pyome.fitting import run as scale
+from pyome.fitting import solve as attempts
 from pyome.fitting.plan import Planner
-from pyome.formulation.problem import Problem
-from pyome.inference.profile import Profile
-from pyome.likelihoods.firth import FirthScore
+from pyome.formulation.model import Problem
+from pyome.inference.intervals.profile import Profile
+from pyome.likelihoods.bias_reduction.firth import FirthScore
 from pyome.likelihoods.regression import Regression
 from pyome.solvers.adapters import ipopt
 from pyome.solvers.bridge import Bridge

@@ -14,8 +14,8 @@ from tariff import FACTORS, FORMULA, LEVELS_60, LEVELS_400, ROWS, tariff
 from threadpoolctl import threadpool_limits
 from timing import duration, header, row
 
-from pyome.data.formula import design_from_formula
-from pyome.data.sparse_matrix import from_sparse
+from pyome.data.build import design_from_formula
+from pyome.matrix.sparse import from_sparse
 
 IMPORT = "import time, pyome; pyome.GLM; import formulaic; t = time.process_time(); import tabmat"
 
@@ -38,8 +38,8 @@ def measure(levels):
     v, w = np.ones(coded.shape[1]), np.random.default_rng(0).random(ROWS)
     row(
         sum(levels),
-        least_cpu(lambda: (coded.times(v), coded.transposed_times(w), coded.gram(w))),
-        least_cpu(lambda: (sparse.times(v), sparse.transposed_times(w), sparse.gram(w))),
+        least_cpu(lambda: (coded.matvec(v), coded.rmatvec(w), coded.gram(w))),
+        least_cpu(lambda: (sparse.matvec(v), sparse.rmatvec(w), sparse.gram(w))),
         least_cpu(lambda: (peer.matvec(v), peer.transpose_matvec(w), peer.sandwich(w))),
     )
 

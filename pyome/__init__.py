@@ -27,12 +27,11 @@ if TYPE_CHECKING:
     from pyome import families
     from pyome.files.formats import read_table
     from pyome.fit import Fit, solve
+    from pyome.models.categorical import Multinomial, Ordinal
     from pyome.models.cox import Cox
     from pyome.models.custom import Custom
     from pyome.models.glm import GLM
     from pyome.models.gme import GME
-    from pyome.models.multinomial import Multinomial
-    from pyome.models.ordinal import Ordinal
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
     from pyome.saving.file import load
     from pyome.solvers.program import Program, SolverResult, Status
@@ -92,9 +91,9 @@ _HOMES = {
     "GLM": "models.glm",
     "GME": "models.gme",
     "Gamma": "models.samples",
-    "Multinomial": "models.multinomial",
+    "Multinomial": "models.categorical",
     "Normal": "models.samples",
-    "Ordinal": "models.ordinal",
+    "Ordinal": "models.categorical",
     "Poisson": "models.samples",
     "solve": "fit",
     "Program": "solvers.program",

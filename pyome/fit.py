@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pyome._document import Report
 from pyome._pickling import Picklable
-from pyome._report import Report
+from pyome.analysis.effects import find_effects
 from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
-from pyome.fitting.steps import attempt
-from pyome.formulation.problem import Problem
+from pyome.fitting.solve import attempt
+from pyome.formulation.model import Problem
 from pyome.inference.covariance import CovarianceChoice
-from pyome.inference.edges import edge_note
-from pyome.inference.effects import find_effects
-from pyome.reporting.coefficient_table import Exports
-from pyome.reporting.json_record import to_json
+from pyome.inference.tables import edge_note
+from pyome.likelihoods.capabilities import RestrictedDomain
+from pyome.reporting.export import Exports, to_json
 from pyome.reporting.summary import summarize
 from pyome.solvers.run import Journal, SolverChoice
 
@@ -48,13 +48,13 @@ class Fit(Exports, Picklable):
 
     def plot(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
         """p̂ over each support, against the prior. Returns the matplotlib figure."""
-        from pyome.reporting.plots.probabilities import plot_probabilities
+        from pyome.reporting.plots.entropy import plot_probabilities
 
         return plot_probabilities(self._estimate, names, figure)
 
     def plot_simplex(self, name: str | None = None, *, ax: Any = None) -> Any:
         """Entropy contours and the score constraint, for three support points. Returns the axes."""
-        from pyome.reporting.plots.simplex import plot_simplex
+        from pyome.reporting.plots.entropy import plot_simplex
 
         return plot_simplex(self._estimate, name, ax)
 
@@ -66,7 +66,7 @@ class Fit(Exports, Picklable):
 
     def plot_sensitivity(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
         """The estimates of refits with other K, support widths and τ. Returns the figure."""
-        from pyome.reporting.plots.sensitivity import plot_sensitivity
+        from pyome.reporting.plots.entropy import plot_sensitivity
 
         return plot_sensitivity(self._estimate, self._refits, names, figure)
 
@@ -172,7 +172,7 @@ def solve(
     if estimate.separation:
         warn(_separation_warning(estimate), SeparationWarning)
     on_edge = estimate.edges is not None and estimate.on_edge.any()
-    if on_edge and not estimate.spec.likelihood.edge_meaning:
+    if on_edge and not RestrictedDomain.of(estimate.spec.likelihood).edge_meaning:
         warn(edge_note(estimate, covariance.kind != "nonrobust"), ConstraintWarning)
     refits = Refitter(estimate, choice if assist else replace(choice, assist=True))
     fit = Fit(estimate, result.certificate, result.report, covariance, refits)

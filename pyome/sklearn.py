@@ -8,17 +8,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import softmax
 
-from pyome._arrays import Floats
-from pyome.constraints.reading import read_constraints
+from pyome._numerics import Floats
+from pyome.constraints.read import read_constraints
 from pyome.errors import ArgumentError, ConstraintError, DataError, DataWarning, import_extra, warn
 from pyome.families import get_family
-from pyome.families.response import are_counts, fractional
+from pyome.families.base import are_counts, fractional
 from pyome.fit import Fit
 from pyome.fitting.identification import identified
-from pyome.inference.lone_rows import FRACTIONAL_WEIGHTS
+from pyome.inference.covariance_warnings import FRACTIONAL_WEIGHTS
+from pyome.models.base import Model
+from pyome.models.categorical import Multinomial
 from pyome.models.glm import GLM
-from pyome.models.model import Model
-from pyome.models.multinomial import Multinomial
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn", "pyome.sklearn")
@@ -290,9 +290,9 @@ def _as_argument(weights: Floats | None) -> dict[str, Any]:
 
 def _is_determined(model: Model, constraints: Any) -> bool:
     """Whether the columns have full rank, or equalities make up for what they lack."""
-    if model._likelihood.free_directions is None:
+    if model._likelihood.null_space is None:
         return True
-    stated = read_constraints(constraints, model._likelihood, budgets=True)
+    stated = read_constraints(constraints, model._likelihood, l1_constraints=True)
     try:
         identified(model._likelihood, stated)
     except ConstraintError:

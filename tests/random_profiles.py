@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import pyome
-from pyome.inference.profile import Profile
+from pyome.inference.intervals.profile import Profile
 
 CUT = stats.chi2.ppf(0.95, 1)
 #: How far twice the drop at an end may be from CUT. SLSQP is no closer on separated data.
@@ -73,7 +73,7 @@ class Case:
             value += np.linalg.slogdet(self.X.T * weights @ self.X + 1e-200)[1] / 2
         return max(value, -1e30)
 
-    def walls(self):
+    def domain_constraints(self):
         """The constraints, and those that keep each mean in its range."""
         rows, floors, ones = [self.rows], [self.floors], np.ones(len(self.y))
         if self.link == "identity":
@@ -83,12 +83,12 @@ class Case:
         return np.vstack(rows), np.concatenate(floors)
 
     def highest(self, starts, j=None, level=0.0):
-        rows, floors = self.walls()
+        rows, floors = self.domain_constraints()
         if j is not None:
             unit = np.eye(self.X.shape[1])[j]
             rows, floors = np.vstack([rows, unit, -unit]), np.append(floors, [level, -level])
-        walls = [optimize.LinearConstraint(rows, floors - 1e-11)] if len(rows) else []
-        settings = {"method": "SLSQP", "constraints": walls, "tol": 1e-11}
+        domain_constraints = [optimize.LinearConstraint(rows, floors - 1e-11)] if len(rows) else []
+        settings = {"method": "SLSQP", "constraints": domain_constraints, "tol": 1e-11}
         best = -np.inf
         for start in starts:
             start = start if j is None else np.where(unit, level, start)
@@ -98,7 +98,7 @@ class Case:
         return best
 
     def limit(self, j, side):
-        rows, floors = self.walls()
+        rows, floors = self.domain_constraints()
         goal = -side * np.eye(self.X.shape[1])[j]
         found = optimize.linprog(goal, -rows, -floors, bounds=(None, None))
         return found.x[j] if found.success else side * np.inf

@@ -138,7 +138,7 @@ def test_a_missing_or_closed_stderr_stops_no_fit(use):
     ],
 )
 def test_long_runs_show_progress(use, monkeypatch, label, run):
-    from pyome.fitting import steps
+    from pyome.fitting import solve as steps
 
     model, certify = small_model(), steps.certify
     fit, terminal = model.fit(constraints="x1 >= x2"), use(Terminal())
@@ -155,10 +155,16 @@ def test_long_runs_show_progress(use, monkeypatch, label, run):
 @pytest.mark.parametrize(
     ("interrupted", "run"),
     [
-        ("pyome.inference.goric._fitted", lambda m: m.compare_constraints({"a": "x1 >= 0"})),
+        (
+            "pyome.analysis.compare._fitted",
+            lambda m: m.compare_constraints({"a": "x1 >= 0"}),
+        ),
         ("pyome.studies.comparison.Comparison.run", lambda m: pyome.compare_solvers(m, "ipopt")),
         ("pyome.studies.benchmark.Comparison", lambda m: main(["--debug", "compare", "--suite"])),
-        ("pyome.inference.profile._find_end", lambda m: m.fit().conf_int(method="profile")),
+        (
+            "pyome.inference.intervals.profile._find_end",
+            lambda m: m.fit().conf_int(method="profile"),
+        ),
     ],
 )
 def test_a_kept_traceback_keeps_no_work_on_show(use, monkeypatch, interrupted, run):

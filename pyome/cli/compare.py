@@ -9,7 +9,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import TYPE_CHECKING, Any
 
 from pyome._writing import write_figure
-from pyome.cli import model_flags
+from pyome.cli import flags as model_flags
 from pyome.errors import ArgumentError, SolverError
 
 if TYPE_CHECKING:
@@ -166,7 +166,7 @@ def _run_suite(arguments: Namespace, options: dict[str, Any], settings: dict[str
 
 
 def _one_model_report(table: "DataFrame") -> str:
-    from pyome._report import printable
+    from pyome._document import printable
 
     notes = [
         _assistance(table),
@@ -185,7 +185,7 @@ def _one_model_report(table: "DataFrame") -> str:
 
 def suite_report(results: "Benchmark") -> str:
     """The summary, the problems solved in each group, and a list of the failures."""
-    from pyome._report import Table
+    from pyome._document import Table
 
     runs, summary = results.runs, results.summary()[SUMMARY]
     by_group = runs.pivot_table("solved", "label", "group", "sum")
@@ -215,7 +215,7 @@ def _assistance(table: "DataFrame") -> str:
 
 
 def _text(table: "DataFrame", text_columns: int, heading: str = "solver") -> str:
-    from pyome._report import Table
+    from pyome._document import Table
 
     columns = {heading: list(table.index)}
     for name, values in table.items():

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pyome._writing import write_file
-from pyome.cli import model_flags
+from pyome.cli import flags as model_flags
 from pyome.errors import ArgumentError
 
 

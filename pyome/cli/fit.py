@@ -1,13 +1,136 @@
 """`pyome fit`."""
 
+import json
 import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from pyome.cli import fit_extras, model_flags
-from pyome.cli.destinations import check_output
-from pyome.cli.table_flags import reading_options
+from pyome._writing import write_figure
+from pyome.cli import flags as model_flags
+from pyome.cli.flags import build_model, check_output, reading_options
 from pyome.errors import ArgumentError
+from pyome.likelihoods.capabilities import Reporting
+
+# What `pyome fit` can add to a summary: effects and their picture, and tests between models.
+
+if TYPE_CHECKING:
+    from pyome.fit import Fit
+    from pyome.models.base import Model
+
+#: A picture's dots per inch.
+RESOLUTION = 150
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("effects").add_argument
+    add("--effects", metavar="COLUMN", help="add the fitted mean at each level, or on a grid")
+    add("--by", metavar="COLUMN", help="split the effects by a second column")
+    add("--plot", metavar="FILE", help="draw the effects, as .png, .svg or .pdf")
+    add = parser.add_argument_group("other hypotheses").add_argument
+    add(
+        "--goric",
+        action="append",
+        type=_hypothesis,
+        metavar="'NAME: TEXT'",
+        help='rank constraints, such as "rising: increasing(dose)" (repeatable)',
+    )
+    add("--wald-test", action="append", metavar="TEXT", help='of equalities, such as "a == b"')
+    add("--lr-test", metavar="FORMULA", help="a likelihood-ratio test against this nested model")
+
+
+def _hypothesis(text: str) -> tuple[str, str]:
+    # A colon with no space after it may belong to an interaction's name.
+    name, colon, constraints = text.partition(": ")
+    return (name.strip(), constraints) if colon and "[" not in name else (text, text)
+
+
+def check_flags(arguments: Namespace) -> None:
+    """Fail before the fit, and not after it."""
+    if arguments.effects is None and (arguments.by is not None or arguments.plot is not None):
+        raise ArgumentError("--plot and --by go with --effects COLUMN, which says what to show.")
+    if arguments.plot is not None:
+        from pyome.studies.comparison_plots import check_destination
+
+        check_destination(arguments.plot)
+    names = [name for name, _ in arguments.goric or ()]
+    if len(set(names)) < len(names):
+        raise ArgumentError("Give each --goric a name of its own.")
+
+
+def find_extras(
+    model: "Model",
+    fit: "Fit",
+    settings: dict[str, Any],
+    arguments: Namespace,
+) -> dict[str, Any]:
+    """What the flags ask for, by its key in the JSON. `settings` are the arguments of `fit`."""
+    found: dict[str, Any] = {}
+    free = {name: value for name, value in settings.items() if name != "constraints"}
+    if arguments.effects is not None:
+        found["effects"] = fit.effects(arguments.effects, **_effect_options(arguments))
+    if arguments.goric:
+        # Only a design that its constraints identify needs them in every hypothesis.
+        common = settings["constraints"] if arguments.no_check_rank else None
+        found["goric"] = model.compare_constraints(
+            dict(arguments.goric), seed=arguments.seed, constraints=common, **free
+        )
+    if arguments.wald_test:
+        found["t_test"] = fit.t_test(arguments.wald_test).summary_frame()
+        found["wald_test"] = fit.wald_test(arguments.wald_test)
+    if arguments.lr_test is not None:
+        other = build_model(Namespace(**vars(arguments) | {"formula": arguments.lr_test}))
+        found["lr_test"] = fit.compare_lr_test(other.fit(**free))
+    if arguments.plot is not None:
+        _write_plot(fit, arguments)
+    return found
+
+
+def _effect_options(arguments: Namespace) -> dict[str, Any]:
+    profiled = arguments.profile or arguments.interval == "profile"
+    return {"by": arguments.by, "method": "profile" if profiled else "constrained"}
+
+
+def _write_plot(fit: "Fit", arguments: Namespace) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # A file needs no screen.
+    figure = fit.plot_effect(arguments.effects, **_effect_options(arguments)).figure
+    write_figure(figure, arguments.plot, dpi=RESOLUTION)
+    pyplot.close(figure)
+
+
+def as_text(extra: Any) -> str:
+    from pyome._document import Table, number
+
+    if not hasattr(extra, "index"):
+        return str(extra)
+    index = extra.index.to_frame()
+    rows = [
+        [*(number(key) if isinstance(key, float) else str(key) for key in keys), *map(number, row)]
+        for keys, row in zip(index.itertuples(index=False), extra.to_numpy(), strict=True)
+    ]
+    return Table([*index.columns, *extra.columns], rows, index.shape[1]).text()
+
+
+def as_json(fit: "Fit", interval: str | None, found: dict[str, Any]) -> str:
+    """The fit's JSON, with one more key for each of `found`."""
+    from pyome.reporting.export import strict_json, to_json
+
+    record = json.loads(to_json(fit, interval))
+    for key, extra in found.items():
+        if isinstance(extra, dict):
+            record[key] = extra
+        elif hasattr(extra, "index"):
+            labels = extra.index.to_frame().to_dict("records")
+            rows = zip(labels, extra.to_dict("records"), strict=True)
+            record[key] = [{"at": label, **values} for label, values in rows]
+        else:
+            names = ("statistic", "distribution", "df_num", "df_denom", "pvalue")
+            record[key] = {name: getattr(extra, name) for name in names}
+    return strict_json(record)
+
+
+# `pyome fit`.
 
 if TYPE_CHECKING:
     from pyome.fit import Fit
@@ -35,7 +158,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--json", action="store_true", help="print the fit as one JSON object")
     add("--table", choices=["csv", "markdown", "latex"], help="print only the coefficient table")
     add("--save", metavar="FILE", help="write the fit, for `pyome predict` and pyome.load")
-    fit_extras.add_flags(parser)
+    add_flags(parser)
     return parser
 
 
@@ -57,7 +180,7 @@ def run(arguments: Namespace) -> None:
         )
     _check_table(arguments)
     check_output("--save", arguments.save, arguments.file)
-    fit_extras.check_flags(arguments)
+    check_flags(arguments)
     model = model_flags.build_model(arguments)
     settings = {
         **model_flags.formulation_arguments(arguments),
@@ -72,15 +195,13 @@ def run(arguments: Namespace) -> None:
     if arguments.table is not None:
         _print_table(fit, interval, arguments)
         return
-    extras = fit_extras.extras(model, fit, settings, arguments)
+    extras = find_extras(model, fit, settings, arguments)
     if not arguments.json:
-        print(
-            _report(fit, interval, arguments), *map(fit_extras.as_text, extras.values()), sep="\n\n"
-        )
+        print(_report(fit, interval, arguments), *map(as_text, extras.values()), sep="\n\n")
         return
     if interval == "constrained":
         extras["constrained_conf_int"] = fit.conf_int(method=interval).to_dict("index")
-    print(fit_extras.as_json(fit, interval, extras))
+    print(as_json(fit, interval, extras))
 
 
 def _check_table(arguments: Namespace) -> None:
@@ -95,7 +216,7 @@ def _check_table(arguments: Namespace) -> None:
 
 def _print_table(fit: "Fit", interval: str | None, arguments: Namespace) -> None:
     """The summary's notes, such as on dropped rows, go to standard error."""
-    from pyome._report import printable
+    from pyome._document import printable
     from pyome.reporting.summary import notes
 
     write = getattr(fit, f"to_{arguments.table}")
@@ -105,10 +226,10 @@ def _print_table(fit: "Fit", interval: str | None, arguments: Namespace) -> None
 
 
 def _report(fit: "Fit", interval: str | None, arguments: Namespace) -> str:
-    from pyome._report import Table
+    from pyome._document import Table
 
     parts = [str(fit.summary(interval=interval))]
-    if arguments.ratios and not fit._likelihood.shows_ratios:
+    if arguments.ratios and not Reporting.of(fit._likelihood).shows_ratios:
         parts.append(Table.of(fit.ratios(method=interval)).text())
     if arguments.test_constraints:
         tests = fit.test_constraints(seed=arguments.seed, bootstrap=arguments.bootstrap or 0)

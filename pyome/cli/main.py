@@ -11,14 +11,8 @@ from contextlib import contextmanager
 
 from pyome import __version__
 from pyome.cli import compare, explain, fit, predict, simulate, solvers
-from pyome.cli.short_flags import written_out
-from pyome.errors import (
-    InfeasibleError,
-    PyomeError,
-    SeparationError,
-    SolverError,
-    SupportError,
-)
+from pyome.cli.flags import written_out
+from pyome.errors import InfeasibleError, PyomeError, SeparationError, SolverError, SupportError
 
 #: Each module has `add_parser(subparsers)`, which returns its parser, and `run(arguments)`.
 COMMANDS = [fit, predict, explain, compare, solvers, simulate]

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from pyome.cli.model_flags import penalty
+from pyome.cli.flags import penalty
 from pyome.errors import SolverError
 
 STUDY = ("n", "p", "replicates", "seed", "data", "solver", "penalty", "add")
@@ -41,7 +41,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
 
 
 def run(arguments: Namespace) -> None:
-    from pyome._report import printable
+    from pyome._document import printable
     from pyome.studies.simulation.run import simulate
 
     study = simulate(arguments.out, **{name: getattr(arguments, name) for name in PASSED_ON})

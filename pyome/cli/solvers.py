@@ -14,7 +14,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
 
 
 def run(arguments: Namespace) -> None:
-    from pyome._report import Table
+    from pyome._document import Table
     from pyome.solvers.registry import catalogue
 
     rows = [

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from pyome._arrays import Floats, Indices, Mask
-from pyome._rounding import SUM_ROUNDING
+from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
 
 #: Rows of unit length count as dependent when less than this lies outside the others.
 DEPENDENT = 1e-10

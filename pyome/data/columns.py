@@ -1,17 +1,265 @@
 """One column of the user's data, read as numbers or as labels."""
 
-from collections.abc import Mapping, Set
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats, Indices, Mask
-from pyome.data.cells import exact_number, locate, looks_numeric, tidy, to_number
-from pyome.data.foreign_tables import to_pandas
-from pyome.data.rows import Rows
+from pyome._numerics import Floats, Indices, Mask
 from pyome.errors import DataError, did_you_mean
+
+# What a single cell holds: a number, a label or nothing.
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,9})?")
+_NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
+_FORMATTED_NUMBER = re.compile(r"[-+−]?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£]?")
+_LEADING_ZERO = re.compile(r"0[0-9]+(\.[0-9]*)?")
+# Such as 05.02.2024 and 2024.02.05. Grouped thousands have three digits between their points.
+_DOTTED_DATE = re.compile(r"\d{1,4}\. ?\d{1,2}\. ?\d{1,4}\.?( \d\d?\.\d\d)?")
+
+
+def tidy(cell: Any) -> Any:
+    """Text without its padding and in one Unicode form, or None if blank. Others as they are."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell.strip()) or None
+    return cell
+
+
+def to_number(cell: Any) -> float | None:
+    """The number in a tidy cell, NaN for a blank, and None for anything else."""
+    if cell is None:
+        return np.nan
+    if isinstance(cell, str):
+        # float() alone would also read the label "1_2" as twelve.
+        return float(cell) if _NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell) else None
+    if not isinstance(cell, Real | Decimal | np.bool_) or isinstance(cell, np.timedelta64):
+        return None
+    try:
+        return float(cell)
+    except OverflowError:
+        return np.inf
+
+
+def looks_numeric(cell: Any) -> bool:
+    """Whether a tidy cell is meant as a number, even one like "1,5" or "$20"."""
+    if isinstance(cell, str):
+        return bool(_FORMATTED_NUMBER.fullmatch(cell)) and not _DOTTED_DATE.fullmatch(cell)
+    return cell is not None and to_number(cell) is not None
+
+
+def has_leading_zero(cell: Any) -> bool:
+    """Whether a cell is text like the postcode 02139, which a number would not keep."""
+    return isinstance(cell, str) and _LEADING_ZERO.fullmatch(cell.strip()) is not None
+
+
+def exact_number(label: Any) -> Decimal | None:
+    """A label's value as a number. It is exact, so that long codes stay apart."""
+    text = str(label).strip()
+    return Decimal(text) if _NUMBER.fullmatch(text) else None
+
+
+def locate(labels: Sequence[Any], levels: Sequence[Any]) -> Indices:
+    """Each label's position among the levels, or -1. The labels 2, 2.0 and "2" are the same.
+
+    That does not hold among levels such as 250.1 and 250.10, which show that spelling matters.
+    """
+    spellings = (str, lambda label: tidy(str(label)), exact_number)
+    found = np.full(len(labels), -1, dtype=np.intp)
+    for spell in spellings:
+        if (found >= 0).all():
+            break
+        positions = {spell(level): k for k, level in enumerate(levels)}
+        positions.pop(None, None)
+        if spell is exact_number and len(positions) < sum(spell(x) is not None for x in levels):
+            break
+        for k in np.flatnonzero(found < 0).tolist():
+            found[k] = positions.get(spell(labels[k]), -1)
+    return found
+
+
+# Which of the user's rows are in use, and what to call them.
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    labels: pd.Index  # of all the rows given
+    labelled: bool = True  # False if the labels are mere positions in an array
+    kept: Indices | None = None  # None if every row is kept
+
+    @classmethod
+    def of(cls, count: int, *inputs: Any) -> "Rows":
+        """`count` rows, labelled as the first pandas input of that length is."""
+        for given in inputs:
+            if isinstance(given, pd.Series | pd.DataFrame) and len(given) == count:
+                return cls(given.index)
+        return cls(pd.RangeIndex(count), labelled=False)
+
+    def __len__(self) -> int:
+        return len(self.labels if self.kept is None else self.kept)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.take(self.labels)
+
+    @property
+    def dropped(self) -> int:
+        return len(self.labels) - len(self)
+
+    def take(self, values: Any) -> Any:
+        """The kept part of an array that has an entry for every row given."""
+        return values if self.kept is None else values[self.kept]
+
+    def without(self, missing: Mask) -> "Rows":
+        if not np.count_nonzero(missing):
+            return self
+        return Rows(self.labels, self.labelled, np.flatnonzero(~missing))
+
+    def complete(self, missing: Mapping[str, Mask]) -> "Rows":
+        """The rows that no input misses. There must be one."""
+        if not len(self.labels):
+            raise DataError("The data have no rows.")
+        rows = self.without(np.logical_or.reduce(list(missing.values())))
+        if not len(rows):
+            worst = max(missing, key=lambda what: missing[what].sum())
+            raise DataError(
+                f"No rows are left, because each has a missing value: {worst} is missing in"
+                f" {missing[worst].sum():,} of {len(self.labels):,} rows,"
+                f" first in {self.first(missing[worst])}."
+            )
+        return rows
+
+    def name(self, i: int) -> str:
+        position = int(i if self.kept is None else self.kept[i])
+        label = self.labels[position : position + 1].tolist()[0]
+        word = self.labels.name if isinstance(self.labels.name, str) else "row"
+        name = f"{word or 'row'} {repr(label) if isinstance(label, str) else label}"
+        return name if self.labels.is_unique else f"{name} (position {position})"
+
+    def first(self, where: Mask) -> str:
+        return self.name(int(np.argmax(where)))
+
+    def check_match(self, given: Any, count: int, what: str) -> None:
+        """Refuse an input of `count` rows that does not line up with the rows given."""
+        if count != len(self.labels):
+            raise DataError(
+                f"The data have {len(self.labels):,} rows, but {what} has {count:,}."
+                " Give one value for each row."
+            )
+        indexed = self.labelled and isinstance(given, pd.Series | pd.DataFrame)
+        if indexed and not given.index.equals(self.labels):
+            raise DataError(
+                f"The index of {what} differs from that of the other data, so their rows may not"
+                " belong together. Align them with .loc or .reindex, or match them by position"
+                " with .to_numpy()."
+            )
+
+    def refuse(self, where: Mask, values: Floats, what: str, rule: str) -> None:
+        """Raise for the first kept row that breaks a rule, if there is one."""
+        if np.count_nonzero(where):
+            value = values[np.argmax(where)]
+            raise DataError(f"In {self.first(where)}, {what} is {value:.15g}. {rule}")
+
+    def check_finite(self, values: Floats, what: str) -> None:
+        self.refuse(~np.isfinite(values), values, what, "Correct the value or leave the row out.")
+
+
+# polars and Arrow tables and columns, as pandas ones.
+#
+# Neither library is imported here: whoever holds one of its objects has imported it already.
+
+
+def to_pandas(given: Any) -> Any:
+    """A DataFrame or Series, with rows numbered from 0. Anything else comes back as it is."""
+    if polars := sys.modules.get("polars"):
+        if isinstance(given, polars.LazyFrame):
+            given = given.collect()
+        if isinstance(given, polars.DataFrame):
+            columns = [_from_polars(column, polars) for column in given.get_columns()]
+            return _frame(given.columns, columns, given.height)
+        if isinstance(given, polars.Series):
+            return _from_polars(given, polars).rename(given.name or None)
+    if arrow := sys.modules.get("pyarrow"):
+        if isinstance(given, arrow.Table | arrow.RecordBatch):
+            columns = [_from_arrow(column, arrow) for column in given.columns]
+            return _frame(given.schema.names, columns, given.num_rows)
+        if isinstance(given, arrow.Array | arrow.ChunkedArray):
+            return _from_arrow(given, arrow)
+    return given
+
+
+def lined_up(arguments: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With foreign values as pandas ones. Having no index, they take that of the other values."""
+    indexes = [v.index for v in arguments.values() if isinstance(v, pd.Series | pd.DataFrame)]
+    return {name: _with_index(value, indexes) for name, value in arguments.items()}
+
+
+def _with_index(given: Any, indexes: list[pd.Index]) -> Any:
+    if isinstance(given, dict):
+        inner = lined_up(given)
+        return given if all(inner[key] is given[key] for key in given) else inner
+    converted = to_pandas(given)
+    if converted is not given:
+        converted.index = next((i for i in indexes if len(i) == len(converted)), converted.index)
+    return converted
+
+
+def _frame(names: Iterable[str], columns: list[pd.Series], count: int) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(count), copy=False)
+    frame.columns = pd.Index(list(names))
+    return frame
+
+
+def _from_polars(column: Any, polars: Any) -> pd.Series:
+    """Through NumPy, since polars's own `to_pandas` needs pyarrow."""
+    dtype = column.dtype
+    if dtype == polars.Enum:
+        codes = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True))
+    if dtype == polars.Categorical:
+        return pd.Series(pd.Categorical(column.cast(polars.String).to_numpy()))
+    # NumPy has no integers of 128 bits.
+    if dtype.is_decimal() or dtype == polars.Null or str(dtype).endswith("Int128"):
+        return pd.Series(column.cast(polars.Float64).to_numpy())
+    if column.null_count() and (dtype.is_integer() or dtype == polars.Boolean):
+        return _with_nulls(column.drop_nulls().to_numpy(), column.is_null().to_numpy())
+    if dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series(column.to_numpy())
+
+
+def _from_arrow(column: Any, arrow: Any) -> pd.Series:
+    kind, types = column.type, arrow.types
+    if types.is_dictionary(kind):
+        whole = column.combine_chunks() if isinstance(column, arrow.ChunkedArray) else column
+        # An Arrow dictionary may repeat a value, or hold a null.
+        places, levels = pd.factorize(pd.Series(whole.dictionary.to_pylist()))
+        codes = np.append(places, -1)[whole.indices.cast(arrow.int64()).fill_null(-1).to_numpy()]
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=kind.ordered))
+    if types.is_decimal(kind) or types.is_null(kind):
+        column = column.cast(arrow.float64())
+    elif column.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
+        return _with_nulls(np.asarray(column.drop_null()), np.asarray(column.is_null()))
+    return column.to_pandas().rename(None)
+
+
+def _with_nulls(present: np.ndarray, missing: np.ndarray) -> pd.Series:
+    """Integers or booleans stay so. As floats, the level 1 would be called 1.0."""
+    values = np.zeros(len(missing), present.dtype)
+    values[~missing] = present
+    masked = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+    return pd.Series(masked(values, missing.copy()))
+
+
+# One column of the user's data, read as numbers or as labels.
 
 NUMERIC_KINDS = "biuf"
 
@@ -216,3 +464,29 @@ def _in_order(levels: list[str], what: str) -> list[str]:
                 " one spelling, or make it a pandas Categorical if these are different levels."
             )
     return [by_value[value][0] for value in sorted(by_value)]
+
+
+# Missing and infinite cells of a matrix, found without a temporary of its size.
+
+_BLOCK_ROWS = 4096
+
+
+def scan(X: Floats) -> tuple[Mask, Mask]:
+    """The rows that hold a NaN, and those that hold any cell that is not finite."""
+    with np.errstate(all="ignore"):
+        flawed = ~np.isfinite(X @ np.ones(X.shape[1]))
+    missing = np.zeros(len(X), dtype=bool)
+    # A sum can also overflow, or be inf - inf, so these rows are only suspects.
+    suspects = flawed.nonzero()[0]
+    for start in range(0, len(suspects), _BLOCK_ROWS):
+        block = suspects[start : start + _BLOCK_ROWS]
+        cells = X[block]
+        missing[block] = np.isnan(cells).any(axis=1)
+        flawed[block] = ~np.isfinite(cells).all(axis=1)
+    return missing, flawed
+
+
+def refuse_flawed(X: Floats, flawed: Mask, names: Sequence[str], rows: Rows) -> None:
+    if np.count_nonzero(flawed):
+        column = int(np.argmin(np.isfinite(X[np.argmax(flawed)])))
+        rows.check_finite(X[:, column], f"column {names[column]!r}")

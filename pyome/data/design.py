@@ -1,24 +1,129 @@
 """The checked numbers that a likelihood is built from."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats, Indices, Mask
-from pyome.data.aliasing import Aliasing
-from pyome.data.columns import as_vector, read_labels, read_numbers
-from pyome.data.extras import RowLabels, checked_extras, missing_extras, per_row, read_extras
+from pyome._numerics import Floats, Indices, Mask
+from pyome.data.columns import Rows, as_vector, listing, read_labels, read_numbers
 from pyome.data.level_order import Declaration, LevelOrder, find_order
-from pyome.data.matrix import DenseMatrix, DesignMatrix
-from pyome.data.model_call import ModelCall
-from pyome.data.response_levels import ResponseLevels
-from pyome.data.rows import Rows
-from pyome.data.table import Table
+from pyome.data.response import ResponseLevels
+from pyome.data.table import RowLabels, Table, checked_extras, missing_extras, per_row, read_extras
 from pyome.errors import DataError, DataWarning, warn
+from pyome.matrix.base import DenseMatrix, DesignMatrix
+
+# The call that built a model. It is in public names, so any later release can repeat it.
+
+
+class ModelCall(NamedTuple):
+    model_class: Any
+    arguments: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, model_class: Any, arguments: Mapping[str, Any]) -> "ModelCall":
+        return cls(model_class, {name: _snapshot(value) for name, value in arguments.items()})
+
+    def repeat(self) -> Any:
+        """A new model."""
+        by_formula = "formula" in self.arguments
+        return (self.model_class.from_formula if by_formula else self.model_class)(**self.arguments)
+
+
+def _snapshot(value: Any) -> Any:
+    """A vector as it is now, since a loop may refill it. A matrix is too large to copy."""
+    if isinstance(value, pd.DataFrame):
+        return value.copy(deep=False)
+    is_vector = isinstance(value, np.ndarray | pd.Series) and value.ndim == 1
+    return value.copy() if is_vector or isinstance(value, list | dict) else value
+
+
+# The columns that were dropped from a design as aliased, and what can still be estimated.
+#
+# Each dropped column gives a vector v with X·v = 0, where X still has all its columns. The value
+# xᵀθ is estimable if and only if xᵀv = 0 for each such v (Searle 1971, Linear Models, section 5.4).
+# In a Cox model X·v is instead constant within each stratum, and xᵀv must equal that constant.
+
+#: xᵀv is 0 if it is below this share of the size of its terms. R's predict.lm allows 1e-6.
+ESTIMABLE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Aliasing:
+    #: The names of all the formula's columns, and the positions of those that have a coefficient.
+    names: tuple[str, ...]
+    kept: Indices
+    #: A sparse column v for each dropped column.
+    null_vectors: Any
+    #: The same with 1/(the column's length) for each entry, which measures rounding error.
+    scales: Any
+    #: The stratum of each of the design's rows, and a row of X from each stratum, in a Cox model.
+    strata: Indices | None = None
+    examples: DesignMatrix | None = None
+    #: The design's own rows that are not estimable, such as those of a cell with no weight.
+    left_out: Mask | None = None
+
+    @property
+    def dropped(self) -> list[str]:
+        return [self.names[j] for j in np.setdiff1d(np.arange(len(self.names)), self.kept)]
+
+    @property
+    def cause(self) -> str:
+        return "an interaction has an empty cell, or a variable does not vary within a cell" + (
+            "" if self.strata is None else " or within the strata"
+        )
+
+    @property
+    def note(self) -> str:
+        """For the warning and the summary."""
+        return (
+            f"Aliased columns were dropped: {listing(self.dropped, 30)}. The data cannot estimate"
+            f" their coefficients, because {self.cause}. The other coefficients are those of the"
+            " model without these columns, as in R."
+        )
+
+    @property
+    def reason(self) -> str:
+        """For a refusal."""
+        return f"The fit dropped {listing(self.dropped)} as aliased, because {self.cause}."
+
+    def inestimable(self, X: DesignMatrix, strata: Indices | None = None) -> Mask:
+        """Which rows, given with all columns, have a linear predictor that cannot be estimated.
+
+        If a Cox model's rows come without `strata`, each may belong to any stratum or to a new one.
+        """
+        values, sizes = self._products(X)
+        if self.examples is not None:
+            constants, their_sizes = self._products(self.examples)
+            own = 0 if strata is None else strata
+            values, sizes = values - constants[own], sizes + their_sizes[own]
+            steps = constants - constants[0]
+            varying = (abs(steps) > ESTIMABLE * their_sizes.max(axis=0)).any(axis=0)
+            if strata is None and varying.any():
+                steps = steps[:, varying]
+                values[:, varying] -= values[:, varying] @ (
+                    np.linalg.pinv(steps, ESTIMABLE) @ steps
+                )
+                sizes[:, varying] += their_sizes[:, varying].max()
+        return np.asarray((abs(values) > ESTIMABLE * sizes).any(axis=1))
+
+    def inestimable_contrasts(self, rows: Floats) -> Mask:
+        """The same for differences between rows of one stratum."""
+        values, sizes = rows @ self.null_vectors, abs(rows) @ self.scales
+        return np.asarray((abs(values) > ESTIMABLE * sizes).any(axis=1))
+
+    def _products(self, X: DesignMatrix) -> tuple[Floats, Floats]:
+        values, sizes = np.zeros((2, len(X), self.scales.shape[1]))
+        for rows, cells in X.dense_blocks():
+            values[rows], sizes[rows] = cells @ self.null_vectors, abs(cells) @ self.scales
+        return values, sizes
+
+
+# The checked numbers that a likelihood is built from.
 
 #: A row that is computed again differs by less than this share of its size, which is rounding.
 SAME_ROW = 1e-9
@@ -66,7 +171,7 @@ class Predictors(Protocol):
         """The sum of a formula's offset() terms."""
 
 
-class Recipe(Protocol):
+class Encoder(Protocol):
     """How a design's columns were made, so that they can be made again from new data."""
 
     def read(self, data: Any) -> Predictors: ...
@@ -82,7 +187,7 @@ class Design:
     response: str
     event: str | None
     rows: Rows
-    recipe: Recipe
+    encoder: Encoder
     weights: Floats | None = None
     offset: Floats | None = None
     trials: Floats | None = None
@@ -179,7 +284,7 @@ class Design:
 
     def new_rows(self, data: Any, offset: Any = None, exposure: Any = None) -> NewRows:
         """The design's columns for new data, with the levels and transforms of the fit."""
-        new = self.recipe.read(data)
+        new = self.encoder.read(data)
         had_offset = self.offset is not None and not self.offset_is_derived
         if offset is not None and self.formula_offset is not None and not had_offset:
             raise DataError(
@@ -229,8 +334,8 @@ class Design:
 
 def _same_rows(first: DesignMatrix, second: DesignMatrix) -> bool:
     weights = np.sqrt(np.arange(2, first.shape[1] + 2))
-    apart = abs(first.times(weights) - second.times(weights))
-    return bool((apart <= SAME_ROW * second.absolute_times(weights)).all())
+    apart = abs(first.matvec(weights) - second.matvec(weights))
+    return bool((apart <= SAME_ROW * second.absolute_matvec(weights)).all())
 
 
 def _as_fitted(role: str, given: Any, fitted: bool, column: str | None, table: Table | None) -> Any:
@@ -252,3 +357,22 @@ def check_distinct(names: tuple[str, ...]) -> None:
     if len(set(names)) < len(names):
         name, count = Counter(names).most_common(1)[0]
         raise DataError(f"The model has {count} columns named {name!r}. Rename them.")
+
+
+# How large a design may be.
+
+#: A fit holds some dozens of square matrices of this order, and factors several of them.
+MAX_PARAMETERS = 4000
+
+
+def check_size(rows: int, parameters: int, cause: str = "") -> None:
+    """Refuse a design that is too wide. `cause` is a sentence to add, with a leading space."""
+    if parameters > MAX_PARAMETERS:
+        raise DataError(
+            f"The model has {parameters:,} parameters, and the limit is {MAX_PARAMETERS:,}.{cause}"
+        )
+    if parameters > rows:
+        raise DataError(
+            f"The model has more parameters ({parameters:,}) than usable rows ({rows:,}),"
+            f" so they cannot all be estimated.{cause or ' Use fewer columns.'}"
+        )

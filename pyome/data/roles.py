@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyome.data.design import Design
-from pyome.data.predictors import cells, offset_columns, recipe_of
+from pyome.data.reference_grid import cells, encoder_of, offset_columns
 from pyome.errors import DataWarning, warn
 
 _ROLES = ("weights", "freq_weights", "trials", "exposure", "offset")
@@ -31,9 +31,9 @@ def warn_of_two_roles(design: Design) -> None:
             * ("event" in design.labels),
             DataWarning,
         )
-    if design.table is None or not (formula := recipe_of(design).formula).dotted:
+    if design.table is None or not (formula := encoder_of(design).formula).dotted:
         return
-    from pyome.data.doubts import warn_of_dotted  # imports formulaic
+    from pyome.data.formula.column_warnings import warn_of_dotted  # imports formulaic
 
     roles = {role: getattr(design, role) for role in _ROLES}
     roles |= {role: labels.values for role, labels in design.labels.items() if role != "event"}
@@ -47,26 +47,26 @@ def warn_of_two_roles(design: Design) -> None:
 def warn_of_dotted_cluster(design: Design, cov_kwds: Any) -> None:
     """For a compiled model, whose columns can no longer be changed."""
     if name := dotted_cluster(design, cov_kwds):
-        from pyome.data.doubts import warn_of_dotted  # imports formulaic
+        from pyome.data.formula.column_warnings import warn_of_dotted  # imports formulaic
 
         warn_of_dotted(name, "also gives the clusters")
 
 
 def dotted_cluster(design: Design | None, cov_kwds: Any) -> str | None:
     """The column of a fit's clusters, if it is a predictor only because "." took it in."""
-    if design is None or design.table is None or not recipe_of(design).formula.dotted:
+    if design is None or design.table is None or not encoder_of(design).formula.dotted:
         return None
     if not isinstance(cov_kwds, Mapping) or (groups := cov_kwds.get("groups")) is None:
         return None
     if isinstance(groups, str):
         name = design.table.names[design.table.position(groups)]
-        return name if name in recipe_of(design).formula.dotted else None
+        return name if name in encoder_of(design).formula.dotted else None
     return _dotted_column(design, design.aligned(groups, "groups"))
 
 
 def _dotted_column(design: Design, values: Any) -> str | None:
     """The column that "." took in and that holds these values in the design's rows, if any."""
-    dotted = recipe_of(design).formula.dotted
+    dotted = encoder_of(design).formula.dotted
     return next((name for name in dotted if _holds(design, name, values)), None)
 
 
@@ -83,7 +83,7 @@ def _term_of_outcome(design: Design) -> str | None:
     """A formula's variable that reads the event, or every column that the response reads."""
     if design.table is None:
         return None
-    formula = recipe_of(design).formula
+    formula = encoder_of(design).formula
     sources = [{key.column for key in side.inputs} for side in formula.left]
     total = set.union(*sources) if formula.failures else None
     if "event" in design.labels:

@@ -8,14 +8,11 @@ from collections.abc import Iterable
 
 from pyome.errors import ArgumentError, check_choice
 from pyome.families.binomial import Binomial
-from pyome.families.estimated_alpha import EstimatedAlpha
-from pyome.families.family import Family
+from pyome.families.glm import Family
 from pyome.families.links import LINKS
-from pyome.families.negative_binomial import NegativeBinomial
+from pyome.families.negative_binomial import EstimatedAlpha, NegativeBinomial
 from pyome.families.power import Gamma, Gaussian, InverseGaussian, Poisson
-from pyome.families.quasi_binomial import QuasiBinomial
-from pyome.families.quasi_poisson import QuasiPoisson
-from pyome.families.tweedie import Tweedie
+from pyome.families.quasi import QuasiBinomial, QuasiPoisson, Tweedie
 
 __all__ = ["NegativeBinomial", "Tweedie"]
 

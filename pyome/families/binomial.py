@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pyome._arrays import Floats, Mask
+from pyome._numerics import Floats, Mask
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
-from pyome.families.family import Family
-from pyome.families.maths import NUMPY, Maths
-from pyome.families.response import Inputs, Observations, fractional, refuse_rows
+from pyome.families.backend import NUMPY, Maths
+from pyome.families.base import Inputs, Observations, fractional, refuse_rows
+from pyome.families.glm import Family
 
 weigh = NUMPY.weigh
 

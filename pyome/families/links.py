@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyome.families.maths import NUMPY, Maths
+from pyome.families.backend import NUMPY, Maths
 
 
 class Link(ABC):

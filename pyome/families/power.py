@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from pyome._arrays import Floats, Mask
+from pyome._numerics import Floats, Mask
 from pyome.data.design import Design
-from pyome.families.family import Family
-from pyome.families.maths import NUMPY, Maths
-from pyome.families.response import Inputs, Observations, fractional, refuse_rows
+from pyome.families.backend import NUMPY, Maths
+from pyome.families.base import Inputs, Observations, fractional, refuse_rows
+from pyome.families.glm import Family
 
 #: Above 0, with room to divide by a mean before it underflows.
 LEAST_DRAW = 1e-200

@@ -1,12 +1,20 @@
 """What the families share that state a mean and a variance φ·V(μ), and no density."""
 
+from typing import Any
+
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome._passages import Written, words
+from pyome._document import ModelFormulas, words
+from pyome._numerics import Floats, Mask
+from pyome._pickling import Picklable
 from pyome.data.design import Design
-from pyome.families.family import Family
-from pyome.families.response import Inputs, Observations, ResponseModel
+from pyome.families.backend import NUMPY, Maths
+from pyome.families.base import Inputs, Observations, ResponseModel, refuse_rows
+from pyome.families.binomial import Binomial
+from pyome.families.glm import Family, family_constant
+from pyome.families.power import Poisson, PowerVariance
+
+# What the families share that state a mean and a variance φ·V(μ), and no density.
 
 #: Separation can take the deviance to 0. It then counts as this share of a typical row's.
 LEAST_DEVIANCE = 1e-3
@@ -43,8 +51,8 @@ class Quasi(Family):
     ) -> Floats:
         return ResponseModel.draw(self, data, inputs, dispersion, random)
 
-    def written(self, design: Design, data: Observations, dispersion: float) -> Written:
-        found = super().written(design, data, dispersion)
+    def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
+        found = super().formulas(design, data, dispersion)
         found.likelihood.append(
             words(
                 r"Here $\ell$ is a quasi-likelihood. It rests only on the mean and on the variance"
@@ -52,3 +60,127 @@ class Quasi(Family):
             )
         )
         return found
+
+
+# The quasi-binomial family.
+
+
+class QuasiBinomial(Quasi, Binomial):
+    """The binomial's score, with the variance φ·μ(1 − μ). The response is any share."""
+
+    name = "quasibinomial"
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        y, trials, weights = design.y, design.trials, design.weights
+        if trials is None:
+            advice = (
+                "a quasibinomial response is a share from 0 to 1. Divide a percentage by 100, and"
+                " for counts of successes give the trials"
+            )
+            refuse_rows(design, (y < 0) | (y > 1), advice)
+            return y, weights
+        refuse_rows(design, y < 0, "successes cannot be negative")
+        above = y > trials
+        most = trials[above.argmax()]
+        refuse_rows(design, above, f"successes cannot exceed the trials, which are {most:.12g}")
+        return y / np.maximum(trials, 1), trials if weights is None else trials * weights
+
+
+# The quasi-Poisson family.
+
+
+class QuasiPoisson(Quasi, Poisson):
+    """The Poisson's score, with the variance φ·μ. The response is any number from 0 up."""
+
+    name = "quasipoisson"
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        refuse_rows(design, design.y < 0, "a quasipoisson response cannot be negative")
+        return design.y, design.weights
+
+
+# The Tweedie family at a given power.
+
+
+class Tweedie(Quasi, PowerVariance, Picklable):
+    """The variance φ·μ^power, with the log link. Below a power of 2, the response may be 0.
+
+    With k the power and r = log(μ/y), ℓ = y^(2−k)·(E(1 − k) − E(2 − k)), where
+    E(c) = (exp(cr) − 1)/c. The density is an infinite series, which the fit does not need.
+    """
+
+    name = "tweedie"
+    links = ("log",)
+
+    def __init__(self, power: float) -> None:
+        self.k = self.power = family_constant("The Tweedie power", power, least=1)
+        super().__init__("log")
+        self.title = f"GLM, {self.name} family (power = {self.k:.12g}), log link"
+        self.written_variance = rf"\mu^{{{self.k:.12g}}}"
+        self.written_value = (
+            f"y_i {_written_integral(1 - self.k)} - {_written_integral(2 - self.k)}"
+        )
+
+    def constants(self) -> tuple[float, ...]:
+        return (self.k,)
+
+    def __repr__(self) -> str:
+        return f"Tweedie({self.k})"
+
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        refuse_rows(design, design.y < 0, "a Tweedie response cannot be negative")
+        if self.k >= 2:
+            advice = f"zeros need a Tweedie power below 2, and this one is {self.k:.12g}"
+            refuse_rows(design, design.y == 0, advice)
+        return design.y, design.weights
+
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        k = self.k
+        if f is NUMPY:
+            return self.terms(y, eta)[0]
+        if y == 0:
+            return -f.exp((2 - k) * eta) / (2 - k)
+        r = eta - float(np.log(y))
+        first, second = ((f.exp(c * r) - 1) / c if c else r for c in (1 - k, 2 - k))
+        return y ** (2 - k) * (first - second)
+
+    def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        return f.weigh(y, f.exp((1 - self.k) * eta)) - f.exp((2 - self.k) * eta)
+
+    def expected(self, eta: Floats) -> Floats:
+        return np.exp((2 - self.k) * eta)
+
+    def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        k, expected, positive = self.k, self.expected(eta), np.flatnonzero(y)
+        value, pull = expected / (k - 2 or 1), np.zeros(len(y))
+        # In insurance most rows are 0, and need no more than the above.
+        y, eta = y[positive], eta[positive]
+        log_y = np.log(y)
+        first, second = (
+            np.expm1(c * (eta - log_y)) / c if c else eta - log_y for c in (1 - k, 2 - k)
+        )
+        value[positive] = np.exp((2 - k) * log_y) * (first - second)
+        pull[positive] = y * np.exp((1 - k) * eta)
+        return value, pull - expected, (k - 1) * pull + (2 - k) * expected
+
+    def extreme(self, y: Floats) -> Mask:
+        return y == 0
+
+    def escapes(self, y: Floats) -> Floats:
+        return -1.0 * (y == 0)
+
+    def draw(
+        self, data: Observations, inputs: Inputs, dispersion: float, random: np.random.Generator
+    ) -> Floats:
+        """Between the powers 1 and 2, a Poisson number of gamma amounts."""
+        k, mean = self.k, self.mean(inputs)
+        if not 1 < k < 2:
+            return super().draw(data, inputs, dispersion, random)
+        phi = dispersion if data.weights is None else dispersion / data.weights
+        amounts = random.poisson(mean ** (2 - k) / (phi * (2 - k)))
+        return random.gamma(amounts * (2 - k) / (k - 1), phi * (k - 1) * mean ** (k - 1))
+
+
+def _written_integral(c: float) -> str:
+    """∫ μ^(c − 1) dμ in LaTeX."""
+    return rf"\frac{{\mu_i^{{{c:.12g}}}}}{{{c:.12g}}}" if c else r"\log \mu_i"

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Mask
-from pyome.data.cells import exact_number, has_leading_zero
+from pyome._numerics import Mask
+from pyome.data.columns import exact_number, has_leading_zero
 from pyome.errors import DataError
 from pyome.files.table_options import TableOptions
 

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Indices, Mask
-from pyome.data.cells import has_leading_zero
+from pyome._numerics import Indices, Mask
+from pyome.data.columns import has_leading_zero
 from pyome.errors import DataError
 from pyome.files import decoding
 from pyome.files.columns import LARGEST_EXACT, MISSING, PLAIN, WORD, Column, Typed, kind_of

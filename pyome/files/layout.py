@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats, Mask
+from pyome._numerics import Floats, Mask
 from pyome.errors import DataError
 from pyome.files.columns import (
     ALWAYS_MISSING,

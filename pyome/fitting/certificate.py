@@ -4,14 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import LAST_DIGITS, SUM_ROUNDING, Floats
 from pyome._pickling import Picklable
-from pyome._rounding import LAST_DIGITS, SUM_ROUNDING
 from pyome.constraints.projection import independent_rows
-from pyome.fitting.ascent import rounding_unit
-from pyome.fitting.estimate import Estimate
-from pyome.fitting.peak_or_plateau import changes_as_predicted
+from pyome.errors import ConstraintError, SolverError
+from pyome.fitting.estimate import CONSTRAINT_TOLERANCE, Estimate
+from pyome.fitting.newton.step import rounding_unit
+from pyome.fitting.newton.warm_start import changes_as_predicted
+from pyome.formulation.model_constraints import ModelConstraints, unsteady
+from pyome.likelihoods.capabilities import ErrorSupports, RestrictedDomain
 from pyome.solvers.optimality import Residuals
+from pyome.solvers.program import THRESHOLD, Status
+from pyome.solvers.run import SolverReport
+
+# The check of a solution, made apart from what the solver says of it.
 
 #: Each check's limit, and what it means to pass the limit.
 CHECKS = {
@@ -89,7 +95,7 @@ def certify(estimate: Estimate, residuals: Residuals, floor: float) -> Certifica
             nan = float("nan")
             return Certificate(nan, nan, normalization, *residuals, nan, nan, nan, False)
         if estimate.errors is None:
-            hidden = estimate.spec.likelihood.violation(estimate.point)
+            hidden = ErrorSupports.of(estimate.spec.likelihood).violation(estimate.point)
             residuals = residuals._replace(feasibility=max(residuals.feasibility, hidden))
         unit = rounding_unit(estimate.point, estimate.whitened[0])
         return Certificate(
@@ -109,24 +115,24 @@ def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
     if estimate.penalty and estimate.edited:
         # The user's terms are in the equation too. The stationarity check covers them.
         return 0.0, 0.0
-    state, axes, supports = estimate.constraints, estimate.whitened[0], estimate.supports
+    state, whitener, supports = estimate.constraints, estimate.whitened[0], estimate.supports
     nu = state.multipliers * ~state.as_written
     residual = estimate.local.score + nu @ estimate.gradients
     # Two large multipliers may cancel in one row, which then holds no more than their rounding.
     rounding = LAST_DIGITS * abs(nu) @ abs(estimate.gradients)
-    step = np.where(abs(residual) <= rounding, 0.0, residual) @ axes
+    step = np.where(abs(residual) <= rounding, 0.0, residual) @ whitener
     if len(estimate.held):
-        step = _within(estimate.held, axes, step)
+        step = _within(estimate.held, whitener, step)
     size = float(abs(step).max())
     if state.imposed.any():
-        step = _within(estimate.gradients[state.imposed], axes, step)
-    move = abs(estimate.spec.equations.basis.to_user(axes @ step))
+        step = _within(estimate.gradients[state.imposed], whitener, step)
+    move = abs(estimate.spec.equations.basis.to_user(whitener @ step))
     move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
     return size / unit, float((move / (supports.high - supports.low)).max())
 
 
-def _within(rows: Floats, axes: Floats, step: Floats) -> Floats:
-    space = independent_rows(rows, axes)[1]
+def _within(rows: Floats, whitener: Floats, step: Floats) -> Floats:
+    space = independent_rows(rows, whitener)[1]
     return space @ (step @ space)
 
 
@@ -153,10 +159,10 @@ def _multiplier_rounding(estimate: Estimate) -> Floats:
 
     U_j sums terms of about √I_jj in all. This matters only along a direction in which ℓ is level.
     """
-    axes, imposed = estimate.whitened[0], estimate.constraints.imposed
+    whitener, imposed = estimate.whitened[0], estimate.constraints.imposed
     terms = np.sqrt(abs(estimate.local.information.diagonal()))
-    in_score = np.finfo(float).eps * np.linalg.norm(terms @ abs(axes))
-    rows = estimate.gradients[imposed] @ axes
+    in_score = np.finfo(float).eps * np.linalg.norm(terms @ abs(whitener))
+    rows = estimate.gradients[imposed] @ whitener
     found = np.zeros(len(imposed))
     if rows.size and np.isfinite(rows).all():
         found[imposed] = in_score * np.linalg.norm(np.linalg.pinv(rows), axis=0)
@@ -165,11 +171,11 @@ def _multiplier_rounding(estimate: Estimate) -> Floats:
 
 def _free_axes(estimate: Estimate) -> Floats:
     """Columns, each a standard error long, that span the directions the constraints allow."""
-    axes = estimate.whitened[0]
+    whitener = estimate.whitened[0]
     blocked = np.vstack([estimate.gradients[estimate.constraints.imposed], estimate.held])
-    free = axes @ independent_rows(blocked, axes)[1]
+    free = whitener @ independent_rows(blocked, whitener)[1]
     # Rounding must not move a parameter that is on its bound: ℓ may be undefined beyond it.
-    free[np.linalg.norm(free, axis=1) < SUM_ROUNDING * np.linalg.norm(axes, axis=1)] = 0.0
+    free[np.linalg.norm(free, axis=1) < SUM_ROUNDING * np.linalg.norm(whitener, axis=1)] = 0.0
     return free
 
 
@@ -177,7 +183,7 @@ def _curves_downward(estimate: Estimate) -> bool:
     """Whether I − Σ ν·∇²g is positive definite along the directions that the constraints allow."""
     state, definite = estimate.constraints, estimate.whitened[1]
     # Entropy is strictly concave, also where a residual at its end leaves no digits to show that.
-    definite |= estimate.spec.likelihood.errors is not None
+    definite |= isinstance(estimate.spec.likelihood, ErrorSupports)
     if not estimate.spec.equations.has_objective or (definite and state.curvature is None):
         return True
     information = estimate.local.information
@@ -191,7 +197,7 @@ def _curves_downward(estimate: Estimate) -> bool:
 def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
     equations = estimate.spec.equations
     firth = estimate.method.adjusts and equations.has_objective
-    if (equations.single_peaked and not firth) or (estimate.penalty and estimate.edited):
+    if (equations.unimodal and not firth) or (estimate.penalty and estimate.edited):
         return True
     height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
     if height < floor - SAME_HEIGHT * (1 + abs(floor)):
@@ -200,3 +206,83 @@ def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
         changes_as_predicted(equations, estimate.point, estimate.local, axis)
         for axis in _free_axes(estimate).T
     )
+
+
+# How a solve ended. A failure is a result here, until `check` makes it an error.
+
+LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    estimate: Estimate
+    certificate: Certificate
+    report: SolverReport
+    #: The accuracy that counts as success. Only a comparison of solvers changes it.
+    threshold: float = THRESHOLD
+
+    @property
+    def accuracy(self) -> float:
+        """The least threshold that the result meets, if all limits are scaled in proportion."""
+        ratios = [getattr(self.certificate, name) / limit for name, (limit, _) in CHECKS.items()]
+        if not self.certificate.is_maximum or np.isnan(ratios).any():
+            return np.inf
+        return THRESHOLD * max(ratios)
+
+    @property
+    def succeeded(self) -> bool:
+        gave_up = self.report.status in (*LIMITS, Status.INFEASIBLE)
+        return bool(self.accuracy <= self.threshold) and not gave_up
+
+    def check(self, start: str = "auto") -> None:
+        """Raise a SolverError unless this is a certified solution."""
+        if self.succeeded:
+            return
+        report, faults = self.report, "; ".join(self.certificate.failures[:2])
+        with np.errstate(all="ignore"):
+            cause = RestrictedDomain.of(self.estimate.spec.likelihood).why_stuck(
+                self.estimate.point
+            )
+        if cause:
+            advice = cause
+        elif report.status in LIMITS:
+            advice = "Raise the limit in options."
+        elif self.estimate.edited:
+            advice = (
+                "Check that the changes to the model can hold: while the score rows are active,"
+                " they fix theta, and only a constraint on theta alone can move it."
+            )
+        elif not report.assist:
+            advice = "Try assist=True."
+        elif start == "uniform":
+            advice = 'Try start="auto", or narrower supports.'
+        elif report.name != "ipopt":
+            advice = 'Try solver="ipopt".'
+        else:
+            advice = (
+                "The likelihood may have no single maximum, or constraints may force fitted values"
+                ' far from the data. method="penalized" always has a finite solution.'
+            )
+        raise SolverError(
+            f"{report.name} gave no certified solution"
+            + (f": at its last point, {faults}." if faults else ".")
+            + f" {advice} (Its own status: {report.status}. {report.message})"
+        )
+
+
+# A steep constraint has a wide tolerance, which is sound only where its slope is steady.
+
+
+def check_slopes(restrictions: ModelConstraints, estimate: Estimate) -> None:
+    if restrictions.is_linear.all():
+        return
+    wide = ~(estimate.slack_tolerance <= 2 * CONSTRAINT_TOLERANCE)
+    doubtful = wide & (estimate.constraints.imposed | ~(estimate.slack > 0))
+    if doubtful.any():
+        doubtful &= unsteady(restrictions.tangent, estimate.theta, estimate.free_errors)
+    if doubtful.any():
+        raise ConstraintError(
+            f"The constraint {restrictions.rows[int(doubtful.argmax())].label} has no finite slope"
+            " at the estimate, as sqrt(x) has none at 0, so it cannot be shown to hold. Write it"
+            " without the root or power, or bound its argument away from that point."
+        )

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pyome._arrays import Floats
-from pyome._rounding import TINY
+from pyome._numerics import TINY, Floats
 from pyome.constraints.projection import independent_rows
 from pyome.fitting.estimate import Estimate
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.basis import Basis
+from pyome.matrix.basis import Basis
 
 #: Within this share of the width from a support's end, θ has too few digits to give η.
 AT_THE_END = 1e-8
@@ -49,10 +48,10 @@ def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:
 
 
 def score_multipliers(
-    basis: Basis, matrix: Floats, axes: Floats, blocked: Floats, eta: Floats
+    basis: Basis, matrix: Floats, whitener: Floats, blocked: Floats, eta: Floats
 ) -> Floats:
-    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `axes` gives the scale."""
-    free = axes @ independent_rows(blocked, axes)[1]
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `whitener` gives the scale."""
+    free = whitener @ independent_rows(blocked, whitener)[1]
     along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
     return -basis.to_user(free @ along)
 
@@ -66,11 +65,11 @@ def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
     pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - AT_THE_END) & bool(
         estimate.penalty
     )
-    loose = np.eye(len(theta))[pressed | ~estimate.scored]
-    axes = basis.to_user(estimate.whitened[0])
-    rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ axes
+    loose = np.eye(len(theta))[pressed | ~estimate.has_score]
+    whitener = basis.to_user(estimate.whitened[0])
+    rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ whitener
     lengths = np.linalg.norm(rows, axis=1).clip(min=TINY)
-    excess = (estimate.penalty * eta - user_score(estimate, point)) @ axes
+    excess = (estimate.penalty * eta - user_score(estimate, point)) @ whitener
     forces = np.linalg.lstsq(rows.T / lengths, excess)[0] / lengths
     nu, count = np.where(state.as_written, np.nan, 0.0), state.imposed.sum()
     nu[state.imposed] = forces[:count]
@@ -81,9 +80,11 @@ def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
 
 def _score_multipliers(estimate: Estimate, point: Floats, eta: Floats) -> Floats:
     """Here M = I − Σ ν·∇²g."""
-    equations, state, axes = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
+    equations, state, whitener = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
     basis, matrix = equations.basis, equations.evaluate(point).information / estimate.dispersion
     if state.curvature is not None:
         matrix = matrix - basis.hessian_to_working(state.curvature)
     blocked = np.vstack([estimate.gradients[state.imposed], estimate.held])
-    return np.where(estimate.scored, score_multipliers(basis, matrix, axes, blocked, eta), np.nan)
+    return np.where(
+        estimate.has_score, score_multipliers(basis, matrix, whitener, blocked, eta), np.nan
+    )

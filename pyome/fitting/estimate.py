@@ -8,15 +8,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices, Mask
-from pyome._rounding import SUM_ROUNDING
+from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
 from pyome.constraints.linear import LinearConstraints
-from pyome.fitting.ascent import whitening, with_entropy
-from pyome.fitting.tuning import Tuning
+from pyome.fitting.newton.step import whitening, with_entropy
+from pyome.fitting.penalty.selection import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Evaluation
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.capabilities import RestrictedDomain
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
 
@@ -98,13 +97,13 @@ class Estimate:
     constraints: ConstraintState
     others: tuple[OtherConstraint, ...]
     #: The parameters whose score row, and whose normalization row, are as pyome built them.
-    scored: Mask
+    has_score: Mask
     normalized: Mask
     edited: bool
     separation: Separation
     #: The walls of the likelihood that the solve ran into, and their positions among its walls.
     edges: ConstraintState | None = None
-    walls: tuple[int, ...] = ()
+    domain_constraints: tuple[int, ...] = ()
     #: Whether the solver had the inequalities as such, and so stops just short of them.
     undecided: bool = False
     #: Set if τ was chosen from the data.
@@ -120,16 +119,20 @@ class Estimate:
     @property
     def mean_on_edge(self) -> bool:
         """Whether a wall binds that leaves standard errors too small, as a spread's does not."""
-        return bool(self.on_edge.any()) and not self.spec.likelihood.edge_meaning
+        return (
+            bool(self.on_edge.any()) and not RestrictedDomain.of(self.spec.likelihood).edge_meaning
+        )
 
     @cached_property
     def _with_edges(self) -> "Estimate":
         assert self.edges is not None
-        return replace(self, constraints=self.constraints.joined(self.edges), edges=None, walls=())
+        return replace(
+            self, constraints=self.constraints.joined(self.edges), edges=None, domain_constraints=()
+        )
 
     @property
     def on_edge(self) -> Mask:
-        """Which of `walls` bind."""
+        """Which of `domain_constraints` bind."""
         return self.with_edges.binds[len(self.constraints.tangent) :]
 
     @property
@@ -150,7 +153,7 @@ class Estimate:
         if self.errors is not None:
             # At an end of its support, a residual no longer shows how hard its row pulls.
             likelihood = self.spec.likelihood
-            pull = likelihood.design.X.transposed_times(np.nan_to_num(self.errors.multipliers))
+            pull = likelihood.design.X.rmatvec(np.nan_to_num(self.errors.multipliers))
             found = found._replace(score=likelihood.basis.gradients_to_working(pull))
         return self.with_penalty(found)
 
@@ -158,8 +161,10 @@ class Estimate:
     def whitened(self) -> tuple[Floats, bool]:
         """Axes one standard error long, and whether the information is surely definite."""
         equations = self.spec.equations
-        axes, definite = whitening(equations.stiffened(self.local, self.dispersion).information)
-        return axes, definite and equations.walls is None
+        whitener, definite = whitening(
+            equations.regularized(self.local, self.dispersion).information
+        )
+        return whitener, definite and equations.domain_constraints is None
 
     @cached_property
     def free_errors(self) -> Floats:
@@ -182,7 +187,9 @@ class Estimate:
     @cached_property
     def held(self) -> Floats:
         """The gradients, in working coordinates, of the parameters with no score row."""
-        return self.spec.equations.basis.gradients_to_working(np.eye(len(self.theta))[~self.scored])
+        return self.spec.equations.basis.gradients_to_working(
+            np.eye(len(self.theta))[~self.has_score]
+        )
 
     @cached_property
     def slack(self) -> Floats:
@@ -213,7 +220,7 @@ class Estimate:
         return bool((self.binds & ~self.constraints.tangent.equality).any())
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     """The supremum of ℓ at φ = 1 under some constraints, and its slope in each of them."""
 
     point: Floats
@@ -241,14 +248,14 @@ class Refits(Protocol):
 
     def of_full_rank(self) -> "tuple[Estimate, Refits]": ...
 
-    def peak(self, constraints: LinearConstraints) -> Peak: ...
+    def maximum(self, constraints: LinearConstraints) -> Maximum: ...
 
-    def peak_of(self, likelihood: Likelihood) -> Peak: ...
+    def maximum_of(self, likelihood: Likelihood) -> Maximum: ...
 
-    def drawn_peak(
+    def simulated_maximum(
         self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
-    ) -> Peak: ...
+    ) -> Maximum: ...
 
     def holding(
         self, constraints: LinearConstraints
-    ) -> AbstractContextManager[Callable[[int, float, Floats], Peak]]: ...
+    ) -> AbstractContextManager[Callable[[int, float, Floats], Maximum]]: ...

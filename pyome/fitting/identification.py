@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome._rounding import TINY
+from pyome._numerics import TINY, Floats
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, ConstraintError, DataError
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.pins import Pins
+from pyome.likelihoods.domain import IdentifiabilityConstraints
+from pyome.matrix.basis import Polyhedron
 
 #: An equality at a cosine below this to a free direction does not hold it.
 SLIGHT = 1e-8
@@ -26,14 +25,14 @@ def identified(
 
     A penalty determines θ by itself. Otherwise a direction that stays free is an error.
     """
-    if likelihood.free_directions is None:
+    if likelihood.null_space is None:
         return likelihood
-    plain, basis, equal = likelihood.pinned(None), likelihood.basis, constraints.equality
+    plain, basis, equal = likelihood.identified_by(None), likelihood.basis, constraints.equality
     # Each coordinate is measured by its own curvature, so that units do not matter.
-    scale = np.sqrt(abs(plain.model_of_ascent(plain.starts()[0]).information.diagonal()))
+    scale = np.sqrt(abs(plain.quadratic_model(plain.starts()[0]).information.diagonal()))
     usable = scale > 0
     scale[~usable] = np.median(scale[usable]) if usable.any() else 1.0
-    free = np.linalg.qr(likelihood.free_directions * scale[:, None])[0] / scale[:, None]
+    free = np.linalg.qr(likelihood.null_space * scale[:, None])[0] / scale[:, None]
     rows = basis.gradients_to_working(constraints.matrix[equal])
     lengths = np.linalg.norm(rows / scale, axis=1).clip(min=TINY)
     rows, constant = rows / lengths[:, None], constraints.constant[equal] / lengths
@@ -41,35 +40,37 @@ def identified(
     loose = free @ turn[np.count_nonzero(cosines > SLIGHT) :].T
     if not loose.size:
         mix = np.linalg.pinv(rows @ free)
-        return likelihood.pinned(Pins(mix @ rows, mix @ constant, free))
+        return likelihood.identified_by(
+            IdentifiabilityConstraints(mix @ rows, mix @ constant, free)
+        )
     if penalized:
         return plain
     raise ConstraintError(_message(likelihood, basis.to_user(loose)))
 
 
-def pinned_anyhow(likelihood: Likelihood) -> Likelihood:
+def identified_arbitrarily(likelihood: Likelihood) -> Likelihood:
     """With any free directions pinned, for the fit with no penalty that gives the dispersion."""
-    if likelihood.free_directions is None:
+    if likelihood.null_space is None:
         return likelihood
-    size, count = likelihood.free_directions.shape
+    size, count = likelihood.null_space.shape
     if size - count >= likelihood.nobs:
         raise DataError(
             f"The {size:,} coefficients can fit all {likelihood.nobs:,} rows exactly, which leaves"
             " no variation to estimate the dispersion from, and the penalty is measured against"
             ' that. Use penalty="auto", fewer columns, or pyome.GME, which needs no dispersion.'
         )
-    if likelihood.pins is not None:
+    if likelihood.identifiability is not None:
         return likelihood
-    rows = likelihood.basis.gradients_to_user(likelihood.free_directions.T)
+    rows = likelihood.basis.gradients_to_user(likelihood.null_space.T)
     held = LinearConstraints(rows, np.zeros(count), np.ones(count, bool), ("",) * count)
     return identified(likelihood, held)
 
 
 def unidentified_count(likelihood: Likelihood, gradients: Floats) -> int:
     """How many free directions these working gradients of constraints leave open."""
-    if likelihood.free_directions is None or likelihood.pins is not None:
+    if likelihood.null_space is None or likelihood.identifiability is not None:
         return 0
-    free = np.linalg.qr(likelihood.free_directions)[0]
+    free = np.linalg.qr(likelihood.null_space)[0]
     cosines = gradients @ free / np.linalg.norm(gradients, axis=1, keepdims=True).clip(min=TINY)
     held = np.linalg.matrix_rank(cosines, tol=SLIGHT) if len(cosines) else 0
     return free.shape[1] - int(held)
@@ -77,14 +78,14 @@ def unidentified_count(likelihood: Likelihood, gradients: Floats) -> int:
 
 def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> LinearConstraints:
     """What the constraints say of `likelihood.of_full_rank()`. Those that only identify go."""
-    pins, basis = likelihood.pins, likelihood.basis
-    if pins is None:
+    identifiability, basis = likelihood.identifiability, likelihood.basis
+    if identifiability is None:
         raise ArgumentError(
             "Tests compare fits without a penalty, and only the penalty determines this one's"
             " coefficients. Add equalities that identify them, or remove collinear columns."
         )
     stated = basis.gradients_to_working(constraints.matrix)
-    rows = pins.estimable(LinearRows(stated, constraints.constant, constraints.equality))
+    rows = identifiability.estimable(Polyhedron(stated, constraints.constant, constraints.equality))
     low, high = likelihood.default_supports()
     matrix, width = basis.gradients_to_user(rows.matrix), high - low
     sizes = abs(constraints.matrix * width).max(axis=1, keepdims=True)

@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome._rounding import SUM_ROUNDING
+from pyome._numerics import SUM_ROUNDING, Floats
 from pyome.constraints.projection import project
 from pyome.errors import SolverError
-from pyome.fitting.ascent import Newton, ascend, walled_step, whitening
 from pyome.fitting.estimate import Estimate
-from pyome.likelihoods.basis import LinearRows
-from pyome.likelihoods.equations import Evaluation
-from pyome.likelihoods.walls import Walls
+from pyome.fitting.newton.step import Newton, ascend, walled_step, whitening
+from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.domain import DomainConstraints
+from pyome.matrix.basis import Polyhedron
 
 #: A maximization stops at a Newton step of this many standard errors. The first is for a result,
 #: and the second for a start. The deviance is then right to about the square, or better.
@@ -94,10 +93,12 @@ class ProfilePoint(NamedTuple):
         return float(np.sqrt(max(self.deviance, 0)))
 
 
-def _step(point: Floats, here: Evaluation, rows: LinearRows, walls: Walls | None) -> Newton | None:
+def _step(
+    point: Floats, here: Evaluation, rows: Polyhedron, domain_constraints: DomainConstraints | None
+) -> Newton | None:
     """The constrained Newton step. None if there is none, or the last row is undefined."""
     defined = np.isfinite(rows.matrix[-1].sum() + rows.constant[-1])
-    return walled_step(point, here, rows, walls) if defined else None
+    return walled_step(point, here, rows, domain_constraints) if defined else None
 
 
 def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) -> Evaluation:
@@ -105,14 +106,16 @@ def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) ->
 
     `curvature` is ν·∇²ψ, and `gradient` is ∇ψ.
     """
-    axes = whitening(plain.information)[0]
-    normal = gradient @ axes
+    whitener = whitening(plain.information)[0]
+    normal = gradient @ whitener
     along = np.eye(len(normal)) - np.outer(normal, normal) / (normal @ normal)
-    change = along @ axes.T @ (curvature + curvature.T) / 2 @ axes @ along
+    change = along @ whitener.T @ (curvature + curvature.T) / 2 @ whitener @ along
     if not np.isfinite(change).all():
         return plain
     sizes, vectors = np.linalg.eigh(change)
-    root = np.linalg.solve(axes.T, vectors * np.sqrt(np.maximum(abs(1 - sizes), LEAST_CURVATURE)))
+    root = np.linalg.solve(
+        whitener.T, vectors * np.sqrt(np.maximum(abs(1 - sizes), LEAST_CURVATURE))
+    )
     return plain._replace(information=root @ root.T)
 
 
@@ -121,22 +124,22 @@ class _Objective:
 
     def __init__(self, estimate: Estimate, scale: float) -> None:
         self.equations, self.scale = estimate.spec.equations, scale
-        self.walls = self.equations.walls
+        self.domain_constraints = self.equations.domain_constraints
         self.maximum = self.equations.evaluate(estimate.point).value
         root = np.linalg.inv(estimate.whitened[0])
         self.ridge = RIDGE * root.T @ root
         #: Whether the likelihood's cheaper approximation to its information will do.
         self.approximate = False
 
-    def model_of_ascent(self, point: Floats) -> Evaluation:
+    def quadratic_model(self, point: Floats) -> Evaluation:
         plain = self.equations
         exact = not self.approximate
-        found = plain.stiffened(plain.evaluate(point)) if exact else plain.model_of_ascent(point)
+        found = plain.regularized(plain.evaluate(point)) if exact else plain.quadratic_model(point)
         value, score, information = found.divided_by(self.scale)
         return Evaluation(value - self.maximum / self.scale, score, information + self.ridge)
 
     def merit(self, point: Floats) -> Callable[[Floats], float]:
-        return lambda trial: self.model_of_ascent(trial).value
+        return lambda trial: self.quadratic_model(trial).value
 
     def dispersion(self, point: Floats) -> float:
         return 1.0
@@ -148,7 +151,7 @@ class NewtonMaxima:
     def __init__(self, estimate: Estimate, scale: float) -> None:
         self.estimate, self.equations = estimate, estimate.spec.equations
         self.basis, stated = self.equations.basis, estimate.constraints.tangent
-        self.rows = LinearRows(estimate.gradients, stated.constant, stated.equality)
+        self.rows = Polyhedron(estimate.gradients, stated.constant, stated.equality)
         self.objective = objective = _Objective(estimate, scale)
         #: Points on the way from the estimate to the maximum of ℓ, which differ under separation.
         self.path = [estimate.point]
@@ -159,8 +162,8 @@ class NewtonMaxima:
                     break
             objective.maximum = self.equations.evaluate(self.path[-1]).value
         #: Directions that are each one standard error long at the estimate.
-        self.axes = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
-        cheaper = self.equations.model_of_ascent(estimate.point).information / scale
+        self.whitener = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
+        cheaper = self.equations.quadratic_model(estimate.point).information / scale
         objective.approximate = self._change_in_curvature(cheaper) < 1 + ROUGH_STEP
         #: How far above the estimate the highest other local maximum lies, if any was found.
         self.excess: float | None = None
@@ -178,7 +181,7 @@ class NewtonMaxima:
         failures = 0
         for share in BACKTRACKING:
             start = last.point + share * (newton.target - last.point)
-            deviance = -2 * self.objective.model_of_ascent(start).value
+            deviance = -2 * self.objective.quadratic_model(start).value
             if deviance < POOR_START * (2 + last.deviance):
                 reached = level + (1 - share) * (last.level - level)
                 rows = partial(self._holding, quantity, reached, 0)
@@ -192,23 +195,26 @@ class NewtonMaxima:
         value, gradient = quantity.evaluate(self.basis.to_user(point))
         return value, self.basis.gradients_to_working(gradient)
 
-    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> LinearRows:
+    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> Polyhedron:
         """The constraints, and last the tangent of ψ = level, or of ψ beyond `level` on a side."""
         value, gradient = self.tangent(quantity, point)
         constant, sign = value - gradient @ point - level, side or 1
-        held = LinearRows(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
+        held = Polyhedron(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
         return self.rows.joined(held) if len(self.rows.constant) else held
 
     def predict(self, quantity: Quantity, last: ProfilePoint, level: float) -> Newton | None:
         """The maximum of the last quadratic model at this level. None if that is infeasible."""
         assert last.model
-        rows, walls = self._holding(quantity, level, 0, last.model[0]), self.objective.walls
-        if not (newton := _step(*last.model, rows, walls)):
+        rows, domain_constraints = (
+            self._holding(quantity, level, 0, last.model[0]),
+            self.objective.domain_constraints,
+        )
+        if not (newton := _step(*last.model, rows, domain_constraints)):
             return None
         # The step does not check a constraint that the equalities leave no freedom to meet.
-        if walls is not None:
-            rows = rows.joined(walls.rows(walls.crossed(newton.target)))
-        errors = np.linalg.norm(rows.matrix @ newton.axes, axis=1)
+        if domain_constraints is not None:
+            rows = rows.joined(domain_constraints.rows(domain_constraints.crossed(newton.target)))
+        errors = np.linalg.norm(rows.matrix @ newton.whitener, axis=1)
         allowed = INFEASIBLE * errors * (1 + newton.size)
         allowed += SUM_ROUNDING * abs(rows.matrix) @ abs(newton.point)
         return None if (rows.violation(newton.target) > allowed).any() else newton
@@ -216,7 +222,7 @@ class NewtonMaxima:
     def _maximize(
         self,
         quantity: Quantity,
-        rows_at: Callable[[Floats], LinearRows],
+        rows_at: Callable[[Floats], Polyhedron],
         start: Floats,
         tolerance: float,
         is_known: Callable[[Floats], bool] | None = None,
@@ -235,7 +241,7 @@ class NewtonMaxima:
         # Steps that end short of a tight tolerance have met rounding error in ℓ.
         if newton is None or newton.size > ROUGH_STEP:
             return None
-        here = self.objective.model_of_ascent(newton.point)
+        here = self.objective.quadratic_model(newton.point)
         deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)
         # Where ℓ is flat, a step of few standard errors can still be too long to take.
         point = newton.point if self.estimate.separation else newton.target
@@ -243,34 +249,42 @@ class NewtonMaxima:
         return ProfilePoint(level, point, deviance, slope, (newton.point, here))
 
     def _sqp_steps(
-        self, rows_at: Callable[[Floats], LinearRows], point: Floats
+        self, rows_at: Callable[[Floats], Polyhedron], point: Floats
     ) -> Iterator[Newton]:
         """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
 
         The line search is on ℓ − 2|ν|·violation, and each of its trials is first moved back to the
         constraint: a second-order correction (Nocedal and Wright 2006, chapters 15 and 18).
         """
-        objective, walls, multiplier = self.objective, self.objective.walls, 0.0
+        objective, domain_constraints, multiplier = (
+            self.objective,
+            self.objective.domain_constraints,
+            0.0,
+        )
         for count in range(MAX_STEPS):
-            plain, rows = objective.model_of_ascent(point), rows_at(point)
+            plain, rows = objective.quadratic_model(point), rows_at(point)
             here = plain
             if count >= TANGENT_STEPS:
-                moves = DIFFERENCE_STEP * self.axes.T
+                moves = DIFFERENCE_STEP * self.whitener.T
                 changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves]
                 curvature = multiplier * np.linalg.solve(moves, changes)
                 here = _lagrangian_model(plain, curvature, rows.matrix[-1])
-            if not (newton := _step(point, here, rows, walls)):
+            if not (newton := _step(point, here, rows, domain_constraints)):
                 return
             yield newton
             multiplier = newton.multipliers[-1]
-            penalty = 2 * abs(multiplier) + ROUGH_STEP / np.linalg.norm(rows.matrix[-1] @ self.axes)
+            penalty = 2 * abs(multiplier) + ROUGH_STEP / np.linalg.norm(
+                rows.matrix[-1] @ self.whitener
+            )
             merit = here.value - penalty * rows.violation(point)[-1]
             for share in BACKTRACKING:
                 trial = point + share * newton.step
-                back = _step(trial, plain._replace(score=0 * plain.score), rows_at(trial), walls)
+                back = _step(
+                    trial, plain._replace(score=0 * plain.score), rows_at(trial), domain_constraints
+                )
                 if back and back.size < share * newton.size:
                     trial = back.target
-                value = objective.model_of_ascent(trial).value
+                value = objective.quadratic_model(trial).value
                 if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
                     break
             else:
@@ -279,7 +293,7 @@ class NewtonMaxima:
 
     def _change_in_curvature(self, information: Floats) -> float:
         """The largest factor between a curvature and the same one at the estimate."""
-        sizes = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)
+        sizes = np.linalg.eigvalsh(self.whitener.T @ information @ self.whitener)
         return float(max(sizes[-1], 1 / sizes[0])) if sizes[0] > 0 else np.inf
 
     def other_maximum(
@@ -288,54 +302,56 @@ class NewtonMaxima:
         """Another local maximum at or beyond this limit with less deviance than `most`."""
         assert end.model
         rows_at = partial(self._holding, quantity, end.level, side)
-        known, axes = [end.point], whitening(end.model[1].information)[0]
+        known, whitener = [end.point], whitening(end.model[1].information)[0]
 
         def is_known(point: Floats) -> bool:
-            distances = np.linalg.norm(np.linalg.solve(axes, (np.array(known) - point).T), axis=0)
+            distances = np.linalg.norm(
+                np.linalg.solve(whitener, (np.array(known) - point).T), axis=0
+            )
             return bool(distances.min() < SAME_MAXIMUM)
 
-        for start in self._other_starts(rows_at(end.point), end, axes, known):
+        for start in self._other_starts(rows_at(end.point), end, whitener, known):
             if found := self._maximize(quantity, rows_at, start, ROUGH_STEP, is_known):
                 known.append(found.point)
-                value = self.objective.model_of_ascent(found.point).value
+                value = self.objective.quadratic_model(found.point).value
                 self.excess = max(self.excess or 0.0, value)
                 if -2 * value < most:
                     return found
         return None
 
     def _other_starts(
-        self, rows: LinearRows, end: ProfilePoint, axes: Floats, known: list[Floats]
+        self, rows: Polyhedron, end: ProfilePoint, whitener: Floats, known: list[Floats]
     ) -> Iterator[Floats]:
         """Starts for other local maxima, while the `known` ones suggest that more exist."""
         assert end.model
         if self._change_in_curvature(end.model[1].information) < QUADRATIC:
             return
         starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
-        multimodal = self.estimate.method.adjusts or not self.equations.single_peaked
+        multimodal = self.estimate.method.adjusts or not self.equations.unimodal
         if not (multimodal or any(map(self._is_not_concave, starts))):
             return
         yield from starts
         # The seed is fixed, so that a fit always gives the same intervals.
         random = np.random.default_rng(0)
         for count in range(ROUNDS):
-            moves = random.normal(size=(RANDOM_STARTS, len(axes))) @ axes.T
+            moves = random.normal(size=(RANDOM_STARTS, len(whitener))) @ whitener.T
             multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
             scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
             yield from self._nearest_feasible(rows, scattered)
             if len(known) + (self.excess is not None) < count + 2:
                 return
 
-    def _nearest_feasible(self, rows: LinearRows, points: Iterable[Floats]) -> list[Floats]:
-        moved, matrix = [], rows.matrix @ self.axes
+    def _nearest_feasible(self, rows: Polyhedron, points: Iterable[Floats]) -> list[Floats]:
+        moved, matrix = [], rows.matrix @ self.whitener
         for point in points:
             slack = rows.matrix @ point + rows.constant
             if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
-                moved.append(point + self.axes @ found.point)
+                moved.append(point + self.whitener @ found.point)
         return moved
 
     def _is_not_concave(self, point: Floats) -> bool:
-        here = self.objective.model_of_ascent(point)
+        here = self.objective.quadratic_model(point)
         if not np.isfinite(here.value):
             return False
-        sizes = np.linalg.eigvalsh(self.axes.T @ here.information @ self.axes)
+        sizes = np.linalg.eigvalsh(self.whitener.T @ here.information @ self.whitener)
         return bool(sizes[0] < -NEGATIVE * abs(sizes[-1]))

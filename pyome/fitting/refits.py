@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from pyome._arrays import Floats
-from pyome.constraints.absolute import stated_label
-from pyome.constraints.linear import LinearConstraints
+from pyome._numerics import Floats
+from pyome.constraints.linear import LinearConstraints, stated_label
 from pyome.errors import SeparationError, SolverError
-from pyome.fitting import pilot
-from pyome.fitting.estimate import Estimate, Peak
+from pyome.fitting.estimate import Estimate, Maximum
 from pyome.fitting.identification import in_kept_columns
-from pyome.fitting.plan import working_rows
-from pyome.fitting.steps import attempt
-from pyome.formulation.problem import Problem
+from pyome.fitting.newton import warm_start
+from pyome.fitting.plan import working_polyhedron
+from pyome.fitting.solve import attempt
+from pyome.formulation.model import Problem
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.basis import LinearRows
+from pyome.likelihoods.capabilities import SeparationTest
 from pyome.likelihoods.methods import Method, first_method
+from pyome.matrix.basis import Polyhedron
 from pyome.solvers.run import SolverChoice
 
 #: An ascent whose step is this many standard errors long has only about its square left to gain.
@@ -48,11 +48,17 @@ class Refitter:
         """
         solved, given = self.estimate.constraints.tangent, self.estimate.spec.constraints
         labels = [stated_label(label) for label in solved.labels]
-        sums = {row: budget for row, budget in given.budgets if budget.label in labels}
+        sums = {
+            row: l1_constraint
+            for row, l1_constraint in given.l1_constraints
+            if l1_constraint.label in labels
+        }
         if not sums:
             return solved
-        plain = ~np.isin(labels, [budget.label for budget in sums.values()])
-        whole = replace(given.take(np.array(list(sums))), budgets=tuple(enumerate(sums.values())))
+        plain = ~np.isin(labels, [l1_constraint.label for l1_constraint in sums.values()])
+        whole = replace(
+            given.take(np.array(list(sums))), l1_constraints=tuple(enumerate(sums.values()))
+        )
         return solved.take(np.flatnonzero(plain)) + whole
 
     def varied(
@@ -93,7 +99,7 @@ class Refitter:
     def of_full_rank(self) -> "tuple[Estimate, Refitter]":
         """The same fit without collinear columns, and without equalities that only identify."""
         estimate, likelihood = self.estimate, self.estimate.spec.likelihood
-        if likelihood.free_directions is None:
+        if likelihood.null_space is None:
             return estimate, self
         stated = in_kept_columns(likelihood, estimate.constraints.tangent)
         solved = self._solved(self._on_automatic_supports(likelihood.of_full_rank(), stated))
@@ -111,7 +117,7 @@ class Refitter:
         result.check()
         return result.estimate
 
-    def peak_of(self, likelihood: Likelihood) -> Peak:
+    def maximum_of(self, likelihood: Likelihood) -> Maximum:
         """Of another likelihood, with no constraints or adjustment."""
         free = LinearConstraints.none(len(likelihood.names))
         spec = Specification(likelihood, free, points=2, method="exact", form=self.choice.form)
@@ -126,11 +132,13 @@ class Refitter:
         # A peak does not depend on the supports, so the smallest model will do.
         return Problem(Specification(likelihood, constraints, points=2, method=method, form=form))
 
-    def peak(self, constraints: LinearConstraints) -> Peak:
+    def maximum(self, constraints: LinearConstraints) -> Maximum:
         with self._problem(constraints) as problem:
             return self._peak(problem, constraints, None)
 
-    def drawn_peak(self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats) -> Peak:
+    def simulated_maximum(
+        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
+    ) -> Maximum:
         """Of the same model on other data."""
         with self._problem(constraints, drawn) as problem:
             return self._peak(problem, constraints, hint)
@@ -138,12 +146,12 @@ class Refitter:
     @contextmanager
     def holding(
         self, constraints: LinearConstraints
-    ) -> Iterator[Callable[[int, float, Floats], Peak]]:
+    ) -> Iterator[Callable[[int, float, Floats], Maximum]]:
         """Gives the peak with θ_j held at a level, from a start. One model serves every call."""
         with self._problem(constraints) as problem:
             held = problem.model.held = pyo.Constraint(expr=problem.theta[0] == 0)
 
-            def solve(j: int, level: float, hint: Floats) -> Peak:
+            def solve(j: int, level: float, hint: Floats) -> Maximum:
                 held.set_value(problem.theta[j] == float(level))
                 row = np.eye(1, len(problem.theta), j)
                 holding = LinearConstraints(row, np.array([-level]), np.ones(1, bool), ("held",))
@@ -151,26 +159,30 @@ class Refitter:
 
             yield solve
 
-    def _peak(self, problem: Problem, constraints: LinearConstraints, hint: Floats | None) -> Peak:
+    def _peak(
+        self, problem: Problem, constraints: LinearConstraints, hint: Floats | None
+    ) -> Maximum:
         equations = problem.spec.equations
         try:
             result = attempt(problem, self.choice, hint=hint)
         except (SeparationError, SolverError) as error:
             # No solver can reach a supremum at infinity, but its value is the limit of any ascent.
             # The same holds where a constraint stops the divergence only after ℓ has gone flat.
-            rows = working_rows(equations, constraints)
-            ascent = pilot.run_pilot(equations, rows, pilot.TIGHT, hint)
-            near, free = ascent.newton, LinearRows.none(len(problem.theta))
+            rows = working_polyhedron(equations, constraints)
+            ascent = warm_start.find_warm_start(equations, rows, warm_start.TIGHT, hint)
+            near, free = ascent.newton, Polyhedron.none(len(problem.theta))
             flat = not ascent.proven and near.size < LEVEL
             if not isinstance(error, SeparationError) and not (
-                flat and equations.separation(free, None, False)
+                flat and SeparationTest.of(equations).separation(free, None, False)
             ):
                 raise
-            return Peak(near.point, near.value, near.multipliers * near.dispersion, attained=False)
+            return Maximum(
+                near.point, near.value, near.multipliers * near.dispersion, attained=False
+            )
         result.check()
         found = result.estimate
         slopes = found.constraints.multipliers * found.dispersion
-        return Peak(found.point, equations.evaluate(found.point).value, slopes, attained=True)
+        return Maximum(found.point, equations.evaluate(found.point).value, slopes, attained=True)
 
 
 def _as_arguments(supports: Supports) -> dict[str, Any]:

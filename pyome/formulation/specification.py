@@ -9,8 +9,8 @@ import numpy as np
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, check_choice
 from pyome.formulation.supports import Supports, resolve_supports
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Equations
+from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.capabilities import ErrorSupports, Simulator
 from pyome.likelihoods.methods import CHOICES, Method, first_method
 
 FORMS = ("kernel", "algebraic")
@@ -32,7 +32,7 @@ class Specification:
     def __post_init__(self) -> None:
         if isinstance(self.penalty, str) and self.penalty == "auto":
             vars(self).update(penalty=1.0, chooses_penalty=True)
-        if self.likelihood.own_method:
+        if ErrorSupports.of(self.likelihood).own_method:
             self._check_own_method()
         else:
             check_choice("method", self.method, CHOICES)
@@ -49,7 +49,7 @@ class Specification:
             )
 
     def _check_own_method(self) -> None:
-        word = first_method(own := str(self.likelihood.own_method)).word
+        word = first_method(own := str(ErrorSupports.of(self.likelihood).own_method)).word
         if not isinstance(self.method, str) or self.method not in ("auto", own):
             raise ArgumentError(
                 f"{word} is a method of its own, so it takes no method={self.method!r}. For that,"
@@ -66,7 +66,7 @@ class Specification:
 
     @property
     def first_method(self) -> Method:
-        return first_method(self.likelihood.own_method or self.method)
+        return first_method(ErrorSupports.of(self.likelihood).own_method or self.method)
 
     @cached_property
     def equations(self) -> Equations:
@@ -79,4 +79,4 @@ class Specification:
         return resolve_supports(self.likelihood, self.support, self.points, self.prior)
 
     def with_response(self, response: Any) -> Self:
-        return replace(self, likelihood=self.likelihood.with_response(response))
+        return replace(self, likelihood=Simulator.of(self.likelihood).with_response(response))

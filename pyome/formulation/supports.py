@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyome._arrays import Floats, Mask
-from pyome._rounding import SUM_ROUNDING, TINY
+from pyome._numerics import SUM_ROUNDING, TINY, Floats, Mask
 from pyome.errors import SupportError, did_you_mean
 from pyome.likelihoods.base import Likelihood
 

@@ -6,31 +6,75 @@ known exactly. In such separated directions, the variance is therefore at least 
 times the largest design effect that the other observations show (Rao and Scott 1981).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 from scipy.linalg import orth
 
-from pyome._arrays import Floats, Indices
-from pyome._rounding import SUM_ROUNDING
+from pyome._numerics import SUM_ROUNDING, Floats, Indices
 from pyome.constraints.projection import DEPENDENT, independent_rows
-from pyome.data.matrix import DenseMatrix, DesignMatrix
 from pyome.errors import ArgumentError, DataError, check_choice
-from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.identification import unidentified_count
-from pyome.inference.left_out import FULL_LEVERAGE, full_leverage_error, leave_one_out_steps
+from pyome.fitting.newton.step import whitening
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.conditioning import upper_factor
-from pyome.likelihoods.qr_factor import groups_of_rows, stacked_factor, upper_root
+from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, UnitScores
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import diverging_directions
-from pyome.likelihoods.turned import turned
+from pyome.matrix.base import BLOCK_CELLS, DenseMatrix, DesignMatrix, blocks, scale_rows
+from pyome.matrix.rank import groups_of_rows, stacked_factor, upper_factor, upper_root
+from pyome.matrix.views import reparametrized
+
+# HC3 for ordinal and multinomial models, where an observation's leverage is a matrix.
+#
+# HC3 is the jackknife in which one Newton step stands for each refit. With the information
+# whitened to 1, leaving out an observation moves θ by (1 − MᵀCM)⁻¹s = s + Mᵀ(1 − CMMᵀ)⁻¹CMs. Here s
+# is its score, M the Jacobian of its linear predictors and cuts, and C its negative Hessian in
+# them.
+# With one linear predictor and the leverage h, that is the usual s/(1 − h).
+
+#: A row whose leverage is this near 1 alone determines a parameter.
+FULL_LEVERAGE = 1 - 1e-8
+
+
+def leave_one_out_steps(
+    regression: Regression, point: Floats, free: Floats, scores: DesignMatrix
+) -> Iterator[Floats]:
+    """Blocks of those steps. Their squares sum to the covariance in the coordinates of `free`."""
+    layout, size = regression.layout, len(regression.layout.parts)
+    for part in blocks(len(scores), max(BLOCK_CELLS // (size * len(point)), 1)):
+        X, data = regression.X.rows(part), regression.data.take(part)
+        with np.errstate(all="ignore"):
+            terms = regression.response.row_terms(data.y, layout.inputs(X, point, data.offset))
+        C = np.zeros((len(X), size, size))
+        for a, b, entry in layout.entries(terms.curvature):
+            C[:, a, b] = C[:, b, a] = entry
+        if regression.repeats is None and data.weights is not None:
+            # A sampling weight is left out whole. Of a row's repeats, only one is.
+            C *= data.weights[:, None, None]
+        M = np.stack(np.broadcast_arrays(*layout.inputs(X, free)), axis=1)
+        hat, s = C @ M @ M.transpose(0, 2, 1), scores.rows(part).matvec(free)
+        for i in np.flatnonzero(np.trace(hat, axis1=1, axis2=2) > FULL_LEVERAGE):
+            if np.linalg.eigvals(hat[i]).real.max() > FULL_LEVERAGE:
+                raise full_leverage_error(regression, part.start + int(i))
+        correction = np.linalg.solve(np.eye(size) - hat, C @ (M @ s[:, :, None]))
+        single = None if regression.repeats is None else 1 / np.sqrt(regression.repeats[part])
+        yield scale_rows(s + (correction * M).sum(axis=1), single)
+
+
+def full_leverage_error(regression: Regression, row: int) -> DataError:
+    return DataError(
+        f"HC3 is undefined, because {regression.row(row)} alone determines a coefficient (its"
+        " leverage is 1). Use HC1, or merge that row's level with another."
+    )
+
+
+# The covariance of the estimates: model-based or sandwich, given the constraints that bind.
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster")
 #: A parameter whose standard error the constraints reduce to this fraction is fixed by them.
@@ -53,7 +97,7 @@ class CovarianceChoice:
     ) -> "CovarianceChoice":
         check_choice("cov_type", kind, COV_TYPES)
         if kind != "nonrobust":
-            likelihood.check_inference(f"cov_type={kind!r}")
+            ErrorSupports.of(likelihood).check_inference(f"cov_type={kind!r}")
         if set(keywords or ()) != ({"groups"} if kind == "cluster" else set()):
             raise ArgumentError(
                 'cov_type="cluster" needs cov_kwds={"groups": a column\'s name, or a label for'
@@ -121,10 +165,13 @@ class Covariance:
         # Under a penalty, a direction may be free that moves no fitted value.
         self.free_parameters -= unidentified_count(self.likelihood, stated)
         self.df_resid = self.likelihood.nobs - self.free_parameters
-        if spread := self.likelihood.spread_parameters:
+        if spread := GoodnessOfFit.of(self.likelihood).spread_parameters:
             self.df_resid += independent_rows(stated[:, -spread:])[1].shape[1]
         if estimate.tuning is not None:
-            used = estimate.tuning.effective_parameters - self.likelihood.spread_parameters
+            used = (
+                estimate.tuning.effective_parameters
+                - GoodnessOfFit.of(self.likelihood).spread_parameters
+            )
             self.df_resid = max(round(self.likelihood.nobs - used), 1)
 
     @property
@@ -147,7 +194,9 @@ class Covariance:
             )
             if groups < MANY_CLUSTERS:
                 found[0] += " With so few, they can still overstate the evidence."
-        elif likelihood.repeats is not None and likelihood.design.freq_weights is None:
+        elif (
+            UnitScores.of(likelihood).repeats is not None and likelihood.design.freq_weights is None
+        ):
             found.append(
                 "The weights are whole numbers, so each counts that many independent rows. If they"
                 " are sampling weights, divide them by their mean."
@@ -162,14 +211,14 @@ class Covariance:
     @cached_property
     def scale(self) -> float:
         """Pearson's estimate of the dispersion, or 1 if the model has none."""
-        if self.likelihood.errors is not None:
+        if isinstance(self.likelihood, ErrorSupports):
             return np.nan
         if not self.likelihood.has_dispersion:
             return 1.0
-        pearson = self.likelihood.pearson(self.estimate.point)
+        pearson = GoodnessOfFit.of(self.likelihood).pearson(self.estimate.point)
         if self.estimate.tuning is not None:
             # That φ came from the deviance, and already allows for the parameters that were used.
-            deviance = self.likelihood.deviance(self.estimate.point)
+            deviance = GoodnessOfFit.of(self.likelihood).deviance(self.estimate.point)
             return self.estimate.dispersion * (pearson / deviance if deviance > 0 else 1.0)
         return pearson / self.df_resid if self.df_resid > 0 else np.nan
 
@@ -196,24 +245,26 @@ class Covariance:
     @cached_property
     def user_factor(self) -> Floats:
         """C in the user's coordinates. The row of a parameter that constraints fix is exactly 0."""
-        if self.likelihood.errors is not None:
+        if isinstance(self.likelihood, ErrorSupports):
             return np.full((len(self.estimate.theta), 1), np.nan)
-        to_user, axes = self.likelihood.basis.to_user, self.estimate.whitened[0]
-        kept, free = independent_rows(self.blocked, axes)
-        left = np.linalg.norm(to_user(axes @ free), axis=1) / self.estimate.free_errors
+        to_user, whitener = self.likelihood.basis.to_user, self.estimate.whitened[0]
+        kept, free = independent_rows(self.blocked, whitener)
+        left = np.linalg.norm(to_user(whitener @ free), axis=1) / self.estimate.free_errors
         fixed = left < FIXED_BY_CONSTRAINTS
         # A parameter that is tied to a far better known one keeps a tiny part of its error.
         for j in np.flatnonzero(fixed & (left > SUM_ROUNDING)).tolist():
             row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), int(j)))
-            fixed[j] = len(independent_rows(np.vstack([self.blocked, row]), axes)[0]) == len(kept)
+            fixed[j] = len(independent_rows(np.vstack([self.blocked, row]), whitener)[0]) == len(
+                kept
+            )
         return np.where(fixed[:, None], 0.0, to_user(self.factor))
 
     @cached_property
     def _free(self) -> Floats:
         """F: the directions that the binding constraints leave free, with FᵀIF = 1."""
         information = self._information()
-        axes = whitening(information)[0]
-        free = axes @ independent_rows(self.blocked, axes)[1]
+        whitener = whitening(information)[0]
+        free = whitener @ independent_rows(self.blocked, whitener)[1]
         if len(self.blocked) and free.size:
             # The information need be positive definite only along the free directions.
             return free @ whitening(free.T @ information @ free)[0]
@@ -256,7 +307,7 @@ class Covariance:
             return np.zeros((0, 0))
         if self.df_resid <= 0 and self.choice.kind != "HC0":
             raise DataError(f"cov_type={self.choice.kind!r} needs more rows than parameters.")
-        scores = estimate.spec.equations.score_matrix(estimate.point)
+        scores = UnitScores.of(estimate.spec.equations).score_matrix(estimate.point)
         factors = np.full(len(scores), self.choice.inflation(likelihood.nobs, self.df_resid))
         if self.choice.kind == "HC3":
             regression = Regression.required(likelihood, "HC3")
@@ -264,7 +315,7 @@ class Covariance:
                 steps = leave_one_out_steps(regression, estimate.point, free, scores)
                 return stacked_factor(steps, free.shape[1])
             factors /= 1 - self._leverage(regression)
-        root = self.choice.score_root([scores], factors, likelihood.repeats)
+        root = self.choice.score_root([scores], factors, UnitScores.of(likelihood).repeats)
         return root @ free / estimate.dispersion
 
     def _leverage(self, regression: Regression) -> Floats:
@@ -276,35 +327,35 @@ class Covariance:
         return leverage
 
 
-def separated_directions(likelihood: Likelihood, point: Floats, axes: Floats) -> Floats:
-    """Columns, in the coordinates of `axes`, that span the directions of separation.
+def separated_directions(likelihood: Likelihood, point: Floats, whitener: Floats) -> Floats:
+    """Columns, in the coordinates of `whitener`, that span the directions of separation.
 
     They move only observations whose response is at an end of its range, and towards that end.
     """
     X: DesignMatrix
     if not isinstance(likelihood, Regression):
         # With no design to test, they are those in which no observation's log-likelihood falls.
-        scores = likelihood.row_scores(point)
+        scores = UnitScores.of(likelihood).row_scores(point)
         lengths = np.linalg.norm(scores, axis=1, keepdims=True)
         X, signs = DenseMatrix(scores / np.where(lengths > 0, lengths, 1)), np.ones(len(scores))
-    elif likelihood.walls is not None:
+    elif likelihood.domain_constraints is not None:
         # This link reaches the end of the range at a finite value, but the residuals vanish alike.
         y = likelihood.data.y
         X, signs = likelihood.X, np.where(y > 0, 1.0, -1.0) * likelihood.response.extreme(y)
-        axes = axes[: X.shape[1]]
+        whitener = whitener[: X.shape[1]]
     elif (tested := likelihood.separation_rows()) is not None:
         X, signs = tested.matrix, tested.signs
     else:
-        return np.zeros((axes.shape[1], 0))
+        return np.zeros((whitener.shape[1], 0))
     # Collinear columns leave directions that move no observation at all.
     root = upper_root(X)
     units = np.where(root.any(axis=0), np.linalg.norm(root, axis=0), 1.0)[:, None]
-    allowed = orth(axes * units) / units
+    allowed = orth(whitener * units) / units
     moving = allowed @ orth((root @ allowed).T, DEPENDENT)
     if not moving.size:
-        return np.zeros((axes.shape[1], 0))
-    found = moving @ diverging_directions(turned(X, moving), signs)
-    return np.linalg.pinv(axes * units) @ (found * units)
+        return np.zeros((whitener.shape[1], 0))
+    found = moving @ diverging_directions(reparametrized(X, moving), signs)
+    return np.linalg.pinv(whitener * units) @ (found * units)
 
 
 def sampling_weights(likelihood: Likelihood) -> Floats | None:
@@ -328,27 +379,31 @@ def mean_sampling_weight(likelihood: Likelihood, point: Floats, directions: Floa
 
 
 def unweighted_design_effect(
-    likelihood: Likelihood, point: Floats, axes: Floats, root: Floats, dispersion: float = 1.0
+    likelihood: Likelihood, point: Floats, whitener: Floats, root: Floats, dispersion: float = 1.0
 ) -> float:
     """The largest ratio of a robust variance to the model's, apart from what the weights cause.
 
-    `axes` whiten the information at this `dispersion`, and rootᵀroot is the robust covariance in
+    `whitener` whiten the information at this `dispersion`, and rootᵀroot is the robust covariance in
     their coordinates. The result is at least what the model itself assumes.
     """
     assumed = 1.0
     if likelihood.has_dispersion:
         weights = sampling_weights(likelihood)
-        df = max(likelihood.nobs - axes.shape[1], 1)
-        assumed = likelihood.pearson(point) / df / (1.0 if weights is None else weights.mean())
+        df = max(likelihood.nobs - whitener.shape[1], 1)
+        assumed = (
+            GoodnessOfFit.of(likelihood).pearson(point)
+            / df
+            / (1.0 if weights is None else weights.mean())
+        )
     largest, direction = _largest_variance(root)
-    weight = mean_sampling_weight(likelihood, point, axes @ direction)
+    weight = mean_sampling_weight(likelihood, point, whitener @ direction)
     return max(largest / weight, assumed / dispersion)
 
 
 def with_model_variance(
     likelihood: Likelihood,
     point: Floats,
-    axes: Floats,
+    whitener: Floats,
     root: Floats,
     separated: Floats,
     effect: float,
@@ -358,7 +413,7 @@ def with_model_variance(
     The least variance is the unweighted design `effect` times the mean weight in those directions.
     """
     basis = np.linalg.qr(separated)[0]
-    least = effect * mean_sampling_weight(likelihood, point, axes @ basis)
+    least = effect * mean_sampling_weight(likelihood, point, whitener @ basis)
     variances, directions = np.linalg.eigh((root @ basis).T @ (root @ basis))
     return np.vstack([root, (basis @ directions * np.sqrt(np.maximum(least - variances, 0))).T])
 
@@ -367,3 +422,26 @@ def _largest_variance(root: Floats) -> tuple[float, Floats]:
     """The largest eigenvalue of rootᵀroot, and its eigenvector as a column."""
     variances, directions = np.linalg.eigh(root.T @ root)
     return float(variances.max(initial=0.0)), directions[:, -1:]
+
+
+# Wald's intervals and p-values: by Student's t with a dispersion or clusters, and else by z.
+
+
+def quantile(covariance: Covariance, alpha: float) -> float:
+    """The 1 − alpha/2 quantile of t or z."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    if covariance.df is not None:
+        return -float(special.stdtrit(covariance.df, alpha / 2))
+    return -float(special.ndtri(alpha / 2))
+
+
+def two_tails(covariance: Covariance, ratios: Floats) -> Floats:
+    if covariance.df is not None:
+        return 2 * special.stdtr(covariance.df, -abs(ratios))
+    return 2 * special.ndtr(-abs(ratios))
+
+
+def wald_ends(covariance: Covariance, alpha: float) -> Floats:
+    half = quantile(covariance, alpha) * np.linalg.norm(covariance.user_factor, axis=1)
+    return covariance.estimate.theta[:, None] + np.outer(half, [-1, 1])

@@ -1,14 +1,16 @@
 """The inference that follows from a fit's estimates."""
 
 from contextlib import suppress
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
+from pyome._pickling import Picklable
 from pyome._progress import working
 from pyome.errors import (
     ArgumentError,
@@ -20,10 +22,10 @@ from pyome.errors import (
 )
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import Estimate, Refits
-from pyome.inference import prediction
-from pyome.inference.bootstrap import bootstrap_tests
-from pyome.inference.chi_bar import ConstraintTests, constraint_tests
-from pyome.inference.constrained_intervals import (
+from pyome.inference import tables as error_terms
+from pyome.inference.covariance import Covariance, CovarianceChoice, quantile, two_tails, wald_ends
+from pyome.inference.covariance_warnings import standard_error_warnings
+from pyome.inference.intervals.constrained import (
     ConstrainedCoefficients,
     ConstrainedLimits,
     FreeFit,
@@ -31,13 +33,122 @@ from pyome.inference.constrained_intervals import (
     ProfileLimits,
     WaldLimits,
 )
-from pyome.inference.covariance import Covariance, CovarianceChoice
-from pyome.inference.lone_rows import standard_error_warnings
-from pyome.inference.profile import Profile, linear_constraints
-from pyome.inference.solved_values import SolvedValues
-from pyome.inference.survival_curves import survival_curves
-from pyome.inference.wald_intervals import quantile, two_tails, wald_ends
+from pyome.inference.intervals.profile import Profile, linear_constraints
+from pyome.inference.predict import means as prediction
+from pyome.inference.predict.survival import survival_curves
+from pyome.inference.tables import constraint_table, edge_table
+from pyome.inference.tests.order import ConstraintTests, bootstrap_tests, constraint_tests
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit
 from pyome.solvers.run import SolverReport
+
+# What the solve itself found, under the parameters' names: θ, p and the multipliers.
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers(Picklable):
+    """Those of L = H + λ0ᵀ(1 − Σp) + ηᵀ(zᵀp − θ) + λᵀ(U + Σ ν·∇g), in the user's units."""
+
+    #: λ. nan in a penalized fit, which has no score constraint.
+    score: pd.Series
+    #: λ0.
+    normalization: pd.Series
+    #: η, the exponent in p_jk ∝ w_jk·exp(η_j·z_jk).
+    expectation: pd.Series
+    #: ν, for each scalar constraint in written order.
+    constraints: pd.Series
+    #: True if the solver gave no duals, so that they were recovered from the KKT system.
+    recovered: bool
+    #: In a GME fit, the λ of each row of data, with w ∝ exp(λ·v). None in any other.
+    rows: pd.Series | None = None
+
+
+@lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    # Making an index of strings takes a twentieth of a small fit's time.
+    return pd.Index(names)
+
+
+class SolvedValues:
+    """The part of a fit that needs no covariance. `Results` sets these attributes."""
+
+    _estimate: Estimate
+    _likelihood: Likelihood
+    solver: SolverReport
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return _index(self._likelihood.names).view()
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    def _by_point(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(np.where(self._estimate.supports.used, values, np.nan), self._names)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._estimate.without_dust(self._estimate.theta))
+
+    @property
+    def penalty(self) -> float | None:
+        """The τ that was used, whether given or chosen. None if the fit is not penalized."""
+        if ErrorSupports.of(self._likelihood).own_method or not self._estimate.penalty:
+            return None
+        return self._estimate.penalty
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """p̂, a row for each parameter. A shorter support is padded with nan."""
+        return self._by_point(self._estimate.p)
+
+    @property
+    def support(self) -> pd.DataFrame:
+        return self._by_point(self._estimate.supports.points)
+
+    @property
+    def prior(self) -> pd.DataFrame:
+        return self._by_point(self._estimate.supports.prior)
+
+    @property
+    def entropy(self) -> float:
+        """H(p̂), or −KL(p̂‖w) with a prior: the value of the model's `entropy`."""
+        return self._estimate.supports.entropy(self._estimate.p)
+
+    @property
+    def error_probabilities(self) -> pd.DataFrame:
+        """Of a GME fit: ŵ, with a row for each row of data and a column for each error point."""
+        return error_terms.error_probabilities(self._estimate)
+
+    @property
+    def error_entropy(self) -> float:
+        """Of a GME fit: H(ŵ), or −KL(ŵ‖u) with a prior."""
+        return error_terms.error_entropy(self._estimate)
+
+    @property
+    def normalized_entropy(self) -> error_terms.NormalizedEntropy:
+        """Of a GME fit: entropy over that of the prior, as `signal`, `noise` and `parameters`."""
+        return error_terms.normalized_entropy(self._estimate)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each constraint's slack, whether it binds, and its multiplier."""
+        return constraint_table(self._estimate)
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """The rows whose fitted mean is at an end of its range, each with its multiplier."""
+        return edge_table(self._estimate)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        score, normalization, expectation = map(self._series, self._estimate.duals)
+        nu = self.constraints["multiplier"]
+        rows = error_terms.row_multipliers(self._estimate)
+        return Multipliers(score, normalization, expectation, nu, self.solver.recovered, rows)
+
+
+# The inference that follows from a fit's estimates.
 
 METHODS = ("wald", "profile", "constrained")
 #: The words that `interval=` takes for True. R's `predict` has "confidence".
@@ -74,7 +185,7 @@ class Results(SolvedValues):
     def _free_or_error(self) -> FreeFit | PyomeError:
         """The fit without inequalities, or why there is none."""
         try:
-            self._likelihood.check_inference("An interval")
+            ErrorSupports.of(self._likelihood).check_inference("An interval")
             return FreeFit(self._covariance, self._refits)
         except PyomeError as error:
             return error
@@ -111,7 +222,7 @@ class Results(SolvedValues):
     @cached_property
     def _default_method(self) -> str:
         """Where Wald's intervals are not valid, the first of the others that the fit has."""
-        if self._likelihood.errors is None and not self._wald_is_valid:
+        if not isinstance(self._likelihood, ErrorSupports) and not self._wald_is_valid:
             for method in ("constrained", "profile"):
                 with suppress(PyomeError):
                     self._statistics(method)
@@ -123,7 +234,7 @@ class Results(SolvedValues):
             return self._default_method
         check_choice("method of interval", method, METHODS)
         if method != "wald":
-            self._likelihood.check_inference(f"A {method} interval")
+            ErrorSupports.of(self._likelihood).check_inference(f"A {method} interval")
         return method
 
     @cached_property
@@ -159,7 +270,7 @@ class Results(SolvedValues):
 
     @cached_property
     def deviance(self) -> float:
-        return float(self._likelihood.deviance(self._estimate.point))
+        return float(GoodnessOfFit.of(self._likelihood).deviance(self._estimate.point))
 
     @property
     def df_resid(self) -> int:
@@ -307,7 +418,7 @@ class Results(SolvedValues):
         return self._default_method
 
     def _limits(self, alpha: float, method: str) -> Limits:
-        self._likelihood.check_inference("An interval")
+        ErrorSupports.of(self._likelihood).check_inference("An interval")
         if method == "wald":
             return WaldLimits(self._covariance, alpha)
         if method == "profile":
@@ -379,7 +490,7 @@ class Results(SolvedValues):
         Weights are exact for up to three independent inequalities, and otherwise simulated.
         With `bootstrap`, p-values come from that many data sets drawn from the model instead.
         """
-        self._likelihood.check_inference("A test of constraints")
+        ErrorSupports.of(self._likelihood).check_inference("A test of constraints")
         tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
         stated = linear_constraints(self._estimate, "A test of constraints")
         estimate, refits = self._refits.of_full_rank()

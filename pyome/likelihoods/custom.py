@@ -1,20 +1,234 @@
 """A likelihood whose log-density the user wrote in SymPy."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+from operator import mul
+from typing import Any, Literal
 
 import numpy as np
+import sympy
 
-from pyome._arrays import Floats
-from pyome._passages import Passage, Written, display, words
-from pyome._rounding import LAST_DIGITS
+from pyome._document import ModelFormulas, TextBlock, display, words
+from pyome._numerics import LAST_DIGITS, Floats
 from pyome.data.design import Design
-from pyome.errors import DataError, SupportError
-from pyome.families.maths import Maths
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Evaluation
-from pyome.likelihoods.symbolic import Density, Output
+from pyome.errors import ArgumentError, DataError, SupportError
+from pyome.families.backend import Maths
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.capabilities import (
+    AlgebraicForm,
+    Explainable,
+    RestrictedDomain,
+    StartingAids,
+    UnitScores,
+)
+
+# A SymPy log-density: checked, differentiated, and turned into NumPy or Pyomo formulas.
+
+Output = Literal["value", "derivatives", "magnitude"]
+MAX_CUSTOM_PARAMETERS = 50
+#: How far below 0 the p of 0·log p may lie. It covers a solver's rounding at a bound.
+BELOW_ZERO = 1e-10
+KINKS = (sympy.Abs, sympy.sign, sympy.Max, sympy.Min, sympy.floor, sympy.ceiling, sympy.Heaviside)
+#: SymPy's functions of one argument, in terms of those that every `Maths` has.
+FUNCTIONS: dict[Any, Callable[[Any, Maths], Any]] = {
+    sympy.exp: lambda x, f: f.exp(x),
+    sympy.log: lambda x, f: f.log(x),
+    sympy.loggamma: lambda x, f: f.log_gamma(x),
+    sympy.gamma: lambda x, f: f.exp(f.log_gamma(x)),
+    sympy.erf: lambda x, f: 2 * f.exp(f.log_ndtr(x * math.sqrt(2))) - 1,
+    sympy.erfc: lambda x, f: 2 * f.exp(f.log_ndtr(x * -math.sqrt(2))),
+} | {
+    getattr(sympy, name): lambda x, f, name=name: f.elementary(name, x)  # type: ignore[misc]
+    for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+}
+
+
+def read_ranges(parameters: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(parameters, Mapping) or not 0 < len(parameters) <= MAX_CUSTOM_PARAMETERS:
+        raise ArgumentError(
+            f"parameters must be a dict of 1 to {MAX_CUSTOM_PARAMETERS} symbols or names, each with"
+            " its range, such as {mu: (None, None), sigma: (0, None)}."
+        )
+    ranges = {}
+    for key, given in parameters.items():
+        try:
+            low, high = (None, None) if given is None else given
+            ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            ends = np.nan, np.nan
+        if not ends[0] < ends[1]:
+            raise ArgumentError(
+                f"The range of {key} must be (low, high), with None for no end, not {given!r}."
+            )
+        ranges[getattr(key, "name", str(key))] = ends
+    return ranges
+
+
+def data_names(expression: Any, parameters: Sequence[str]) -> list[str]:
+    """The symbols that are not parameters."""
+    if not isinstance(expression, sympy.Expr):
+        raise ArgumentError(
+            f"log_density must be a SymPy expression, not a {type(expression).__name__}."
+            " Text is not accepted, because SymPy would run it as code."
+        )
+    names = {symbol.name for symbol in expression.free_symbols}
+    if unused := [name for name in parameters if name not in names]:
+        raise ArgumentError(f"The parameter {unused[0]} does not occur in the log-density.")
+    if names <= set(parameters):
+        raise ArgumentError("The log-density has no symbol for the data, only parameters.")
+    return sorted(names - set(parameters))
+
+
+class Density:
+    """`columns` gives each data symbol's smallest value, which tells SymPy its sign."""
+
+    def __init__(
+        self, written: Any, ranges: Mapping[str, tuple[float, float]], columns: Mapping[str, float]
+    ) -> None:
+        self.written, self.names = written, tuple(ranges)
+        self.low, self.high = np.array(list(ranges.values())).T
+        signs = {name: "positive" if low >= 0 else "real" for name, (low, _) in ranges.items()}
+        for name, least in columns.items():
+            signs[name] = "positive" if least > 0 else "nonnegative" if least == 0 else "real"
+        # Our own symbols, so that no name of the user's reaches generated code.
+        ours = {name: sympy.Symbol(f"v{i}", **{signs[name]: True}) for i, name in enumerate(signs)}
+        self.theta, self.data = [ours[n] for n in ranges], [ours[n] for n in columns]
+        renamed = written.xreplace({symbol: ours[symbol.name] for symbol in written.free_symbols})
+        self._check_smooth(renamed)
+        self.expression = _with_zero_log_zero(_with_stable_logarithms(renamed), self.theta)
+        self.score = [self.expression.diff(parameter) for parameter in self.theta]
+        self._compiled: dict[str, Callable[..., Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
+
+    def _check_smooth(self, expression: Any) -> None:
+        conditions = [c for piece in expression.atoms(sympy.Piecewise) for _, c in piece.args]
+        for part in [*expression.atoms(*KINKS), *conditions]:
+            if part.has(*self.theta):
+                raise ArgumentError(
+                    f"The log-density has a kink or jump in a parameter ({type(part).__name__})."
+                    " A score equation needs it to be smooth in the parameters."
+                )
+        for part in expression.atoms(sympy.core.function.AppliedUndef, sympy.Integral):
+            raise ArgumentError(f"The log-density holds {part.func}, which has no formula.")
+
+    def numeric(self, wanted: Output) -> Callable[..., Any]:
+        """A function of θ and the data. "derivatives" gives ℓ, U and the lower half of ∇U."""
+        if wanted not in self._compiled:
+            outputs = [_magnitude(self.expression) if wanted == "magnitude" else self.expression]
+            if wanted == "derivatives":
+                second = [u.diff(t) for j, u in enumerate(self.score) for t in self.theta[: j + 1]]
+                outputs += self.score + second
+            self._compiled[wanted] = _lambdify(self.theta + self.data, outputs)
+        return self._compiled[wanted]
+
+    def operations(self) -> int:
+        shared, outputs = sympy.cse(self.score)
+        return int(sympy.count_ops([part for _, part in shared] + outputs))
+
+    def summed(
+        self, outputs: list[Any], theta: Sequence[Any], data: list[Floats], f: Maths, name: str
+    ) -> list[Any]:
+        """Each output summed over the rows, written with the functions of `f`."""
+        shared, reduced = sympy.cse(outputs)
+        rows = _RowWriter(dict(zip(self.data, data, strict=True)), f)
+        rows.varying = {
+            ours: [theirs] * rows.count for ours, theirs in zip(self.theta, theta, strict=True)
+        }
+        for i, (symbol, part) in enumerate(shared):
+            if part.has(*rows.varying):
+                rows.varying[symbol] = f.named(f"{name}{i}", rows.write(part))
+            else:
+                rows.numbers[symbol] = np.array(rows.write(part))
+        return [f.dot(np.ones(rows.count), rows.write(output)) for output in reduced]
+
+
+class _RowWriter:
+    """Writes an expression once for each row. Parts free of parameters become numbers."""
+
+    def __init__(self, numbers: dict[Any, Floats], f: Maths) -> None:
+        self.numbers, self.f = numbers, f
+        self.count = len(next(iter(numbers.values())))
+        self.varying: dict[Any, Sequence[Any]] = {}
+
+    def write(self, node: Any) -> Sequence[Any]:
+        if node in self.varying:
+            return self.varying[node]
+        if not node.has(*self.varying):
+            with np.errstate(all="ignore"):
+                found = _lambdify(list(self.numbers), [node])(*self.numbers.values())[0]
+            return np.broadcast_to(np.real(found), self.count).astype(float).tolist()
+        if isinstance(node, sympy.Piecewise):
+            pieces = [(self.write(part), self.write(holds)) for part, holds in node.args]
+            return [next((v[i] for v, c in pieces if c[i]), np.nan) for i in range(self.count)]
+        combine = self._operation(node)
+        return [combine(*row) for row in zip(*map(self.write, node.args), strict=True)]
+
+    def _operation(self, node: Any) -> Callable[..., Any]:
+        f = self.f
+        if node.is_Add:
+            return lambda *terms: sum(terms)
+        if node.is_Mul:
+            return lambda *terms: 0.0 if any(map(_is_zero, terms)) else reduce(mul, terms)
+        if node.is_Pow:
+            return pow
+        if node.func is sympy.polygamma and node.args[0] == 0:
+            return lambda _, x: f.log(x) - f.digamma_gap(x)
+        if node.func not in FUNCTIONS:
+            raise ArgumentError(
+                f'The algebraic form cannot express {node.func.__name__}. Use form="kernel".'
+            )
+        return lambda x: FUNCTIONS[node.func](x, f)
+
+
+def _magnitude(node: Any) -> Any:
+    """The size that the expression would have if nothing in it cancelled."""
+    if node.is_Add or node.is_Mul:
+        return node.func(*map(_magnitude, node.args))
+    if isinstance(node, sympy.Piecewise):
+        return sympy.Piecewise(*((_magnitude(part), holds) for part, holds in node.args))
+    # A logarithm near 0 still carries the rounding error of its argument.
+    return sympy.Abs(node, evaluate=False) + int(node.func is sympy.log)
+
+
+def _is_zero(term: Any) -> bool:
+    return isinstance(term, float) and term == 0
+
+
+def _lambdify(symbols: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    return sympy.lambdify(symbols, outputs, modules=["scipy", "numpy"], cse=True)
+
+
+def _with_stable_logarithms(expression: Any) -> Any:
+    """Logarithms of products become sums, and log Γ one function, since Γ overflows at 172."""
+    gamma = sympy.gamma
+    expression = (
+        expression.replace(sympy.factorial, lambda n: gamma(n + 1))
+        .replace(sympy.binomial, lambda n, k: gamma(n + 1) / gamma(k + 1) / gamma(n - k + 1))
+        .replace(sympy.beta, lambda a, b: gamma(a) * gamma(b) / gamma(a + b))
+    )
+    return sympy.expand_log(expression).replace(
+        lambda part: part.func is sympy.log and part.args[0].func is gamma,
+        lambda part: sympy.loggamma(part.args[0].args[0]),
+    )
+
+
+def _with_zero_log_zero(expression: Any, theta: Sequence[Any]) -> Any:
+    """Make k·log p equal 0 in a row with k = 0, also where a parameter's bound makes p = 0."""
+
+    def guarded(product: Any) -> Any:
+        count, rest = product.as_independent(*theta, as_Add=False)
+        if rest.func is not sympy.log or count.is_nonzero or rest.args[0].is_positive:
+            return product
+        shift = sympy.Piecewise((BELOW_ZERO, sympy.Eq(count, 0)), (0, True))
+        return count * sympy.log(rest.args[0] + shift)
+
+    return expression.replace(lambda part: part.is_Mul, guarded)
+
+
+# A likelihood whose log-density the user wrote in SymPy.
 
 MOST_STARTS = 16
 #: `explain` shows no derivative of more characters than this.
@@ -26,11 +240,13 @@ ON_EDGE = 1e-9
 LEAST_END = 1e-3
 
 
-class CustomLikelihood(Likelihood):
+class CustomLikelihood(
+    Likelihood, StartingAids, RestrictedDomain, UnitScores, AlgebraicForm, Explainable
+):
     """ℓ(θ) = Σ_i log f(row i; θ), with U and I by symbolic differentiation."""
 
     title = "Custom likelihood"
-    single_peaked = False
+    unimodal = False
 
     def __init__(self, density: Density, design: Design) -> None:
         self.density, self.design, self.names = density, design, density.names
@@ -142,20 +358,20 @@ class CustomLikelihood(Likelihood):
                 " root. Widen the range if the model allows it, or put that value in the density."
             )
 
-    def written(self, dispersion: float, shown: Sequence[int]) -> Written:
+    def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
         """The expression is given as text, since its symbols' names are the user's own."""
         density = self.density.written
-        value: list[Passage] = [
+        value: list[TextBlock] = [
             words(rf"The data are $n = {self.nobs}$ independent rows with the density $f$."),
             display(r"\ell(\theta) = \sum_i \log f(y_i; \theta)"),
             words(r"Here $\log f$ = %s.", density),
         ]
-        score: list[Passage] = [display(r"U(\theta) = \sum_i \nabla \log f(y_i; \theta)")]
+        score: list[TextBlock] = [display(r"U(\theta) = \sum_i \nabla \log f(y_i; \theta)")]
         for name in (self.names[j] for j in shown):
             derivative = str(sum(density.diff(s) for s in density.free_symbols if s.name == name))
             if len(derivative) <= LONGEST_DERIVATIVE:
                 score.append(words("One row's score for %s is %s.", name, derivative))
-        return Written(value, score)
+        return ModelFormulas(value, score)
 
 
 def _plain_value(low: float, high: float) -> float:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.data.design import check_distinct
-from pyome.data.matrix import DesignMatrix
-from pyome.families.maths import Maths
-from pyome.families.response import Inputs, ResponseModel, Triangle
-from pyome.likelihoods.basis import IDENTITY, Basis
+from pyome.families.backend import Maths
+from pyome.families.base import Inputs, ResponseModel, Triangle
+from pyome.matrix.base import DenseMatrix, DesignMatrix, Selection, scale_rows
+from pyome.matrix.basis import IDENTITY, Basis
+
+# Where a regression's coefficients lie in θ, and the chain rule between θ and a row's inputs.
 
 
 class Layout:
@@ -24,7 +26,7 @@ class Layout:
         self.used = slice(0 if response.intercept_shift is None else 1, None)
         columns = columns[self.used]
         coefficients = [prefix + column for prefix in response.predictors for column in columns]
-        self.names = (*coefficients, *response.own_names)
+        self.names = (*coefficients, *response.ancillary_names)
         check_distinct(self.names)
         width, count = len(columns), len(response.predictors)
         self.predictors = [slice(k * width, (k + 1) * width) for k in range(count)]
@@ -58,7 +60,7 @@ class Layout:
         if len(self.parts) == 1 and shift is None:
             return of_columns
         blocks = [matrix[self.used, self.used]] * len(self.predictors)
-        whole = block_diag(*blocks, np.eye(len(self.response.own_names)))
+        whole = block_diag(*blocks, np.eye(len(self.response.ancillary_names)))
         if shift is not None:
             # The working columns are centred, and the own parameters take up the means.
             whole[self.own, self.predictors[0]] = np.outer(shift, matrix[0, self.used])
@@ -66,20 +68,24 @@ class Layout:
 
     def inputs(self, X: DesignMatrix, point: Floats, offset: Floats | None = None) -> Inputs:
         """Each row's linear predictors, and the own parameters. `point` may be columns of them."""
-        predictors = [X.times(point[part]) for part in self.predictors]
+        predictors = [X.matvec(point[part]) for part in self.predictors]
         if offset is not None:
             predictors = [eta + offset for eta in predictors]
         return [*predictors, *point[self.own]]
 
-    def input_products(self, X: DesignMatrix, axes: Floats, a: int, b: int) -> Floats:
+    def input_products(self, X: DesignMatrix, whitener: Floats, a: int, b: int) -> Floats:
         """In each row, the covariance of the inputs a ≥ b, if that of θ is axes·axesᵀ."""
-        first, second, count = axes[self.parts[a]], axes[self.parts[b]], len(self.predictors)
+        first, second, count = (
+            whitener[self.parts[a]],
+            whitener[self.parts[b]],
+            len(self.predictors),
+        )
         if a == b < count:
             return X.row_lengths(first) ** 2
         shared = second @ first.T
         if a < count:
             return X.quadratic((shared + shared.T) / 2)
-        return X.times(shared) if b < count else np.full(len(X), shared)
+        return X.matvec(shared) if b < count else np.full(len(X), shared)
 
     def add_slopes(
         self, total: Floats, X: DesignMatrix, slopes: Sequence[Floats], weights: Floats | None
@@ -88,7 +94,7 @@ class Layout:
         for a, slope in enumerate(slopes):
             slope = slope if weights is None else slope * weights
             is_predictor = a < len(self.predictors)
-            total[self.parts[a]] += X.transposed_times(slope) if is_predictor else slope.sum()
+            total[self.parts[a]] += X.rmatvec(slope) if is_predictor else slope.sum()
 
     @staticmethod
     def entries(triangle: Triangle) -> Iterator[tuple[int, int, Floats]]:
@@ -104,7 +110,7 @@ class Layout:
             if a < len(self.predictors):
                 part = X.gram(curvature)
             elif b < len(self.predictors):
-                part = X.transposed_times(curvature)
+                part = X.rmatvec(curvature)
             else:
                 part = curvature.sum()
             total[self.parts[a], self.parts[b]] += part
@@ -141,3 +147,77 @@ class Layout:
 
 def _numbered(name: str, k: int) -> str:
     return f"{name}_{k + 1}" if k else name
+
+
+# Σ_i w_i·J_iᵀ·C_i·J_i, as a pass over the rows gives the curvatures C_i block by block.
+
+
+class CurvatureSum:
+    """A dense block is summed while it is in the cache.
+
+    A compact X is summed once, at the end: each sum has a cost that does not shrink with the rows.
+    """
+
+    def __init__(self, layout: Layout, X: DesignMatrix) -> None:
+        self.layout, self.X, self._done = layout, X, 0
+        self._total = np.zeros((len(layout.names), len(layout.names)))
+        self._waiting: list[list[Any]] = [[None] * (a + 1) for a in range(len(layout.parts))]
+
+    def add(self, block: DesignMatrix, curvatures: Triangle, weights: Floats | None) -> None:
+        """The blocks must come in the order of their rows."""
+        if not self.X.is_compact:
+            self.layout.add_curvatures(self._total, block, curvatures, weights)
+            return
+        rows = slice(self._done, self._done + len(block))
+        for a, b, curvature in self.layout.entries(curvatures):
+            if self._waiting[a][b] is None:
+                self._waiting[a][b] = np.zeros(len(self.X))
+            self._waiting[a][b][rows] = scale_rows(curvature, weights)
+        self._done = rows.stop
+
+    def total(self) -> Floats:
+        if self.X.is_compact:
+            self.layout.add_curvatures(self._total, self.X, self._waiting, None)
+        return self._total
+
+
+# Each row's share of a regression's score, as a matrix that is never written out whole.
+
+
+class RowGradients(DesignMatrix):
+    """Row i is the gradient in θ of what has the slope slopes[a][i] in that row's input a."""
+
+    def __init__(self, layout: Layout, X: DesignMatrix, slopes: Sequence[Floats]) -> None:
+        self.layout, self.X, self.slopes = layout, X, slopes
+        self.shape, self.is_compact = (len(X), len(layout.names)), X.is_compact
+
+    def matvec(self, values: Floats) -> Floats:
+        total = np.zeros((len(self), *values.shape[1:]))
+        for slope, move in zip(self.slopes, self.layout.inputs(self.X, values), strict=True):
+            total += scale_rows(np.broadcast_to(move, total.shape), slope)
+        return total
+
+    def rmatvec(self, values: Floats) -> Floats:
+        count = len(self.layout.predictors)
+        parts = [self.X.rmatvec(scale_rows(values, s)) for s in self.slopes[:count]]
+        return np.concatenate([*parts, *([s @ values] for s in self.slopes[count:])])
+
+    def gram(self, weights: Floats | None = None) -> Floats:
+        total = np.zeros((self.shape[1], self.shape[1]))
+        products: Any = [[s * t for t in self.slopes[: a + 1]] for a, s in enumerate(self.slopes)]
+        self.layout.add_curvatures(total, self.X, products, weights)
+        return total
+
+    def rows(self, chosen: Selection) -> "RowGradients":
+        return RowGradients(self.layout, self.X.rows(chosen), [s[chosen] for s in self.slopes])
+
+    def columns(self, chosen: Selection) -> DesignMatrix:
+        return DenseMatrix(self.matvec(np.eye(self.shape[1])[:, chosen]))
+
+    def dense(self) -> Floats:
+        return self.layout.row_gradients(self.X.dense(), self.slopes)
+
+    def _combined(self, shares: Any) -> Floats:
+        count = len(self.layout.predictors)
+        parts = [self.X._combined(shares.multiply(s).tocsr()) for s in self.slopes[:count]]
+        return np.column_stack([*parts, *(shares @ s for s in self.slopes[count:])])

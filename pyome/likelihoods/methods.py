@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from pyome.errors import ArgumentError
-from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.equations import Equations
-from pyome.likelihoods.firth import FirthScore
-from pyome.likelihoods.median_bias import MedianScore
-from pyome.likelihoods.multinomial_firth import MultinomialFirth
-from pyome.likelihoods.partial_firth import PartialFirth
+from pyome.likelihoods.base import Equations, Likelihood
+from pyome.likelihoods.bias_reduction.firth import FirthScore, MedianScore
+from pyome.likelihoods.bias_reduction.multinomial import MultinomialFirth
+from pyome.likelihoods.bias_reduction.partial import PartialFirth
+from pyome.likelihoods.capabilities import BiasReduction
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,9 @@ class Method:
     def equations(self, likelihood: Likelihood) -> Equations:
         if self.adjustment is None:
             return likelihood
-        if self.name not in likelihood.adjustments:
+        if self.name not in BiasReduction.of(likelihood).adjustments:
             raise ArgumentError(f'method="{self.name}" is for {self.models}.')
-        return self.adjustment[likelihood.adjusted_as](likelihood)
+        return self.adjustment[BiasReduction.of(likelihood).adjusted_as](likelihood)
 
     @property
     def adjusts(self) -> bool:

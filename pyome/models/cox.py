@@ -3,15 +3,14 @@
 import re
 from typing import Any, Self
 
-from pyome.data.arrays import design_from_arrays
-from pyome.data.constant import with_constant
-from pyome.data.follow_up import FollowUp
+from pyome.data.build import design_from_arrays, with_constant
+from pyome.data.survival import FollowUp
 from pyome.data.table import Table
 from pyome.errors import ArgumentError, DataError
-from pyome.families.hazards import ProportionalHazards
-from pyome.likelihoods.dependence import without_aliased
-from pyome.likelihoods.partial_likelihood import PartialLikelihood, comparisons
-from pyome.models.model import Model
+from pyome.families.cox import ProportionalHazards
+from pyome.likelihoods.collinearity import without_aliased
+from pyome.likelihoods.cox.likelihood import PartialLikelihood, comparisons
+from pyome.models.base import Model
 
 _AS_IN_R = re.compile(r"(?<![\w.`])(Surv|strata|cluster)\(")
 _INSTEAD = {
@@ -75,7 +74,7 @@ class Cox(Model):
         `event`, `weights` and `offset` may name columns, and `strata` one or a list of them.
         `event="status == 2"` says which value of a column marks the event.
         """
-        from pyome.data.formula import design_from_formula
+        from pyome.data.build import design_from_formula
 
         if isinstance(formula, str) and (call := _AS_IN_R.search(formula)):
             raise DataError(f"A formula has no {call[1]}(). {_INSTEAD[call[1]]}")

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome.data.arrays import design_from_arrays
+from pyome.data.build import design_from_arrays
 from pyome.data.design import Design
 from pyome.errors import DataError, did_you_mean, import_extra
-from pyome.fitting import pilot
-from pyome.likelihoods.basis import LinearRows
-from pyome.models.model import Model
+from pyome.fitting.newton import warm_start
+from pyome.matrix.basis import Polyhedron
+from pyome.models.base import Model
 
 
 class Custom(Model):
@@ -25,15 +25,16 @@ class Custom(Model):
 
     def __init__(self, log_density: Any, parameters: Mapping[Any, Any], data: Any) -> None:
         import_extra("sympy", "custom", "pyome.Custom")
-        from pyome.likelihoods.custom import CustomLikelihood
-        from pyome.likelihoods.symbolic import Density, data_names, read_ranges
+        from pyome.likelihoods.custom import CustomLikelihood, Density, data_names, read_ranges
 
         ranges = read_ranges(parameters)
         design = _read_data(data, data_names(log_density, list(ranges)))
         least = dict(zip(design.names, design.X.dense().min(axis=0), strict=True))
         likelihood = CustomLikelihood(Density(log_density, ranges, least), design)
-        rough = pilot.run_pilot(likelihood, LinearRows.none(len(ranges)), pilot.CLOSE).newton
-        likelihood.scale = rough.point, np.linalg.norm(rough.axes, axis=1)
+        rough = warm_start.find_warm_start(
+            likelihood, Polyhedron.none(len(ranges)), warm_start.CLOSE
+        ).newton
+        likelihood.scale = rough.point, np.linalg.norm(rough.whitener, axis=1)
         super().__init__(likelihood)
 
 

@@ -2,12 +2,12 @@
 
 from typing import Any, Self
 
-from pyome.data.arrays import design_from_arrays
+from pyome.data.build import design_from_arrays
 from pyome.errors import ArgumentError
 from pyome.families import get_family
-from pyome.families.family import Family
-from pyome.likelihoods.bounded_predictors import glm_likelihood
-from pyome.models.model import Model
+from pyome.families.glm import Family
+from pyome.likelihoods.glm import glm_likelihood
+from pyome.models.base import Model
 
 
 class GLM(Model):
@@ -64,7 +64,7 @@ class GLM(Model):
         check_rank: bool = True,
     ) -> Self:
         """`weights` and the arguments after it may name columns. A formula runs as Python code."""
-        from pyome.data.formula import design_from_formula
+        from pyome.data.build import design_from_formula
 
         chosen = _family(family, link, exposure)
         design = design_from_formula(

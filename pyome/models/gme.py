@@ -5,15 +5,15 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome.data.arrays import design_from_arrays
+from pyome._numerics import Floats
+from pyome.data.build import design_from_arrays
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, SupportError
-from pyome.families.error_entropy import ErrorEntropy, explained
+from pyome.families.gme import ErrorEntropy, explained
 from pyome.formulation.supports import check_points, check_prior, read_numbers
-from pyome.likelihoods.bounded_errors import BoundedErrors, no_inference
+from pyome.likelihoods.gme import BoundedErrors, no_inference
 from pyome.likelihoods.separation import Separation
-from pyome.models.model import Constraints, Model
+from pyome.models.base import Constraints, Model
 
 #: The automatic error support reaches this many standard deviations of y (Pukelsheim 1994).
 SIGMAS = 3.0
@@ -56,7 +56,7 @@ class GME(Model):
         check_rank: bool = False,
     ) -> Self:
         """`offset` may name a column. A formula runs as Python code."""
-        from pyome.data.formula import design_from_formula
+        from pyome.data.build import design_from_formula
 
         design = design_from_formula(
             formula, data, takes_offsets=True, offset=offset, check_rank=check_rank

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from pyome.data.arrays import sample
-from pyome.likelihoods.count_sample import CountSample
-from pyome.likelihoods.samples import GammaSample, NormalSample
-from pyome.models.model import Model
+from pyome.data.build import sample
+from pyome.likelihoods.samples import CountSample, GammaSample, NormalSample
+from pyome.models.base import Model
 
 
 class Normal(Model):

@@ -1,28 +1,125 @@
 """The summary of a fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from pyome._report import Report, Table, number, p_value
+from pyome._document import Report, Table, number, p_value
 from pyome.errors import PyomeError
 from pyome.fitting.estimate import DUST
-from pyome.inference.edges import edge_note, edge_summary
-from pyome.inference.near_separation import near_separation_notes
-from pyome.inference.prediction import ratio_name
+from pyome.inference.predict.means import ratio_name
 from pyome.inference.results import Results
-from pyome.reporting import gme_summary
+from pyome.inference.tables import bounded_errors, edge_note, edge_summary, near_separation_notes
+from pyome.likelihoods.capabilities import ErrorSupports, Reporting, RestrictedDomain
+
+# The parts of a summary and of the JSON for a fit whose errors have a support.
+
+#: Within this share of the width from an end of its support, a value is reported as near it.
+NEAR = 0.01
+MOST_LISTED = 7
+#: A prior mean within this share of the support's width from 0 is not worth a note.
+CENTRED = 1e-9
+
+
+def gme_facts(fit: Results) -> list[tuple[str, str]]:
+    errors, shares = bounded_errors(fit._estimate).errors, fit.normalized_entropy
+    points = [f"{point:.5g}" for point in errors.points]
+    if len(points) > MOST_LISTED:
+        points = [f"{len(points)} points from {points[0]} to {points[-1]}"]
+    origin = " (3 standard deviations of the response)" * errors.automatic
+    return [
+        ("Error entropy", f"{fit.error_entropy:.4f}" + " (-KL from the prior)" * errors.weighted),
+        ("Normalized entropy", f"{shares.signal:.4f} coefficients, {shares.noise:.4f} errors"),
+        ("Error support", ", ".join(points) + origin),
+    ]
+
+
+def coefficients(fit: Results) -> Table:
+    supports, shares = fit._estimate.supports, fit.normalized_entropy.parameters
+    centre = supports.shown_prior_mean()
+    columns = np.column_stack([fit.params, centre, supports.low, supports.high])
+    rows = [
+        [name, *map(number, values), f"{shares[name]:.4f}"]
+        for name, values in zip(supports.names, columns, strict=True)
+    ]
+    return Table(["", "Estimate", "Prior mean", "Support from", "to", "Norm. entropy"], rows)
+
+
+def gme_notes(fit: Results) -> list[str]:
+    estimate, likelihood = fit._estimate, bounded_errors(fit._estimate)
+    errors, supports = likelihood.errors, estimate.supports
+    found = [
+        "GME estimates depend on the supports of the coefficients and of the errors, and are drawn"
+        " towards the prior means. Report the supports with them.",
+        "There are no standard errors, intervals or tests: the supports bias the estimates by an"
+        " unknown amount. There is no likelihood or AIC either.",
+    ]
+    if supports.automatic.any():
+        found.append("Supports that you did not give were sized from the data.")
+    if errors.weighted or supports.weighted:
+        found.append("With a prior, the method is also called generalized cross entropy.")
+    if likelihood.dependence is not None:
+        rank, size = len(likelihood.dependence.kept), len(supports.names)
+        found.append(
+            f"The data determine only {rank} combinations of the {size} coefficients. The supports"
+            " and any constraints decide the rest."
+        )
+    if abs(mean := errors.prior @ errors.points) > CENTRED * errors.width:
+        found.append(f"The errors' prior mean is {mean:.4g}, not 0. Predictions leave it out.")
+    if near := list(fit.params.index[supports.near_an_end(estimate.theta, NEAR)]):
+        found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
+    pressed = np.flatnonzero(errors.excess(likelihood.residuals(estimate.point)) > -NEAR)
+    if pressed.size:
+        found.append(
+            f"Residuals near an end of the error support: {pressed.size}, the first in"
+            f" {likelihood.row(int(pressed[0]))}. Such rows can decide the whole fit. Compare it"
+            " with one that has a wider error_support."
+        )
+    if estimate.binds.any():
+        found.append("A multiplier is the entropy gained per unit its constraint is loosened.")
+    if estimate.edited:
+        found.append("The model was edited after it was compiled.")
+    if fit.solver.recovered:
+        found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
+    return found
+
+
+def record(fit: Results) -> dict[str, Any]:
+    """Lists by row follow the order of the fitted rows."""
+    errors, shares = bounded_errors(fit._estimate).errors, fit.normalized_entropy
+    rows = fit.multipliers.rows
+    assert rows is not None
+    return {
+        "errors": {
+            "support": errors.points.tolist(),
+            "prior": errors.prior.tolist(),
+            "entropy": fit.error_entropy,
+            "rows": list(map(str, rows.index)),
+            "probabilities": fit.error_probabilities.to_numpy().tolist(),
+            "multipliers": rows.tolist(),
+        },
+        "normalized_entropy": {
+            "signal": shares.signal,
+            "noise": shares.noise,
+            "parameters": shares.parameters.to_dict(),
+        },
+    }
+
+
+# The summary of a fit.
 
 
 def summarize(fit: Results, alpha: float, interval: str | None) -> Report:
     ends = fit.conf_int(alpha, interval)
     method = ends.attrs["method"]
-    if fit._likelihood.errors is not None:
-        tables = [gme_summary.coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
+    if isinstance(fit._likelihood, ErrorSupports):
+        tables = [coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
         return Report(fit._likelihood.title, _facts(fit), tables, notes(fit))
     tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit, method)
     if ends.attrs["unbounded"]:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
-    if fit._likelihood.shows_ratios:
+    if Reporting.of(fit._likelihood).shows_ratios:
         tables.append(_ratios(fit, alpha, ends))
     if len(fit.constraints):
         tables.append(_constraints(fit))
@@ -38,7 +135,10 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     facts += [
         ("Method", estimate.method.label.format(tau=estimate.penalty)),
         ("Observations", f"{fit.nobs:,}"),
-        *((name.capitalize(), f"{count:,}") for name, count in likelihood.counts().items()),
+        *(
+            (name.capitalize(), f"{count:,}")
+            for name, count in Reporting.of(likelihood).counts().items()
+        ),
     ]
     if not np.isnan(fit.llf):
         facts.append(("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"))
@@ -52,7 +152,7 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     return [
         *facts,
         ("Entropy", f"{fit.entropy:.4f}" + " (-KL from the prior)" * estimate.supports.weighted),
-        *(() if likelihood.errors is None else gme_summary.facts(fit)),
+        *(() if not isinstance(likelihood, ErrorSupports) else gme_facts(fit)),
         ("Solver", f"{solver.name}, {solver.status}{steps}"),
         ("Certificate", str(fit.certificate)),
     ]
@@ -134,8 +234,8 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
     """`method` is that of the intervals which the notes go with."""
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
     found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
-    if fit._likelihood.errors is not None:
-        return found + gme_summary.notes(fit)
+    if isinstance(fit._likelihood, ErrorSupports):
+        return found + gme_notes(fit)
     if np.isnan(fit.llf):
         found.append(
             "This fit rests on a mean and a variance alone, so it has no likelihood or AIC."
@@ -166,7 +266,10 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
             found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
     if estimate.on_edge.any():
         robust = fit.cov_type != "nonrobust"
-        found.append(estimate.spec.likelihood.edge_meaning or edge_note(estimate, robust))
+        found.append(
+            RestrictedDomain.of(estimate.spec.likelihood).edge_meaning
+            or edge_note(estimate, robust)
+        )
     if estimate.with_edges.binds.any():
         gain = "quasi-likelihood" if np.isnan(fit.llf) else "log-likelihood"
         found.append(f"A multiplier is the {gain} gained per unit its constraint is loosened.")
@@ -184,8 +287,8 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
             found.append("test_constraints() gives valid tests of the constraints themselves.")
     elif equality.any():
         found.append("Standard errors are those of the model reparameterized by the equalities.")
-    if not estimate.scored.all():
-        names = ", ".join(fit.params.index[~estimate.scored])
+    if not estimate.has_score.all():
+        names = ", ".join(fit.params.index[~estimate.has_score])
         found.append(
             f"The score row was changed or deactivated for {names}. That is no maximum-likelihood"
             " estimate, and standard errors treat it as fixed."

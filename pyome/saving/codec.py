@@ -16,23 +16,22 @@ import pandas as pd
 from scipy import sparse
 
 from pyome import families
-from pyome._report import Report, Table
-from pyome.constraints.absolute import Budget
-from pyome.constraints.linear import LinearConstraints
+from pyome._document import Report, Table
+from pyome.constraints.linear import L1Constraint, LinearConstraints
 from pyome.data.columns import as_array
 from pyome.errors import DataError, import_extra
-from pyome.families.family import Family
+from pyome.families.glm import Family
 from pyome.fitting.certificate import Certificate
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
-from pyome.fitting.tuning import Tuning
+from pyome.fitting.penalty.selection import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.inference.chi_bar import ConstraintTests
 from pyome.inference.covariance import CovarianceChoice
-from pyome.inference.error_terms import NormalizedEntropy
-from pyome.inference.mixtures import BootstrapTest, ChiBarTest
-from pyome.inference.solved_values import Multipliers
-from pyome.inference.wald import JointTest
+from pyome.inference.results import Multipliers
+from pyome.inference.tables import NormalizedEntropy
+from pyome.inference.tests.cone import BootstrapTest, ChiBarTest
+from pyome.inference.tests.order import ConstraintTests
+from pyome.inference.tests.wald import JointTest
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.methods import METHODS, OWN_METHODS, Method
 from pyome.likelihoods.separation import Separation
@@ -54,7 +53,7 @@ VERSION = 2
 #: - Split the class, or change a field's meaning: convert in `Packer.record` and `Reader.record`.
 SCHEMA: dict[str, tuple[Any, str]] = {
     "bootstrap test": (BootstrapTest, "statistic replicates distribution"),
-    "budget": (Budget, "label linear terms"),
+    "budget": (L1Constraint, "label linear terms"),
     "certificate": (
         Certificate,
         "score drift normalization feasibility stationarity violation multiplier_sign"
@@ -70,12 +69,16 @@ SCHEMA: dict[str, tuple[Any, str]] = {
     "duals": (Duals, "score normalization expectation"),
     "estimate": (
         Estimate,
-        "spec method penalty point theta supports p dispersion duals constraints others scored"
-        " normalized edited separation edges walls undecided tuning errors",
+        "spec method penalty point theta supports p dispersion duals constraints others"
+        " scored=has_score normalized edited separation edges walls=domain_constraints undecided"
+        " tuning errors",
     ),
     "fitted errors": (FittedErrors, "w multipliers"),
     "joint test": (JointTest, "title statistic df_num df_denom"),
-    "linear constraints": (LinearConstraints, "matrix constant equality labels notes budgets"),
+    "linear constraints": (
+        LinearConstraints,
+        "matrix constant equality labels notes budgets=l1_constraints",
+    ),
     "multipliers": (Multipliers, "score normalization expectation constraints recovered rows"),
     "normalized entropy": (NormalizedEntropy, "signal noise parameters"),
     "other constraint": (OtherConstraint, "label slack multiplier"),

@@ -19,18 +19,17 @@ import numpy as np
 import pandas as pd
 
 import pyome
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome._version import __version__
 from pyome._writing import write_file
-from pyome.data.design import Design
-from pyome.data.model_call import ModelCall
+from pyome.data.design import Design, ModelCall
 from pyome.errors import DataError, PyomeError, without_warnings
 from pyome.fit import Fit
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.identification import identified
 from pyome.fitting.refits import Refitter
 from pyome.likelihoods.base import Likelihood
-from pyome.models.model import Model
+from pyome.models.base import Model
 from pyome.saving.codec import VERSION, Packer, Reader
 
 FORMAT, RECORD_MEMBER = "pyome fit", "fit.json"
@@ -153,7 +152,7 @@ def estimate_record(estimate: Estimate, packer: Packer) -> dict[str, Any]:
 def restore_estimate(record: dict[str, Any], reader: Reader) -> Estimate:
     likelihood = restore_model(record["model"], reader)._likelihood
     estimate = replace(reader, likelihood=likelihood).unpack(record["estimate"])
-    if likelihood.free_directions is not None:
+    if likelihood.null_space is not None:
         state = estimate.constraints
         linear = state.tangent.take(np.flatnonzero(state.is_linear))
         likelihood = identified(likelihood, linear, penalized=bool(estimate.penalty))

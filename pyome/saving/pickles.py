@@ -15,15 +15,12 @@ from pyome._pickling import _restore
 from pyome._version import __version__
 from pyome.errors import DataError, DataWarning, PyomeError, warn
 from pyome.fit import Fit
-from pyome.formulation.algebra import PyomoMaths
-from pyome.formulation.error_rows import ErrorRows
-from pyome.formulation.handover import CompiledModel, SuspendedRow
-from pyome.formulation.kernel import Kernel
-from pyome.formulation.problem import Problem
+from pyome.formulation.expressions import Kernel, PyomoMaths
+from pyome.formulation.model import CompiledModel, ErrorRows, Problem, SuspendedRow
 from pyome.inference.covariance import Covariance
-from pyome.inference.wald import TTest
+from pyome.inference.tests.wald import TTest
 from pyome.likelihoods.base import Likelihood
-from pyome.models.model import Model
+from pyome.models.base import Model
 from pyome.reporting.explain.document import Explanation
 from pyome.saving import file
 from pyome.saving.codec import VERSION, Packer, Reader
@@ -42,7 +39,11 @@ _COMPILED_NAMES = {class_: name for name, class_ in COMPILED.items()}
 #: model. Pickles hold them under their names in release 0.2.0. If you rename one, enter it here as
 #: {"problem": {"released name": "new name"}}, or under "maths" or "errors". If you add one, give it
 #: a default in its class. If you split a class, convert in `_problem_state` and `fill_problem`.
-RENAMED: dict[str, dict[str, str]] = {"problem": {}, "maths": {}, "errors": {}}
+RENAMED: dict[str, dict[str, str]] = {
+    "problem": {"came_pinned": "came_identified"},
+    "maths": {},
+    "errors": {},
+}
 
 
 def reduce(value: Any) -> tuple[Any, ...]:
@@ -133,7 +134,7 @@ def _checked_model_record(likelihood: Likelihood) -> dict[str, Any]:
     record = file.model_record(likelihood, PACKER)
     again = file.restore_model(record, Reader())._likelihood
     point = likelihood.starts()[0]
-    old, new = (each.evaluate(point) for each in (likelihood.pinned(None), again))
+    old, new = (each.evaluate(point) for each in (likelihood.identified_by(None), again))
     same_basis = np.allclose(likelihood.basis.to_user(point + 1), again.basis.to_user(point + 1))
     if not (same_basis and np.allclose(old.score, new.score, equal_nan=True)):
         raise DataError("The data now give another likelihood than the one that was built.")

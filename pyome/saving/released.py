@@ -19,11 +19,10 @@ from pyome._pickling import Picklable
 from pyome.errors import DataError, DataWarning, PyomeError, warn
 from pyome.families import NegativeBinomial, Tweedie
 from pyome.fit import Fit
-from pyome.formulation.handover import CompiledModel, SuspendedRow
-from pyome.formulation.kernel import Kernel
-from pyome.formulation.problem import Problem
-from pyome.inference.wald import TTest
-from pyome.models.model import Model
+from pyome.formulation.expressions import Kernel
+from pyome.formulation.model import CompiledModel, Problem, SuspendedRow
+from pyome.inference.tests.wald import TTest
+from pyome.models.base import Model
 from pyome.reporting.explain.document import Explanation
 from pyome.saving import file, pickles
 from pyome.saving.codec import KINDS, SCHEMA, Reader
@@ -211,7 +210,7 @@ def _gives_same_data(record: dict[str, Any], old: Any) -> bool:
     # One product compares all columns. Each is scaled to its size, and gets a weight of its own.
     sizes = np.asarray(abs(X).sum(axis=0)) / X.shape[0]
     weights = np.sqrt(np.arange(2, len(sizes) + 2)) / np.where(sizes > 0, sizes, 1)
-    pairs = [(X @ weights, new.X.times(weights))]
+    pairs = [(X @ weights, new.X.matvec(weights))]
     for name in ("weights", "offset", "trials", "freq_weights"):
         pairs.append((getattr(old, name, None), getattr(new, name)))
     for role, labels in getattr(old, "labels", {}).items():

@@ -18,7 +18,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from scipy.sparse import csr_array
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import ConstraintError
 
 #: Each function f by its name in Pyomo, and its derivatives f′ and f″ in terms of x and f(x).

@@ -15,9 +15,9 @@ import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.core.expr import numeric_expr as nodes
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import ArgumentError, ConstraintError
-from pyome.formulation.kernel import Kernel
+from pyome.formulation.expressions import Kernel
 from pyome.formulation.pyomo_internals import called_function
 from pyome.solvers.autodiff import Recorder, Tape, Terms, split
 from pyome.solvers.guards import TimeLimitReached
@@ -257,7 +257,7 @@ class Bridge:
         return self._values
 
     def _evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        size, axes = len(self.scaling.theta), self.scaling.axes
+        size, whitener = len(self.scaling.theta), self.scaling.whitener
         functions = self.constants + self.dense_linear @ x[: self.dense]
         functions += np.bincount(
             self.sparse_rows, self.sparse_values * x[self.sparse_columns], len(functions)
@@ -273,7 +273,7 @@ class Bridge:
             slopes = self.by_value[:, None] * found.score - product(
                 self.by_score, found.information
             )
-            jacobian[self.kernel_functions, :size] += product(slopes, axes)
+            jacobian[self.kernel_functions, :size] += product(slopes, whitener)
         if self.tape is not None:
             taped = np.zeros((len(functions), self.dense + 1))
             values, slopes = self.tape.evaluate(
@@ -310,7 +310,7 @@ class Bridge:
             inner = -(multipliers @ self.by_value) * scaling.likelihood.evaluate(point).information
             if not scaling.warm and (direction := multipliers @ self.by_score).any():
                 inner = inner + scaling.likelihood.curvature(point, direction)
-            total[:size, :size] = product(product(scaling.axes.T, inner), scaling.axes)
+            total[:size, :size] = product(product(scaling.whitener.T, inner), scaling.whitener)
         if self.tape is not None:
             with np.errstate(all="ignore"):
                 total += self.tape.hessian(

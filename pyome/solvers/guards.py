@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.solvers.program import Program
 
 CALLBACKS = ("objective", "gradient", "constraints", "jacobian", "hessian")

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices
-from pyome._rounding import TINY
+from pyome._numerics import TINY, Floats, Indices
 from pyome.solvers.program import Program, dense_jacobian
 
 #: The certificate allows a stationarity residual of this many times the threshold of accuracy.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices
+from pyome._numerics import Floats, Indices
 from pyome._pickling import Picklable
 
 #: The accuracy that `fit` demands of a solver. It is the certificate's limit for the score, in

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome._pickling import Picklable
 from pyome.errors import ArgumentError, PyomeError, SolverError
 from pyome.solvers.adapters.external import solve_external

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyome._arrays import Floats, Indices
+from pyome._numerics import Floats, Indices
 from pyome._threads import threads_for
-from pyome.data.matrix import scale_rows
-from pyome.likelihoods.equations import Equations
+from pyome.likelihoods.base import Equations
+from pyome.matrix.base import scale_rows
 
 #: In a product of matrices with more rows than this, looking for zeros to skip pays for itself.
 LARGE = 100
@@ -26,14 +26,14 @@ SPARSE_FRACTION = 0.04
 class Scaling:
     """How a model is scaled for a solver.
 
-    The solver sees a vector u in place of θ. In working coordinates θ is origin + axes·u, where
-    `axes` is a whitening matrix: the information in u is close to the identity.
+    The solver sees a vector u in place of θ. In working coordinates θ is origin + whitener·u, where
+    `whitener` is a whitening matrix: the information in u is close to the identity.
     """
 
     theta: list[Any]
     likelihood: Equations
     origin: Floats
-    axes: Floats
+    whitener: Floats
     #: The working point at which the solver starts.
     start: Floats
     #: The solver sees `mixing` times these constraints, which include the score equations.
@@ -67,7 +67,7 @@ class ScaledVariables:
         self.sizes = np.array([typical.get(id(variable), 1.0) for variable in variables])
         size, basis = len(scaling.theta), scaling.likelihood.basis
         self.transform, self.centre = np.diag(self.sizes[:dense]), np.zeros(dense)
-        self.transform[:size, :size] = basis.to_user(scaling.axes)
+        self.transform[:size, :size] = basis.to_user(scaling.whitener)
         self.centre[:size] = basis.to_user(scaling.origin)
         if scaling.combination is not None:
             place = {id(variable): k for k, variable in enumerate(variables)}
@@ -81,7 +81,7 @@ class ScaledVariables:
         if self.scaling.combination is not None:
             x[self.combined] = np.linalg.solve(self.scaling.combination, x[self.combined])
         move = point - self.scaling.origin
-        x[: len(point)] = np.linalg.solve(self.scaling.axes, move) if move.any() else 0.0
+        x[: len(point)] = np.linalg.solve(self.scaling.whitener, move) if move.any() else 0.0
         return x
 
     def model_values(self, x: Floats) -> Floats:
@@ -90,7 +90,7 @@ class ScaledVariables:
 
     def working_point(self, x: Floats) -> Floats:
         """θ in working coordinates at x."""
-        return self.scaling.origin + self.scaling.axes @ x[: len(self.scaling.theta)]
+        return self.scaling.origin + self.scaling.whitener @ x[: len(self.scaling.theta)]
 
 
 class ScaledConstraints:

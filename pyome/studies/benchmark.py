@@ -23,7 +23,7 @@ from pyome._progress import counted
 from pyome._version import __version__
 from pyome._writing import write_file
 from pyome.errors import ArgumentError, DataError, PyomeError, check_choice, warn
-from pyome.formulation.problem import Problem
+from pyome.formulation.model import Problem
 from pyome.solvers.program import THRESHOLD, Status
 from pyome.solvers.registry import version_of
 from pyome.solvers.run import SolverChoice

@@ -23,10 +23,10 @@ import pyomo.core as pyo
 from pyome._progress import counted, now_at, working
 from pyome._writing import write_figure
 from pyome.errors import ArgumentError, InfeasibleError, PyomeError, SolverError, check_choice, warn
-from pyome.fitting.outcome import Attempt
-from pyome.fitting.steps import STARTS, attempt
-from pyome.formulation.problem import Problem
-from pyome.models.model import Model
+from pyome.fitting.certificate import Attempt
+from pyome.fitting.solve import STARTS, attempt
+from pyome.formulation.model import Problem
+from pyome.models.base import Model
 from pyome.solvers import registry
 from pyome.solvers.program import THRESHOLD, Program, SolverResult, Status
 from pyome.solvers.run import Journal, SolverChoice

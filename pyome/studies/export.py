@@ -14,19 +14,21 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from pyome._arrays import Floats
-from pyome._report import printable
+from pyome._document import printable
+from pyome._numerics import Floats
 from pyome._writing import write_file
 from pyome.errors import ArgumentError, SeparationWarning, check_choice, warn
 from pyome.fitting.active_set import clear_active_set
-from pyome.fitting.steps import attempt
-from pyome.fitting.unassisted import add_all_walls
-from pyome.fitting.wall_rows import walls_in
-from pyome.formulation.complementarity import add_balance, add_complementarity, needed_equalities
-from pyome.formulation.components import add_beside
-from pyome.formulation.problem import Problem
-from pyome.formulation.quick_expressions import linear_expression
-from pyome.formulation.restrictions import Restrictions
+from pyome.fitting.plan import add_all_domain_constraints, domain_constraints_in
+from pyome.fitting.solve import attempt
+from pyome.formulation.expressions import add_beside, linear_expression
+from pyome.formulation.model import Problem
+from pyome.formulation.model_constraints import (
+    ModelConstraints,
+    add_balance,
+    add_complementarity,
+    needed_equalities,
+)
 from pyome.solvers.run import SolverChoice
 
 
@@ -69,7 +71,7 @@ def standalone(model: Any) -> Any:
     clear_active_set(problem)
     for variable, value in starts:
         variable.set_value(value, skip_validation=True)
-    with Restrictions(problem).lifted() as restrictions:
+    with ModelConstraints(problem).lifted() as restrictions:
         _add_conditions(restrictions)
     problem.set_uniform()
     return problem.detached()
@@ -81,7 +83,7 @@ def _add_epigraph_variables(problem: Problem) -> None:
     def in_theta(affine: Floats) -> Any:
         return linear_expression(affine[:-1], problem.theta, affine[-1])
 
-    for i, l1 in problem.spec.constraints.budgets:
+    for i, l1 in problem.spec.constraints.l1_constraints:
         if problem.intact("stated")[i]:
             block = add_beside(problem.model, "absolute", pyo.Block(concrete=True))
             terms = [in_theta(term) for term in l1.terms]
@@ -93,13 +95,13 @@ def _add_epigraph_variables(problem: Problem) -> None:
             problem.stated[i].set_value(in_theta(l1.linear) - sum(block.t.values()) >= 0)
 
 
-def _add_conditions(restrictions: Restrictions) -> None:
+def _add_conditions(restrictions: ModelConstraints) -> None:
     """Add the domain constraints, and a multiplier and complementarity condition for each
     constraint.
     """
     problem, m = restrictions.problem, restrictions.problem.model
-    add_all_walls(restrictions)
-    if of_domain := list(walls_in(restrictions).values()):
+    add_all_domain_constraints(restrictions)
+    if of_domain := list(domain_constraints_in(restrictions).values()):
         edge = add_beside(m, "edge", pyo.Constraint(of_domain))
         for i in of_domain:
             edge[i] = restrictions.rows[i].relation(equality=False)
@@ -152,8 +154,8 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
     if start == "solution" or len(result.estimate.constraints.multipliers):
         result.check()
     active_set = problem.active_set
-    with Restrictions(problem).lifted() as restrictions:
-        restrictions.refuse_budgets("An .nl file")
+    with ModelConstraints(problem).lifted() as restrictions:
+        restrictions.refuse_l1_constraints("An .nl file")
         for source in (constraint.source for constraint in restrictions.rows):
             if source is not None and source.parent_block() is not active_set:
                 source.deactivate()

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from pyome._arrays import Floats
-from pyome.fitting import pilot
-from pyome.fitting.ascent import Newton, PenalizedHill
+from pyome._numerics import Floats
 from pyome.fitting.closed_forms import normalization_multipliers, score_multipliers
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.plan import working_rows
+from pyome.fitting.newton import warm_start
+from pyome.fitting.newton.step import Newton, PenalizedObjective
+from pyome.fitting.plan import working_polyhedron
 from pyome.formulation.supports import Supports
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
@@ -35,17 +35,23 @@ class Reference:
         if statement.edited or not statement.constraints.is_linear.all():
             return None
         newton = _maximum(statement)
-        if not newton.size < pilot.TIGHT:
+        if not newton.size < warm_start.TIGHT:
             return None
         equations, supports = statement.spec.equations, statement.supports
         basis, stated = equations.basis, statement.constraints.tangent.matrix
         theta = basis.to_user(newton.target)
-        errors = np.linalg.norm(basis.to_user(newton.axes), axis=1)
+        errors = np.linalg.norm(basis.to_user(newton.whitener), axis=1)
         eta, pull = _exponent(supports, theta), newton.multipliers[: len(stated)] @ stated
         binding = statement.gradients[newton.binding[newton.binding < len(stated)]]
-        if (walls := equations.walls) is not None:
-            pull = pull + newton.wall_multipliers @ walls.in_theta.rows(newton.walls).dense()
-            binding = np.vstack([binding, walls.rows(newton.walls).matrix])
+        if (domain_constraints := equations.domain_constraints) is not None:
+            pull = (
+                pull
+                + newton.domain_multipliers
+                @ domain_constraints.in_theta.rows(newton.domain_constraints).dense()
+            )
+            binding = np.vstack(
+                [binding, domain_constraints.rows(newton.domain_constraints).matrix]
+            )
         if statement.penalty:
             # At the end of a support, θ no longer shows η, but U + Σ ν·∇g = τη still does.
             slope = basis.gradients_to_user(equations.evaluate(newton.target).score)
@@ -56,7 +62,7 @@ class Reference:
         if not statement.penalty:
             phi = equations.dispersion(newton.target)
             information = equations.evaluate(newton.target).information / phi
-            score = score_multipliers(basis, information, newton.axes, binding, eta)
+            score = score_multipliers(basis, information, newton.whitener, binding, eta)
         units = [errors, np.ones(len(theta)), 2 / (supports.high - supports.low), 1 / errors]
         return cls(theta, errors, np.array([score, normalization, eta, pull]), np.array(units))
 
@@ -75,11 +81,13 @@ class Reference:
 
 def _maximum(statement: Estimate) -> Newton:
     equations = statement.spec.equations
-    rows = working_rows(equations, statement.constraints.tangent)
+    rows = working_polyhedron(equations, statement.constraints.tangent)
     if not statement.penalty:
-        return pilot.run_pilot(equations, rows, TOLERANCE).newton
-    hill = PenalizedHill(equations, statement.supports, statement.penalty, statement.dispersion)
-    return pilot.run_penalized_pilot(hill, rows, TOLERANCE).newton
+        return warm_start.find_warm_start(equations, rows, TOLERANCE).newton
+    objective = PenalizedObjective(
+        equations, statement.supports, statement.penalty, statement.dispersion
+    )
+    return warm_start.find_penalized_warm_start(objective, rows, TOLERANCE).newton
 
 
 def _exponent(supports: Supports, theta: Floats) -> Floats:

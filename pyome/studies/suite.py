@@ -15,11 +15,10 @@ from scipy.special import expit
 
 from pyome.errors import check_choice
 from pyome.families import Tweedie
+from pyome.models.base import Model
+from pyome.models.categorical import Multinomial, Ordinal
 from pyome.models.cox import Cox
 from pyome.models.glm import GLM
-from pyome.models.model import Model
-from pyome.models.multinomial import Multinomial
-from pyome.models.ordinal import Ordinal
 
 #: A problem's group, its label, a function that builds its model from a seed, and its arguments.
 Definition = tuple[str, str, Callable[[int], Any], dict[str, Any]]

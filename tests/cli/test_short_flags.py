@@ -4,8 +4,8 @@ import json
 
 from samples import DATA
 
+from pyome.cli.flags import written_out
 from pyome.cli.main import main
-from pyome.cli.short_flags import written_out
 
 FINNEY = [str(DATA / "finney.csv"), "Y ~ log(Volume)"]
 

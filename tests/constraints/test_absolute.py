@@ -45,7 +45,7 @@ def test_generated_rows_agree_with_all_rows(options, monkeypatch):
     y, X, total = problem(7, rows=60)
     text = f"{total} + 2*abs(x1 - x2 - 0.1) <= 1.5 + x0; abs(x3) <= 0.05"
     generated = pyome.GLM(y, X).fit(constraints=text, **options)
-    monkeypatch.setattr("pyome.constraints.text.MOST_WRITTEN_OUT", 8)
+    monkeypatch.setattr("pyome.constraints.text.compile.MOST_WRITTEN_OUT", 8)
     written = pyome.GLM(y, X).fit(constraints=text, **options)
     assert_allclose(generated.params, written.params, atol=1e-6)
     assert_allclose(generated.multipliers.constraints, written.multipliers.constraints, atol=1e-5)
@@ -110,4 +110,4 @@ def test_a_saved_fit_keeps_its_sum(tmp_path):
     (fit := pyome.GLM(y, X).fit(constraints=f"{total} <= 1")).save(tmp_path / "fit")
     loaded = pyome.load(tmp_path / "fit")
     assert loaded.constraints.equals(fit.constraints)
-    assert loaded._estimate.spec.constraints.budgets[0][1].terms.shape == (9, 11)
+    assert loaded._estimate.spec.constraints.l1_constraints[0][1].terms.shape == (9, 11)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyome.constraints.subjects import Subjects
-from pyome.constraints.text import MAX_LENGTH, MAX_ROWS, parse_text
-from pyome.constraints.tokens import MAX_NESTING
+from pyome.constraints.shapes.effects import Subjects
+from pyome.constraints.text.compile import MAX_LENGTH, MAX_ROWS, parse_text
+from pyome.constraints.text.lexer import MAX_NESTING
 from pyome.data.design import Factor
 from pyome.errors import ConstraintError
 

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 
 from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
-from pyome.constraints.subjects import Subjects
-from pyome.constraints.text import parse_text
+from pyome.constraints.shapes.effects import Subjects
+from pyome.constraints.text.compile import parse_text
 from pyome.errors import ConstraintError, InfeasibleError
 
 LONG = [f"x{i}" for i in range(200)]

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from pyome.data.arrays import design_from_arrays, sample
-from pyome.data.limits import MAX_PARAMETERS
+from pyome.data.build import design_from_arrays, sample
+from pyome.data.design import MAX_PARAMETERS
 from pyome.errors import DataError
 
 Y = np.array([0.0, 1, 1, 0, 1])

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from pyome.data.formula import design_from_formula
+from pyome.data.build import design_from_formula
 from pyome.errors import DataError
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyome.data.formula import design_from_formula
+from pyome.data.build import design_from_formula
 from pyome.errors import DataError
 
 TABLE = pd.DataFrame(

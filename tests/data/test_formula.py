@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyome.data.formula import design_from_formula
+from pyome.data.build import design_from_formula
 from pyome.errors import DataError
 
 RNG = np.random.default_rng(0)
@@ -76,7 +76,7 @@ def test_columns_are_counted_exactly_before_they_are_built(terms, intercept):
     width = formulaic.model_matrix(right, rows).shape[1]
     if width > 3:
         assert design(f"y ~ {right}", rows[:width]).X.shape == (width, width)
-        limit = patch("pyome.data.limits.MAX_PARAMETERS", width - 1)
+        limit = patch("pyome.data.design.MAX_PARAMETERS", width - 1)
         with limit, pytest.raises(DataError, match=f"has {width} parameters"):
             design(f"y ~ {right}", rows)
 

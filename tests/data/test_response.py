@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyome.data.arrays import sample
-from pyome.data.formula import design_from_formula
+from pyome.data.build import design_from_formula, sample
 from pyome.errors import DataError
 
 

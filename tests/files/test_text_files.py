@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from samples import DATA, load
 
 from pyome import read_table
-from pyome.cli.table_flags import add_table_flags, read_from_flags
+from pyome.cli.flags import add_table_flags, read_from_flags
 from pyome.errors import ArgumentError, DataError, DataWarning
 from pyome.files import delimited
 

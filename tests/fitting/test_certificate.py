@@ -9,8 +9,8 @@ from samples import endometrial, finney
 
 import pyome
 from pyome.fitting.certificate import CHECKS, certify
-from pyome.fitting.steps import attempt
-from pyome.formulation.problem import Problem
+from pyome.fitting.solve import attempt
+from pyome.formulation.model import Problem
 from pyome.likelihoods.regression import Regression
 from pyome.solvers.adapters.ipopt import solve_ipopt
 from pyome.solvers.optimality import Residuals

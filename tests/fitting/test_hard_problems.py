@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import pyome
-from pyome.fitting.ascent import whitening
-from pyome.likelihoods import risk_sets
+from pyome.fitting.newton.step import whitening
+from pyome.likelihoods.cox import risk_sets as risk_sets
 
 
 def test_cox_with_every_coefficient_fixed_gives_the_nelson_aalen_band(monkeypatch):

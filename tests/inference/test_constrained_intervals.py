@@ -8,8 +8,8 @@ from samples import regression, with_ones
 from scipy import stats
 
 import pyome
-from pyome.constraints.feasible_ranges import furthest_feasible
-from pyome.inference.constrained_intervals import constrained_ends, feasible_ranges
+from pyome.constraints.feasibility import furthest_feasible
+from pyome.inference.intervals.constrained import constrained_ends, feasible_ranges
 
 NOISE = np.tile([-1.0, 0.0, 1.0], 3)
 #: The t margin of a difference of two groups of three, whose residual variance is 1.

@@ -33,7 +33,7 @@ def test_an_unassisted_solver_that_stops_at_the_lesser_peak_is_refused():
 
 def test_a_higher_peak_is_reported_with_a_lower_bound_on_its_height(monkeypatch):
     # With no other starts, the fit stops at the lesser maximum.
-    monkeypatch.setattr("pyome.fitting.pilot.firth_starts", lambda *arguments: [])
+    monkeypatch.setattr("pyome.fitting.newton.warm_start.firth_starts", lambda *arguments: [])
     fit = pyome.GLM(Y, X).fit(method="firth")
     excess = firth_loss(fit.params.to_numpy()) - minimize(firth_loss, [0, 1.5]).fun
     with pytest.warns(pyome.DataWarning, match="another peak") as caught:

@@ -11,9 +11,8 @@ from scipy import optimize, special, stats
 
 import pyome
 from pyome.cli.main import main
-from pyome.inference.profile import Quantity
-from pyome.inference.profile_cut import root_distribution
-from pyome.likelihoods.basis import LinearRows
+from pyome.inference.intervals.profile import Quantity, root_distribution
+from pyome.matrix.basis import Polyhedron
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyome.SeparationWarning")
 Z = stats.norm.ppf(0.975)
@@ -41,7 +40,7 @@ def test_the_critical_value_agrees_with_isotonic_regression(count):
         held = np.append(np.minimum(optimize.isotonic_regression(z[:-1]).x, 0), 0)
         squared = ((z - held) ** 2).sum() - ((z - fitted) ** 2).sum()
         roots.append(np.sign(fitted[-1]) * np.sqrt(max(squared, 0)))
-    rows = LinearRows(
+    rows = Polyhedron(
         np.diff(np.eye(count), axis=0), np.zeros(count - 1), np.zeros(count - 1, bool)
     )
     found = root_distribution(rows, np.eye(count)[-1], None)

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import pyome
 from pyome.fitting import refits as refitting
-from pyome.inference.profile import TIGHT, Profile
+from pyome.inference.intervals.profile import TIGHT, Profile
 
 
 def logistic_data(seed, rows=60):

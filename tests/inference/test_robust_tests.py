@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import pyome
-from pyome.data.matrix import DenseMatrix
-from pyome.inference.cone_weights import cone_weights
-from pyome.inference.mixtures import Mixture
-from pyome.inference.sandwich_moments import sandwich_moments, weight_variances
-from pyome.likelihoods.least_squares import LeastSquares
+from pyome.inference.tests.cone import Mixture, cone_weights
+from pyome.inference.tests.robust import sandwich_moments, weight_variances
+from pyome.likelihoods.capabilities import LeastSquares
+from pyome.matrix.base import DenseMatrix
 
 separated = pytest.mark.filterwarnings("ignore::pyome.errors.SeparationWarning")
 

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import pyome
 from pyome.families import FAMILIES
-from pyome.formulation.algebra import PyomoMaths
-from pyome.likelihoods.firth import FirthScore
+from pyome.formulation.expressions import PyomoMaths
+from pyome.likelihoods.bias_reduction.firth import FirthScore
 
 # The conformance suite covers the families that build on these.
 PLAIN = ("gaussian", "binomial", "poisson", "gamma", "inverse_gaussian")

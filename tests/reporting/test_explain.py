@@ -19,8 +19,8 @@ from sympy.parsing import sympy_parser
 import pyome
 from pyome.families import FAMILIES
 from pyome.families.links import LINKS
+from pyome.reporting.explain.blocks import formula_text, latex_text
 from pyome.reporting.explain.case import Case
-from pyome.reporting.explain.notation import formula_text, latex_text
 
 PAPER = reference("paper")
 ORDER = "log(Rate) >= log(Volume)"

@@ -12,7 +12,7 @@ from samples import load, reference
 from scipy import stats
 
 import pyome
-from pyome.reporting.plots.simplex import CORNERS
+from pyome.reporting.plots.entropy import CORNERS
 
 Y = np.array(reference("paper")["normal"]["y"])
 

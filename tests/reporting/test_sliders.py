@@ -12,10 +12,9 @@ from samples import load
 
 import pyome
 from pyome.reporting.explain.case import Case
-from pyome.reporting.explain.sliders import section, solves
+from pyome.reporting.explain.sliders import page, section
 from pyome.reporting.explain.sliders.bound import bound_panel
-from pyome.reporting.explain.sliders.penalty import penalty_panel
-from pyome.reporting.explain.sliders.width import width_panel
+from pyome.reporting.explain.sliders.width_and_penalty import penalty_panel, width_panel
 
 #: The page shows five significant digits.
 SHOWN = {"rtol": 1e-4, "atol": 1e-8}
@@ -37,7 +36,7 @@ def linear(kind=pyome.GLM, columns=8, **arguments):
 
 
 def slider(build, fit, names=None):
-    return build(solves.Solves(Case(fit, names)))
+    return build(page.Solves(Case(fit, names)))
 
 
 def column(panel, name):
@@ -190,5 +189,5 @@ def test_large_slow_and_edited_models_get_a_word(monkeypatch):
         m.spare = pyo.Var(bounds=(0, 3))
         m.rule = pyo.Constraint(expr=rule(m))
         assert words(pyome.solve(m)).startswith("The sliders are left out, because each position")
-    monkeypatch.setattr(solves, "MOST_SECONDS", -1)
+    monkeypatch.setattr(page, "MOST_SECONDS", -1)
     assert words(finney().fit()).count("left out, because its solves would take more") == 3

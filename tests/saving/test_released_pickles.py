@@ -12,7 +12,7 @@ from samples import load, regression
 from scipy import stats
 
 import pyome
-from pyome.reporting.json_record import to_json
+from pyome.reporting.export import to_json
 
 FOLDER = Path(__file__).parent / "released_pickles"
 REPORTED = json.loads((FOLDER / "reported.json").read_text())

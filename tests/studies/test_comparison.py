@@ -9,8 +9,8 @@ import pytest
 from samples import load, reference
 
 import pyome
-from pyome.fitting.steps import attempt
-from pyome.formulation.problem import Problem
+from pyome.fitting.solve import attempt
+from pyome.formulation.model import Problem
 from pyome.solvers import registry
 from pyome.solvers.adapters import external
 from pyome.solvers.adapters.ipopt import solve_ipopt

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome._report import number
-from pyome.fitting import newton_check as newton
+from pyome._document import number
+from pyome._numerics import Floats
+from pyome.fitting import reference as newton
 from pyome.fitting.closed_forms import closed_forms
 from pyome.inference.results import Results
+from pyome.likelihoods.capabilities import ErrorSupports, Explainable
 from pyome.reporting.explain.blocks import Table
 from pyome.reporting.selection import positions
 
@@ -27,10 +28,10 @@ class Case:
         self.penalized, self.adjusted = bool(estimate.penalty), estimate.method.adjusts
         self.binding = bool(estimate.with_edges.constraints.imposed.any())
         #: The symbol of the score that is solved, and the sum that binding constraints add to it.
-        self.U = estimate.spec.equations.written_score
+        self.U = Explainable.of(estimate.spec.equations).score_symbol
         self.pull = r" + \sum_{c \in A} \nu_c \nabla g_c(\theta)" * self.binding
         #: The letter of the prior weights. Where the errors have a support, w is theirs.
-        self.prior = "w" if self.likelihood.errors is None else "q"
+        self.prior = "w" if not isinstance(self.likelihood, ErrorSupports) else "q"
         self.newton = newton.same_problem(estimate)
         point = estimate.point if self.newton.point is None else self.newton.point
         self.closed = closed_forms(estimate, point)

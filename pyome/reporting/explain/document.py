@@ -5,13 +5,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from html import escape
+from io import BytesIO
+from typing import Any
 
+from pyome._document import printable
 from pyome._pickling import Picklable
-from pyome._report import printable
-from pyome.errors import MissingExtraError
-from pyome.reporting.explain.blocks import Block, Section
-from pyome.reporting.explain.notation import latex_text
-from pyome.reporting.explain.sliders import panel
+from pyome.errors import MissingExtraError, import_extra
+from pyome.inference.results import Results
+from pyome.likelihoods.capabilities import ErrorSupports
+from pyome.reporting.explain.blocks import Block, Section, latex_text
+from pyome.reporting.explain.sliders import page
+from pyome.reporting.plots import entropy, likelihood
+
+# A whole explanation, in each of its forms.
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -26,7 +32,7 @@ _PREAMBLE = r"""\documentclass{article}
 # handler, so that no script element is ever ours. 'unsafe-hashes' lets a hash name a handler.
 _POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-hashes'"
-    f" 'sha256-{b64encode(sha256(panel.SCRIPT.encode()).digest()).decode()}'"
+    f" 'sha256-{b64encode(sha256(page.SCRIPT.encode()).digest()).decode()}'"
 )
 
 _HEAD = f"""<!DOCTYPE html>
@@ -83,8 +89,8 @@ class Explanation(Picklable):
         Each position of a slider is solved now. Without JavaScript, tables show them all.
         """
         title = escape(self._title)
-        head = f"{_HEAD}\n<style>{_STYLE}{panel.STYLE}\n</style>\n<title>{title}</title></head>"
-        opening = f'<body onload="{escape(panel.SCRIPT)}"><h1>{title}</h1>'
+        head = f"{_HEAD}\n<style>{_STYLE}{page.STYLE}\n</style>\n<title>{title}</title></head>"
+        opening = f'<body onload="{escape(page.SCRIPT)}"><h1>{title}</h1>'
         # These need extras, so a missing one is reported before the sliders' solves.
         steps = list(self._parts("<h2>{}</h2>".format, "html"))
         plots = ["<h2>Plots</h2>", *self._figures()]
@@ -98,3 +104,48 @@ class Explanation(Picklable):
             return None  # The notebook shows the text.
         title = escape(self._title)
         return f'<div class="tex2jax_ignore mathjax_ignore"><h3>{title}</h3>{steps}</div>'
+
+
+# The plots that apply to a fit, as images inside an HTML page.
+
+#: The sensitivity plot refits about 25 times, so a page has it only up to this many design cells.
+MOST_CELLS = 200_000
+
+
+def figures(fit: Results, shown: Sequence[int]) -> Iterator[str]:
+    # A figure made without pyplot opens no window, and is not shown again by a notebook.
+    module = import_extra("matplotlib.figure", "plot", "A page with plots")
+    estimate, supports = fit._estimate, fit._estimate.supports
+    names = [supports.names[j] for j in shown]
+
+    def blank(size: tuple[float, float] = (6.0, 5.0)) -> Any:
+        return module.Figure(size, layout="constrained")
+
+    drawn = entropy.plot_probabilities(
+        estimate, names, blank(entropy.probabilities_size(len(names)))
+    )
+    yield _image(drawn, "The probabilities on each support, against the prior.")
+    for name in [supports.names[j] for j in shown if supports.used[j].sum() == 3][:1]:
+        drawn = entropy.plot_simplex(estimate, name, blank().subplots()).figure
+        yield _image(drawn, "Each point of the triangle is a distribution on three support points.")
+    if len(supports.names) == 2 and not isinstance(estimate.spec.likelihood, ErrorSupports):
+        drawn = likelihood.plot_likelihood(estimate, blank().subplots()).figure
+        yield _image(drawn, "Contours of the log-likelihood.")
+    if entropy.applies(estimate) and fit.nobs * len(supports.names) <= MOST_CELLS:
+        few = names[: entropy.MOST_ROWS]
+        figure = blank(entropy.sensitivity_size(len(few)))
+        drawn = entropy.plot_sensitivity(estimate, fit._refits, few, figure)
+        varied = (
+            "supports"
+            if ErrorSupports.of(estimate.spec.likelihood).own_method
+            else "supports and penalties"
+        )
+        yield _image(drawn, f"Refits with other {varied}.")
+
+
+def _image(figure: Any, caption: str) -> str:
+    svg = BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{b64encode(svg.getvalue()).decode()}"
+    image = f'<img alt="{caption}" src="{source}">'
+    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pyome._report import number
-from pyome.constraints.absolute import stated_label
+from pyome._document import number
+from pyome.constraints.linear import stated_label
 from pyome.fitting.closed_forms import user_score
-from pyome.inference.error_terms import bounded_errors, fitted_errors
+from pyome.inference.tables import bounded_errors, fitted_errors
 from pyome.reporting.explain import solution
 from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest, listed
@@ -134,7 +134,7 @@ def _multipliers(case: Case) -> Iterator[Block]:
     state = estimate.constraints
     left = user_score(estimate, estimate.point) + state.multipliers @ state.tangent.matrix
     if estimate.errors is not None:
-        pull = likelihood.design.X.transposed_times(np.nan_to_num(found.multipliers))
+        pull = likelihood.design.X.rmatvec(np.nan_to_num(found.multipliers))
         left = pull + state.multipliers @ state.tangent.matrix
     yield case.table({"Left side": left, "η, solver": estimate.eta, "η, formula": case.closed.eta})
     if len(table := case.fit.constraints):

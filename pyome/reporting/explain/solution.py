@@ -4,13 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyome._arrays import Floats
-from pyome._report import number
+from pyome._document import number
+from pyome._numerics import Floats
 from pyome.constraints.projection import independent_rows
+from pyome.fitting import reference as newton
 from pyome.fitting.closed_forms import user_score
-from pyome.inference.constraint_table import row_table
+from pyome.inference.tables import row_table
+from pyome.likelihoods.capabilities import Explainable
 from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest
+
+# The steps from the Lagrangean to the multipliers, each closed form beside the solver's value.
 
 MOST_DISTRIBUTIONS = 3
 MOST_POINTS = 11
@@ -132,11 +136,11 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
         r"$\lambda_j$ is the price of a score equation: if its right side were $\epsilon$ and not"
         r" 0, the entropy would fall by $\lambda_j \epsilon$. The conditions of step 6 give"
     )
-    if case.binding or not estimate.scored.all():
+    if case.binding or not estimate.has_score.all():
         yield Formulas(rf"\lambda = -Z (Z^\top {matrix} Z)^{{-1}} Z^\top \eta")
         yield Prose(
             "The columns of $Z$ span the directions that keep each binding constraint at 0"
-            + ", and move no parameter whose score row was changed" * (not estimate.scored.all())
+            + ", and move no parameter whose score row was changed" * (not estimate.has_score.all())
             + "."
         )
     else:
@@ -203,9 +207,84 @@ def _meaning_of_nu(case: Case) -> str:
             r"$\nu_c$ is how hard the adjusted score presses against constraint $c$. With this link"
             " it is no gain in any likelihood."
         )
-    gained = case.estimate.spec.equations.written_objective
+    gained = Explainable.of(case.estimate.spec.equations).objective_name
     gained = r"$\ell + \tau H$" if case.penalized else gained
     return (
         r"$\nu_c$ is the price of constraint $c$: with $g_c + \epsilon$ in place of $g_c$,"
         rf" {gained} would gain $\nu_c \epsilon$."
     )
+
+
+# The last step: the estimate beside what Newton's method finds, and beside the MLE.
+
+
+def check(case: Case) -> Iterator[Block]:
+    estimate, to_user = case.estimate, case.likelihood.basis.to_user
+    own = "Newton" if case.penalized or case.adjusted or not estimate.has_score.all() else "MLE"
+    others = _other_maxima(case)
+    maxima = {own: case.newton} | {heading: maximum for heading, _, maximum in others}
+    columns: dict[str, Floats] = {"Estimate": estimate.theta}
+    columns |= {key: to_user(m.point) for key, m in maxima.items() if m.point is not None}
+    yield Prose(_what_newton_solves(case))
+    yield case.table(columns, digits=7)
+    if own in columns:
+        yield Prose(
+            f"The largest difference between the estimate and the column {own} is %s. In standard"
+            " errors it is %s.",
+            largest(estimate.theta - columns[own]),
+            largest((estimate.theta - columns[own]) / estimate.free_errors),
+        )
+    else:
+        yield Prose("%s So this check could not be made.", case.newton.reason)
+    for heading, meaning, maximum in others:
+        if maximum.point is None:
+            yield Prose(f"There is no column for {meaning}. %s", maximum.reason)
+        else:
+            yield Prose(f"{heading} is {meaning}, for comparison.")
+    yield Prose("The certificate, which checks every fit, %s.", case.fit.certificate)
+
+
+def _other_maxima(case: Case) -> list[tuple[str, str, newton.ReferenceMaximum]]:
+    """A heading, a meaning and a value for each MLE that is not this fit's own aim."""
+    estimate, found = case.estimate, []
+    adjusted = case.penalized or case.adjusted or not estimate.has_score.all()
+    constrained, meaning = len(case.state.tangent) > 0, "the maximum-likelihood estimate"
+    if adjusted and constrained and case.state.is_linear.all() and estimate.has_score.all():
+        within = newton.maximum_likelihood(estimate, newton.constraint_rows(estimate))
+        found.append(("MLE", f"{meaning} within the constraints", within))
+    if constrained:
+        found.append(
+            ("Free MLE", f"{meaning} with no constraints", newton.maximum_likelihood(estimate))
+        )
+    elif adjusted:
+        found.append(("MLE", meaning, newton.maximum_likelihood(estimate)))
+    return found
+
+
+def _what_newton_solves(case: Case) -> str:
+    task = r"maximizes $\ell$"
+    if case.penalized:
+        task = r"maximizes $\ell + \tau H$, with $p$ in its exponential form"
+    elif case.adjusted:
+        task = f"solves the adjusted equations ${case.U} = 0$"
+    words = (
+        rf"As a check, Newton's method works on $\theta$ directly, without the solver. It {task}"
+    )
+    words += (
+        ", within the constraints." if len(newton.constraint_rows(case.estimate).constant) else "."
+    )
+    # The sign rows of a long sum of absolute values settle its maximum, and have no curvature.
+    if case.state.curvature is not None:
+        words += (
+            " A nonlinear constraint counts as its tangent at the estimate if it binds, and is left"
+            " out if not, so this check is local."
+        )
+    if not case.estimate.has_score.all():
+        words += " A parameter whose score row was changed is held at its estimate."
+    if not (case.likelihood.unimodal or case.penalized):
+        words += (
+            " This score may have several roots, and entropy alone would choose one whatever its"
+            " likelihood. So pyome starts from the highest peak that it finds, and refuses a"
+            " solution that is lower or is no maximum."
+        )
+    return words

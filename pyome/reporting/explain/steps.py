@@ -5,18 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from pyome._passages import formula_number
-from pyome._report import number
-from pyome.constraints.absolute import stated_label
+from pyome._document import formula_number, number
+from pyome.constraints.linear import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
+from pyome.likelihoods.capabilities import ErrorSupports, Explainable
 from pyome.reporting.explain import gme_steps, solution
-from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section, from_passages
+from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section, from_text_blocks
 from pyome.reporting.explain.case import Case, listed
-from pyome.reporting.explain.check import check
-from pyome.reporting.explain.document import Explanation
-from pyome.reporting.explain.figures import figures
+from pyome.reporting.explain.document import Explanation, figures
 from pyome.reporting.explain.sliders.section import sliders
+from pyome.reporting.explain.solution import check
 
 
 def explain(fit: Results, names: Iterable[str] | None) -> Explanation:
@@ -26,11 +25,11 @@ def explain(fit: Results, names: Iterable[str] | None) -> Explanation:
 
 def _explanation(case: Case) -> Explanation:
     fit = case.fit
-    written = case.likelihood.written(case.estimate.dispersion, case.shown)
+    written = Explainable.of(case.likelihood).formulas(case.estimate.dispersion, case.shown)
     notes = [Prose("%s", note) for note in case.likelihood.notes()]
     steps: dict[str, Iterable[Block]] = {
-        "The likelihood": from_passages(written.likelihood) + notes,
-        "The score": _score(case, from_passages(written.score)),
+        "The likelihood": from_text_blocks(written.likelihood) + notes,
+        "The score": _score(case, from_text_blocks(written.score)),
         "The supports": _supports(case),
         "The reparameterization": _reparameterization(case),
         "The nonlinear program": _program(case),
@@ -40,7 +39,7 @@ def _explanation(case: Case) -> Explanation:
         "The check against maximum likelihood": check(case),
     }
     title = f"{case.likelihood.title}: the {case.estimate.method.word} fit, step by step"
-    if case.likelihood.errors is not None:
+    if isinstance(case.likelihood, ErrorSupports):
         title = f"{case.likelihood.title}, step by step"
         steps = gme_steps.steps(case, steps["The likelihood"], steps["The supports"])
     return Explanation(
@@ -71,7 +70,7 @@ def _introduction(case: Case) -> Iterator[Block]:
 def _score(case: Case, formulas: list[Block]) -> Iterator[Block]:
     yield Prose(r"The score $U$ is the gradient of $\ell$. At a free maximum it is 0.")
     yield from formulas
-    yield from from_passages(case.estimate.spec.equations.written_adjustment())
+    yield from from_text_blocks(Explainable.of(case.estimate.spec.equations).adjustment_text())
     if case.estimate.separation:
         yield Prose(
             "Here the score has no root. %s The penalized problem stands in.",
@@ -155,10 +154,10 @@ def _program(case: Case) -> Iterator[Block]:
             r"The score equation is a constraint. It fixes $\theta$, and entropy only chooses"
             " among the $p$ that have that mean. So the supports and any prior change $p$, and not"
             " the estimate."
-            if estimate.scored.all()
+            if estimate.has_score.all()
             else "The score row was changed or deactivated for %s, so the likelihood alone does"
             " not fix that estimate. The other score rows hold as written here.",
-            listed([case.names[j] for j in np.flatnonzero(~estimate.scored)]),
+            listed([case.names[j] for j in np.flatnonzero(~estimate.has_score)]),
         )
     rows += [r"g_c(\theta) = 0 \quad \text{for } c \in A"] * case.binding
     rows += [r"g_c(\theta) \ge 0 \quad \text{for each inequality}"] * int(

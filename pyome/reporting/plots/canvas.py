@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyome._report import printable
+from pyome._document import printable
 from pyome.errors import ArgumentError, import_extra
 
 BLUE, ORANGE, GREY, BLACK = "#1f6fb2", "#d95f02", "#8a8f98", "#1c1c1c"

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices, Mask
+from pyome._numerics import Floats, Indices, Mask
+from pyome.analysis.effects import Axis, Effects, moves_offset
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS
-from pyome.inference.effect_grid import Axis, moves_offset
-from pyome.inference.effects import Effects
 from pyome.reporting.plots.canvas import (
     BLACK,
     BLUE,

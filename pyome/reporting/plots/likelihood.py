@@ -4,20 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import ArgumentError
-from pyome.fitting.ascent import whitening
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.newton_check import maximum_likelihood
-from pyome.reporting.plots.canvas import (
-    BLACK,
-    BLUE,
-    ORANGE,
-    axes_or_new,
-    label,
-    open_frame,
-    shades,
-)
+from pyome.fitting.newton.step import whitening
+from pyome.fitting.reference import maximum_likelihood
+from pyome.likelihoods.capabilities import ErrorSupports, RestrictedDomain
+from pyome.reporting.plots.canvas import BLACK, BLUE, ORANGE, axes_or_new, label, open_frame, shades
 
 #: The window reaches this many standard errors beyond each estimate.
 REACH = 3.2
@@ -35,7 +28,7 @@ THINNEST = 1e-12
 
 def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
     likelihood, names = estimate.spec.likelihood, estimate.supports.names
-    likelihood.check_inference("A plot of the likelihood")
+    ErrorSupports.of(likelihood).check_inference("A plot of the likelihood")
     if len(names) != 2:
         raise ArgumentError(
             f"Likelihood contours need a model of 2 parameters, and this one has {len(names)}."
@@ -67,7 +60,7 @@ def _window(estimate: Estimate, points: list[Floats]) -> tuple[Floats, Floats]:
     likelihood, axes, ends = estimate.spec.likelihood, estimate.whitened[0], []
     for point in points:
         if point is not estimate.point:
-            information = likelihood.stiffened(likelihood.evaluate(point)).information
+            information = likelihood.regularized(likelihood.evaluate(point)).information
             axes = whitening(information / estimate.dispersion)[0]
         theta, spread = likelihood.basis.to_user(point), likelihood.basis.to_user(axes)
         ends += [theta + side * REACH * np.linalg.norm(spread, axis=1) for side in (-1, 1)]
@@ -94,7 +87,10 @@ def _contours(ax: Any, estimate: Estimate, points: list[Floats], x: Floats, y: F
         return likelihood.evaluate(point).value / estimate.dispersion
 
     grid = likelihood.basis.to_working(np.array([x.ravel(), y.ravel()])).T
-    values = [-np.inf if likelihood.limits_broken(point) else height(point) for point in grid]
+    values = [
+        -np.inf if RestrictedDomain.of(likelihood).limits_broken(point) else height(point)
+        for point in grid
+    ]
     heights = np.ma.masked_invalid(values).reshape(x.shape)
     top = max(heights.max(), *map(height, points))
     heights, reached = heights - top, height(estimate.point) - top

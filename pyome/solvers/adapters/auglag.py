@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import check_choice
 from pyome.solvers.adapters.options import check_numbers, tolerances
 from pyome.solvers.guards import Guard

@@ -13,7 +13,7 @@ import pyomo.core as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.common.tempfiles import TempfileManager
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import SolverError
 from pyome.formulation.pyomo_internals import solver_log
 from pyome.solvers.adapters.options import refusal, tolerances

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices
+from pyome._numerics import Floats, Indices
 from pyome._threads import one_blas_thread
 from pyome.errors import SolverError
 from pyome.solvers.adapters.options import check_numbers, tolerances

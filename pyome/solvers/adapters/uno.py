@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats
+from pyome._numerics import Floats
 from pyome.errors import ArgumentError, check_choice
 from pyome.solvers.adapters.options import refusal, set_option, tolerances
 from pyome.solvers.guards import Guard

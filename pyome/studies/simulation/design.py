@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._arrays import Floats, Indices, Mask
+from pyome._numerics import Floats, Indices, Mask
 from pyome.errors import ArgumentError, DataError, import_extra
 
 PAPER_N, PAPER_P, PAPER_REPLICATES = (15, 50, 200), (1, 5, 10), 10_000

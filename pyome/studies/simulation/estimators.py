@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from pyome._arrays import Floats, Mask
+from pyome._numerics import Floats, Mask
 from pyome.errors import (
     ArgumentError,
     PyomeError,

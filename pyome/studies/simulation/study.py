@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome._arrays import Floats
+from pyome._document import Report, Table
+from pyome._numerics import Floats
 from pyome._pickling import Picklable
-from pyome._report import Report, Table
 from pyome.studies.simulation.design import Cell
 from pyome.studies.simulation.estimators import ESTIMATORS, FAILED, NOT_CONVERGED, Fits
 

@@ -9,7 +9,7 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
-from pyome._arrays import Floats, Mask
+from pyome._numerics import Floats, Mask
 from pyome._version import __version__
 from pyome.errors import ArgumentError, import_extra
 from pyome.studies.simulation.estimators import Fits, fit_responses

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from itertools import compress
 
+from pyome.likelihoods.capabilities import UnitScores
 from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.case import Case
 from pyome.reporting.explain.sliders.bound import bound_panel
-from pyome.reporting.explain.sliders.penalty import penalty_panel
-from pyome.reporting.explain.sliders.solves import LeftOut, Solves
-from pyome.reporting.explain.sliders.width import width_panel
+from pyome.reporting.explain.sliders.page import LeftOut, Solves
+from pyome.reporting.explain.sliders.width_and_penalty import penalty_panel, width_panel
 
 #: The sliders take up to 65 solves, so a page has them only up to these sizes.
 MOST_CELLS, MOST_PARAMETERS, MOST_POINTS = 100_000, 30, 1_500
@@ -38,14 +38,16 @@ def sliders(case: Case) -> Iterator[str]:
 
 def _obstacle(case: Case) -> str:
     # A long sum of absolute values counts as nonlinear, but a refit can repeat it.
-    sums = {budget.label for _, budget in case.estimate.spec.constraints.budgets}
+    sums = {
+        l1_constraint.label for _, l1_constraint in case.estimate.spec.constraints.l1_constraints
+    }
     curved = set(compress(case.state.tangent.labels, ~case.state.is_linear)) - sums
     if case.estimate.edited or curved:
         return (
             "each position builds the model again, and could not repeat an edit of the compiled"
             " model or a nonlinear constraint."
         )
-    repeats = case.likelihood.repeats
+    repeats = UnitScores.of(case.likelihood).repeats
     rows = case.fit.nobs if repeats is None else len(repeats)
     sizes = {
         "parameters": (len(case.names), MOST_PARAMETERS),

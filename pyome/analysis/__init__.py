@@ -1,0 +1,1 @@
+"""What an analyst computes from a finished fit: effects, comparisons and diagnostics."""

@@ -1,0 +1,288 @@
+"""The likelihood-ratio test of one fit within another."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import softmax
+
+from pyome._numerics import TINY, Floats
+from pyome._progress import counted, working
+from pyome.constraints.linear import LinearConstraints
+from pyome.constraints.projection import independent_rows
+from pyome.errors import (
+    ArgumentError,
+    ConstraintError,
+    ConstraintWarning,
+    PyomeError,
+    SeparationWarning,
+    warn,
+)
+from pyome.fitting.estimate import Estimate
+from pyome.inference.intervals.profile import linear_constraints
+from pyome.inference.results import Results
+from pyome.inference.tests.cone import check_draws, cone_weights, equality_conflict, without_implied
+from pyome.inference.tests.order import deviance_drop, free_pearson
+from pyome.inference.tests.robust import information_whitening
+from pyome.inference.tests.wald import JointTest
+from pyome.likelihoods.regression import Regression
+
+# The likelihood-ratio test of one fit within another.
+
+#: What is left of a column, as a share of its length, if it lies among the larger model's columns.
+INSIDE = 1e-6
+#: Two log-likelihoods that differ by this share are the same but for rounding.
+SAME = 1e-6
+
+
+def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
+    """The smaller model is written as equalities in the larger one, which is solved under them.
+
+    So Firth's penalty is the same on both sides (Heinze and Schemper 2002). With a dispersion
+    the statistic is F, on the larger model's Pearson estimate, as in R's `anova(test="F")`.
+    """
+    if not isinstance(other, Results):
+        raise ArgumentError(f"Give another fit to compare with, not {type(other).__name__}.")
+    small, large = sorted(map(_of_full_rank, [other, one]), key=_size)
+    _check_comparable(small, large)
+    estimate, likelihood = large._estimate, large._likelihood
+    within, df = _as_equalities(small._estimate, estimate), _size(large) - _size(small)
+    if not df:
+        raise ArgumentError(
+            "The two fits are of the same model, apart from any inequalities. test_constraints()"
+            " tests those."
+        )
+    with working("Testing"):
+        top, null = (large._refits.maximum(rows) for rows in (_equalities(estimate), within))
+    drop = deviance_drop(estimate, top, null)
+    if small._estimate.mean_on_edge or estimate.mean_on_edge:
+        warn(
+            "A fit is on the edge of what its model allows, so this p-value is rough.",
+            ConstraintWarning,
+        )
+    if not likelihood.has_dispersion:
+        return JointTest.of("Likelihood-ratio test", drop, df, None)
+    df_resid = likelihood.nobs - _size(large)
+    scale = free_pearson(likelihood, top, df_resid) / df_resid
+    return JointTest.of("Likelihood-ratio test", drop / scale, df, df_resid)
+
+
+def _of_full_rank(fit: Results) -> Results:
+    if fit._likelihood.null_space is None:
+        return fit
+    linear_constraints(fit._estimate, "A likelihood-ratio test")
+    estimate, refits = fit._refits.of_full_rank()
+    return Results(estimate, fit.certificate, fit.solver, fit._covariance_choice, refits)
+
+
+def _equalities(estimate: Estimate) -> LinearConstraints:
+    stated = linear_constraints(estimate, "A likelihood-ratio test")
+    return stated.take(np.flatnonzero(stated.equality))
+
+
+def _directions(estimate: Estimate) -> Floats:
+    """A basis, as columns, of the changes in θ that the equalities allow."""
+    whitener = estimate.spec.likelihood.basis.to_user(estimate.whitened[0])
+    return whitener @ independent_rows(_equalities(estimate).matrix @ whitener)[1]
+
+
+def _size(fit: Results) -> int:
+    return _directions(fit._estimate).shape[1]
+
+
+def _check_comparable(small: Results, large: Results) -> None:
+    fits, (a, b) = (small, large), (small._likelihood, large._likelihood)
+    if any(fit.cov_type != "nonrobust" for fit in fits):
+        raise ArgumentError(
+            "A likelihood-ratio test trusts the likelihood, so it cannot follow a robust cov_type."
+            " wald_test() does."
+        )
+    if a.title != b.title:
+        raise ArgumentError(f"The fits are of different kinds of model: {a.title}; {b.title}.")
+    if small._estimate.method.unpenalized != large._estimate.method.unpenalized:
+        raise ArgumentError(f"The fits have different methods: {small.method}, {large.method}.")
+    if len(a.design.y) != len(b.design.y):
+        raise ArgumentError(
+            f"The fits are of different rows: {len(a.design.y):,} and {len(b.design.y):,}. If a"
+            " column of one has missing values, drop those rows for both."
+        )
+    if (
+        a.design.rows.labelled
+        and b.design.rows.labelled
+        and not a.design.index.equals(b.design.index)
+    ):
+        raise ArgumentError("The fits are of different rows, or of rows in another order.")
+    if not np.array_equal(a.design.y, b.design.y):
+        raise ArgumentError("The fits have different responses.")
+    if any(fit._estimate.inequality_binds for fit in fits):
+        raise ArgumentError(
+            "An inequality binds in one of the fits, so the statistic is not chi-square. Use"
+            " test_constraints(), or model.compare_constraints(), or fits without the inequalities."
+        )
+
+
+def _as_equalities(small: Estimate, large: Estimate) -> LinearConstraints:
+    """The smaller model, as constraints on the larger one's parameters."""
+    matrix, shift = _embedding(small, large)
+    theta, moves = matrix @ small.theta + shift, matrix @ _directions(small)
+    likelihood, stated = large.spec.likelihood, _equalities(large)
+    if likelihood.null_space is not None:
+        # Of the coefficients that give these fitted values, the equalities pick one.
+        idle = likelihood.basis.to_user(likelihood.null_space)
+        back = idle @ np.linalg.pinv(stated.matrix @ idle)
+        theta, moves = theta - back @ stated.slack(theta), moves - back @ stated.matrix @ moves
+    here = likelihood.evaluate(likelihood.basis.to_working(theta)).value
+    there = small.spec.likelihood.evaluate(small.point).value
+    if not abs(here - there) <= SAME * (abs(there) + small.dispersion):
+        raise ArgumentError(
+            "The fits have different likelihoods at the same fitted values. Give both the same"
+            " weights, trials and other settings."
+        )
+    # In coordinates one standard error long, ranks and lengths do not depend on the units.
+    whitener = likelihood.basis.to_user(large.whitened[0])
+    inverse = np.linalg.inv(whitener)
+    moves = inverse @ moves
+    errors = np.linalg.norm(stated.matrix @ whitener, axis=1)
+    turns = stated.matrix @ whitener @ (moves / np.linalg.norm(moves, axis=0))
+    broken = abs(np.column_stack([stated.slack(theta), turns])).max(axis=1) > INSIDE * errors
+    if broken.any():
+        raise ArgumentError(
+            f"The fits are not nested: the smaller model lacks {stated.labels[broken.argmax()]}."
+        )
+    rows = independent_rows(moves.T)[1].T @ inverse
+    return LinearConstraints(rows, -rows @ theta, np.ones(len(rows), bool), ("nested",) * len(rows))
+
+
+def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
+    """M and c for which the larger model at Mθ + c is the smaller one at θ."""
+    a, b = small.spec.likelihood, large.spec.likelihood
+    if not (isinstance(a, Regression) and isinstance(b, Regression)):
+        if a.names != b.names:
+            raise ArgumentError("The fits are not nested: their parameters differ.")
+        return np.eye(len(a.names)), np.zeros(len(a.names))
+    rows, others = (np.sort(np.arange(len(each.design.y))[each.kept]) for each in (b, a))
+    if a.nobs != b.nobs or not np.array_equal(rows, others):
+        raise ArgumentError("The fits are of different rows: their weights differ.")
+    offsets = [0.0 * rows if d.offset is None else d.offset[rows] for d in (a.design, b.design)]
+    X, used = a.design.X.rows(rows), range(len(a.design.names))[a.layout.used]
+    gram = b.columns.working.gram()
+    sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())).clip(min=TINY)
+    inverse = np.linalg.pinv(gram / sizes, INSIDE**2, hermitian=True) / sizes
+    found = np.column_stack(
+        [
+            *(_combination(b, inverse, X.column(j), a.design.names[j]) for j in used),
+            _combination(b, inverse, offsets[0] - offsets[1], "the difference in the offsets"),
+        ]
+    )
+    slopes, count, own = found[b.layout.used], len(b.layout.predictors), b.layout.own
+    matrix = block_diag(*[slopes[:, :-1]] * count, np.eye(len(b.response.ancillary_names)))
+    shift = np.append(np.tile(slopes[:, -1], count), np.zeros(len(b.response.ancillary_names)))
+    if (constant := b.response.intercept_shift) is not None:
+        matrix[own, : len(used)] += np.outer(constant, found[0, :-1])
+        shift[own] += constant * found[0, -1]
+    return matrix, shift
+
+
+def _combination(large: Regression, inverse: Floats, column: Floats, name: str) -> Floats:
+    """The coefficients of the larger design's columns that give this one, from (XᵀX)⁻¹."""
+    working = large.columns.working
+    found = inverse @ working.rmatvec(column)
+    found += inverse @ working.rmatvec(column - working.matvec(found))
+    spread = np.linalg.norm(column - column.mean()) + INSIDE * np.linalg.norm(column)
+    if np.linalg.norm(column - working.matvec(found)) > INSIDE * spread:
+        raise ArgumentError(
+            f"The fits are not nested: the larger model cannot express {name}. Compare their aic."
+        )
+    return large.columns.basis.to_user(found)
+
+
+# Rival sets of constraints, ranked by GORIC (Kuiper, Hoijtink and Silvapulle 2011).
+
+FREE = "unconstrained"
+
+
+def goric_table(
+    fit_under: Callable[[Any], Results], hypotheses: Mapping[str, Any], draws: int, seed: int
+) -> pd.DataFrame:
+    """goric = 2·(penalty − llf), and weights in proportion to exp(−goric/2)."""
+    _check_hypotheses(hypotheses)
+    check_draws(draws, seed)
+    with warnings.catch_warnings():
+        # No estimate is reported, and the supremum of ℓ exists even for separated data.
+        warnings.simplefilter("ignore", SeparationWarning)
+        free = fit_under(None)
+        _check_same_model(free)
+        fits = {}
+        for name, given in counted("Fitting the hypotheses", hypotheses.items()):
+            fits[name] = _fitted(fit_under, name, given)
+    likelihood, rows = free._likelihood, {}
+    if likelihood.null_space is None:
+        whitener = likelihood.basis.to_user(information_whitening(likelihood, free._estimate.point))
+    else:
+        # Only the information with the identifying equalities in it can be inverted.
+        whitener = likelihood.basis.to_user(free._estimate.whitened[0])
+    for name, fit in counted("Weighing the hypotheses", (fits | {FREE: free}).items()):
+        state = fit._estimate.constraints
+        # Unlike a test, GORIC accepts an adjusted score that is the gradient of no objective.
+        stated = (
+            state.tangent if state.is_linear.all() else linear_constraints(fit._estimate, "GORIC")
+        )
+        stated = without_implied(stated, fit._estimate)
+        if conflict := equality_conflict(stated):
+            raise ConstraintError(
+                "GORIC is defined for constraints that can all hold as equalities, and in"
+                f" {name!r} these cannot: {'; '.join(conflict)}."
+            )
+        penalty = _dimension(stated, whitener, draws, seed) + likelihood.has_dispersion
+        rows[name] = _highest_llf(fit), penalty
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="hypothesis"), ["llf", "penalty"])
+    table["goric"] = 2 * (table["penalty"] - table["llf"])
+    table["weight"] = softmax(-table["goric"].to_numpy() / 2)
+    return table
+
+
+def _check_hypotheses(hypotheses: object) -> None:
+    if not isinstance(hypotheses, Mapping) or not hypotheses:
+        raise ArgumentError(
+            'Give a name and constraints for each hypothesis, as in {"rising": "increasing(dose)"}.'
+        )
+    if FREE in hypotheses:
+        raise ArgumentError(f"The hypothesis {FREE!r} is always added. Give yours another name.")
+
+
+def _check_same_model(free: Results) -> None:
+    if free.cov_type != "nonrobust":
+        raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
+    if np.isnan(free.llf):
+        raise ArgumentError(
+            f"GORIC needs a log-likelihood, and this model has none: {free._likelihood.title}."
+            " test_constraints() works without one."
+        )
+    if free._likelihood.has_dispersion and not free.scale > 0:
+        raise ArgumentError("GORIC needs a dispersion, and no residual variation is left.")
+
+
+def _fitted(fit_under: Callable[[Any], Results], name: str, given: Any) -> Results:
+    try:
+        return fit_under(given)
+    except PyomeError as error:
+        error.args = (f"In the hypothesis {name!r}: {error}",)
+        raise
+
+
+def _highest_llf(fit: Results) -> float:
+    """A penalized fit, as for separated data, is short of the likelihood's supremum."""
+    if not fit._estimate.penalty:
+        return fit.llf
+    return fit._likelihood.llf(fit._refits.maximum(fit._estimate.constraints.tangent).point)
+
+
+def _dimension(stated: LinearConstraints, whitener: Floats, draws: int, seed: int) -> float:
+    """How many parameters are left free, on average, when all constraints hold as equalities."""
+    if not len(stated):
+        return float(len(whitener))
+    weights, rank, _ = cone_weights(stated.matrix @ whitener, stated.equality, draws, seed)
+    return len(whitener) - rank + float(weights @ np.arange(len(weights)))

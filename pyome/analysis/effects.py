@@ -1,0 +1,442 @@
+"""The fitted mean at each value of a column, averaged over the data's other columns."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from pyome._numerics import Floats, Indices
+from pyome._progress import counted
+from pyome.constraints.linear import LinearConstraints
+from pyome.data.columns import listing
+from pyome.data.design import Design
+from pyome.data.reference_grid import (
+    Predictor,
+    all_columns_at,
+    cells,
+    ignoring_others,
+    matrix_at,
+    offset_change,
+    offset_columns,
+    predictor_or_offset,
+    predictors,
+)
+from pyome.errors import ArgumentError, DataError, PyomeError, check_choice
+from pyome.families.base import Inputs
+from pyome.families.links import Link
+from pyome.fitting.estimate import Estimate
+from pyome.inference.intervals.constrained import ProfileLimits, Quantities, WaldLimits
+from pyome.inference.intervals.profile import Quantity
+from pyome.inference.predict.means import mean_family
+from pyome.inference.results import Results
+from pyome.likelihoods.capabilities import ErrorSupports
+from pyome.likelihoods.regression import Regression
+from pyome.matrix.base import DenseMatrix, DesignMatrix
+
+# The values of a column at which its effect is shown, and the data's rows at each of them.
+
+GRID_POINTS = 50
+#: A number that splits the effect does so at these quantiles, unless it has as few values.
+SPLITS = (0.1, 0.5, 0.9)
+#: Less than this share of a row's largest entry is the pseudoinverse's rounding error.
+NO_WEIGHT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    predictor: Predictor
+    #: A factor's levels as text, or numbers.
+    labels: pd.Index
+    #: The same, as the data would hold them.
+    cells: Any
+
+
+class MadeUpRows(NamedTuple):
+    """The rows are X + shift, for a single row `shift`."""
+
+    X: DesignMatrix
+    shift: DesignMatrix
+    #: What the made-up values add to each row's offset, through an offset or an exposure.
+    offset_change: Floats | None
+
+
+def grid_axes(
+    regression: Regression, stated: LinearConstraints, column: str, by: str | None, at: Any
+) -> list[Axis]:
+    axes: list[Axis] = []
+    for name in [column] if by is None else [column, by]:
+        if not isinstance(name, str):
+            raise ArgumentError(f"Give one column's name, not {name!r}. A second goes in by=.")
+        found = predictor_or_offset(regression.design, name)
+        if not axes and at is not None:
+            axes.append(_chosen(found, at))
+        elif found.is_factor:
+            axes.append(_levels(found, _constraint_order(regression, found, stated)))
+        else:
+            axes.append(_numbers(found, _splits(found) if axes else _grid(found)))
+    if by is not None and axes[0].predictor.name == axes[1].predictor.name:
+        raise ArgumentError(f"by must be another column than {column!r}.")
+    return axes
+
+
+def _levels(found: Predictor, positions: Any) -> Axis:
+    labels = pd.Index(found.order.levels, name=found.name)
+    return Axis(found, labels[positions], found.level_cells[positions])
+
+
+def _numbers(found: Predictor, values: Floats) -> Axis:
+    return Axis(found, pd.Index(values, name=found.name), values)
+
+
+def _grid(found: Predictor) -> Floats:
+    distinct = np.unique(found.values)
+    return distinct if len(distinct) <= 2 else np.linspace(*found.range, GRID_POINTS)
+
+
+def _splits(found: Predictor) -> Floats:
+    distinct = np.unique(found.values)
+    if len(distinct) <= len(SPLITS):
+        return distinct
+    return np.unique(np.quantile(found.values, SPLITS, method="nearest"))
+
+
+def _chosen(found: Predictor, at: Any) -> Axis:
+    values = list(at) if pd.api.types.is_list_like(at) else [at]
+    if not values:
+        raise ArgumentError(f"at must hold at least one value of {found.name}.")
+    if found.is_factor:
+        levels = list(found.order.levels)
+        known = dict(zip(found.level_cells, range(len(levels)), strict=True))
+        known |= {level: position for position, level in enumerate(levels)}
+        if unknown := [value for value in values if value not in known]:
+            raise ArgumentError(f"{unknown[0]!r} is no level of {found.name}: {listing(levels)}.")
+        return _levels(found, [known[value] for value in values])
+    numbers = np.asarray(pd.to_numeric(pd.Series(values), errors="coerce"), float)
+    if not np.isfinite(numbers).all():
+        raise ArgumentError(f"{found.name} is a number, so at must hold finite numbers.")
+    return _numbers(found, numbers)
+
+
+def _constraint_order(
+    regression: Regression, found: Predictor, stated: LinearConstraints
+) -> Indices:
+    """The levels' own order, unless the constraints chain them in another, as `order=` does."""
+    own = np.arange(len(found.order.levels))
+    if not len(stated):
+        return own
+    design = ignoring_others(regression.design, set(found.variables))
+    X = all_columns_at(design, 0 * own, {found.name: found.level_cells})
+    X = X if design.aliasing is None else X.columns(design.aliasing.kept)
+    effects = regression.layout.in_theta(X.dense())
+    effects -= effects.mean(axis=0)
+    # A row that compares two levels is a sum of their effects, with two weights that are not 0.
+    weights = stated.matrix @ np.linalg.pinv(effects)
+    sizes = NO_WEIGHT * abs(stated.matrix).max(axis=1, keepdims=True)
+    within = (abs(weights @ effects - stated.matrix) <= sizes).all(axis=1)
+    compared = abs(weights) > sizes
+    pairs = [tuple(own[row]) for row in compared[within & (compared.sum(axis=1) == 2)]]
+    links = list(dict.fromkeys(pairs))
+    if len(links) < 2:
+        return own
+    chain = sorted(links[0], key=lambda level: level in links[1])
+    for link in links[1:]:
+        if chain[-1] not in link or set(link) <= set(chain):
+            return own
+        chain.append(sum(link) - chain[-1])
+    if sorted(chain) in (chain, chain[::-1]):
+        return own
+    return np.append(chain, np.setdiff1d(own, chain))
+
+
+def moves_offset(design: Design, axes: list[Axis]) -> bool:
+    """Whether the offset or the exposure reads a column of the grid, and so must follow it."""
+    read = {*offset_columns(design), design.offset_column, design.exposure_column}
+    return not read.isdisjoint(axis.predictor.name for axis in axes)
+
+
+def _offset_change(design: Design, rows: Indices, values: dict[str, Any]) -> Floats:
+    change = np.zeros(len(rows))
+    if not offset_columns(design).isdisjoint(values):
+        change += offset_change(design, rows, values)
+    if (name := design.offset_column) in values:
+        change += np.asarray(values[name], float) - np.asarray(cells(design, name, rows), float)
+    if (name := design.exposure_column) in values and design.exposure is not None:
+        if not (exposure := np.asarray(values[name], float)).min() > 0:
+            raise ArgumentError(f"{name} is the exposure, so its values must be above 0.")
+        change += np.log(exposure / design.exposure[rows])
+    return change
+
+
+def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRows]:
+    """The rows that count, had they all each combination of the axes' values in turn."""
+    design, names = regression.design, [axis.predictor.name for axis in axes]
+    rows = np.arange(len(design.y))[regression.kept]
+    if len(rows) == len(design.y) and not design.dropped:
+        # On all the rows together, another column's x - x.mean() comes out as it did in the fit.
+        design = ignoring_others(design, {v for axis in axes for v in axis.predictor.variables})
+    places = np.array(list(product(*(range(len(axis.labels)) for axis in axes))))
+    changes = {name: axis.cells[k] for name, axis, k in zip(names, axes, places.T, strict=True)}
+
+    def values_at(i: int) -> dict[str, Any]:
+        same = np.full(len(rows), i)
+        return {name: values[same] for name, values in changes.items()}
+
+    def everyone_at(i: int) -> DesignMatrix:
+        return matrix_at(design, rows, values_at(i))
+
+    def offset_at(i: int) -> Floats | None:
+        return _offset_change(design, rows, values_at(i)) if moves_offset(design, axes) else None
+
+    terms = {term for axis in axes for term in axis.predictor.terms}
+    others = (each for name, each in predictors(design).items() if name not in names)
+    if any(terms.intersection(each.terms) for each in others):
+        still = DenseMatrix(np.zeros((1, len(design.names))))
+        yield from (MadeUpRows(everyone_at(i), still, offset_at(i)) for i in range(len(places)))
+        return
+    # With no interaction, a change of value moves all rows alike. One matrix serves every value.
+    first, one = everyone_at(0), matrix_at(design, np.full(len(places), rows[0]), changes).dense()
+    for i, shift in enumerate(one - one[0]):
+        yield MadeUpRows(first, DenseMatrix(shift[None]), offset_at(i))
+
+
+# The fitted mean at each value of a column, averaged over the data's other columns.
+
+#: A fit on the edge of its link may be beyond it in this decimal place, by rounding.
+EDGE_DECIMALS = 9
+#: An average probability is kept this far inside (0, 1), so that its log odds are finite.
+INSIDE = 1e-15
+#: An average is linear in θ if its gradient changes by less than this share over a standard error.
+LINEAR = 1e-9
+#: A mean this near 0 or 1 is averaged in logarithms. Its link then takes this many Newton steps.
+TAIL, TAIL_STEPS = 1e-6, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    regression: Regression
+    #: The column, and any that splits it.
+    axes: list[Axis]
+    table: pd.DataFrame
+    constrained: bool
+
+
+def find_effects(
+    fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
+) -> Effects:
+    """Each interval is found on the scale of the link, so it stays among the possible means."""
+    check_choice("method of interval", method, ("constrained", "profile", "wald"))
+    estimate = fit._estimate
+    regression = Regression.required(estimate.spec.likelihood, "An effect")
+    axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
+    if method == "constrained":
+        method = fit._valid_band_method
+    # GME has means but no standard errors, so its Wald limits are nan.
+    has_errors = not isinstance(regression, ErrorSupports) or method == "profile"
+    limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
+    unconstrained = _unconstrained(fit)
+    response, averager = regression.response, Averager(regression)
+    levels = [axis.labels for axis in axes]
+    places, parts, band, ends = pd.MultiIndex.from_product(levels), [], [], []
+    for place, rows in zip(
+        counted("Averaging effects", places), made_up_rows(regression, axes), strict=True
+    ):
+        name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
+        try:
+            average = LinkedAverage(averager, rows, estimate, name)
+        except DataError:
+            raise DataError(
+                f"At {name} the model gives no mean for some rows of the data, so there is no"
+                " average. Choose other values with at=, or another link."
+            ) from None
+        # A profile's band is made from all places together. Other limits keep no place's rows.
+        if isinstance(limits, ProfileLimits):
+            band.append(average.quantities())
+        else:
+            ends.append(np.column_stack(limits.ends(average.quantities())))
+        free = np.full(len(average.means), np.nan)
+        # Without the constraints, some rows may have no mean, as under an identity link.
+        with suppress(DataError):
+            free = free if unconstrained is None else averager.means(rows, unconstrained.theta)
+        parts.append(np.column_stack([average.means, free]))
+    if isinstance(limits, ProfileLimits):
+        ends = [limits.band(band, len(parts[0]))]
+    (means, free), (low, high) = np.vstack(parts).T, np.vstack(ends).T
+    if not response.mean_names:
+        low, high = response.mean_interval(low, high, estimate.theta[regression.layout.own]).T
+    else:
+        low, high = expit(low), expit(high)
+        levels.append(pd.Index(response.mean_names, name=regression.design.response))
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+    table = pd.DataFrame({"mean": means, "lower": low, "upper": high, "free": free}, index)
+    table = fit._labelled(table, method) if has_errors else table
+    return Effects(regression, axes, table, unconstrained not in (estimate, None))
+
+
+def _unconstrained(fit: Results) -> Estimate | None:
+    """The fit without even the equalities, or None if there is none."""
+    estimate, found = fit._estimate, fit._free_or_error
+    free = estimate if isinstance(found, PyomeError) else found.solved.estimate
+    if not len(free.constraints.tangent):
+        return free
+    if free.constraints.tangent.equality.all() or (
+        estimate.has_score.all() and not estimate.others
+    ):
+        with suppress(PyomeError):
+            return fit._refits.under(LinearConstraints.none(len(free.theta)))
+    return None
+
+
+class LinkedAverage:
+    """The link of the average mean of some made-up rows, as a function of θ.
+
+    At a θ that leaves some row without a mean, it is continued by its tangent at the estimate.
+    Under the identity link, that is the average itself.
+    """
+
+    def __init__(self, averager: "Averager", rows: MadeUpRows, fitted: Estimate, name: str) -> None:
+        self.averager, self.rows, self.fitted, self.name = averager, rows, fitted, name
+        self.means = averager.means(rows, fitted.theta)
+        self.at_fit = self._linked(self.means, fitted.theta)
+        self._latest = fitted.theta, self.at_fit
+
+    def _linked(self, means: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        link = self.averager.response.mean_link()
+        with np.errstate(all="ignore"):
+            values = link.eta(means)
+            slopes = np.reshape(link.slope(values), (-1, 1))
+            return values, self.averager.gradients(self.rows, theta) / slopes
+
+    def at(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The value for each column of the mean, and its gradient as a row."""
+        if not np.array_equal(theta, self._latest[0]):
+            try:
+                found = self._linked(self.averager.means(self.rows, theta), theta)
+            except DataError:
+                values, gradients = self.at_fit
+                found = values + gradients @ (theta - self.fitted.theta), gradients
+            self._latest = theta.copy(), found
+        return self._latest[1]
+
+    def quantities(self) -> Quantities:
+        family = mean_family(self.averager.regression, self.fitted.theta)
+        return Quantities(self._measure, self.one, family, bool(self.averager.response.mean_names))
+
+    def _measure(self, theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
+        values, gradients = self.at(theta)
+        return values, np.linalg.norm(gradients @ axes, axis=1)
+
+    def one(self, k: int) -> Quantity:
+        """Column k of the mean. A linear one is marked so, which makes its profile simpler."""
+        theta, errors = self.fitted.theta, self.fitted.free_errors
+        evaluate = partial(self.averager.linked_mean, self.rows, k)
+        with np.errstate(all="ignore"):
+            value, gradient = evaluate(theta)
+            # An uneven step, which no symmetry of the design cancels.
+            nearby = evaluate(theta + errors * np.cos(np.arange(len(theta))))[1]
+        change, size = abs(nearby - gradient) @ errors, abs(gradient) @ errors
+        if change <= LINEAR * size:
+            return Quantity.linear(self.name, gradient, value - gradient @ theta)
+        return Quantity(self.name, evaluate)
+
+
+class Averager:
+    """Σ w_i·μ_i/Σ w_i and its gradient in θ, with an entry for each column of the mean.
+
+    A relative mean, as Cox's, is that of the average row over that of the data's average row.
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression, self.response = regression, regression.response
+        weights, count = regression.data.weights, len(regression.data.y)
+        self.shares = np.full(count, 1 / count) if weights is None else weights / weights.sum()
+        if self.response.mean_is_relative:
+            self.centre = regression.design.X.rows(regression.kept).rmatvec(self.shares)
+
+    def _contrast(self, rows: MadeUpRows) -> Floats:
+        average = rows.X.rmatvec(self.shares) + rows.shift.dense()
+        return self.regression.layout.in_theta(average - self.centre)
+
+    def _relative(self, rows: MadeUpRows, theta: Floats) -> Floats:
+        moved = 0.0 if rows.offset_change is None else self.shares @ rows.offset_change
+        return self._contrast(rows) @ theta + moved
+
+    def _inputs(self, rows: MadeUpRows, theta: Floats) -> Inputs:
+        regression, count = self.regression, len(self.response.predictors)
+        offset = regression.data.offset
+        if rows.offset_change is not None:
+            offset = offset + rows.offset_change
+        inputs = regression.user_inputs(rows.X, theta, offset)
+        shifts = regression.user_inputs(rows.shift, theta, None)
+        return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
+
+    def means(self, rows: MadeUpRows, theta: Floats) -> Floats:
+        if self.response.mean_is_relative:
+            return self.response.mean([self._relative(rows, theta)])
+        inputs = self._inputs(rows, theta)
+        rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
+        self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
+        found = np.atleast_1d(self.shares @ self.response.mean(inputs))
+        return np.clip(found, 0, 1 - INSIDE) if self.response.mean_link().is_cdf else found
+
+    def gradients(self, rows: MadeUpRows, theta: Floats) -> Floats:
+        link = self.response.mean_link()
+        if self.response.mean_is_relative:
+            return link.slope(self._relative(rows, theta)) * self._contrast(rows)
+        columns = self._columns(rows, theta)
+        return np.array([self._in_theta(rows, link.slope(eta), slopes) for eta, slopes in columns])
+
+    def linked_mean(self, rows: MadeUpRows, k: int, theta: Floats) -> tuple[float, Floats]:
+        """The link of column k of the mean, and its gradient.
+
+        Both stay accurate where the mean rounds to 0 or 1, since a profile may follow it there.
+        """
+        if self.response.mean_is_relative:
+            return float(self._relative(rows, theta)[0]), self._contrast(rows)[0]
+        link, (eta, slopes) = self.response.mean_link(), self._columns(rows, theta)[k]
+        if link.power is None:
+            value = _link_of_average(link, eta, self.shares)
+            weights = np.exp(link.log_slope(eta) - link.log_slope(value))
+        else:
+            value = link.eta(self.shares @ link.mean(eta))
+            weights = link.slope(eta) / link.slope(value)
+        return float(value), self._in_theta(rows, weights * np.ones(len(eta)), slopes)
+
+    def _columns(self, rows: MadeUpRows, theta: Floats) -> list[tuple[Floats, Any]]:
+        """For each column of the mean, its link in each row, with the slope in each input."""
+        inputs = self._inputs(rows, theta)
+        return list(self.response.log_odds(inputs)) or [(inputs[0], [1])]
+
+    def _in_theta(self, rows: MadeUpRows, weights: Floats, slopes: Any) -> Floats:
+        """The gradient in θ of the average of weights·f, where f has these slopes in the inputs."""
+        layout = self.regression.layout
+        X, shift = layout.with_coefficients(rows.X), layout.with_coefficients(rows.shift)
+        total, weights = np.zeros(len(layout.names)), self.shares * weights
+        in_inputs = [weights * (0 if slope is None else slope) for slope in slopes]
+        layout.add_slopes(total, X, in_inputs, None)
+        sums = [slope.sum(keepdims=True) for slope in in_inputs[: len(layout.predictors)]]
+        layout.add_slopes(total, shift, sums, None)
+        return total
+
+
+def _link_of_average(link: Link, eta: Floats, shares: Floats) -> float:
+    """g(Σ shares·μ(η)), for the log link or that of a probability.
+
+    In a tail it solves log μ(x) = log Σ shares·μ(η), or the same for 1 − μ, by Newton's method.
+    """
+    mean = shares @ link.mean(eta)
+    near_one = link.is_cdf and mean > 1 - TAIL
+    if mean > TAIL and not near_one:
+        return link.eta(mean)
+    log_tail, value = (link.log_complement, eta.min()) if near_one else (link.log_mean, eta.max())
+    largest = log_tail(value)
+    target = largest + np.log(shares @ np.exp(log_tail(eta) - largest))
+    for _ in range(TAIL_STEPS):
+        slope = -link.hazard(value) if near_one else link.growth(value)
+        value -= (log_tail(value) - target) / slope
+    return value

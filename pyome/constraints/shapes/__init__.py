@@ -1,0 +1,1 @@
+"""Shape constraints, such as increasing and convex."""

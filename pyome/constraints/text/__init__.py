@@ -1,0 +1,1 @@
+"""The reader of constraints that are written as text."""

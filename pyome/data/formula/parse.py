@@ -1,0 +1,365 @@
+"""A formula's text, read into a response and terms.
+
+Formulaic expands the operators. It sees each variable as a placeholder, since it confuses some
+names with each other, or with the intercept.
+"""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Operator, OrderedSet, Term, Token
+
+from pyome.data.design import MAX_PARAMETERS
+from pyome.data.formula.column_warnings import leftover_indexes
+from pyome.data.formula.expressions import (
+    Variable,
+    column_variable,
+    expression_variable,
+    parse_python,
+    quote,
+    spell,
+)
+from pyome.data.table import Table
+from pyome.errors import DataError
+
+# The parts of a formula that R has and formulaic lacks: cbind(), offset() and comparisons.
+
+Product = tuple[str, ...]  # the names of a term's variables; () is the intercept
+
+_LEFT_SIDE = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|[^~])*""")
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BoolOp, ast.Invert, ast.Not)
+
+
+def compared_response(formula: str, table: Table) -> Variable | None:
+    """The left side, if it is a comparison such as status != "none"."""
+    text = _LEFT_SIDE.findall(unicodedata.normalize("NFC", formula))[0]
+    try:
+        tree = parse_python(text)[0].body
+    except DataError:
+        return None
+    nodes = list(ast.walk(tree))
+    if not any(isinstance(node, ast.Compare) for node in nodes):
+        return None
+    # Python binds & before a comparison, and R after it.
+    if not (isinstance(tree, ast.Compare) and len(tree.ops) == 1) or any(
+        isinstance(node, _LOGIC) for node in nodes
+    ):
+        raise DataError(
+            "The response can be one comparison. Put several inside I(), each in its own"
+            " brackets, as in I((a > 1) & (b < 2))."
+        )
+    return expression_variable(text, table) if isinstance(tree.ops[0], _COMPARISONS) else None
+
+
+def successes_and_failures(text: str, table: Table) -> tuple[Variable, Variable] | None:
+    """The two columns of cbind(k, n - k). None for any other response."""
+    if not text.startswith("cbind("):
+        return None
+    tree, quoted = parse_python(text)
+    if not (isinstance(call := tree.body, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+    if len(call.args) + len(call.keywords) != 2:
+        raise DataError(
+            f"{text} must have two columns, the successes and the failures, as in cbind(k, n - k)."
+        )
+    columns = [*call.args, *(named.value for named in call.keywords)]
+    first, second = (expression_variable(spell(column, quoted), table) for column in columns)
+    return first, second
+
+
+def offset_variable(text: str, table: Table) -> Variable | None:
+    """What is inside offset(...), under that name. None for any other variable."""
+    if not text.startswith("offset("):
+        return None
+    call = parse_python(text)[0].body
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+    if len(call.args) != 1 or call.keywords:
+        raise DataError(f"{text} must hold one value. For two, write offset(a) + offset(b).")
+    inner = expression_variable("I" + text.removeprefix("offset"), table)
+    return replace(inner, name="offset" + inner.name.removeprefix("I"), is_offset=True)
+
+
+def without_offsets(terms: tuple[Product, ...], offsets: Iterable[Variable]) -> tuple[Product, ...]:
+    """R adds an offset even after a minus sign, and drops an interaction that holds one."""
+    for name in (offset.name for offset in offsets):
+        if any(name in term and len(term) > 1 for term in terms):
+            raise DataError(
+                f"{name} has no coefficient, so it cannot be in an interaction. Add it with +."
+            )
+        if (name,) not in terms:
+            raise DataError(
+                f"{name} cannot be taken away with -. To subtract its value, put the minus sign"
+                " inside, as in + offset(-x)."
+            )
+        terms = tuple(term for term in terms if term != (name,))
+    return terms
+
+
+# A formula's text, read into a response and terms.
+
+# Terms can be taken away again with "-", so the parameter limit itself is checked later.
+_MAX_TERMS = 2 * MAX_PARAMETERS
+_PLACEHOLDER = re.compile(r"_v(\d+)_")
+_VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Variable
+    variables: dict[str, Variable]  # of the terms, by name
+    terms: tuple[Product, ...]
+    offsets: tuple[Variable, ...] = ()
+    #: The second column of cbind(successes, failures), whose first is the response.
+    failures: Variable | None = None
+    #: Whether the response is a bare comparison, such as status != "none".
+    compares: bool = False
+    #: The columns that are predictors only because "." stands for them.
+    dotted: tuple[str, ...] = ()
+
+    @property
+    def left(self) -> tuple[Variable, ...]:
+        return (self.response,) if self.failures is None else (self.response, self.failures)
+
+    @property
+    def right(self) -> tuple[Variable, ...]:
+        return (*self.variables.values(), *self.offsets)
+
+
+def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
+    """`reserved` names the columns, other than the response's, that "." leaves out."""
+    if not isinstance(formula, str):
+        raise DataError(f"A formula is text such as 'y ~ x', not {type(formula).__name__}.")
+    names = _Placeholders(table)
+    try:
+        left, right = _sides(formula)
+        has_operator = any(token.kind is Token.Kind.OPERATOR for token in left)
+        compared = compared_response(formula, table) if has_operator else None
+        response, *failures = [compared] if compared else _response(left, table)
+        _check_numbers(right)
+        taken = [
+            *reserved,
+            *(given.column for each in (response, *failures) for given in each.inputs),
+        ]
+        if any(token.token == "." for token in right):
+            taken += leftover_indexes(table, formula, taken)
+        terms = names.expand(" ".join(names.hide(token, taken) for token in right))
+        offsets = tuple(each for each in names.variables.values() if each.is_offset)
+        terms = without_offsets(terms, offsets)
+    except FormulaicError as error:
+        reason = names.reveal(str(error).partition("\n")[0])
+        advice = _backtick_advice(formula, table)
+        raise DataError(f"Cannot read the formula {formula!r}. {reason}{advice}") from error
+    except DataError as error:
+        reason = names.reveal(str(error), as_written=True)
+        raise DataError(f"{reason}{_backtick_advice(formula, table)}") from None
+    if not terms:
+        raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
+    used = {name: names.variables[name] for term in terms for name in term}
+    if response.name in used:
+        raise DataError(f"The response {response.name!r} is on both sides of the formula.")
+    written = {token.token for token in right if token.kind is Token.Kind.NAME}
+    dotted = tuple(name for name, each in used.items() if not each.code and name not in written)
+    failure = next(iter(failures), None)
+    return Formula(response, used, terms, offsets, failure, bool(compared), dotted)
+
+
+def leaving_out(formula: str, column: str) -> str:
+    """The formula with a "." that no longer stands for this column, unless it names the column."""
+    formula = unicodedata.normalize("NFC", formula)
+    try:
+        tokens = list(tokenize(formula))
+    except FormulaicError:
+        return formula  # `parse` says what is wrong with it.
+    if any(token.kind is Token.Kind.NAME and token.token == column for token in tokens):
+        return formula
+    for dot in reversed([token.source_start for token in tokens if token.token == "."]):
+        formula = f"{formula[:dot]}(. - {quote(column)}){formula[(dot or 0) + 1 :]}"
+    return formula
+
+
+def _sides(formula: str) -> tuple[list[Token], list[Token]]:
+    sides: list[list[Token]] = [[]]
+    for token in tokenize(unicodedata.normalize("NFC", formula)):
+        if token.kind is not Token.Kind.OPERATOR:
+            sides[-1].append(token)
+            continue
+        if "|" in token.token:
+            raise DataError(
+                "A formula cannot contain |: there are no random effects or multi-part models."
+                " For a fixed effect of each group, add C(group)."
+            )
+        # Neighbouring operators come as one token, like "~-" in "y ~ -1 + x".
+        for piece in filter(None, re.split("(~)", token.token)):
+            if piece == "~":
+                sides.append([])
+            else:
+                sides[-1].append(Token(piece, kind="operator"))
+    if len(sides) != 2 or not all(sides):
+        raise DataError(
+            f"The formula {formula!r} needs a response, one ~ and the predictors, as in"
+            " 'y ~ x + z', or 'y ~ 1' for an intercept alone."
+        )
+    return sides[0], sides[1]
+
+
+def _check_numbers(tokens: list[Token]) -> None:
+    for before, token in zip([Token(), *tokens], tokens, strict=False):
+        is_power = before.token in ("**", "^")
+        if token.kind is Token.Kind.VALUE and token.token not in ("0", "1", ".") and not is_power:
+            raise DataError(
+                f"{token.token} cannot be part of a term. Put arithmetic inside I(), as in"
+                " I(x / 100), and backticks around a column name that is not one word."
+            )
+
+
+def _response(tokens: list[Token], table: Table) -> tuple[Variable, ...]:
+    """The response, and any failures that go with it."""
+    tokens = [token for token in tokens if token.kind is not Token.Kind.CONTEXT]
+    if len(tokens) != 1 or tokens[0].kind not in _VARIABLE_KINDS:
+        raise DataError(
+            "The left side of a formula must be one response. Put arithmetic inside I(), as in"
+            " I(a - b). For k successes in n trials, write cbind(k, n - k)."
+        )
+    if tokens[0].kind is Token.Kind.NAME:
+        return (column_variable(tokens[0].token, table),)
+    text = tokens[0].token
+    return successes_and_failures(text, table) or (expression_variable(text, table),)
+
+
+def _variable(token: Token, table: Table) -> Variable:
+    if token.kind is Token.Kind.NAME:
+        return column_variable(token.token, table)
+    return offset_variable(token.token, table) or expression_variable(token.token, table)
+
+
+def _backtick_advice(formula: str, table: Table) -> str:
+    for name in table.names:
+        needs_them = not re.fullmatch(r"[\w.]*", name)
+        if needs_them and name.strip() and name in formula and quote(name) not in formula:
+            return f" Write the column {name!r} in backticks: {quote(name)}."
+    return ""
+
+
+class _Placeholders:
+    def __init__(self, table: Table) -> None:
+        self.variables: dict[str, Variable] = {}
+        self._table = table
+        self._numbers: dict[Any, int] = {}
+        self._names: list[str] = []
+
+    def hide(self, token: Token, taken: list[str]) -> str:
+        if token.kind in _VARIABLE_KINDS:
+            return self._placeholder(_variable(token, self._table))
+        if token.token == ".":
+            return f"({' + '.join(map(self._placeholder, self._other_columns(taken)))})"
+        return f"%{token.token}%" if token.token.isalpha() else token.token
+
+    def reveal(self, text: str, *, as_written: bool = False) -> str:
+        """With names for the placeholders. In a message, a column has any backticks it needs."""
+        known = dict(enumerate(self._names))
+        if as_written:
+            known = {k: n if self.variables[n].code else quote(n) for k, n in known.items()}
+        return _PLACEHOLDER.sub(lambda match: known.get(int(match[1]), match[0]), text)
+
+    def expand(self, text: str) -> tuple[Product, ...]:
+        """The terms of a right side, in formulaic's order: by degree, then as written."""
+        try:
+            terms = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text).root
+        except (AttributeError, IndexError, KeyError, TypeError, StopIteration) as error:
+            raise FormulaicError("Check its operators and brackets.") from error
+        products = (self._product(term) for term in terms)
+        return tuple(sorted(dict.fromkeys(products), key=len))
+
+    def _product(self, term: Term) -> Product:
+        return tuple(self.reveal(factor.expr) for factor in term.factors if factor.expr != "1")
+
+    def _placeholder(self, variable: Variable) -> str:
+        key = (variable.inputs, variable.code, variable.is_offset)
+        if key not in self._numbers:
+            if variable.name in self.variables:
+                raise DataError(f"{variable.name} is both a column and an expression. Rename it.")
+            self._numbers[key] = len(self._names)
+            self._names.append(variable.name)
+            self.variables[variable.name] = variable
+            _check_count(len(self._names))
+        return f"_v{self._numbers[key]}_"
+
+    def _other_columns(self, taken: list[str]) -> list[Variable]:
+        skipped = {self._table.position(name) for name in taken}
+        others = [name for k, name in enumerate(self._table.names) if k not in skipped]
+        if not others:
+            raise DataError("The . in the formula stands for the other columns, but there is none.")
+        return [column_variable(name, self._table) for name in others]
+
+
+class _Operators(DefaultOperatorResolver):
+    """Formulaic's operators, but products stop at the limit, and x**2 does not pass for x."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        ours: dict[str, Callable[..., Any]] = {
+            ":": _interact,
+            "*": lambda left, right: left | right | _interact(left, right),
+            "**": _power,
+            "^": _power,
+        }
+        return [
+            Operator(
+                op.symbol,
+                arity=2,
+                precedence=op.precedence,
+                associativity=op.associativity,
+                to_terms=ours[op.symbol],
+            )
+            if op.symbol in ours
+            else op
+            for op in super().operators
+        ]
+
+
+def _interact(left: OrderedSet, right: OrderedSet) -> OrderedSet:
+    if len(left) == 1 and list(left) == list(right):
+        _refuse_power(left, "2")
+    products: dict[Term, None] = {}
+    for first in left:
+        products.update(dict.fromkeys(first * second for second in right))
+        _check_count(len(products))
+    return OrderedSet(products)
+
+
+def _power(base: OrderedSet, exponent: OrderedSet) -> OrderedSet:
+    degree = "+".join(map(str, exponent))
+    if len(base) == 1:
+        _refuse_power(base, degree)
+    if not degree.isdecimal() or int(degree) < 1:
+        raise DataError("The power in (a + b)**2 must be a positive whole number.")
+    terms = base
+    for _ in range(min(int(degree), len(base)) - 1):
+        terms = _interact(terms, base)
+    return terms
+
+
+def _refuse_power(base: OrderedSet, degree: str) -> None:
+    term = next(iter(base))
+    product = str(term) if len(term.factors) == 1 else f"({str(term).replace(':', ' * ')})"
+    raise DataError(
+        f"In a formula, a power of {term} or its product with itself means only {term}, so write"
+        f" it once. For the arithmetic on numbers, write I({product}**{degree})."
+    )
+
+
+def _check_count(terms: int) -> None:
+    if terms > _MAX_TERMS:
+        raise DataError(
+            f"The formula has more than {_MAX_TERMS:,} terms, and the limit is"
+            f" {MAX_PARAMETERS:,} parameters."
+        )

@@ -1,0 +1,156 @@
+"""Survival data: how long each row was followed, whether that ended in the event, its stratum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._numerics import Floats, Indices, Mask
+from pyome.data.columns import Rows, listing, read_labels, recode, to_pandas, used_levels
+from pyome.data.design import Design
+from pyome.data.table import RowLabels, Table, per_row
+from pyome.errors import ArgumentError, DataError
+
+#: Times this close, as a share of their size, differ by rounding alone: 0.1 + 0.2 is tied with 0.3.
+SAME_TIME = 1e-11
+_YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """How the event and the strata were given."""
+
+    #: The label that marks the event. None if the labels say yes or no.
+    marker: str | None
+    #: For each variable of the strata, its column's name if it was given by one.
+    strata: tuple[str | None, ...]
+
+    @classmethod
+    def given(cls, event: Any, strata: Any, table: Table | None) -> tuple["FollowUp", dict]:
+        """With the arguments that a design must read as labels, by role."""
+        if event is None:
+            raise ArgumentError(
+                'A Cox model needs to know which rows had the event, as in event="dead" or --event'
+                " dead: a column with 1 for the event and 0 for a censored time. If no time is"
+                " censored, give a column of ones."
+            )
+        marker = None
+        if isinstance(event, str) and table is not None and event not in table and "==" in event:
+            event, marker = (part.strip().strip("'\"`") for part in event.split("==", 1))
+        variables = _variables(strata, table)
+        names = tuple(given if isinstance(given, str) else None for given in variables)
+        roles = {_role(k): given for k, given in enumerate(variables)}
+        return cls(marker, names), {"event": event, **roles}
+
+    def events(self, design: Design) -> Mask:
+        what, labels = design.labels["event"]
+        labels = used_levels(labels)
+        levels = [str(level).removesuffix(".0") for level in labels.categories]
+        if self.marker is not None:
+            marked = np.array([_same(level, self.marker) for level in levels])
+            if not marked.any():
+                raise DataError(
+                    f"There are no events: {what} is never {self.marker!r}. Its values are"
+                    f" {listing(levels)}."
+                )
+            return marked[labels.codes]
+        words = [level.strip().casefold() for level in levels]
+        odd = np.array([word not in _YES + _NO for word in words])[labels.codes]
+        if odd.any():
+            raise DataError(
+                f"An event is 1 or 0, true or false, or yes or no, but {what} holds"
+                f" {listing(levels)}, with {levels[labels.codes[odd.argmax()]]!r} first in"
+                f" {design.rows.first(odd)}. Recode it, or say which value marks the event, as in"
+                ' event="status == 2" with a formula.'
+            )
+        return np.array([word in _YES for word in words])[labels.codes]
+
+    def _fitted_strata(self, design: Design) -> list[RowLabels]:
+        return [design.labels[_role(k)] for k in range(len(self.strata))]
+
+    def strata_columns(self, design: Design) -> dict[str, pd.CategoricalDtype]:
+        """The levels of the strata that were given by a column's name."""
+        pairs = zip(self.strata, self._fitted_strata(design), strict=True)
+        return {name: labels.dtype for name, (_, labels) in pairs if name is not None}
+
+    def stratum_codes(self, design: Design) -> Indices:
+        variables = [labels for _, labels in self._fitted_strata(design)]
+        return _combined([labels.codes for labels in variables], len(design.y))
+
+    def new_strata(self, design: Design, given: Any, rows: Rows, table: Table | None) -> Indices:
+        """The fitted stratum of each new row that is kept, or −1 where a label is missing."""
+        fitted, count = self._fitted_strata(design), len(design.y)
+        variables = _variables(given, table)
+        if given is None:
+            variables = [name if table and name and name in table else None for name in self.strata]
+        names = [name for name in self.strata if name]
+        named = f", or the columns {listing(names)}" * (len(names) == len(fitted))
+        if len(variables) != len(fitted) or any(variable is None for variable in variables):
+            raise DataError(
+                "Each stratum has its own baseline, so new data need the model's strata: give"
+                f" the argument strata, as for the fit{named}."
+                if fitted
+                else "The model was fitted without strata, so new data cannot have them."
+            )
+        every, columns = Rows(rows.labels, rows.labelled), []
+        for variable, (what, _) in zip(variables, fitted, strict=True):
+            is_column = isinstance(variable, str) and table is not None and variable in table
+            is_label = np.isscalar(variable) and not is_column
+            values = [variable] * len(every) if is_label else variable
+            columns.append(read_labels(per_row(values, what, every, table), what, every))
+        known = np.zeros(len(every), bool)
+        known[rows.take(np.arange(len(every)))] = True
+        for column in columns:
+            known &= ~column.missing
+        used, codes = every.without(~known), []
+        for column, (what, labels) in zip(columns, fitted, strict=True):
+            new = recode(used.take(column.values), labels.dtype, what, used)
+            codes.append(np.append(labels.codes, new.codes))
+        # The fitted rows come first, so they keep their numbers.
+        combined = _combined(codes, count + len(used))
+        if (unseen := combined[count:] > combined[:count].max()).any():
+            raise DataError(f"No fitted row is in the stratum of {used.first(unseen)}.")
+        found = np.full(len(every), -1)
+        found[known] = combined[count:]
+        return rows.take(found)
+
+
+def merged_times(time: Floats) -> Floats:
+    """The times, with those that differ by rounding alone made equal to the earliest of them."""
+    if (time == np.rint(time)).all():
+        return time
+    distinct, codes = np.unique(time, return_inverse=True)
+    is_new = np.append(True, np.diff(distinct) > SAME_TIME * distinct[1:])
+    return distinct[is_new][np.cumsum(is_new) - 1][codes]
+
+
+def _variables(strata: Any, table: Table | None) -> list[Any]:
+    """Several variables come as a DataFrame, or as a list of columns' names."""
+    if strata is None:
+        return []
+    if isinstance(strata, pd.DataFrame):
+        return [column for _, column in strata.items()]
+    if isinstance(foreign := to_pandas(strata), pd.DataFrame):
+        return [column.array for _, column in foreign.items()]
+    if isinstance(strata, list | tuple) and table is not None:
+        is_text = all(isinstance(name, str) for name in strata)
+        if is_text and (len(strata) != len(table.rows) or all(name in table for name in strata)):
+            return list(strata)
+    return [strata]
+
+
+def _role(k: int) -> str:
+    return f"strata ({k + 1})" if k else "strata"
+
+
+def _same(level: str, marker: str) -> bool:
+    return level.strip() in (marker, marker.removesuffix(".0"))
+
+
+def _combined(variables: list[Any], count: int) -> Indices:
+    """A number for each combination of codes, in the order of first appearance."""
+    combined = np.zeros(count, np.intp)
+    for codes in variables:
+        combined = pd.factorize(combined * (int(codes.max()) + 1) + codes)[0]
+    return combined

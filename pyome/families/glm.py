@@ -1,0 +1,326 @@
+"""A GLM's family: a response model with one linear predictor, a link and a variance function."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyome._document import CONSTANT, ModelFormulas, TextBlock, display, number, words
+from pyome._numerics import Floats, Mask
+from pyome.data.design import Design
+from pyome.errors import ArgumentError, DataError
+from pyome.families.backend import NUMPY, Maths
+from pyome.families.base import (
+    Inputs,
+    Observations,
+    ResponseModel,
+    RowTerms,
+    SeparationRows,
+    Triangle,
+)
+from pyome.families.links import LINKS, Link
+from pyome.matrix.base import DesignMatrix
+
+# Anscombe's residuals, for any variance function.
+
+
+def anscombe_residuals(y: Floats, mean: Floats, variance: Callable[[Floats], Floats]) -> Floats:
+    """∫ V(t)^(−1/3) dt from μ to y, over V(μ)^(1/6). The tanh-sinh rule bears a V of 0 at y."""
+    step, total = 1 / 16, np.zeros(len(y))
+    for u in np.arange(-3, 3 + step / 2, step):
+        share = 1 / (1 + np.exp(np.pi * np.sinh(u)))
+        spread = variance(y + share * (mean - y))
+        height = np.divide(1, np.cbrt(spread), out=np.zeros(len(y)), where=spread > 0)
+        total += step * np.pi * np.cosh(u) * share * (1 - share) * height
+    return (y - mean) * total / variance(mean) ** (1 / 6)
+
+
+# A GLM's family: a response model with one linear predictor, a link and a variance function.
+
+#: A response whose spread is this share of its mean is constant but for rounding.
+NO_SPREAD = 1e-12
+#: For a least-squares start, a response on the edge of its range moves in by this share.
+START_NUDGE = 0.3
+
+
+class Family(ResponseModel):
+    """A distribution with a link. ℓ is minus half a row's deviance, and ′ is d/dη."""
+
+    name: str
+    #: The first is the default.
+    links: tuple[str, ...]
+    #: The means that the family allows.
+    mean_range = (0.0, np.inf)
+    #: Whether the response counts successes: it may then be two labels, or come with trials.
+    counts_successes = False
+    #: ℓ up to a constant, and V(μ), in LaTeX.
+    written_value: str
+    written_variance: str
+    #: What exp of a coefficient is called under the log link.
+    log_ratio_name = "mean_ratio"
+    #: Whether the user left this family's number to the fit, which is what its name alone means.
+    estimates_constant = False
+
+    def __init__(self, link: str) -> None:
+        self.link_name, self.link = link, LINKS[link]
+        self.title = f"GLM, {self.name} family, {link} link"
+        self.centres_supports, self.effect_size = not self.link.is_cdf, self.link.effect_size
+        self.falling_link = link if (self.link.power or 0) < 0 else None
+        #: The linear predictors that give a mean inside the family's range.
+        self.eta_range = self._eta_range()
+
+    def constants(self) -> tuple[float, ...]:
+        """The numbers that a user gave to this family's class."""
+        return ()
+
+    @property
+    def canonical(self) -> bool:
+        """Whether μ′ ∝ V(μ), which makes the observed information the expected one."""
+        return False
+
+    @abstractmethod
+    def response(self, design: Design) -> tuple[Floats, Floats | None]:
+        """The checked response on the scale of the mean, and the weights that go with it."""
+
+    @abstractmethod
+    def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        """ℓ."""
+
+    @abstractmethod
+    def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
+        """ℓ′."""
+
+    @abstractmethod
+    def observed(self, y: Floats, eta: Floats) -> Floats:
+        """−ℓ″."""
+
+    @abstractmethod
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        """ℓ‴."""
+
+    @abstractmethod
+    def expected(self, eta: Floats) -> Floats:
+        """w = E[−ℓ″] = μ′²/V(μ)."""
+
+    @abstractmethod
+    def expected_growth(self, eta: Floats) -> Floats:
+        """w′/w."""
+
+    @abstractmethod
+    def variance(self, mu: Floats) -> Floats: ...
+
+    @abstractmethod
+    def log_likelihood(self, design: Design, deviance: float) -> float:
+        """The log-likelihood with all its constants, as R's `logLik` gives it."""
+
+    @abstractmethod
+    def nudged(self, y: Floats, share: float) -> Floats:
+        """The response moved off the edge of its range by `share` of a typical value."""
+
+    def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        """ℓ, ℓ′ and −ℓ″."""
+        return self.value(y, eta), self.score(y, eta), self.observed(y, eta)
+
+    def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
+        """The rows whose ℓ is smooth across the low end of `eta_range`, and across the high end."""
+        return np.zeros(len(y), bool), np.zeros(len(y), bool)
+
+    def escapes(self, y: Floats) -> Floats | None:
+        """For each row, the sign s for which ℓ rises for ever as η → s·∞, or 0. None if never."""
+        return None
+
+    def _eta_range(self) -> tuple[float, float]:
+        low, high = self.mean_range
+        if self.link.is_cdf or (low < 0 and self.link_name != "sqrt"):
+            return -np.inf, np.inf
+        top = float(self.link.eta(high)) if np.isfinite(high) else np.inf
+        return (-np.inf if self.link.power is None else 0.0), top
+
+    # The rest states the above as a response model.
+
+    def read(self, design: Design) -> tuple[Floats, Floats | None]:
+        if design.trials is not None and not self.counts_successes:
+            raise DataError(f"Trials belong to the binomial family, not to {self.name}.")
+        return self.response(design)
+
+    def row_value(self, y: Any, inputs: Inputs, f: Maths = NUMPY) -> Any:
+        return self.value(y, inputs[0], f)
+
+    def row_score(self, y: Any, inputs: Inputs, f: Maths = NUMPY) -> Sequence[Any]:
+        return [self.score(y, inputs[0], f)]
+
+    def row_terms(self, y: Floats, inputs: Inputs) -> RowTerms:
+        value, score, curvature = self.terms(y, inputs[0])
+        return RowTerms(value, [score], [[curvature]])
+
+    def row_expected(self, y: Floats, inputs: Inputs) -> Triangle | None:
+        return None if self.canonical else [[self.expected(inputs[0])]]
+
+    def row_third(self, y: Floats, inputs: Inputs, moves: Inputs) -> Triangle | None:
+        return [[self.third(y, inputs[0]) * moves[0]]]
+
+    def formula_terms(self) -> int:
+        return self.link.formula_terms
+
+    def deviance(self, design: Design, value: float, own: Floats) -> float:
+        return max(-2 * value, 0.0)
+
+    def llf(self, design: Design, value: float, own: Floats) -> float:
+        with np.errstate(divide="ignore"):
+            return self.log_likelihood(design, self.deviance(design, value, own))
+
+    def null_mean(self, data: Observations) -> float:
+        """The weighted mean of the response, kept where the link is defined."""
+        y, weights = data.y, data.weights
+        mean = float(y.mean() if weights is None else weights @ y / weights.sum())
+        if 0 < mean < self.mean_range[1]:
+            return mean
+        return float(self.nudged(np.array([mean]), 0.5 / len(y))[0])
+
+    def null_inputs(self, data: Observations) -> Floats:
+        level, offset = float(self.link.eta(self.null_mean(data))), data.offset
+        if offset is not None and self.link_name == "log":
+            top = offset.max()
+            level -= top + np.log(np.average(np.exp(offset - top), weights=data.weights))
+        elif offset is not None:
+            level -= float(np.average(offset, weights=data.weights))
+        return np.array([level])
+
+    def predictor_unit(self, data: Observations, has_constant: bool) -> float:
+        """A power link carries the response's unit: this is y's spread on the link's scale."""
+        if self.link.power is None:
+            return 1.0
+        mean = self.null_mean(data)
+        spread = np.sqrt(np.average((data.y - mean) ** 2, weights=data.weights))
+        if not has_constant or spread <= NO_SPREAD * abs(mean):
+            spread = np.hypot(spread, mean)
+        return float((spread or 1.0) / abs(self.link.slope(self.link.eta(mean))))
+
+    def working_response(self, data: Observations) -> tuple[Floats, Floats] | None:
+        if self.link.is_cdf and data.offset is None:
+            return None
+        eta = self.link.eta(self.nudged(data.y, START_NUDGE))
+        return eta, self.expected(eta)
+
+    def separation_rows(
+        self, design: Design, X: DesignMatrix, data: Observations
+    ) -> SeparationRows | None:
+        signs = self.escapes(data.y)
+        return None if signs is None else SeparationRows(X, signs, partial(_cause, design, signs))
+
+    def extreme(self, y: Floats) -> Mask:
+        return self.variance(y) == 0
+
+    def step_proves_overlap(self, y: Floats, inputs: Inputs, moves: Inputs) -> bool:
+        """The Newton equations say Σ x_i·(ℓ′_i + ℓ″_i·x_iᵀstep) = 0, up to the constraints' pull.
+
+        If no bracket loses the sign of ℓ′_i, no direction can raise all rows (Stiemke's lemma).
+        """
+        signs = self.escapes(y)
+        if signs is None:
+            return True
+        _, scores, curvatures = self.terms(y, inputs[0])
+        return not (signs * (NUMPY.weigh(curvatures, moves[0]) - scores / 2) > 0).any()
+
+    def mean(self, inputs: Inputs) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.link.mean(np.clip(inputs[0], *self.eta_range))
+
+    def mean_link(self) -> Link:
+        return self.link
+
+    def mean_interval(self, low: Floats, high: Floats, own: Floats) -> Floats:
+        ends = super().mean_interval(low, high, own)
+        if self.link_name == "inverse" and self.eta_range[0] < 0:
+            ends[low * high < 0] = -np.inf, np.inf
+        return ends
+
+    def check_predictors(self, inputs: Inputs, labels: pd.Index) -> None:
+        outside = (inputs[0] < self.eta_range[0]) | (inputs[0] > self.eta_range[1])
+        if outside.any():
+            raise DataError(
+                f"For row {labels[outside.argmax()]} the {self.link_name} link gives no mean that"
+                f" the {self.name} family allows: the row is too far from the data."
+                ' which="link" gives its linear predictor.'
+            )
+
+    def residuals(self, y: Floats, inputs: Inputs, kind: str) -> Floats:
+        eta = inputs[0]
+        mean = self.link.mean(eta)
+        gap = y - mean
+        if kind == "working":
+            return np.where(gap == 0, 0.0, gap / self.link.slope(eta))
+        if kind == "pearson":
+            return np.where(gap == 0, 0.0, gap / np.sqrt(self.variance(mean)))
+        if kind == "deviance":
+            return np.sign(gap) * np.sqrt(np.maximum(-2 * self.value(y, eta), 0))
+        if kind == "anscombe":
+            return np.where(gap == 0, 0.0, anscombe_residuals(y, mean, self.variance))
+        return gap
+
+    def ratio_name(self) -> str:
+        names = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "log": self.log_ratio_name}
+        if self.link_name not in names:
+            raise ArgumentError(
+                f"With the {self.link_name} link, exp of a coefficient is no ratio."
+            )
+        return names[self.link_name]
+
+    def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
+        weighted, offset = data.weights is not None, data.offset is not None
+        summed = r"\frac{1}{\phi} " * self.has_dispersion + r"\sum_i " + "a_i " * weighted
+        text = rf"The response %s has $n = {len(data.y)}$ rows. Row $i$ has the mean $\mu_i$, the"
+        text += " predictors $x_i$ and the linear predictor $t_i$."
+        text += " $o_i$ is its offset." * offset
+        if weighted and self.counts_successes:
+            text += " $y_i$ is its share of successes, and $a_i$ its trials times any weight."
+        elif weighted:
+            text += " $a_i$ is its weight."
+        if self.has_dispersion:
+            text += (
+                r" The dispersion $\phi$ is held at %s. That value puts $\ell$ in nats, and is not"
+                " Pearson's estimate, which the standard errors use."
+            )
+        model: list[TextBlock] = [
+            words(text, design.response, number(dispersion, 6)),
+            display(
+                rf"t_i = x_i^\top \theta{' + o_i' * offset}, \quad \mu_i = {self.link.written}",
+                rf"\ell(\theta) = {summed}\left( {self.written_value} \right){CONSTANT}",
+            ),
+        ]
+        if self.canonical and self.link_name in ("identity", "log", "logit"):
+            return ModelFormulas(model, [display(rf"U(\theta) = {summed}(y_i - \mu_i) \, x_i")])
+        score = rf"U(\theta) = {summed}\frac{{y_i - \mu_i}}{{V(\mu_i)}} \, \mu'(t_i) \, x_i"
+        note = (
+            rf"$V(\mu) = {self.written_variance}$ is the variance function, and $\mu'$ the slope"
+            r" of $\mu$ in $t$."
+        )
+        return ModelFormulas(model, [display(score), words(note)])
+
+
+def _cause(design: Design, signs: Floats, separated: Mask) -> str:
+    if abs(signs.sum()) == len(signs):
+        state = "0" if signs[0] < 0 else "1" if design.trials is None else "equal to the trials"
+        if design.event is not None:
+            state = design.event if signs[0] > 0 else f"other than {design.event}"
+        return f"{design.response} is {state} in every row"
+    count = separated.sum()
+    return f"the predictors give {design.response} exactly in {count} of {len(signs)} rows"
+
+
+# The check of a number that the user gives a family, such as a power.
+
+
+def family_constant(name: str, given: Any, least: float) -> float:
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, Real)
+        or not least <= float(given) < math.inf
+    ):
+        raise ArgumentError(f"{name} must be a finite number of at least {least}, not {given!r}.")
+    return float(given)

@@ -1,0 +1,1 @@
+"""Newton's method under linear constraints, for warm starts and refits."""

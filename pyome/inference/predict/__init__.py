@@ -1,0 +1,1 @@
+"""Predicted means, effects and survival curves."""

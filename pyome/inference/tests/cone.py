@@ -1,0 +1,257 @@
+"""The chi-bar-square weights of a cone (Silvapulle and Sen 2005, section 3.5)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import betainc, chdtrc
+
+from pyome._numerics import SUM_ROUNDING, Floats, Mask
+from pyome._pickling import Picklable
+from pyome._progress import counted
+from pyome.constraints.feasibility import check_feasible
+from pyome.constraints.linear import LinearConstraints
+from pyome.constraints.projection import DEPENDENT, independent_rows
+from pyome.errors import ArgumentError, InfeasibleError
+from pyome.fitting.estimate import Estimate
+
+# The chi-bar-square weights of a cone (Silvapulle and Sen 2005, section 3.5).
+
+#: A ray with less weight than this in a projection has only rounding error.
+ZERO_WEIGHT = 1e-10
+
+
+def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100) -> None:
+    if not isinstance(count, int | np.integer) or count < least:
+        raise ArgumentError(
+            f"{argument} must be a whole number of at least {least}, not {count!r}."
+        )
+    try:
+        np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
+
+
+def without_implied(stated: LinearConstraints, estimate: Estimate) -> LinearConstraints:
+    """The same feasible set, without the inequalities that keep it from being written as a cone.
+
+    Of `a >= 0; a >= 1`, only the second can bind. By Farkas's lemma, an inequality is implied if it
+    is a positive constant plus a combination of the others with no negative weight on an
+    inequality. `estimate` must be feasible, and gives each constraint's scale.
+    """
+    if not equality_conflict(stated):
+        return stated
+    from scipy.optimize import nnls
+
+    whitener = estimate.spec.likelihood.basis.to_user(estimate.whitened[0])
+    terms = np.column_stack([stated.matrix @ whitener, stated.slack(estimate.theta)])
+    terms /= np.linalg.norm(terms, axis=1, keepdims=True)
+    always = np.vstack([-terms[stated.equality], np.eye(terms.shape[1])[-1]])
+    kept = np.ones(len(stated), bool)
+    for i in np.flatnonzero(~stated.equality):
+        kept[i] = False
+        others = np.vstack([terms[kept], always])
+        kept[i] = nnls(others.T, terms[i], maxiter=30 * len(others))[1] > DEPENDENT
+    return stated.take(np.flatnonzero(kept))
+
+
+def equality_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tuple[str, ...]:
+    """The constraints that conflict if all, or the `tight` ones, are made equalities.
+
+    There are none if the constraints describe a cone.
+    """
+    try:
+        check_feasible(
+            replace(stated, equality=np.ones(len(stated), bool) if tight is None else tight)
+        )
+    except InfeasibleError as error:
+        return tuple(error.conflict)
+    return ()
+
+
+def cone_weights(
+    gradients: Floats, equality: Mask, draws: int, seed: int
+) -> tuple[Floats, int, int]:
+    """The chance that a standard Normal vector projects onto a face of each dimension.
+
+    The cone is gradients·x ≥ 0, or = 0, without the subspace on which all of these are 0. Also
+    gives the rank of the gradients and the number of draws used.
+    """
+    gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
+    rank = len(independent_rows(gradients)[0])
+    facets = gradients[~equality] @ independent_rows(gradients[equality])[1]
+    lengths = np.linalg.norm(facets, axis=1)
+    facets = facets[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
+    facets = facets[~np.triu(facets @ facets.T > 1 - SUM_ROUNDING, 1).any(axis=0)]
+    size = len(independent_rows(facets)[0])
+    if size == len(facets) <= 3:
+        return _exact_weights(facets @ facets.T), rank, 0
+
+    in_their_span = facets @ np.linalg.svd(facets)[2][:size].T
+    return _simulated_weights(in_their_span, draws, seed), rank, draws
+
+
+def _simulated_weights(facets: Floats, draws: int, seed: int) -> Floats:
+    """Counts the extreme rays that a projection combines, or else the facets that it lies on.
+
+    An ordering's projection combines few rays, so that way is much faster where it applies.
+    """
+    from scipy.optimize import nnls
+
+    size, random = facets.shape[1], np.random.default_rng(seed)
+    by_rays = len(facets) == size
+    rays = np.ascontiguousarray(np.linalg.inv(facets) if by_rays else facets.T)
+    rays /= np.linalg.norm(rays, axis=0)
+    used = np.zeros(draws, np.intp)
+    for i in counted("Simulating weights", range(draws)):
+        amounts = nnls(rays, random.standard_normal(size), maxiter=30 * len(facets))[0]
+        used[i] = np.count_nonzero(amounts > ZERO_WEIGHT)
+    frequencies = np.bincount(used, minlength=size + 1) / draws
+    return frequencies if by_rays else frequencies[::-1]
+
+
+def _exact_weights(covariance: Floats) -> Floats:
+    """The end weights are orthant probabilities, and alternate weights sum to 1/2."""
+    size = len(covariance)
+    if size < 2:
+        return np.full(size + 1, 1 / (size + 1))
+
+    def orthant(matrix: Floats) -> float:
+        scale = np.sqrt(matrix.diagonal())
+        angles = np.arcsin((matrix / scale / scale[:, None])[np.triu_indices(size, 1)])
+        return float(2.0**-size + angles.sum() / (2 ** (size - 1) * np.pi))
+
+    first, last = orthant(np.linalg.inv(covariance)), orthant(covariance)
+    middle = [0.5] if size == 2 else [0.5 - last, 0.5 - first]
+    return np.array([first, *middle, last])
+
+
+# The null distributions of the tests of constraints: mixtures over the faces of a cone.
+#
+# Each method takes the statistics of types A and B as `a` and `b`, and gives the two tests.
+
+#: Discrete data give tied statistics. Two that differ by this fraction are tied but for rounding.
+TIED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class ChiBarTest(Picklable):
+    """A test whose null distribution is a mixture, such as chi-bar-square.
+
+    P(T ≥ statistic) = Σ_k weights[k]·P(T_k ≥ statistic), where T_k has k degrees of freedom.
+
+    Attributes
+    ----------
+    statistic : float
+        The likelihood ratio, or the Wald distance.
+    weights : ndarray
+        The probabilities of 0, 1, 2, … degrees of freedom.
+    distribution : str
+        The mixture's name.
+    """
+
+    statistic: float
+    weights: Floats
+    distribution: str = "chi-bar-square"
+    #: P(T_k ≥ statistic) for k = 1, 2, …, unless T_k is χ²_k.
+    _tails: Floats | None = None
+
+    @property
+    def pvalue(self) -> float:
+        """The probability of a statistic at least this large under the null."""
+        if self.statistic <= 0:
+            return 1.0
+        tails = self._tails
+        if tails is None:
+            tails = chdtrc(np.arange(1, len(self.weights)), self.statistic)
+        return float(self.weights[1:] @ tails)
+
+    def origin(self, draws: int) -> str:
+        """A sentence that says how the p-value was found."""
+        weights = f"simulated from {draws:,} draws" if draws else "exact"
+        return f"P-values are {self.distribution}, with weights that are {weights}."
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapTest(Picklable):
+    """A test whose null distribution is simulated.
+
+    Attributes
+    ----------
+    statistic : float
+        The likelihood ratio, or nan if the constraints have no test of this type.
+    replicates : ndarray
+        The statistic of each simulated data set.
+    distribution : str
+        The method's name.
+    """
+
+    statistic: float
+    replicates: Floats
+    distribution: str = "parametric bootstrap"
+
+    @property
+    def pvalue(self) -> float:
+        """(1 + the replicates that reach the statistic)/(1 + all replicates)."""
+        if np.isnan(self.statistic):
+            return np.nan
+        reached = np.count_nonzero(self.replicates >= self.statistic * (1 - TIED))
+        return float((1 + reached) / (1 + len(self.replicates)))
+
+    def origin(self, draws: int) -> str:
+        """A sentence that says how the p-value was found."""
+        return f"P-values are from a {self.distribution} of {draws:,} data sets."
+
+
+Pair = tuple[ChiBarTest, ChiBarTest]
+
+
+class Mixture:
+    """The mixing weights and degrees of freedom of both tests, from `cone_weights`."""
+
+    def __init__(self, weights: Floats, rank: int, draws: int) -> None:
+        self.rank, self.draws = rank, draws
+        self.weights_a = weights
+        self.weights_b = np.append(np.zeros(rank + 1 - len(weights)), weights[::-1])
+        self.k_a, self.k_b = np.arange(1.0, len(weights)), np.arange(1.0, rank + 1)
+
+    def chi_bar(self, a: float, b: float) -> Pair:
+        """For a known variance."""
+        return ChiBarTest(a, self.weights_a), ChiBarTest(b, self.weights_b)
+
+    def e_bar(self, a: float, b: float, pearson: float, df: int, nobs: int) -> Pair:
+        """For drops in deviance, beside the free fit's Pearson X² on `df` degrees of freedom.
+
+        The statistics are n·log(1 + a/(X² + b)) and n·log(1 + b/X²). In a Gaussian linear model
+        those are the likelihood ratios, and the p-values are exact.
+        """
+        ratio_a, ratio_b = a / (pearson + b), b / pearson
+        tails_a = _ratio_tails(ratio_a, self.k_a, df + self.rank - self.k_a)
+        tails_b = _ratio_tails(ratio_b, self.k_b, df)
+        a, b = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
+        return self._pair("E-bar-square (a mixture of betas)", a, b, tails_a, tails_b)
+
+    def f_bar(self, a: float, b: float, df: float) -> Pair:
+        """For statistics that were divided by a variance on `df` degrees of freedom."""
+        tails = _ratio_tails(a / df, self.k_a, df), _ratio_tails(b / df, self.k_b, df)
+        return self._pair("F-bar", a, b, *tails)
+
+    def hotelling(self, a: float, b: float, bias: float, df: float) -> Pair:
+        """For distances in the metric of a covariance that is `bias` times a Wishart(df)/df.
+
+        On a face, b is Hotelling's T² in k dimensions, and a is what the other dimensions add.
+        """
+        unit = df / bias
+        tails_a = _ratio_tails(a / (unit + b), self.k_a, df - self.rank + 1)
+        tails_b = _ratio_tails(b / unit, self.k_b, df - self.k_b + 1)
+        return self._pair("F-bar (a mixture of Hotelling's T²)", a, b, tails_a, tails_b)
+
+    def _pair(self, name: str, a: float, b: float, tails_a: Floats, tails_b: Floats) -> Pair:
+        return (
+            ChiBarTest(a, self.weights_a, name, tails_a),
+            ChiBarTest(b, self.weights_b, name, tails_b),
+        )
+
+
+def _ratio_tails(ratio: float, above: Floats, below: Floats | float) -> Floats:
+    """P(χ²_above / χ²_below ≥ ratio), for independent χ²."""
+    return betainc(below / 2, above / 2, 1 / (1 + ratio))

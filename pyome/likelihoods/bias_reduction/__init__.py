@@ -1,0 +1,1 @@
+"""Adjusted scores that reduce the bias of the estimate, such as Firth's."""

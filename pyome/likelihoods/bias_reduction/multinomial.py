@@ -1,0 +1,219 @@
+"""Firth's bias-reducing score for the multinomial logit model (Kosmidis and Firth 2011)."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement, permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyome._document import TextBlock, display, words
+from pyome._numerics import Floats
+from pyome.errors import ArgumentError
+from pyome.likelihoods.base import Equations, Evaluation, Likelihood, brought_to
+from pyome.likelihoods.capabilities import Explainable, SeparationTest, StartingAids, UnitScores
+from pyome.likelihoods.layout import RowGradients
+from pyome.likelihoods.regression import Regression
+from pyome.matrix.base import DesignMatrix, blocks
+
+#: The Jacobian needs the cube of the number of parameters in memory: here, about 500 MB.
+MOST_PARAMETERS = 400
+#: Work arrays are cut into blocks of about this many numbers.
+BLOCK_SIZE = 2**19
+#: The Jacobian's costly part is kept while it cannot have changed by this share of the whole.
+UNCHANGED = 1e-8
+
+
+class _Rows(NamedTuple):
+    """Some rows at one point. Arrays have a row of the data first, and then levels."""
+
+    X: DesignMatrix
+    weights: Floats
+    chances: Floats
+    #: The covariance of the levels' log probabilities, under the inverse of the information.
+    spread: Floats
+
+    @property
+    def leverages(self) -> Floats:
+        return self.weights[:, None] * self.chances * np.einsum("ikk->ik", self.spread)
+
+    @property
+    def slopes(self) -> Floats:
+        """The adjustment in each linear predictor."""
+        each = self.leverages
+        return (each - self.chances * each.sum(axis=1, keepdims=True))[:, 1:].T / 2
+
+    @property
+    def gaps(self) -> Floats:
+        """For each level k, ∂log π_k/∂η."""
+        return np.eye(self.chances.shape[1])[:, 1:] - self.chances[:, None, 1:]
+
+
+class _Rough(NamedTuple):
+    """ℓ + ½·log det I and its gradient, with the information as if the leverages were fixed."""
+
+    found: Evaluation
+    whitener: Floats
+    most_leverage: float
+
+
+class MultinomialFirth(Equations, StartingAids, SeparationTest, UnitScores, Explainable):
+    """U* = ∇(ℓ + ½·log det I), which adds h_ik/2 to the count of level k in row i.
+
+    The leverage h_ik is the row's weight times π_ik times the variance of log π̂_ik.
+    """
+
+    reliable_within = 0.01
+    score_symbol, objective_name = "U^*", r"$\ell + \frac{1}{2} \log \det F$"
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        plain = self.plain = Regression.required(likelihood, "Firth's score")
+        self.title, self.names = plain.title, plain.names
+        self.nobs, self.basis = plain.nobs, plain.basis
+        if len(self.names) > MOST_PARAMETERS:
+            raise ArgumentError(
+                f'In a multinomial model, method="firth" takes up to {MOST_PARAMETERS} parameters,'
+                f' and this one has {len(self.names):,}. Use method="penalized", or merge levels.'
+            )
+        self._rough: tuple[bytes, _Rough | None] = (b"", None)
+        self._kept: tuple[Floats, Floats] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rough": (b"", None), "_kept": None}
+
+    def _rows(self, point: Floats, whitener: Floats) -> Iterator[_Rows]:
+        plain, count = self.plain, len(self.plain.response.mean_names)
+        for part in blocks(len(plain.X), max(BLOCK_SIZE // (count * len(point)), 16)):
+            X, weights = plain.X.rows(part), plain.data.take(part).weights
+            chances = plain.response.mean(plain.layout.inputs(X, point))
+            moves = np.zeros((len(X), count, len(point)))
+            for k, move in enumerate(plain.layout.inputs(X, whitener), 1):
+                moves[:, k] = move
+            moves -= chances[:, None, :] @ moves
+            weights = np.ones(len(X)) if weights is None else weights
+            yield _Rows(X, weights, chances, moves @ moves.transpose(0, 2, 1))
+
+    def _rough_at(self, point: Floats) -> _Rough | None:
+        self._rough = latest = brought_to(point, self._rough, self._find_rough)
+        return latest[1]
+
+    def _find_rough(self, point: Floats) -> _Rough | None:
+        value, score, information = self.plain.evaluate(point)
+        if not np.isfinite(value):
+            return None
+        try:
+            factor = np.linalg.cholesky(information)
+        except np.linalg.LinAlgError:
+            return None
+        whitener, most, layout = np.linalg.inv(factor).T, 0.0, self.plain.layout
+        score, information = score.copy(), information.copy()
+        for rows in self._rows(point, whitener):
+            leverage, chances = rows.leverages.sum(axis=1), rows.chances[:, 1:, None]
+            layout.add_slopes(score, rows.X, list(rows.slopes), None)
+            curvatures = _triangle(chances * rows.gaps[:, 1:])
+            layout.add_curvatures(information, rows.X, curvatures, leverage / 2)
+            most = max(most, leverage.max())
+        value += float(np.log(factor.diagonal()).sum())
+        return _Rough(Evaluation(value, score, information), whitener, most)
+
+    def quadratic_model(self, point: Floats) -> Evaluation:
+        rough = self._rough_at(point)
+        return Evaluation.undefined(len(point)) if rough is None else rough.found
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        rough, kept, plain = self._rough_at(point), self._kept, self.plain
+        if rough is None:
+            return Evaluation.undefined(len(point))
+        etas = np.array(plain.layout.inputs(plain.X, point))
+        if kept is None or not abs(etas - kept[0]).max() * rough.most_leverage < UNCHANGED:
+            self._kept = kept = etas, self._adjustment_jacobian(point, rough.whitener)
+        return rough.found._replace(information=plain.evaluate(point).information - kept[1])
+
+    def _adjustment_jacobian(self, point: Floats, whitener: Floats) -> Floats:
+        """∇²(½·log det I) = ½·tr(V·∂²I) − ½·tr(V·∂I·V·∂I), with V = I⁻¹ = axes·axesᵀ.
+
+        ∂I and ∂²I hold the third and fourth cumulants of a row's indicators of its level.
+        """
+        layout, direct = self.plain.layout, np.zeros((len(point), len(point)))
+        slopes = _InformationSlopes(len(layout.predictors), self.plain.X.shape[1])
+        for rows in self._rows(point, whitener):
+            chances, gaps, variances = rows.chances, rows.gaps, np.einsum("ikk->ik", rows.spread)
+            inner = -2 * chances[:, :, None] * rows.spread * chances[:, None, :]
+            mean = (chances * variances).sum(axis=1, keepdims=True)
+            np.einsum("ikk->ik", inner)[:] += chances * (variances - mean)
+            fourth = gaps.transpose(0, 2, 1) @ inner @ gaps
+            layout.add_curvatures(direct, rows.X, _triangle(fourth), rows.weights)
+            slopes.add(rows)
+        return (direct - slopes.products(whitener)) / 2
+
+    def log_det_penalty(self, point: Floats) -> tuple[Equations, DesignMatrix]:
+        rough, plain = self._rough_at(point), self.plain
+        assert rough is not None
+        slopes = np.hstack([rows.slopes for rows in self._rows(point, rough.whitener)])
+        return plain, RowGradients(plain.layout, plain.X, list(slopes))
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.plain.row_scores(point) + self.log_det_penalty(point)[1].dense()
+
+    def starts(self) -> list[Floats]:
+        return self.plain.starts()
+
+    def surrogate(self) -> Equations | None:
+        """With many rows to each parameter, the adjustment is small."""
+        return self.plain if self.nobs >= 50 * len(self.names) else None
+
+    def expected_information(self, point: Floats) -> Floats:
+        return self.plain.expected_information(point)
+
+    def adjustment_text(self) -> list[TextBlock]:
+        return [
+            words(
+                "Firth's method adds a term that removes the leading part of the bias. $h_{ic}$ is"
+                r" the leverage of level $c$ in row $i$, and $h_i$ is its sum over the levels."
+            ),
+            display(
+                r"U^*_c(\theta) = U_c(\theta) + \frac{1}{2} \sum_i (h_{ic} - h_i \pi_{ic}) \, x_i"
+            ),
+            words(f"$U^*$ is the gradient of {self.objective_name}, where $F$ is the information."),
+        ]
+
+
+class _InformationSlopes:
+    """∂I/∂θ. Its cells are Σ_i w_i·κ_iabc·x_ij·x_ik·x_il, symmetric in a, b, c and in j, k, l."""
+
+    def __init__(self, predictors: int, width: int) -> None:
+        self.predictors, self.width = predictors, width
+        self.triples = np.array(list(combinations_with_replacement(range(predictors), 3)))
+        # For each j, the cells with k ≤ j and l ≤ j.
+        self.sums = [np.zeros((len(self.triples) * (j + 1), j + 1)) for j in range(width)]
+
+    def add(self, rows: _Rows) -> None:
+        a, b, c = self.triples.T
+        chances, columns = rows.chances[:, 1:].T, np.ascontiguousarray(rows.X.dense().T)
+        ab, ac, bc = ((first == second)[:, None] for first, second in ((a, b), (a, c), (b, c)))
+        cumulants = (ab - chances[b]) * (ac - chances[c]) - chances[b] * (bc - chances[c])
+        cumulants *= chances[a] * rows.weights
+        for j, total in enumerate(self.sums):
+            left = (cumulants * columns[j])[:, None] * columns[: j + 1]
+            total += left.reshape(len(total), -1) @ columns[: j + 1].T
+
+    def products(self, whitener: Floats) -> Floats:
+        """tr(V·∂_r I·V·∂_s I) for each r and s."""
+        count, width, size = self.predictors, self.width, len(whitener)
+        cubes = np.empty((len(self.triples), width, width, width))
+        for j, total in enumerate(self.sums):
+            face, end = total.reshape(-1, j + 1, j + 1), j + 1
+            cubes[:, j, :end, :end] = cubes[:, :end, j, :end] = cubes[:, :end, :end, j] = face
+        place = np.empty((count,) * 3, np.intp)
+        for order in permutations(self.triples.T):
+            place[order] = np.arange(len(self.triples))
+        upper = np.triu_indices(size)
+        twice = np.where(upper[0] == upper[1], 1.0, np.sqrt(2))
+        whitened = np.empty((size, len(twice)))
+        for r in range(size):
+            slope = cubes[place[r // width], r % width].transpose(0, 2, 1, 3).reshape(size, size)
+            whitened[r] = (whitener.T @ slope @ whitener)[upper] * twice
+        return whitened @ whitened.T
+
+
+def _triangle(matrices: Floats) -> list[list[Floats]]:
+    return [[matrices[:, a, b] for b in range(a + 1)] for a in range(matrices.shape[1])]

@@ -1,0 +1,263 @@
+"""The optional parts of a likelihood. `base.py` has the core that every solve needs.
+
+A likelihood offers a capability by deriving from its class, and overriding the members that apply.
+Callers write `SeparationTest.of(likelihood).separation(...)`. Where the likelihood does not derive
+from the class, `of` gives the defaults written here: "unknown", nothing, or an error that says what
+the model lacks. No default claims something about the data.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from pyome._document import ModelFormulas, TextBlock
+from pyome._numerics import Floats, Indices
+from pyome.errors import ArgumentError
+from pyome.families.backend import Maths
+from pyome.families.gme import ErrorEntropy
+from pyome.likelihoods.separation import Separation
+from pyome.matrix.base import DenseMatrix, DesignMatrix
+from pyome.matrix.basis import Polyhedron
+
+if TYPE_CHECKING:
+    from pyome.likelihoods.base import Equations, Likelihood
+
+NO_ALGEBRAIC_FORM = (
+    'This model has no algebraic form. Use form="kernel" and a solver that takes it.'
+)
+
+
+class LeastSquares(NamedTuple):
+    """At φ = 1, columnsᵀ·columns is the expected information and columnsᵀ·residuals the score."""
+
+    columns: DesignMatrix
+    #: Pearson's, with the sign of the score.
+    residuals: Floats
+    #: The weights that the user gave, if any.
+    given_weights: Floats | None
+    #: Whether some row is on the edge of what its link allows.
+    on_edge: bool
+    #: How many identical rows each row stands for. Its column and residual carry the root of this.
+    repeats: Floats | None = None
+
+
+class Capability:
+    """The base of the optional parts."""
+
+    @classmethod
+    def of(cls, equations: object) -> Self:
+        """The likelihood or adjusted score if it offers this capability, and else the defaults."""
+        return equations if isinstance(equations, cls) else cls()
+
+
+class StartingAids(Capability):
+    """Cheaper or safer ways to a warm start than Newton's method from `starts`."""
+
+    #: Within this many standard errors of a root, Newton's method can be trusted to reach it.
+    reliable_within = 1.0
+
+    def surrogate(self) -> "Equations | None":
+        """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
+        return None
+
+    def quasi_newton_start(self) -> Floats | None:
+        """A point near the free maximum, if there is a cheaper way to it than Newton's steps."""
+        return None
+
+    def continuation(self) -> list["Equations"]:
+        """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
+        return []
+
+    def levels_to_search(self) -> Floats:
+        """Rising values of the last parameter, if ℓ may have several peaks in that one alone."""
+        return np.zeros(0)
+
+    def log_det_penalty(self, point: Floats) -> "tuple[Equations, DesignMatrix] | None":
+        """If this is Firth's ℓ + ½·log det I: ℓ, and each row's share of the penalty's gradient."""
+        return None
+
+    def along(self, whitener: Floats) -> "Equations | None":
+        """The same ℓ with point = axes·u, if summing in u keeps digits of the information."""
+        return None
+
+    def rounding_error(self, point: Floats) -> float:
+        """About how far rounding may have moved ℓ, where its formula is not known to be stable."""
+        return 0.0
+
+
+class RestrictedDomain(Capability):
+    """What a likelihood says about the boundary of its domain."""
+
+    #: A note for a fit on a wall, if that is an ordinary model. It stands in for the warning.
+    edge_meaning: str | None = None
+
+    def domain_labels(self, chosen: Indices) -> list[str]:
+        """What these walls demand, in the user's terms."""
+        return []
+
+    def limits_broken(self, point: Floats) -> dict[str, Floats]:
+        """By label, a few limits of the domain that the point is beyond, walls or not.
+
+        Each is g(θ) ≥ 0, as its slopes in the user's coordinates followed by its constant.
+        """
+        return {}
+
+    def open_limits(self) -> dict[str, Floats]:
+        """By label, limits that ℓ falls without end towards, in the form of `limits_broken`."""
+        return {}
+
+    def check_interior(self, point: Floats) -> None:
+        """Raise a DataError if this near-maximum is on an edge of the domain that is no wall."""
+        return None
+
+    def why_stuck(self, point: Floats) -> str:
+        """What keeps a solver from going on at this point, and the remedy, if the model knows."""
+        return ""
+
+
+class SeparationTest(Capability):
+    """A test of whether the maximum-likelihood estimate is infinite."""
+
+    def separation(self, rows: Polyhedron, hint: Floats | None, directions: bool) -> Separation:
+        """Whether ℓ rises without end within the constraints `rows`. `hint` is far uphill."""
+        return Separation("unknown")
+
+    def flat_parameters(self, point: Floats) -> dict[str, str]:
+        """The parameters in which ℓ is flat to within rounding here, each with the cause."""
+        return {}
+
+
+class UnitScores(Capability):
+    """The score of each independent unit, which robust standard errors need."""
+
+    #: How many identical rows each row of `row_scores` stands for, if not 1. `nobs` is their sum.
+    repeats: Floats | None = None
+
+    def row_scores(self, point: Floats) -> Floats:
+        """Each observation's share of the score, a row each."""
+        raise ArgumentError(
+            "This model has no scores of single observations, which robust standard errors need."
+        )
+
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        """`row_scores`, which a model with a coded or sparse design need not write out."""
+        return DenseMatrix(self.row_scores(point))
+
+    def least_squares(self, point: Floats) -> LeastSquares | None:
+        """The regression that Fisher scoring solves at this point, if the model is of that kind."""
+        return None
+
+    def least_squares_for(self, point: Floats, contrasts: Floats) -> LeastSquares | None:
+        """The same, if it need only serve these linear functions of the point."""
+        return self.least_squares(point)
+
+    def similar_columns(self, point: Floats) -> Floats | None:
+        """Where there is no `least_squares`, the columns of one in which rows have about the same
+        leverage. The first is for a constant, and the others for the point's coordinates.
+        """
+        return None
+
+
+class AlgebraicForm(Capability):
+    """ℓ and U as formulas, from which form="algebraic" makes Pyomo expressions."""
+
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        """ℓ(θ) in the user's coordinates, written with the functions of `f`."""
+        raise ArgumentError(NO_ALGEBRAIC_FORM)
+
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        """U(θ) in the user's coordinates, written with the functions of `f`."""
+        raise ArgumentError(NO_ALGEBRAIC_FORM)
+
+    def formula_size(self) -> int:
+        """About how many terms the algebraic form has."""
+        raise ArgumentError(NO_ALGEBRAIC_FORM)
+
+
+class Explainable(Capability):
+    """The words and formulas that `Fit.explain` shows."""
+
+    #: The score's symbol and the function that it is the gradient of, as `explain` words them.
+    score_symbol, objective_name = "U", "the log-likelihood"
+
+    def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
+        """ℓ and U with this model's own data, for `explain`. `shown` picks parameters."""
+        raise ArgumentError("This model has no formulas for explain() to show.")
+
+    def adjustment_text(self) -> list[TextBlock]:
+        """What `explain` says of the term that this score adds to the likelihood's own."""
+        return []
+
+
+class Simulator(Capability):
+    """The same model with another response, for the bootstrap and for simulations."""
+
+    def with_response(self, response: Any) -> "Likelihood":
+        raise ArgumentError("Only a GLM can take another response. Build a new model.")
+
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> "Likelihood":
+        """The same ℓ for data simulated at this point. Its `llf` may lack the new constant."""
+        raise ArgumentError("pyome does not know how to draw data from this model.")
+
+
+class GoodnessOfFit(Capability):
+    """The deviance and Pearson's statistic, from which a dispersion is estimated."""
+
+    def deviance(self, point: Floats) -> float:
+        """Twice the log-likelihood lost against the saturated model, where there is one."""
+        return np.nan
+
+    def pearson(self, point: Floats) -> float:
+        """The sum of squared Pearson residuals, where there are any."""
+        return np.nan
+
+    #: How many of the last parameters describe the variance, and so take no residual df.
+    spread_parameters = 0
+
+
+class Reporting(Capability):
+    """Facts about the model that the summary and the constraints' reader use."""
+
+    #: Whether the summary lists exp(θ) unasked, as is the custom for hazard ratios.
+    shows_ratios = False
+    #: The link's name, if the mean falls as the linear predictor rises.
+    falling_link: str | None = None
+
+    def counts(self) -> dict[str, int]:
+        """What the reports count besides the rows, such as "events"."""
+        return {}
+
+    def slope_units(self) -> Floats | None:
+        """For a regression, the size of a strong effect in each coefficient. inf for no slope."""
+        return None
+
+
+class BiasReduction(Capability):
+    """The adjusted scores, such as Firth's, that a model takes."""
+
+    #: The methods that adjust the score, such as "firth", which this model takes.
+    adjustments: tuple[str, ...] = ()
+    #: Which version of such a method is this model's. See `methods.py`.
+    adjusted_as = "glm"
+
+
+class ErrorSupports(Capability):
+    """The errors of generalized maximum entropy, whose entropy takes the place of ℓ."""
+
+    #: Where ℓ is the entropy of errors that have a support, as in GME, that support.
+    errors: ErrorEntropy | None = None
+    #: The name of the one method that the model has, if it takes none of the usual ones.
+    own_method: str | None = None
+
+    def check_inference(self, purpose: str) -> None:
+        """Raise an ArgumentError if the model has no standard errors or likelihood for this."""
+        return None
+
+    def check_attainable(self, point: Floats, low: Floats, high: Floats, rows: Polyhedron) -> None:
+        """Raise a SupportError if no θ from `low` to `high` meets `rows` and has no `violation`."""
+        return None
+
+    def violation(self, point: Floats) -> float:
+        """How far the point breaks rows of the model that the kernel holds only by a steep wall."""
+        return 0.0

@@ -1,0 +1,281 @@
+"""Cox's partial likelihood, in which each event is compared with the rows still at risk."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pyome._numerics import Floats, Indices, Mask
+from pyome.data.design import Design
+from pyome.data.survival import merged_times
+from pyome.errors import ArgumentError, DataError, check_choice
+from pyome.families.backend import Maths
+from pyome.families.base import SeparationRows
+from pyome.families.cox import ProportionalHazards
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.collinearity import Comparisons, examine_any_columns
+from pyome.likelihoods.cox.risk_sets import PartialFormulas, RiskSets, Shares, risk_order
+from pyome.likelihoods.regression import Regression
+from pyome.matrix.base import DenseMatrix, DesignMatrix
+from pyome.matrix.rank import RANK_TOLERANCE, SLIGHT_SHARE, how_to_remove, upper_factor
+from pyome.matrix.views import RowDifferences
+
+# Which coefficients a partial likelihood cannot estimate, and why.
+
+
+def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> None:
+    """Raise a DataError for a column that adds nothing to the differences within risk sets."""
+    rows, within = np.arange(1, len(X)), ~sets.opens[1:]
+    places = {"": (rows, rows - 1)}
+    if not within.all():
+        places[" within each stratum"] = (rows[within], rows[within] - 1)
+    places[" among the rows at risk at each event"] = sets.orderings()[:2]
+    sizes = np.sqrt(X.gram().diagonal())
+    for place, pairs in places.items():
+        triangle = np.zeros((len(names), len(names)))
+        for _, cells in RowDifferences(X, *pairs).dense_blocks():
+            triangle = upper_factor(np.vstack([triangle, cells / np.where(sizes > 0, sizes, 1)]))
+        dependent = np.flatnonzero(abs(triangle.diagonal()) < RANK_TOLERANCE)
+        if not dependent.size:
+            continue
+        j = int(dependent[0])
+        if np.linalg.norm(triangle[:, j]) < RANK_TOLERANCE:
+            raise DataError(
+                f"The column {names[j]} is constant{place}, so its coefficient cannot be estimated:"
+                " a Cox model only compares rows that are at risk together, and has no intercept."
+                " Remove the column."
+            )
+        shares = abs(solve_triangular(triangle[:j, :j], triangle[:j, j]))
+        others = ", ".join(
+            names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
+        )
+        raise DataError(
+            f"The column {names[j]} is a linear combination of {others} and a constant{place}. The"
+            f" data cannot tell collinear columns' coefficients apart: {how_to_remove(names[j])}"
+        )
+
+
+# Cox's partial likelihood, in which each event is compared with the rows still at risk.
+
+#: With less information than this at θ = 0, beside the columns' sizes, their rank is examined.
+DOUBTFUL = 1e-9
+#: With less than this, a Newton step is mostly the score's rounding error, and proves nothing.
+ROUNDED_AWAY = 1e-12
+
+
+class PartialLikelihood(Regression):
+    """ℓ(θ) = Σ_events w_i·(η_i − log Σ_(j at risk) w_j·exp(η_j)), with a rule for tied events.
+
+    `kept` lists the rows in the order of their risk sets, so that they are sorted only once.
+    """
+
+    response: ProportionalHazards
+    kept: Indices
+    shows_ratios = True
+
+    def __init__(self, design: Design, response: ProportionalHazards) -> None:
+        order, self.sets = _sorted_risk_sets(design, response)
+        try:
+            super().__init__(design, response)
+        except DataError:
+            # That message speaks of an intercept, which this model does not have.
+            if design.check_rank:
+                self._check_comparisons(order)
+            raise
+        positions = np.empty(len(design.y), np.intp)
+        positions[self.kept] = np.arange(len(order))
+        self.kept, self.X = order, self.X.rows(positions[order])
+        self.data = self.data.take(positions[order])
+        with self.one_thread():
+            self._examine_rank()
+
+    @classmethod
+    def required(cls, likelihood: Likelihood, purpose: str) -> Self:
+        if not isinstance(likelihood, cls):
+            raise ArgumentError(f"{purpose} is for a Cox model, and this is a {likelihood.title}.")
+        return likelihood
+
+    def _examine_rank(self) -> None:
+        """Columns that differ among all rows may still be collinear within the risk sets."""
+        if self.design.offset is None:
+            information = self.evaluate(np.zeros(len(self.names))).information
+        else:
+            information = Shares(self.sets, np.zeros(len(self.sets))).information(self.X)
+        if self._least_information(information) >= DOUBTFUL:
+            return
+        pairs = RowDifferences(self._user_columns(self.kept), *self.sets.orderings()[:2])
+        if self.design.check_rank or not pairs.nonzero().any():
+            self._check_comparisons(self.kept)
+            return
+        columns, found = examine_any_columns(DenseMatrix(pairs.dense()), None, self.names)
+        if found is not None:
+            self.null_space = self.basis.to_working(columns.basis.to_user(found.free))
+            self.dependence = found._replace(kept=np.append(0, found.kept + 1))
+
+    def _user_columns(self, rows: Indices) -> DesignMatrix:
+        return self.design.X.rows(rows).columns(slice(1, None))
+
+    def _check_comparisons(self, order: Indices) -> None:
+        check_comparisons(self._user_columns(order), self.sets, self.design.names[1:])
+
+    @cached_property
+    def _column_sizes(self) -> Floats:
+        """About the root of the information that each column would have if it were centred."""
+        share = self.sets.tie_weight.sum() / self.sets.weights.sum()
+        return np.sqrt(share * self.X.gram(self.data.weights).diagonal())
+
+    def _least_information(self, information: Floats) -> float:
+        sizes = np.where(self._column_sizes > 0, self._column_sizes, 1.0)
+        return float(np.linalg.eigvalsh(information / sizes / sizes[:, None])[0])
+
+    def altered(self, **parts: Any) -> Self:
+        other = super().altered(**parts)
+        vars(other).pop("_column_sizes", None)
+        return other
+
+    def shares(self, point: Floats) -> Shares:
+        with np.errstate(all="ignore"):
+            return Shares(self.sets, self.layout.inputs(self.X, point, self.data.offset)[0])
+
+    def _evaluate(self, point: Floats) -> Evaluation:
+        shares = self.shares(point)
+        score = self.X.rmatvec(shares.slopes)
+        return Evaluation(shares.value, score, shares.information(self.X))
+
+    def least_squares(self, point: Floats) -> None:
+        return None
+
+    def row_scores(self, point: Floats) -> Floats:
+        return self.shares(point).score_residuals(self.X.dense())
+
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        return DenseMatrix(self.row_scores(point))
+
+    def similar_columns(self, point: Floats) -> Floats:
+        """Those of the Poisson regression of each row's events, with x centred in its risk sets."""
+        shares, cells = self.shares(point), self.X.dense()
+        roots = np.sqrt(shares.expected)[:, None]
+        means = shares.shared_out(shares.event_means(cells))
+        return np.hstack([roots, cells * roots - means / np.where(roots > 0, roots, 1.0)])
+
+    def pearson(self, point: Floats) -> float:
+        return np.nan
+
+    def leverage(self, point: Floats, whitener: Floats) -> Floats:
+        """Σ_e weight_e·p_ei·‖z_i − z̄_e‖² for z = xᵀ·axes: row i's share of the information."""
+        shares, Z = self.shares(point), self.X.matvec(whitener)
+        means = shares.event_means(Z)
+        crossed = (Z * shares.shared_out(means)).sum(axis=1)
+        found = shares.expected * (Z**2).sum(axis=1) - 2 * crossed
+        return found + shares.shared_out((means**2).sum(axis=1, keepdims=True))[:, 0]
+
+    def coupled_residuals(self, point: Floats, kind: str) -> Floats:
+        """As R's `residuals.coxph`. A row with no weight is in no risk set, and gives nan."""
+        check_choice("kind of residual", kind, ("deviance", "martingale"))
+        sets, found = self.sets, np.full(len(self.design.y), np.nan)
+        expected = self.shares(point).expected / sets.weights
+        values = sets.event - expected
+        if kind == "deviance":
+            with np.errstate(divide="ignore"):
+                lost = -2 * (values + np.log(np.where(sets.event, expected, 1.0)))
+            values = np.sign(values) * np.sqrt(np.maximum(lost, 0))
+        found[self.kept] = values
+        return found
+
+    def _formulas(self, theta: Sequence[Any], f: Maths) -> PartialFormulas:
+        cells = self._user_columns(self.kept).dense()
+        return PartialFormulas(self.sets, cells, self.data.offset, theta, f)
+
+    def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
+        return self._formulas(theta, f).value()
+
+    def score_formula(self, theta: Sequence[Any], f: Maths) -> Sequence[Any]:
+        return self._formulas(theta, f).score()
+
+    def formula_size(self) -> int:
+        return len(self.sets) * (len(self.names) + 1) * (10 + len(self.sets).bit_length())
+
+    def with_response(self, response: Any) -> Self:
+        """Other times, with the same events and strata."""
+        return type(self)(self.design.with_response(response), self.response)
+
+    def quasi_newton_start(self) -> None:
+        """ℓ is no sum over the rows."""
+        return None
+
+    def surrogate(self) -> None:
+        """A subsample would break up small strata, such as matched pairs."""
+        return None
+
+    def proves_maximum(self, point: Floats, step: Floats) -> bool:
+        """U − I·step = Σ_ej p_ej·(1 + δ_j − δ̄_e)·(x_e − x_j), where δ = X·step.
+
+        The step makes that 0. If every factor is positive, no direction raises every x_e above x_j.
+        """
+        moves, highest = self.X.matvec(step), self.sets.running_maximum
+        if not (highest(moves) + highest(-moves))[self.sets.last].max() < 0.5:
+            return False
+        return self._least_information(self.evaluate(point).information) > ROUNDED_AWAY
+
+    def separation_rows(self) -> SeparationRows:
+        """ℓ is monotone along d if each event has the highest xᵀd of its risk set."""
+        higher, lower, tied = self.sets.orderings()
+        pairs = RowDifferences(self._user_columns(self.kept), higher, lower, self.basis.matrix)
+        differ = pairs.nonzero()
+        return SeparationRows(pairs.rows(differ), np.where(tied, 0.0, 1.0)[differ], _monotone)
+
+    def counts(self) -> dict[str, int]:
+        found = {"events": len(self.sets.events)}
+        return found | ({"strata": int(self.sets.opens.sum())} if self._stratified else {})
+
+    @property
+    def _stratified(self) -> bool:
+        return bool(self.response.follow_up.strata)
+
+    def sample_size(self) -> float:
+        """As in R's `BIC`: censored rows add little."""
+        return len(self.sets.events)
+
+
+def _monotone(separated: Mask) -> str:
+    return (
+        "the partial likelihood is monotone, because some combination of the predictors is at"
+        " every event highest in the row that had it"
+    )
+
+
+def comparisons(design: Design, response: ProportionalHazards) -> Comparisons:
+    """What decides which of a design's columns are aliased, in the design's own order of rows."""
+    order, sets = _sorted_risk_sets(design, response)
+    higher, lower, _ = sets.orderings()
+    strata = response.follow_up.stratum_codes(design)
+    examples = np.unique(strata, return_index=True)[1]
+    # The row with a stratum's longest time is in all its risk sets.
+    examples[sets.stratum[sets.opens]] = order[sets.opens]
+    return Comparisons(order[higher], order[lower], strata, examples)
+
+
+def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[Indices, RiskSets]:
+    """The design's rows that have weight, in the order of the risk sets, and those sets."""
+    if len(design.names) < 2:
+        raise DataError("A Cox model has no intercept, so it needs at least one predictor.")
+    time, weights = response.read(design)
+    time, event = merged_times(time), response.follow_up.events(design)
+    if np.array_equal(time, event):
+        raise DataError(
+            f"The response {design.response} is the event itself. The response of a Cox model is"
+            " the time until the event or censoring."
+        )
+    stratum = response.follow_up.stratum_codes(design)
+    order = risk_order(time, event, stratum)
+    if weights is not None:
+        order = order[weights[order] > 0]
+        weights = weights[order]
+    if not event[order].any():
+        raise DataError(
+            f"There are no events: {design.labels['event'].what} says that every row"
+            f"{' with any weight' * bool(event.any())} is censored, so there is nothing to fit."
+        )
+    return order, RiskSets(time[order], event[order], stratum[order], weights, response.efron)
