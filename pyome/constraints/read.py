@@ -78,7 +78,7 @@ def read_constraints(
 ) -> LinearConstraints:
     """Text, SciPy's LinearConstraint or Bounds, or a list of these, in written order.
 
-    Only a caller that builds a Problem may allow `l1_constraints`, since their rows are not written out.
+    Only a caller that builds a Problem may allow `l1_constraints`, as they are not written out.
     """
     names, found = likelihood.names, LinearConstraints.none(len(likelihood.names))
     if given is None:

@@ -50,7 +50,7 @@ def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:
 def score_multipliers(
     basis: Basis, matrix: Floats, whitener: Floats, blocked: Floats, eta: Floats
 ) -> Floats:
-    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow. `whitener` gives the scale."""
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow."""
     free = whitener @ independent_rows(blocked, whitener)[1]
     along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
     return -basis.to_user(free @ along)

@@ -212,9 +212,10 @@ class ModelConstraints:
 
     def refuse_l1_constraints(self, purpose: str) -> None:
         for _, l1_constraint in self.l1_constraints:
+            count = len(l1_constraint.terms)
             raise ConstraintError(
-                f"{purpose} needs every row of a constraint, and a sum of {len(l1_constraint.terms)}"
-                f" absolute values has 2^{len(l1_constraint.terms)}. State it in Pyomo instead: give each"
+                f"{purpose} needs every row of a constraint, and a sum of {count}"
+                f" absolute values has 2^{count}. State it in Pyomo instead: give each"
                 " term a variable t, with -t <= term <= t, and bound the sum of those."
             )
 

@@ -383,7 +383,7 @@ def unweighted_design_effect(
 ) -> float:
     """The largest ratio of a robust variance to the model's, apart from what the weights cause.
 
-    `whitener` whiten the information at this `dispersion`, and rootᵀroot is the robust covariance in
+    `whitener` whitens the information at this `dispersion`. rootᵀroot is the robust covariance in
     their coordinates. The result is at least what the model itself assumes.
     """
     assumed = 1.0

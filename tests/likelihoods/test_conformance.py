@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import pyome
 from pyome.families import FAMILIES
+from pyome.likelihoods.capabilities import BiasReduction, ErrorSupports
 from pyome.likelihoods.methods import METHODS as USUAL_METHODS
 from pyome.likelihoods.methods import OWN_METHODS
 from pyome.models.base import Model
@@ -27,7 +28,7 @@ def fitted(name, method=None):
 
 
 def own_method(name):
-    return example(name)._likelihood.own_method
+    return ErrorSupports.of(example(name)._likelihood).own_method
 
 
 def errors_of(fit):
@@ -38,7 +39,10 @@ def errors_of(fit):
 def takes(name, method):
     if own_method(name) or method in OWN_METHODS:
         return method == own_method(name)
-    return not METHODS[method].adjusts or method in example(name)._likelihood.adjustments
+    return (
+        not METHODS[method].adjusts
+        or method in BiasReduction.of(example(name)._likelihood).adjustments
+    )
 
 
 CASES = [(name, method) for name in EXAMPLES for method in METHODS if takes(name, method)]
