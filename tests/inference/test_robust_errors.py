@@ -138,7 +138,7 @@ def test_two_levels_have_the_robust_errors_of_a_weighted_logistic_regression(nam
     assert ours.fit(**robust(kind)).bse[slope(ours)] == pytest.approx(want)
 
 
-@pytest.mark.parametrize("name", MODELS.keys() - {"quasi"})
+@pytest.mark.parametrize("name", sorted(MODELS.keys() - {"quasi"}))
 def test_fractional_weights_are_not_silently_counts(name):
     with pytest.warns(pyome.DataWarning, match="not whole numbers"):
         MODELS[name](eight_clusters(), weights="w").fit()
