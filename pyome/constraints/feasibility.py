@@ -1,10 +1,10 @@
 """Decide whether linear constraints can all hold, and name a smallest set that cannot."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, OptimizeResult, milp
 
 from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
 from pyome.constraints.linear import LinearConstraints
@@ -74,11 +74,6 @@ def check_feasible(constraints: LinearConstraints) -> None:
     rows, columns = constraints.matrix.shape
     if rows <= columns and np.linalg.matrix_rank(constraints.matrix) == rows:
         return
-
-    from pyome.constraints.feasibility_search import (
-        irreducible_infeasible_subsystem,  # imports scipy.optimize
-    )
-
     conflict = constraints.take(irreducible_infeasible_subsystem(constraints)).labels
     if conflict:
         raise InfeasibleError(_message(conflict), conflict=conflict)
@@ -138,6 +133,8 @@ def _approach(constraints: LinearConstraints, theta: Floats) -> tuple[Floats, bo
     A solver's tolerance is absolute, so each round magnifies the worst remaining violation to 1
     and takes the shortest step that mends it. That finds a conflict of 1e-9 beside a bound of 1e9.
     """
+    from scipy.optimize import LinearConstraint, milp
+
     for _ in range(_MOST_REFINEMENTS):
         if not violated(constraints, theta).any():
             break
@@ -173,6 +170,8 @@ def _contradict(constraints: LinearConstraints) -> bool:
 
 def _farkas_rows(constraints: LinearConstraints, theta: Floats) -> Indices:
     """The rows with y > 0 at a vertex of y ≥ 0, Aᵀy = 0, bᵀy = −1: they add up to 0 ≥ 1."""
+    from scipy.optimize import LinearConstraint, milp
+
     matrix, slack, rows, _ = _magnified(constraints, theta)
     target = np.append(np.zeros(theta.size), -1)
     system = sparse.vstack([matrix.T, sparse.csr_array(slack[None, :])])
@@ -273,7 +272,9 @@ class _Shrinker:
         return ~held
 
 
-def _hitting_set(sets: list[Mask]) -> OptimizeResult:
+def _hitting_set(sets: list[Mask]) -> Any:
+    from scipy.optimize import LinearConstraint, milp
+
     ones = np.ones(len(sets[0]))
     return milp(
         ones,
