@@ -25,6 +25,7 @@ from pyome.errors import (
 
 if TYPE_CHECKING:
     from pyome import families
+    from pyome.examples import example_data
     from pyome.files.formats import read_table
     from pyome.fit import Fit, solve
     from pyome.models.categorical import Multinomial, Ordinal
@@ -72,6 +73,7 @@ __all__ = [
     "__version__",
     "benchmark_solvers",
     "compare_solvers",
+    "example_data",
     "families",
     "load",
     "problem_suite",
@@ -102,6 +104,7 @@ _HOMES = {
     "benchmark_solvers": "studies.benchmark",
     "problem_suite": "studies.suite",
     "compare_solvers": "studies.comparison",
+    "example_data": "examples",
     "load": "saving.file",
     "read_table": "files.formats",
     "register_solver": "solvers.registry",

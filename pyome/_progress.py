@@ -1,6 +1,7 @@
 """Shows the progress of long work on stderr, if that is a terminal or a notebook.
 
-The work only notes what it is doing. One watching thread draws it, once it has lasted a while.
+Code that may be slow records what it is doing with `working`, `counted` and `now_at`. One watching
+thread draws that, once the work has lasted a few seconds.
 """
 
 import os
@@ -13,8 +14,10 @@ from contextvars import Context, copy_context
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-# The one line in which progress is drawn, and where it may be drawn.
+T = TypeVar("T")
 
+#: Work is shown once it has taken this many seconds, and then drawn anew at this interval.
+PATIENCE, REDRAW = 2.0, 0.25
 BAR_WIDTH = 20
 #: The width of the line in a notebook, and on a terminal that does not tell its own.
 USUAL_WIDTH = 100
@@ -24,6 +27,8 @@ UNUSABLE = (AttributeError, OSError, ValueError)
 
 @dataclass(eq=False)
 class Task:
+    """A piece of work that is under way. `done` of its `total` parts are finished."""
+
     label: str
     total: int
     hidden: bool
@@ -54,8 +59,9 @@ def _is_notebook(stream: Any) -> bool:
 
 
 class Line:
-    """Each drawing returns to the start of the line, which notebooks understand too.
+    """The one line in which progress is drawn.
 
+    Each drawing returns to the start of the line, which notebooks understand too.
     rich's own live display would replace sys.stderr and hide the cursor, and needs ipywidgets.
     """
 
@@ -125,15 +131,9 @@ def _clock(seconds: float) -> str:
     return f"{minutes}:{rest:02}"
 
 
-# Shows the progress of long work on stderr, if that is a terminal or a notebook.
-
-T = TypeVar("T")
-
-#: Work is shown once it has taken this many seconds, and then drawn anew at this interval.
-PATIENCE, REDRAW = 2.0, 0.25
-
-
 class _Display:
+    """The tasks of all threads, and the watching thread that draws them."""
+
     def __init__(self, enabled: bool = True) -> None:
         self.enabled, self.lock = enabled, threading.RLock()
         #: The work under way in each thread, from the outermost task inwards.

@@ -1,6 +1,7 @@
 """pyome's regressions as scikit-learn estimators."""
 
 import warnings
+from itertools import count
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -25,7 +26,12 @@ if not TYPE_CHECKING:
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    validate_data,
+)
 
 __all__ = ["MEClassifier", "MERegressor"]
 
@@ -46,6 +52,11 @@ class _Estimator(BaseEstimator):
         return tags
 
     def _checked(self, X: Any, y: Any, **checks: Any) -> tuple[pd.DataFrame, Any]:
+        """X and y after scikit-learn's checks. A table with text columns stays a table."""
+        if _has_text(X):
+            y = validate_data(self, y=y, **checks)
+            check_consistent_length(X, y)
+            return self._table(X, reset=True), y
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2, **checks
         )
@@ -53,14 +64,37 @@ class _Estimator(BaseEstimator):
 
     def _new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self, "result_")
+        if self.result_._likelihood.design.formula:
+            return self._table(X, reset=False)
         return self._named(
             validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         )
 
+    def _feature_names(self) -> Any:
+        return getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+
+    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+        """A table with text columns. A formula would drop incomplete rows, so they are refused."""
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        table = pd.DataFrame(X).set_axis(self._feature_names(), axis=1).reset_index(drop=True)
+        if (incomplete := table.columns[table.isna().any()]).size:
+            raise DataError(f"The column {incomplete[0]!r} of X has missing values. Impute them.")
+        return table
+
+    def _build(self, model_class: Any, X: pd.DataFrame, y: Any, **arguments: Any) -> Any:
+        """The model of y on X. Each text column becomes a factor, as in a formula."""
+        if not _has_text(X):
+            return model_class(y, X, check_rank=False, **arguments)
+        response = next(name for k in count() if (name := "y" + "_" * k) not in X)
+        formula = f"{response} ~ {int(self.fit_intercept)} + ."
+        data = X.assign(**{response: y})
+        return model_class.from_formula(formula, data, check_rank=False, **arguments)
+
     def _named(self, X: Any) -> pd.DataFrame:
         """The design, under the names that constraints use."""
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
-        frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else X, columns=names)
+        frame = pd.DataFrame(
+            X.toarray() if sparse.issparse(X) else X, columns=self._feature_names()
+        )
         if self.fit_intercept:
             if _INTERCEPT in frame:
                 raise DataError(f"X has a column {_INTERCEPT!r}. Use fit_intercept=False.")
@@ -101,6 +135,8 @@ class _Estimator(BaseEstimator):
 class MEClassifier(ClassifierMixin, _Estimator):
     """Logistic regression under constraints, and multinomial for more than two classes.
 
+    In a DataFrame, a column of text is a factor, so "increasing(band)" orders its levels.
+
     Parameters
     ----------
     constraints : str or list of str, optional
@@ -135,7 +171,7 @@ class MEClassifier(ClassifierMixin, _Estimator):
         self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. A `sample_weight` of 2 gives the coefficients of that row taken twice."""
+        """Fit the classes y to the features X. A `sample_weight` of 2 counts a row twice."""
         X, y = self._checked(X, y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -144,13 +180,11 @@ class MEClassifier(ClassifierMixin, _Estimator):
         if len(used) < 2:
             raise DataError(f"y has only one class, {classes[used[0]]}, in the rows that count.")
         labels = pd.Categorical.from_codes(codes, list(map(str, classes)))
-        model: Model
         if len(classes) == 2:
-            model = GLM(codes, X, "binomial", check_rank=False, **_as_argument(weights))
+            result = self._solve(self._build(GLM, X, codes, **_as_argument(weights)))
         else:
-            model = Multinomial(labels, X, weights, check_rank=False)
-        result = self._solve(model)
-        table = np.zeros((len(classes), X.shape[1]))
+            result = self._solve(self._build(Multinomial, X, labels, weights=weights))
+        table = np.zeros((len(classes), len(result.params) // (len(used) - 1)))
         table[used[1:]] = result.params.to_numpy().reshape(len(used) - 1, -1)
         self.coef_, self.intercept_ = self._split(table[1:] if len(classes) == 2 else table)
         if len(classes) > 2:
@@ -160,17 +194,18 @@ class MEClassifier(ClassifierMixin, _Estimator):
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """The log odds of each class against the first. For two classes, those of the second."""
-        features = self._new(X).to_numpy()[:, -self.n_features_in_ :]
-        scores = features @ self.coef_.T + self.intercept_
+        """For each row of X, the log odds of each class against the first, or of the second."""
+        new, design = self._new(X), self.result_._likelihood.design
+        columns = design.new_rows(new).X.dense() if design.formula else new.to_numpy()
+        scores = columns[:, -self.coef_.shape[1] :] @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_proba(self, X: Any) -> Floats:
-        """Each class's probability, in the order of `classes_`."""
+        """For each row of X, each class's probability, in the order of `classes_`."""
         return softmax(self._scores(X), axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class."""
+        """The most probable class of each row of X."""
         best = self._scores(X).argmax(axis=1)
         return self.classes_[best]
 
@@ -181,6 +216,8 @@ class MEClassifier(ClassifierMixin, _Estimator):
 
 class MERegressor(RegressorMixin, _Estimator):
     """A generalized linear model under constraints, by default least squares.
+
+    In a DataFrame, a column of text is a factor, so "increasing(band)" orders its levels.
 
     Parameters
     ----------
@@ -197,7 +234,8 @@ class MERegressor(RegressorMixin, _Estimator):
     Attributes
     ----------
     coef_ : ndarray
-        The features' coefficients, on the scale of the link.
+        The coefficients on the scale of the link, in the order of ``result_.params``. A factor
+        has one for each level but its first.
     intercept_ : float
         The intercept, or 0 if there is none.
     result_ : Fit
@@ -221,14 +259,17 @@ class MERegressor(RegressorMixin, _Estimator):
         self.fit_intercept, self.support, self.solver = fit_intercept, support, solver
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. A `sample_weight` of 2 gives the coefficients of that row taken twice."""
+        """Fit the response y to the features X. A `sample_weight` of 2 counts a row twice."""
         X, y = self._checked(X, y, y_numeric=True)
         result = self._solve(self._model(X, y, _weights(sample_weight, len(y))))
-        slopes, intercepts = self._split(result.params.to_numpy()[None, : X.shape[1]].copy())
+        size = len(
+            result._likelihood.design.names
+        )  # A negative binomial's alpha comes after these.
+        slopes, intercepts = self._split(result.params.to_numpy()[None, :size].copy())
         self.coef_, self.intercept_, self.result_ = slopes[0], float(intercepts[0]), result
         return self
 
-    def _model(self, X: pd.DataFrame, y: Floats, weights: Floats | None) -> GLM:
+    def _model(self, X: pd.DataFrame, y: Floats, weights: Floats | None) -> Model:
         family, arguments = get_family(self.family, self.link), _as_argument(weights)
         if family.name in ("poisson", "binomial") and fractional(y).any():
             if weights is not None and not fractional(y * weights).any():
@@ -237,7 +278,7 @@ class MERegressor(RegressorMixin, _Estimator):
             else:
                 # As PoissonRegressor does, solve the same score equations for any such response.
                 family = get_family(f"quasi{family.name}", family.link_name)
-        return GLM(y, X, family, check_rank=False, **arguments)
+        return self._build(GLM, X, y, family=family, **arguments)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -249,7 +290,7 @@ class MERegressor(RegressorMixin, _Estimator):
         return tags
 
     def predict(self, X: Any) -> Floats:
-        """The mean. It is nan, with a warning, where the link gives none that the family allows."""
+        """The mean of each row of X. It is nan, with a warning, where the link gives none."""
         new, family = self._new(X), get_family(self.family, self.link)
         try:
             return self.result_.predict(new).to_numpy(copy=True)
@@ -266,17 +307,31 @@ class MERegressor(RegressorMixin, _Estimator):
         return means
 
 
-def _weights(given: Any, count: int) -> Floats | None:
+def _has_text(X: Any) -> bool:
+    """Whether X is a DataFrame with a column of categories, or of text that is not numbers."""
+
+    def is_text(column: pd.Series) -> bool:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            # Categories that are all numbers are those numbers, as elsewhere in scikit-learn.
+            column = column.cat.categories.to_series()
+        return (
+            column.dtype.kind in "OU" and pd.to_numeric(column, "coerce").count() < column.count()
+        )
+
+    return isinstance(X, pd.DataFrame) and any(is_text(column) for _, column in X.items())
+
+
+def _weights(given: Any, size: int) -> Floats | None:
     if given is None:
         return None
     weights = check_array(
-        np.full(count, given) if np.isscalar(given) else given,
+        np.full(size, given) if np.isscalar(given) else given,
         ensure_2d=False,
         dtype=np.float64,
         input_name="sample_weight",
     )
-    if weights.shape != (count,):
-        raise DataError(f"sample_weight has shape {weights.shape}, but there are {count:,} rows.")
+    if weights.shape != (size,):
+        raise DataError(f"sample_weight has shape {weights.shape}, but there are {size:,} rows.")
     if (weights < 0).any() or not weights.any():
         raise DataError("A sample weight cannot be negative, and they cannot all be zero.")
     return weights

@@ -112,3 +112,40 @@ def test_collinear_columns_are_never_penalized_in_silence():
     settled = MERegressor("x0 == 0").fit(dummies, Y)
     expected = LinearRegression().fit(dummies.toarray()[:, 1:], Y)
     assert_allclose(settled.coef_[1:], expected.coef_)
+
+
+def table_with_text(rows=300):
+    random = np.random.default_rng(0)
+    X = pd.DataFrame({"band": random.choice(["R1", "R2", "R10"], rows), "y": random.random(rows)})
+    X.index = X.index[::-1] + 1000
+    return X, random.poisson(np.exp(X.y + X.band.map({"R1": 0.5, "R2": 0, "R10": 1})))
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_text_column_is_a_factor_that_takes_an_ordering(dtype):
+    X, y = table_with_text()
+    found = MERegressor("increasing(band)", family="poisson").fit(X.astype({"band": dtype}), y)
+    # The ordering pools the first two bands.
+    pooled = X.assign(band=1.0 * (X.band == "R10"))
+    expected = MERegressor(family="poisson").fit(pooled, y).predict(pooled)
+    assert_allclose(found.predict(X), expected, rtol=1e-7)
+    assert list(found.feature_names_in_) == ["band", "y"] and found.coef_.shape == (3,)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_classifier_codes_text_as_dummies(classes, fit_intercept):
+    X, y = table_with_text()
+    y, dummies = np.minimum(y // 2, classes - 1), pd.get_dummies(X, drop_first=fit_intercept)
+    found, expected = (MEClassifier(fit_intercept=fit_intercept).fit(x, y) for x in (X, dummies))
+    assert_allclose(found.predict_proba(X[:2]), expected.predict_proba(dummies[:2]), atol=1e-7)
+
+
+def test_a_table_with_text_loses_no_row_and_runs_no_name():
+    X, y = table_with_text()
+    with pytest.raises(pyome.DataError, match="'band' of X has missing values"):
+        MERegressor().fit(X.assign(band=X.band.where(X.y > 0.1)), y)
+    with pytest.raises(pyome.DataError, match="R7"):
+        MERegressor().fit(X, y).predict(X.assign(band="R7"))
+    odd = X.rename(columns={"band": "1/0 ` + x"})
+    assert_allclose(MERegressor().fit(odd, y).predict(odd), MERegressor().fit(X, y).predict(X))
