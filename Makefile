@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 FLOORS = $(VENV)-floors
 TEST_EXTRAS = files,plot,custom,solvers,simulate,dask,test
 
-.PHONY: demo test test-floors lint wheel-check bench
+.PHONY: demo test test-floors test-conda lint site wheel-check bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/pyome fit models/data/finney.csv "Y ~ log(Volume) + log(Rate)" --family binomial
@@ -21,6 +21,17 @@ test-floors:
 	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt \
 		--editable ".[$(TEST_EXTRAS)]"
 	$(FLOORS)/bin/pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
+
+# The solver's tests on the official cyipopt, installed as docs/installing.md says.
+test-conda:
+	micromamba create --yes --quiet --prefix $(abspath $(VENV))-conda --channel conda-forge \
+		cyipopt cloudpickle formulaic pandas pyomo rich "scipy>=1.17" threadpoolctl pip
+	$(VENV)-conda/bin/python -m pip install --quiet --no-deps --editable .
+	$(VENV)-conda/bin/python -m pip install --quiet pytest hypothesis statsmodels sympy
+	$(VENV)-conda/bin/python -m pytest -q -rfE tests/solvers tests/test_references.py
+
+site: $(VENV)/.has-lint
+	$(BIN)/mkdocs build --strict --quiet
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -41,7 +52,7 @@ $(BIN)/python:
 
 $(VENV)/.has-core: EXTRAS =
 $(VENV)/.has-test: EXTRAS = [$(TEST_EXTRAS)]
-$(VENV)/.has-lint: EXTRAS = [$(TEST_EXTRAS),lint]
+$(VENV)/.has-lint: EXTRAS = [$(TEST_EXTRAS),lint,docs]
 $(VENV)/.has-bench: EXTRAS = [simulate,bench]
 $(addprefix $(VENV)/.has-,core test lint bench): pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"

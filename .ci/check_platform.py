@@ -14,7 +14,7 @@ OLDEST_GLIBC = (2, 27)
 OTHER_PYTHON = "Install CPython 3.11, 3.12 or 3.13, and name it: make demo PYTHON=python3.13"
 OWN_IPOPT = (
     "install IPOPT, pkg-config and a C compiler (on a Mac: brew install ipopt pkg-config), and run"
-    ' make again. See "An official IPOPT" in docs/solver-reference.md.'
+    " make again. docs/installing.md also shows how to use conda-forge's cyipopt."
 )
 
 

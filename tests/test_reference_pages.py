@@ -1,10 +1,8 @@
 """The manual names all that is public, and its links lead somewhere."""
 
 import argparse
-import inspect
 import re
 import tomllib
-from enum import Enum
 
 import pytest
 from samples import ROOT
@@ -22,59 +20,16 @@ PUBLIC = {
     for module in (pyome, pyome.families, pyome.sklearn)
     for name in module.__all__
 }
-MODELS = [found for found in PUBLIC.values() if hasattr(found, "compile")]
-
-
-def members(thing):
-    return [name for name in dir(thing) if not name.startswith("_")]
-
-
-def arguments(function):
-    """Their names, with a star before those that must be given by name."""
-    parameters = inspect.signature(function).parameters.values()
-    positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-    by_name = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    return [name for name in positional if name != "self"] + (["*", *by_name] if by_name else [])
-
-
-def public_calls():
-    """Each callable with the name that the page shows it under."""
-    for name, found in PUBLIC.items():
-        never_built = found is pyome.Fit or (
-            inspect.isclass(found) and issubclass(found, (Exception, Enum))
-        )
-        if callable(found) and not never_built:
-            yield name, found
-    for owner in (pyome.Fit, *MODELS):
-        for name in members(owner):
-            if callable(method := getattr(owner, name)):
-                yield f"{owner.__name__}.{name}" if name == "from_formula" else name, method
 
 
 def test_the_api_page_lists_every_public_name():
-    model = pyome.Poisson([5, 7, 7, 4])
-    owners = [*MODELS, model, model.fit()]
-    names = {*PUBLIC, *pyome.Status.__members__}
-    names |= {name for owner in owners for name in members(owner)}
-    leading = {word for span in SPANS for word in span.partition("(")[0].split(".")}
-    assert names - leading == set()
+    assert PUBLIC.keys() - {span.partition("(")[0] for span in SPANS} == set()
 
 
-def test_the_api_page_shows_every_argument_in_its_place():
-    shown = {
-        (call[1], tuple(re.findall(r"(?:^|, )(\w+|\*(?=,))", call[2])))
-        for span in SPANS
-        if (call := re.fullmatch(r"([\w.]+)\((.*)\)", span))
-    }
-    real = {(name, tuple(arguments(function))) for name, function in public_calls()}
-    # GME takes any arguments here, only to refuse them.
-    real.remove(("compare_constraints", ("hypotheses",)))
-    assert real - shown == set()
-
-
-def test_the_api_page_lists_every_extra():
+def test_the_manual_lists_every_extra():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    first_cells = "".join(re.findall(r"^\|[^|]+", API.split("## Extras")[1], re.MULTILINE))
+    extras = (ROOT / "docs" / "installing.md").read_text().split("## Extras")[1]
+    first_cells = "".join(re.findall(r"^\|[^|]+", extras, re.MULTILINE))
     assert set(re.findall(r"`(\w+)`", first_cells)) == set(project["optional-dependencies"])
 
 

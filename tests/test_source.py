@@ -26,6 +26,6 @@ def test_tolerances_have_names():
     assert bare == [], "Make each a constant at the top of its file, with its reason."
 
 
-def test_no_file_name_is_used_three_times():
-    uses = Counter(path.name for path in SOURCES if path.name != "__init__.py")
-    assert [name for name, count in uses.items() if count > 2] == []
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in SOURCES if path.name != "__init__.py")
+    assert [folder.name for folder, size in sizes.items() if size > 16] == [], "Add a subpackage."
