@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pyome.models.categorical import Multinomial, Ordinal
     from pyome.models.cox import Cox
     from pyome.models.custom import Custom
+    from pyome.models.estimates import Estimates
     from pyome.models.glm import GLM
     from pyome.models.gme import GME
     from pyome.models.samples import Binomial, Gamma, Normal, Poisson
@@ -54,6 +55,7 @@ __all__ = [
     "Custom",
     "DataError",
     "DataWarning",
+    "Estimates",
     "Fit",
     "Gamma",
     "InfeasibleError",
@@ -89,6 +91,7 @@ _HOMES = {
     "Binomial": "models.samples",
     "Cox": "models.cox",
     "Custom": "models.custom",
+    "Estimates": "models.estimates",
     "Fit": "fit",
     "GLM": "models.glm",
     "GME": "models.gme",
