@@ -1,52 +1,37 @@
-"""The coefficient table, for other programs and for papers."""
+"""A fit for other programs and for papers: the coefficient table in each form, and JSON."""
 
 import json
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
-from pyome._document import Table, number, printable
+from pyome._document import Table, latex_text, markdown_text, number
 from pyome._version import __version__
 from pyome._writing import write_file
 from pyome.analysis.statsmodels_members import StatsmodelsMembers
-from pyome.errors import ConstraintWarning, warn
+from pyome.errors import ArgumentError, ConstraintWarning, warn
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting
-from pyome.reporting import summary as gme_summary
-from pyome.reporting.explain.blocks import latex_text
-from pyome.reporting.summary import coefficient_rows, interval_note, notes
+from pyome.reporting.paper import paper_notes, paper_table
+from pyome.reporting.summary import coefficient_rows, gme_record, interval_note, notes
 
-# The coefficient table, for other programs and for papers.
+#: The version of the JSON. Later releases may add keys, and never remove or rename one.
+FORMAT_VERSION = 1
+#: The members of a fit that the JSON holds as they are.
+SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entropy")
+#: A spreadsheet runs a cell that starts in this way, also after spaces that it trims.
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r"[-+][\d.,]*(?:\d[eE][-+]?\d+)?%?")
 
 
 class Exports(StatsmodelsMembers):
     def to_frame(
         self, alpha: float = 0.05, interval: str | None = None, *, ratios: bool = False
     ) -> pd.DataFrame:
-        """Each `estimate`, `std_error`, `statistic` (z or t), `p_value`, `lower` and `upper`.
-
-        `interval` is a method of `conf_int`, and has the same default. The statistic and p-value
-        go with that interval. `ratios` adds exp(θ) and its interval, as `ratio`, `ratio_lower` and
-        `ratio_upper`.
-        """
-        ends = self.conf_int(alpha, interval)
-        method = ends.attrs["method"]
-        columns = {"estimate": self.params, "std_error": self.bse}
-        columns |= {"statistic": self._statistics(method), "p_value": self._pvalues(method)}
-        parts = [pd.DataFrame(columns), ends]
-        if ratios:
-            names = ["ratio", "ratio_lower", "ratio_upper"]
-            parts.append(self._as_ratios(ends).set_axis(names, axis=1))
-        if self._estimate.inequality_binds and not isinstance(self._likelihood, ErrorSupports):
-            # The summary says so in a note, but a bare table has no notes.
-            warn(interval_note(self, method), ConstraintWarning)
-        table = pd.concat(parts, axis=1).rename_axis("term")
-        table.attrs["method"] = method
-        return table
+        return coefficient_frame(self, alpha, interval, ratios)
 
     def to_csv(
         self,
@@ -55,10 +40,9 @@ class Exports(StatsmodelsMembers):
         interval: str | None = None,
         *,
         ratios: bool = False,
+        style: str = "plain",
     ) -> str:
-        """`to_frame` as CSV with every digit. The text is also written to any `path`."""
-
-        return written(as_csv(self.to_frame(alpha, interval, ratios=ratios)), path)
+        return export_table(self, "csv", path, alpha, interval, ratios, style)
 
     def to_markdown(
         self,
@@ -67,10 +51,9 @@ class Exports(StatsmodelsMembers):
         interval: str | None = None,
         *,
         ratios: bool = False,
+        style: str = "plain",
     ) -> str:
-        """The same as a Markdown table, rounded as in the summary."""
-
-        return written(as_markdown(self._rounded(alpha, interval, ratios)), path)
+        return export_table(self, "markdown", path, alpha, interval, ratios, style)
 
     def to_latex(
         self,
@@ -79,44 +62,80 @@ class Exports(StatsmodelsMembers):
         interval: str | None = None,
         *,
         ratios: bool = False,
+        style: str = "plain",
     ) -> str:
-        """The same as a LaTeX tabular, rounded as in the summary."""
-
-        return written(as_latex(self._rounded(alpha, interval, ratios)), path)
-
-    def _rounded(self, alpha: float, interval: str | None, ratios: bool) -> Table:
-        frame = self.to_frame(alpha, interval, ratios=ratios)
-        table, method = (
-            coefficient_rows(self, alpha, frame[["lower", "upper"]]),
-            frame.attrs["method"],
-        )
-        # The table will be read far from any warning, so its heading names the method.
-        named = "" if method == "wald" else f" ({method})"
-        header = ["Term", *table.header[1:4], "p", *(limit + named for limit in table.header[5:])]
-        header += ["Ratio", "Ratio lower", "Ratio upper"] * ratios
-        more = frame.filter(like="ratio").to_numpy()
-        pairs = zip(table.rows, more, strict=True)
-        return Table(header, [[*row, *map(number, values)] for row, values in pairs])
+        return export_table(self, "latex", path, alpha, interval, ratios, style)
 
 
-def written(text: str, path: Any) -> str:
+def coefficient_frame(
+    fit: Results, alpha: float, interval: str | None, ratios: bool
+) -> pd.DataFrame:
+    """The table of `Fit.to_frame`."""
+    ends = fit.conf_int(alpha, interval)
+    method = ends.attrs["method"]
+    columns = {"estimate": fit.params, "std_error": fit.bse}
+    columns |= {"statistic": fit._statistics(method), "p_value": fit._pvalues(method)}
+    parts = [pd.DataFrame(columns), ends]
+    if ratios:
+        names = ["ratio", "ratio_lower", "ratio_upper"]
+        parts.append(fit._as_ratios(ends).set_axis(names, axis=1))
+    if fit._estimate.inequality_binds and not isinstance(fit._likelihood, ErrorSupports):
+        # The summary says so in a note, but a bare table has no notes.
+        warn(interval_note(fit, method), ConstraintWarning)
+    table = pd.concat(parts, axis=1).rename_axis("term")
+    table.attrs["method"] = method
+    return table
+
+
+def export_table(
+    fit: Results, form: str, path: Any, alpha: float, interval: str | None, ratios: bool, style: str
+) -> str:
+    """The coefficient table as "csv", "markdown" or "latex", which is also written to any path."""
+    if style == "paper":
+        ends = fit.conf_int(alpha, interval)
+        text = _in_form(form, paper_table(fit, alpha, ends, ratios), paper_notes(fit, ends))
+    elif style != "plain":
+        raise ArgumentError(f'style must be "plain" or "paper", not {style!r}.')
+    elif form == "csv":
+        text = as_csv(coefficient_frame(fit, alpha, interval, ratios))
+    else:
+        text = _in_form(form, _rounded(fit, alpha, interval, ratios), [])
     if path is not None:
         write_file(path, text)
     return text
 
 
-# Tables as CSV, Markdown and LaTeX, in which the user's text stays text.
+def _rounded(fit: Results, alpha: float, interval: str | None, ratios: bool) -> Table:
+    """The coefficient table with the digits of the summary."""
+    frame = coefficient_frame(fit, alpha, interval, ratios)
+    table, method = coefficient_rows(fit, alpha, frame[["lower", "upper"]]), frame.attrs["method"]
+    # The table will be read far from any warning, so its heading names the method.
+    named = "" if method == "wald" else f" ({method})"
+    header = ["Term", *table.header[1:4], "p", *(limit + named for limit in table.header[5:])]
+    header += ["Ratio", "Ratio lower", "Ratio upper"] * ratios
+    more = frame.filter(like="ratio").to_numpy()
+    pairs = zip(table.rows, more, strict=True)
+    return Table(header, [[*row, *map(number, values)] for row, values in pairs])
 
-# A spreadsheet runs a cell that starts so, also after spaces that it trims.
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
-_SIGNED_NUMBER = re.compile(r"[-+][\d.,]*(?:\d[eE][-+]?\d+)?%?")
-# An underscore inside a word is no markup. Nor are square brackets, unless a link's target follows.
-_MARKUP = re.compile(r"[\\`*|~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[]|(?<=\[)\^")
-_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+
+def _in_form(form: str, table: Table, footnotes: list[str]) -> str:
+    """A table with any notes below it. In CSV, each note is the first cell of a row."""
+    if form == "csv":
+        blanks = [""] * (len(table.header) - 1)
+        rows = [*table.rows, *([note, *blanks] for note in footnotes)]
+        return as_csv(pd.DataFrame(rows, columns=table.header).set_index(table.header[0]))
+    below = " ".join(footnotes)
+    if form == "markdown":
+        return table.markdown() + f"\n{markdown_text(below)}\n" * bool(below)
+    below = (
+        latex_text(below).replace(r"\textless{}=", r"$\le$").replace(r"\textgreater{}=", r"$\ge$")
+    )
+    paragraph = rf"\par\smallskip{{\footnotesize\raggedright\noindent {below}\par}}" + "\n"
+    return table.latex("tabular") + "\n" + paragraph * bool(below)
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    """With its index, and every digit. Text that would run as a formula gets an apostrophe."""
+    """A table with its index. Text that would run as a formula gets an apostrophe."""
     safe = frame.rename(columns=_name).rename_axis(_name(frame.index.name))
     if frame.index.dtype.kind == "O":
         safe = safe.rename(index=_name)
@@ -134,53 +153,12 @@ def _name(name: Any) -> Any:
 
 
 def _cell(cell: Any) -> Any:
+    """A number with a sign is no formula, even if it is held as text."""
     return cell if isinstance(cell, str) and _SIGNED_NUMBER.fullmatch(cell) else _name(cell)
 
 
-def as_markdown(table: Table) -> str:
-    lines = [[_markdown_text(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    words = table.text_columns
-    rule = [":".ljust(w, "-") if j < words else ":".rjust(w, "-") for j, w in enumerate(widths)]
-
-    def line(cells: Sequence[str]) -> str:
-        pairs = enumerate(zip(cells, widths, strict=True))
-        return f"| {' | '.join(c.ljust(w) if j < words else c.rjust(w) for j, (c, w) in pairs)} |\n"
-
-    return "".join(map(line, [lines[0], rule, *lines[1:]]))
-
-
-def _markdown_text(text: str) -> str:
-    return _MARKUP.sub(r"\\\g<0>", printable(text)).translate(_ENTITIES)
-
-
-def as_latex(table: Table) -> str:
-    """A tabular that needs no package."""
-    words = table.text_columns
-    header = " & ".join(map(latex_text, table.header))
-    rows = [
-        " & ".join([*map(latex_text, row[:words]), *map(_latex_number, row[words:])]) + r" \\"
-        for row in table.rows
-    ]
-    opening = rf"\begin{{tabular}}{{{'l' * words}{'r' * (len(table.header) - words)}}}"
-    lines = [opening, r"\hline", header + r" \\", r"\hline", *rows, r"\hline", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
-
-
-def _latex_number(text: str) -> str:
-    if text == "-":
-        return "--"
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
-    return "$" + text.replace("inf", r"\infty") + "$"
-
-
-# A fit as strict JSON. Later releases may add keys, and never remove or rename one.
-
-FORMAT_VERSION = 1
-SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entropy")
-
-
 def to_json(fit: Results, interval: str | None = None) -> str:
+    """The text of `Fit.to_json`."""
     method = fit._method(interval)
     estimate, multipliers = fit._estimate, fit.multipliers
     likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
@@ -221,11 +199,12 @@ def to_json(fit: Results, interval: str | None = None) -> str:
         "notes": notes(fit, method),
     }
     if isinstance(likelihood, ErrorSupports):
-        record |= gme_summary.record(fit)
+        record |= gme_record(fit)
     return strict_json(record)
 
 
 def strict_json(record: dict[str, Any]) -> str:
+    """JSON that any parser reads, with null for a number that is not finite."""
     return json.dumps(_finite(record), indent=2, allow_nan=False)
 
 

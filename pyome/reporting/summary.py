@@ -1,11 +1,14 @@
-"""The summary of a fit."""
+"""The summary of a fit: its facts, its tables, and the notes that say how to read them.
+
+A GME fit has no likelihood and no standard errors, so it has a table and notes of its own.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyome._document import Report, Table, number, p_value
+from pyome._document import Report, Table, cell, number, p_value
 from pyome.errors import PyomeError
 from pyome.fitting.estimate import DUST
 from pyome.inference.predict.means import ratio_name
@@ -13,108 +16,20 @@ from pyome.inference.results import Results
 from pyome.inference.tables import bounded_errors, edge_note, edge_summary, near_separation_notes
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting, RestrictedDomain
 
-# The parts of a summary and of the JSON for a fit whose errors have a support.
-
-#: Within this share of the width from an end of its support, a value is reported as near it.
-NEAR = 0.01
-MOST_LISTED = 7
-#: A prior mean within this share of the support's width from 0 is not worth a note.
-CENTRED = 1e-9
-
-
-def gme_facts(fit: Results) -> list[tuple[str, str]]:
-    errors, shares = bounded_errors(fit._estimate).errors, fit.normalized_entropy
-    points = [f"{point:.5g}" for point in errors.points]
-    if len(points) > MOST_LISTED:
-        points = [f"{len(points)} points from {points[0]} to {points[-1]}"]
-    origin = " (3 standard deviations of the response)" * errors.automatic
-    return [
-        ("Error entropy", f"{fit.error_entropy:.4f}" + " (-KL from the prior)" * errors.weighted),
-        ("Normalized entropy", f"{shares.signal:.4f} coefficients, {shares.noise:.4f} errors"),
-        ("Error support", ", ".join(points) + origin),
-    ]
-
-
-def coefficients(fit: Results) -> Table:
-    supports, shares = fit._estimate.supports, fit.normalized_entropy.parameters
-    centre = supports.shown_prior_mean()
-    columns = np.column_stack([fit.params, centre, supports.low, supports.high])
-    rows = [
-        [name, *map(number, values), f"{shares[name]:.4f}"]
-        for name, values in zip(supports.names, columns, strict=True)
-    ]
-    return Table(["", "Estimate", "Prior mean", "Support from", "to", "Norm. entropy"], rows)
-
-
-def gme_notes(fit: Results) -> list[str]:
-    estimate, likelihood = fit._estimate, bounded_errors(fit._estimate)
-    errors, supports = likelihood.errors, estimate.supports
-    found = [
-        "GME estimates depend on the supports of the coefficients and of the errors, and are drawn"
-        " towards the prior means. Report the supports with them.",
-        "There are no standard errors, intervals or tests: the supports bias the estimates by an"
-        " unknown amount. There is no likelihood or AIC either.",
-    ]
-    if supports.automatic.any():
-        found.append("Supports that you did not give were sized from the data.")
-    if errors.weighted or supports.weighted:
-        found.append("With a prior, the method is also called generalized cross entropy.")
-    if likelihood.dependence is not None:
-        rank, size = len(likelihood.dependence.kept), len(supports.names)
-        found.append(
-            f"The data determine only {rank} combinations of the {size} coefficients. The supports"
-            " and any constraints decide the rest."
-        )
-    if abs(mean := errors.prior @ errors.points) > CENTRED * errors.width:
-        found.append(f"The errors' prior mean is {mean:.4g}, not 0. Predictions leave it out.")
-    if near := list(fit.params.index[supports.near_an_end(estimate.theta, NEAR)]):
-        found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
-    pressed = np.flatnonzero(errors.excess(likelihood.residuals(estimate.point)) > -NEAR)
-    if pressed.size:
-        found.append(
-            f"Residuals near an end of the error support: {pressed.size}, the first in"
-            f" {likelihood.row(int(pressed[0]))}. Such rows can decide the whole fit. Compare it"
-            " with one that has a wider error_support."
-        )
-    if estimate.binds.any():
-        found.append("A multiplier is the entropy gained per unit its constraint is loosened.")
-    if estimate.edited:
-        found.append("The model was edited after it was compiled.")
-    if fit.solver.recovered:
-        found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
-    return found
-
-
-def record(fit: Results) -> dict[str, Any]:
-    """Lists by row follow the order of the fitted rows."""
-    errors, shares = bounded_errors(fit._estimate).errors, fit.normalized_entropy
-    rows = fit.multipliers.rows
-    assert rows is not None
-    return {
-        "errors": {
-            "support": errors.points.tolist(),
-            "prior": errors.prior.tolist(),
-            "entropy": fit.error_entropy,
-            "rows": list(map(str, rows.index)),
-            "probabilities": fit.error_probabilities.to_numpy().tolist(),
-            "multipliers": rows.tolist(),
-        },
-        "normalized_entropy": {
-            "signal": shares.signal,
-            "noise": shares.noise,
-            "parameters": shares.parameters.to_dict(),
-        },
-    }
-
-
-# The summary of a fit.
+#: Within this fraction of the width from an end of its support, a value is reported as near it.
+NEAR_AN_END = 0.01
+#: An error support with more points is described by its ends.
+MOST_POINTS_LISTED = 7
+#: A prior mean within this fraction of the support's width from 0 is not worth a note.
+NEGLIGIBLE_PRIOR_MEAN = 1e-9
 
 
 def summarize(fit: Results, alpha: float, interval: str | None) -> Report:
+    """The page of `Fit.summary`."""
     ends = fit.conf_int(alpha, interval)
     method = ends.attrs["method"]
     if isinstance(fit._likelihood, ErrorSupports):
-        tables = [coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
+        tables = [_gme_coefficients(fit), *[_constraints(fit)] * bool(len(fit.constraints))]
         return Report(fit._likelihood.title, _facts(fit), tables, notes(fit))
     tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit, method)
     if ends.attrs["unbounded"]:
@@ -152,36 +67,26 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     return [
         *facts,
         ("Entropy", f"{fit.entropy:.4f}" + " (-KL from the prior)" * estimate.supports.weighted),
-        *(() if not isinstance(likelihood, ErrorSupports) else gme_facts(fit)),
+        *(() if not isinstance(likelihood, ErrorSupports) else _gme_facts(fit)),
         ("Solver", f"{solver.name}, {solver.status}{steps}"),
         ("Certificate", str(fit.certificate)),
     ]
 
 
 def coefficient_rows(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
-    letter, share = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
+    """Each estimate with its standard error, its test and the interval `ends`."""
+    letter, level = "t" if fit.use_t else "z", f"{100 * (1 - alpha):g}%"
     method = ends.attrs["method"]
-    columns = [
-        fit.params,
-        fit.bse,
-        fit._statistics(method),
-        fit._pvalues(method),
-        *ends.to_numpy().T,
-    ]
-    rows = [
-        [
-            name,
-            number(value),
-            number(error),
-            number(ratio, 3),
-            p_value(p),
-            number(low),
-            number(high),
-        ]
-        for name, value, error, ratio, p, low, high in zip(fit.params.index, *columns, strict=True)
-    ]
-    header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|"]
-    return Table([*header, f"{share} lower", f"{share} upper"], rows)
+    columns = {
+        "": fit.params.index,
+        "Estimate": map(number, fit.params),
+        "Std. error": map(number, fit.bse),
+        letter: (number(statistic, 3) for statistic in fit._statistics(method)),
+        f"P>|{letter}|": map(p_value, fit._pvalues(method)),
+        f"{level} lower": map(number, ends["lower"]),
+        f"{level} upper": map(number, ends["upper"]),
+    }
+    return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
 
 
 def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
@@ -193,15 +98,10 @@ def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
 
 
 def _constraints(fit: Results) -> Table:
-    # A multiplier that is 0 but for rounding is measured by the largest standard error of a row.
-    dust = DUST / fit._estimate.slack_errors.max(initial=1.0)
+    # A multiplier is shown as 0 if it is rounding error, on the scale of the slacks' errors.
+    rounding = DUST / fit._estimate.slack_errors.max(initial=1.0)
     rows = [
-        [
-            label,
-            "yes" if binds else "no",
-            number(slack * (not binds)),
-            number(nu * (abs(nu) > dust)),
-        ]
+        [label, cell(binds), number(slack * (not binds)), number(nu * (abs(nu) > rounding))]
         for label, slack, binds, nu in fit.constraints.itertuples()
     ]
     return Table(["Constraint", "Binds", "Slack", "Multiplier"], rows, text_columns=2)
@@ -231,11 +131,25 @@ def interval_note(fit: Results, method: str) -> str:
 
 
 def notes(fit: Results, method: str | None = None) -> list[str]:
-    """`method` is that of the intervals which the notes go with."""
+    """The sentences below a summary. `method` is that of the intervals which they go with."""
+    is_gme = isinstance(fit._likelihood, ErrorSupports)
+    found = [*fit._likelihood.notes(), *fit._estimate.spec.constraints.notes]
+    found += _gme_notes(fit) if is_gme else _likelihood_notes(fit, method)
+    if fit.solver.recovered:
+        found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
+    return found
+
+
+def _near_an_end(fit: Results) -> list[str]:
+    near = fit.params.index[fit._estimate.supports.near_an_end(fit._estimate.theta, NEAR_AN_END)]
+    return [f"Near an end of its support, which may decide it: {', '.join(near)}."] * (
+        near.size > 0
+    )
+
+
+def _likelihood_notes(fit: Results, method: str | None) -> list[str]:
     estimate, equality = fit._estimate, fit._estimate.constraints.tangent.equality
-    found = [*estimate.spec.likelihood.notes(), *estimate.spec.constraints.notes]
-    if isinstance(fit._likelihood, ErrorSupports):
-        return found + gme_notes(fit)
+    found = []
     if np.isnan(fit.llf):
         found.append(
             "This fit rests on a mean and a variance alone, so it has no likelihood or AIC."
@@ -262,8 +176,7 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
                 " middle of the support that you gave, and a narrow one shrinks hard. To bound a"
                 " coefficient without that, use a constraint."
             )
-        if near := list(fit.params.index[estimate.supports.near_an_end(estimate.theta, 0.01)]):
-            found.append(f"Near an end of its support, which may decide it: {', '.join(near)}.")
+        found += _near_an_end(fit)
     if estimate.on_edge.any():
         robust = fit.cov_type != "nonrobust"
         found.append(
@@ -294,6 +207,86 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
             " estimate, and standard errors treat it as fixed."
         )
     found += fit._covariance.notes() + fit._standard_error_warnings
-    if fit.solver.recovered:
-        found.append(f"{fit.solver.name} gives no duals: they were recovered from the KKT system.")
     return found
+
+
+def _gme_facts(fit: Results) -> list[tuple[str, str]]:
+    errors, entropy = bounded_errors(fit._estimate).errors, fit.normalized_entropy
+    points = [f"{point:.5g}" for point in errors.points]
+    if len(points) > MOST_POINTS_LISTED:
+        points = [f"{len(points)} points from {points[0]} to {points[-1]}"]
+    origin = " (3 standard deviations of the response)" * errors.automatic
+    return [
+        ("Error entropy", f"{fit.error_entropy:.4f}" + " (-KL from the prior)" * errors.weighted),
+        ("Normalized entropy", f"{entropy.signal:.4f} coefficients, {entropy.noise:.4f} errors"),
+        ("Error support", ", ".join(points) + origin),
+    ]
+
+
+def _gme_coefficients(fit: Results) -> Table:
+    supports, entropy = fit._estimate.supports, fit.normalized_entropy.parameters
+    centre = supports.shown_prior_mean()
+    columns = np.column_stack([fit.params, centre, supports.low, supports.high])
+    rows = [
+        [name, *map(number, values), f"{entropy[name]:.4f}"]
+        for name, values in zip(supports.names, columns, strict=True)
+    ]
+    return Table(["", "Estimate", "Prior mean", "Support from", "to", "Norm. entropy"], rows)
+
+
+def _gme_notes(fit: Results) -> list[str]:
+    estimate, likelihood = fit._estimate, bounded_errors(fit._estimate)
+    errors, supports = likelihood.errors, estimate.supports
+    found = [
+        "GME estimates depend on the supports of the coefficients and of the errors, and are drawn"
+        " towards the prior means. Report the supports with them.",
+        "There are no standard errors, intervals or tests: the supports bias the estimates by an"
+        " unknown amount. There is no likelihood or AIC either.",
+    ]
+    if supports.automatic.any():
+        found.append("Supports that you did not give were sized from the data.")
+    if errors.weighted or supports.weighted:
+        found.append("With a prior, the method is also called generalized cross entropy.")
+    if likelihood.dependence is not None:
+        rank, size = len(likelihood.dependence.kept), len(supports.names)
+        found.append(
+            f"The data determine only {rank} combinations of the {size} coefficients. The supports"
+            " and any constraints decide the rest."
+        )
+    if abs(mean := errors.prior @ errors.points) > NEGLIGIBLE_PRIOR_MEAN * errors.width:
+        found.append(f"The errors' prior mean is {mean:.4g}, not 0. Predictions leave it out.")
+    found += _near_an_end(fit)
+    extreme = np.flatnonzero(errors.excess(likelihood.residuals(estimate.point)) > -NEAR_AN_END)
+    if extreme.size:
+        found.append(
+            f"Residuals near an end of the error support: {extreme.size}, the first in"
+            f" {likelihood.row(int(extreme[0]))}. Such rows can decide the whole fit. Compare it"
+            " with one that has a wider error_support."
+        )
+    if estimate.binds.any():
+        found.append("A multiplier is the entropy gained per unit its constraint is loosened.")
+    if estimate.edited:
+        found.append("The model was edited after it was compiled.")
+    return found
+
+
+def gme_record(fit: Results) -> dict[str, Any]:
+    """The keys that GME adds to the JSON. Lists follow the order of the fitted observations."""
+    errors, entropy = bounded_errors(fit._estimate).errors, fit.normalized_entropy
+    rows = fit.multipliers.rows
+    assert rows is not None
+    return {
+        "errors": {
+            "support": errors.points.tolist(),
+            "prior": errors.prior.tolist(),
+            "entropy": fit.error_entropy,
+            "rows": list(map(str, rows.index)),
+            "probabilities": fit.error_probabilities.to_numpy().tolist(),
+            "multipliers": rows.tolist(),
+        },
+        "normalized_entropy": {
+            "signal": entropy.signal,
+            "noise": entropy.noise,
+            "parameters": entropy.parameters.to_dict(),
+        },
+    }

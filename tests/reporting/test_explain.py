@@ -17,9 +17,9 @@ from samples import load, reference
 from sympy.parsing import sympy_parser
 
 import pyome
+from pyome._document import formula_text, latex_text
 from pyome.families import FAMILIES
 from pyome.families.links import LINKS
-from pyome.reporting.explain.blocks import formula_text, latex_text
 from pyome.reporting.explain.case import Case
 
 PAPER = reference("paper")

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pyome._document import number
+from pyome._document import Table, number
 from pyome._numerics import Floats
 from pyome.fitting import reference as newton
 from pyome.fitting.closed_forms import closed_forms
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports, Explainable
-from pyome.reporting.explain.blocks import Table
 from pyome.reporting.selection import positions
 
 #: How many rows a table has, unless the user names the parameters.

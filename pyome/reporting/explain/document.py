@@ -8,12 +8,11 @@ from html import escape
 from io import BytesIO
 from typing import Any
 
-from pyome._document import printable
+from pyome._document import Block, latex_text, printable
 from pyome._pickling import Picklable
 from pyome.errors import MissingExtraError, import_extra
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports
-from pyome.reporting.explain.blocks import Block, Section, latex_text
 from pyome.reporting.explain.sliders import page
 from pyome.reporting.plots import entropy, likelihood
 
@@ -61,7 +60,7 @@ class Explanation(Picklable):
 
     _title: str
     _introduction: Sequence[Block]
-    _sections: Sequence[Section]
+    _sections: Sequence[tuple[str, Sequence[Block]]]
     #: Draws the plots, as HTML. Only `html` needs them.
     _figures: Callable[[], Iterable[str]]
     #: Solves and writes the sliders, likewise.
@@ -69,9 +68,9 @@ class Explanation(Picklable):
 
     def _parts(self, heading: Callable[[str], str], form: str) -> Iterator[str]:
         yield from (getattr(block, form)() for block in self._introduction)
-        for step, section in enumerate(self._sections, 1):
-            yield heading(f"{step}. {section.heading}")
-            yield from (getattr(block, form)() for block in section.blocks)
+        for step, (title, blocks) in enumerate(self._sections, 1):
+            yield heading(f"{step}. {title}")
+            yield from (getattr(block, form)() for block in blocks)
 
     def __repr__(self) -> str:
         parts = self._parts(lambda heading: f"{heading}\n{'=' * len(heading)}", "text")

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pyome._document import number
+from pyome._document import Block, Formulas, Prose, Table, number
 from pyome.constraints.linear import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.tables import bounded_errors, fitted_errors
 from pyome.reporting.explain import solution
-from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest, listed
 
 

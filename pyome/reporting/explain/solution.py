@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyome._document import number
+from pyome._document import Block, Formulas, Prose, Table, number
 from pyome._numerics import Floats
 from pyome.constraints.projection import independent_rows
 from pyome.fitting import reference as newton
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.tables import row_table
 from pyome.likelihoods.capabilities import Explainable
-from pyome.reporting.explain.blocks import Block, Formulas, Prose, Table
 from pyome.reporting.explain.case import MOST_ROWS, Case, largest
 
 # The steps from the Lagrangean to the multipliers, each closed form beside the solver's value.

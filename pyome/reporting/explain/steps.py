@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from pyome._document import formula_number, number
+from pyome._document import Block, Formulas, Prose, formula_number, number
 from pyome.constraints.linear import stated_label
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports, Explainable
 from pyome.reporting.explain import gme_steps, solution
-from pyome.reporting.explain.blocks import Block, Formulas, Prose, Section, from_text_blocks
 from pyome.reporting.explain.case import Case, listed
 from pyome.reporting.explain.document import Explanation, figures
 from pyome.reporting.explain.sliders.section import sliders
@@ -28,8 +27,8 @@ def _explanation(case: Case) -> Explanation:
     written = Explainable.of(case.likelihood).formulas(case.estimate.dispersion, case.shown)
     notes = [Prose("%s", note) for note in case.likelihood.notes()]
     steps: dict[str, Iterable[Block]] = {
-        "The likelihood": from_text_blocks(written.likelihood) + notes,
-        "The score": _score(case, from_text_blocks(written.score)),
+        "The likelihood": list(written.likelihood) + notes,
+        "The score": _score(case, list(written.score)),
         "The supports": _supports(case),
         "The reparameterization": _reparameterization(case),
         "The nonlinear program": _program(case),
@@ -45,7 +44,7 @@ def _explanation(case: Case) -> Explanation:
     return Explanation(
         title,
         list(_introduction(case)),
-        [Section(heading, list(blocks)) for heading, blocks in steps.items()],
+        [(heading, list(blocks)) for heading, blocks in steps.items()],
         partial(figures, fit, case.shown),
         partial(sliders, case),
     )
@@ -70,7 +69,7 @@ def _introduction(case: Case) -> Iterator[Block]:
 def _score(case: Case, formulas: list[Block]) -> Iterator[Block]:
     yield Prose(r"The score $U$ is the gradient of $\ell$. At a free maximum it is 0.")
     yield from formulas
-    yield from from_text_blocks(Explainable.of(case.estimate.spec.equations).adjustment_text())
+    yield from list(Explainable.of(case.estimate.spec.equations).adjustment_text())
     if case.estimate.separation:
         yield Prose(
             "Here the score has no root. %s The penalized problem stands in.",

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyome._document import number
+from pyome._document import Prose, number
 from pyome._numerics import Floats, Mask
 from pyome.constraints.linear import LinearConstraints, stated_label
 from pyome.fitting.estimate import Estimate
 from pyome.likelihoods.capabilities import Explainable, GoodnessOfFit
-from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.sliders.page import (
     Panel,
     Position,

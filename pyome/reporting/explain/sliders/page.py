@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from pyome._document import Table, number, printable
+from pyome._document import Prose, Table, number, printable
 from pyome._numerics import Floats
 from pyome.errors import PyomeError, SeparationError, SolverError
 from pyome.fitting.estimate import Estimate
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting
-from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.case import Case
 
 # A small chart as inline SVG. Its looks are in the page's style sheet, by class.

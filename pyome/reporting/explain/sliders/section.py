@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from itertools import compress
 
+from pyome._document import Prose
 from pyome.likelihoods.capabilities import UnitScores
-from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.case import Case
 from pyome.reporting.explain.sliders.bound import bound_panel
 from pyome.reporting.explain.sliders.page import LeftOut, Solves

@@ -5,12 +5,11 @@ from math import ceil, floor
 
 import numpy as np
 
-from pyome._document import Table, number
+from pyome._document import Prose, Table, number
 from pyome._numerics import Floats
 from pyome.fitting.estimate import Estimate
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.methods import EXACT, PENALIZED
-from pyome.reporting.explain.blocks import Prose
 from pyome.reporting.explain.sliders.page import (
     LeftOut,
     Outcome,
