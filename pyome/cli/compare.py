@@ -9,7 +9,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import TYPE_CHECKING, Any
 
 from pyome._writing import write_figure
-from pyome.cli import flags as model_flags
+from pyome.cli import flags
 from pyome.errors import ArgumentError, SolverError
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         description="Give one model, or a seeded suite of them, to several solvers.",
         usage="%(prog)s [options] (FILE FORMULA | --suite [GROUP ...])",
     )
-    model_flags.add_model_flags(parser)
+    flags.add_model_flags(parser)
     for action in parser._get_positional_actions():
         action.required = False
     parser.set_defaults(model_defaults=vars(parser.parse_args([])))
@@ -68,7 +68,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         help="passed to that solver (repeatable)",
     )
     add("--start", default="uniform", choices=["uniform", "auto"], help="(default uniform)")
-    add("--no-assist", dest="assist", action="store_false", help=model_flags.NO_ASSIST)
+    add("--no-assist", dest="assist", action="store_false", help=flags.NO_ASSIST)
     add("--repeats", type=int, default=5, metavar="N", help="solves to time (default 5)")
     add("--time-limit", type=float, default=30.0, metavar="SECONDS", help="a solve (default 30)")
     add(
@@ -90,7 +90,7 @@ def add_parser(subparsers: Any) -> ArgumentParser:
 
 
 def _option(text: str) -> tuple[str, str, Any]:
-    key, value = model_flags._option(text)
+    key, value = flags._option(text)
     solver, _, name = key.rpartition(".")
     if not solver:
         raise ArgumentTypeError(f"name the solver too, as in ipopt.max_iter=50, unlike {text!r}")
@@ -122,8 +122,8 @@ def _write_nl(arguments: Namespace) -> None:
 
     if arguments.solver or arguments.option or arguments.plot or arguments.json:
         raise ArgumentError("--solver, --option, --plot and --json do not go with --nl.")
-    model = model_flags.build_model(arguments)
-    compiled = model.compile("algebraic", **model_flags.formulation_arguments(arguments))
+    model = flags.build_model(arguments)
+    compiled = model.compile("algebraic", **flags.formulation_arguments(arguments))
     compiled = compiled if arguments.assist else standalone(compiled)
     write_nl(compiled, arguments.nl, "uniform" if arguments.start == "uniform" else "solution")
     print(f"Wrote {arguments.nl}, and the names of its variables and constraints beside it.")
@@ -133,11 +133,11 @@ def _run_one(arguments: Namespace, settings: dict[str, Any]) -> None:
     from pyome.studies.comparison import compare_solvers
 
     table = compare_solvers(
-        model_flags.build_model(arguments),
+        flags.build_model(arguments),
         arguments.solver,
         plot=arguments.plot,
         **settings,
-        **model_flags.formulation_arguments(arguments),
+        **flags.formulation_arguments(arguments),
     )
     print(_as_json(table.reset_index()) if arguments.json else _one_model_report(table))
     if not (table.certified | (table.start_passes & table.right_point)).any():

@@ -1,11 +1,11 @@
-"""`pyome explain`."""
+"""`pyome explain`, which writes a fit's explanation as text, LaTeX or one HTML page."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from pyome._writing import write_file
-from pyome.cli import flags as model_flags
+from pyome.cli import flags
 from pyome.errors import ArgumentError
 
 
@@ -15,8 +15,8 @@ def add_parser(subparsers: Any) -> ArgumentParser:
         help="walk through a fit, from the likelihood to the multipliers",
         description="Fit a regression to a file, and explain each step with the fit's numbers.",
     )
-    model_flags.add_model_flags(parser)
-    model_flags.add_solver_flags(parser)
+    flags.add_model_flags(parser)
+    flags.add_solver_flags(parser)
     group = parser.add_argument_group("the explanation")
     group.add_argument(
         "--show", action="append", metavar="NAME", help="a parameter for the tables (repeatable)"
@@ -31,8 +31,8 @@ def run(arguments: Namespace) -> None:
     page = arguments.html
     if page and page.exists() and Path(arguments.file).exists() and page.samefile(arguments.file):
         raise ArgumentError(f"--html would overwrite the data in {page}. Name another file.")
-    fit = model_flags.build_model(arguments).fit(
-        **model_flags.formulation_arguments(arguments), **model_flags.solver_arguments(arguments)
+    fit = flags.build_model(arguments).fit(
+        **flags.formulation_arguments(arguments), **flags.solver_arguments(arguments)
     )
     explanation = fit.explain(arguments.show)
     if page:

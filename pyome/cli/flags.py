@@ -1,4 +1,8 @@
-"""Flags that commands share: which model to build, and how to formulate and solve it."""
+"""The flags that commands share: how to read the file, which model to build, how to solve it.
+
+Each `add_..._flags` declares a group of flags, and the functions after it convert them to the
+arguments of the Python interface. `--help` must be quick, so nothing heavy is imported at the top.
+"""
 
 import math
 import re
@@ -15,10 +19,50 @@ from pyome.errors import ArgumentError
 from pyome.files.formats import as_texts, read_file
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions
 
-# Which kind of regression the flags ask for, and which of them it takes.
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pyome.models.base import Model
+
+#: The reading flags that take one value, and those that may be repeated, with their help.
+_SINGLE = ("encoding", "sep", "decimal", "names", "header_line", "last_line", "sheet", "member")
+_REPEATABLE = {
+    "missing": (
+        "TEXT",
+        "one more spelling of a missing value; --missing '' keeps words such as NA as categories",
+    ),
+    "labels": ("COLUMN", "read as labels, though it looks like numbers"),
+    "numbers": ("COLUMN", "read as numbers, despite leading zeros or value labels"),
+}
+#: Other commands' flags that name a column, or several, whose values name groups.
+_GROUPING_FLAGS = ("cluster", "strata")
+#: The dot of a formula such as "y ~ .".
+_EVERY_COLUMN = re.compile(r"(?<![\w.`'\"])\.(?![\w.`'\"])")
+_NAME = r"""(?:`([^`]*)`|Q\(["'](.*?)["']\)|([\w.]+))"""
+#: A column that a formula treats as labels: in C(), factor() or strata(), or compared with text.
+_AS_LABELS = re.compile(
+    rf"""\b(?:C|factor|strata)\(\s*{_NAME}\s*[,)]|{_NAME}\s*[=!]=\s*["']"""
+    rf"""|["']\s*[=!]=\s*{_NAME}"""
+)
+NO_ASSIST = "give the solver the inequalities, a uniform start and no scaling"
+#: By command, abbreviations that a release took, and that newer flags would make ambiguous.
+_SHARED = {
+    "--e": "--encoding",
+    "--f": "--family",
+    "--me": "--method",
+    "--po": "--points",
+    "--st": "--start",
+}
+SHORT_FLAGS = {
+    "fit": _SHARED | {"--l": "--link", "--se": "--sep", "--w": "--weights"},
+    "explain": _SHARED | {"--la": "--latex", "--t": "--trials"},
+    "compare": _SHARED | {"--l": "--link", "--n": "--nl", "--ti": "--time-limit"},
+}
 
 
 class Kind(NamedTuple):
+    """A value of --model."""
+
     #: The class's name in `pyome`.
     name: str
     #: The flags that become keywords of its `from_formula`. None of them may have a default.
@@ -79,30 +123,6 @@ def _build_family(given: dict[str, Any]) -> None:
             if name != family.name:
                 raise ArgumentError(f"--{flag.replace('_', '-')} goes with --family {family.name}.")
             given["family"] = family(given.pop(flag))
-
-
-# Flags that say how to read the user's file.
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_SINGLE = ("encoding", "sep", "decimal", "names", "header_line", "last_line", "sheet", "member")
-_REPEATABLE = {
-    "missing": (
-        "TEXT",
-        "one more spelling of a missing value; --missing '' keeps words such as NA as categories",
-    ),
-    "labels": ("COLUMN", "read as labels, though it looks like numbers"),
-    "numbers": ("COLUMN", "read as numbers, despite leading zeros or value labels"),
-}
-# Other commands' flags that name a column, or several, whose values name groups.
-_GROUPING_FLAGS = ("cluster", "strata")
-_EVERY_COLUMN = re.compile(r"(?<![\w.`'\"])\.(?![\w.`'\"])")
-_NAME = r"""(?:`([^`]*)`|Q\(["'](.*?)["']\)|([\w.]+))"""
-_AS_LABELS = re.compile(
-    rf"""\b(?:C|factor|strata)\(\s*{_NAME}\s*[,)]|{_NAME}\s*[=!]=\s*["']"""
-    rf"""|["']\s*[=!]=\s*{_NAME}"""
-)
 
 
 def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
@@ -177,14 +197,6 @@ def _mentioned_in(texts: list[str]) -> Callable[[str], bool]:
     return lambda name: (
         name in joined and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", joined))
     )
-
-
-# Flags that commands share: which model to build, and how to formulate and solve it.
-
-if TYPE_CHECKING:
-    from pyome.models.base import Model
-
-NO_ASSIST = "give the solver the inequalities, a uniform start and no scaling"
 
 
 def add_model_flags(parser: ArgumentParser) -> None:
@@ -319,32 +331,13 @@ def _option(text: str) -> tuple[str, Any]:
     return name, {"True": True, "False": False}.get(value, value)
 
 
-# Shortened flags that release 0.1.0 took, and that newer flags would make ambiguous.
-
-_SHARED = {
-    "--e": "--encoding",
-    "--f": "--family",
-    "--me": "--method",
-    "--po": "--points",
-    "--st": "--start",
-}
-SHORT_FLAGS = {
-    "fit": _SHARED | {"--l": "--link", "--se": "--sep", "--w": "--weights"},
-    "explain": _SHARED | {"--la": "--latex", "--t": "--trials"},
-    "compare": _SHARED | {"--l": "--link", "--n": "--nl", "--ti": "--time-limit"},
-}
-
-
 def written_out(words: Sequence[str]) -> list[str]:
-    """The command line with those flags in full. Words after `--` are never flags."""
+    """The command line with `SHORT_FLAGS` in full. Words after `--` are never flags."""
     command = next((word for word in words if not word.startswith("-")), "")
     in_full = SHORT_FLAGS.get(command, {})
     end = words.index("--") if "--" in words else len(words)
     split = (word.partition("=") for word in words[:end])
     return [in_full.get(flag, flag) + sign + value for flag, sign, value in split] + [*words[end:]]
-
-
-# Check the paths that a command is asked to write, before it does any work.
 
 
 def check_output(flag: str, path: str | None, *inputs: str) -> None:

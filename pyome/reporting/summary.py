@@ -142,9 +142,8 @@ def notes(fit: Results, method: str | None = None) -> list[str]:
 
 def _near_an_end(fit: Results) -> list[str]:
     near = fit.params.index[fit._estimate.supports.near_an_end(fit._estimate.theta, NEAR_AN_END)]
-    return [f"Near an end of its support, which may decide it: {', '.join(near)}."] * (
-        near.size > 0
-    )
+    note = f"Near an end of its support, which may decide it: {', '.join(near)}."
+    return [note] if near.size else []
 
 
 def _likelihood_notes(fit: Results, method: str | None) -> list[str]:

@@ -1,0 +1,180 @@
+"""The flags of `pyome fit` that print one more result below the summary, or add it to the JSON.
+
+To add one, write a function of a `Job` and of the flag's value, and put `@extra` above it::
+
+    @extra("--test-terms", "terms", action="store_true", help="test each term as a whole")
+    def _terms(job: Job, _: bool) -> Any:
+        return job.fit.test_terms()
+
+It may return a DataFrame, a Series or a test, which `as_text` and `as_record` then write. A flag
+that only qualifies another, as --by does, goes into `QUALIFIERS`. List every new flag in
+docs/command-line.md. If it makes a released abbreviation ambiguous, see `flags.SHORT_FLAGS`.
+"""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyome._writing import write_figure
+from pyome.cli.flags import build_model
+from pyome.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from pyome.fit import Fit
+    from pyome.models.base import Model
+
+#: A picture's dots per inch.
+RESOLUTION = 150
+#: Each flag that qualifies another: that other flag, and its own metavar and help.
+QUALIFIERS = {
+    "--by": ("--effects", "COLUMN", "split the effects by a second column"),
+    "--plot": ("--effects", "FILE", "draw the effects, as .png, .svg or .pdf"),
+}
+#: The members of a test that the JSON holds.
+TEST_KEYS = ("statistic", "distribution", "df_num", "df_denom", "pvalue")
+
+
+class Job(NamedTuple):
+    """A fit, with what it was made from."""
+
+    fit: "Fit"
+    model: "Model"
+    arguments: Namespace
+    #: The keywords of `model.fit`, without the constraints.
+    settings: dict[str, Any]
+
+
+class Extra(NamedTuple):
+    """A result that a flag asks for."""
+
+    flag: str
+    #: Its key in the JSON.
+    key: str
+    compute: Callable[[Job, Any], Any]
+    #: The keywords of `add_argument`. There are none if another extra declares the same flag.
+    declaration: dict[str, Any]
+
+
+#: In the order in which they are printed.
+EXTRAS: list[Extra] = []
+
+
+def extra(flag: str, key: str, **declaration: Any) -> Callable[[Any], Any]:
+    """A decorator that adds a function to `EXTRAS`."""
+    return lambda compute: EXTRAS.append(Extra(flag, key, compute, declaration))
+
+
+@extra("--test-constraints", "constraint_tests", action="store_true", help="test the constraints")
+def _constraint_tests(job: Job, _: bool) -> Any:
+    return job.fit.test_constraints(seed=job.arguments.seed, bootstrap=job.arguments.bootstrap or 0)
+
+
+@extra("--effects", "effects", metavar="COLUMN", help="the fitted mean at each level, or on a grid")
+def _effects(job: Job, column: str) -> Any:
+    method = "profile" if job.arguments.interval == "profile" else "constrained"
+    options: dict[str, Any] = {"by": job.arguments.by, "method": method}
+    if job.arguments.plot is not None:
+        from matplotlib import pyplot
+
+        pyplot.switch_backend("agg")  # A file needs no screen.
+        figure = job.fit.plot_effect(column, **options).figure
+        write_figure(figure, job.arguments.plot, dpi=RESOLUTION)
+        pyplot.close(figure)
+    return job.fit.effects(column, **options)
+
+
+def _hypothesis(text: str) -> tuple[str, str]:
+    """The name and the constraints. A colon with no space after it belongs to an interaction."""
+    name, colon, constraints = text.partition(": ")
+    return (name.strip(), constraints) if colon and "[" not in name else (text, text)
+
+
+@extra(
+    "--goric",
+    "goric",
+    action="append",
+    type=_hypothesis,
+    metavar="'NAME: TEXT'",
+    help='rank constraints, such as "rising: increasing(dose)" (repeatable)',
+)
+def _goric(job: Job, hypotheses: list[tuple[str, str]]) -> Any:
+    # Only a design that its constraints identify needs them in every hypothesis.
+    common = job.arguments.constraint if job.arguments.no_check_rank else None
+    return job.model.compare_constraints(
+        dict(hypotheses), seed=job.arguments.seed, constraints=common, **job.settings
+    )
+
+
+@extra("--wald-test", "t_test", action="append", metavar="TEXT", help='such as "a == b"')
+def _each_equality(job: Job, equalities: list[str]) -> Any:
+    return job.fit.t_test(equalities).summary_frame()
+
+
+@extra("--wald-test", "wald_test")
+def _all_equalities(job: Job, equalities: list[str]) -> Any:
+    return job.fit.wald_test(equalities)
+
+
+@extra("--lr-test", "lr_test", metavar="FORMULA", help="a likelihood-ratio test of a nested model")
+def _nested_model(job: Job, formula: str) -> Any:
+    other = build_model(Namespace(**vars(job.arguments) | {"formula": formula}))
+    return job.fit.compare_lr_test(other.fit(**job.settings))
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    """Declare the flag of each extra, and of each qualifier."""
+    add = parser.add_argument_group("more results").add_argument
+    for each in EXTRAS:
+        if each.declaration:
+            add(each.flag, **each.declaration)
+    for flag, (_, metavar, text) in QUALIFIERS.items():
+        add(flag, metavar=metavar, help=text)
+
+
+def _given(arguments: Namespace, flag: str) -> Any:
+    """The flag's value, or None if it was not given."""
+    value = getattr(arguments, flag.removeprefix("--").replace("-", "_"))
+    return None if value is False else value
+
+
+def requested(arguments: Namespace) -> list[Extra]:
+    """The extras that were asked for. Their flags are checked now, before the fit."""
+    for flag, (needed, *_) in QUALIFIERS.items():
+        if _given(arguments, flag) is not None and _given(arguments, needed) is None:
+            raise ArgumentError(f"{flag} has to go with {needed}, which says what to show.")
+    if arguments.plot is not None:
+        from pyome.studies.comparison_plots import check_destination
+
+        check_destination(arguments.plot)
+    if len(dict(arguments.goric or ())) < len(arguments.goric or ()):
+        raise ArgumentError("Give each --goric a name of its own.")
+    return [each for each in EXTRAS if _given(arguments, each.flag) is not None]
+
+
+def results(job: Job, extras: list[Extra]) -> dict[str, Any]:
+    """The result of each extra, by its key."""
+    return {each.key: each.compute(job, _given(job.arguments, each.flag)) for each in extras}
+
+
+def as_text(result: Any) -> str:
+    """A DataFrame as a table, a Series as a table of one row, and a test as it prints."""
+    import pandas as pd
+
+    from pyome._document import Table
+
+    if isinstance(result, pd.Series):
+        result = pd.DataFrame([result.to_dict()], index=[result.name or ""])
+    return Table.of(result).text() if isinstance(result, pd.DataFrame) else str(result)
+
+
+def as_record(result: Any) -> Any:
+    """For the JSON. A DataFrame is a list of its rows, each with its labels under "at"."""
+    import pandas as pd
+
+    if isinstance(result, pd.DataFrame):
+        labels = result.index.to_frame().to_dict("records")
+        rows = zip(labels, result.to_dict("records"), strict=True)
+        return [{"at": label, **values} for label, values in rows]
+    if isinstance(result, pd.Series):
+        return result.to_dict()
+    return {name: getattr(result, name) for name in TEST_KEYS}
