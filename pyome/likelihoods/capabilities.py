@@ -1,6 +1,19 @@
 """The optional parts of a likelihood. `base.py` has the core that every solve needs.
 
-A likelihood offers a capability by deriving from its class, and overriding the members that apply.
+A likelihood offers a capability by deriving from its class, and overriding the members that apply:
+
+    SeparationTest     whether the estimate is infinite
+    UnitScores         robust standard errors
+    Simulator          the parametric bootstrap
+    GoodnessOfFit      the deviance, and an estimated dispersion
+    AlgebraicForm      form="algebraic", and so .nl files and every Pyomo solver
+    Explainable        `Fit.explain`
+    BiasReduction      method="firth" and method="median"
+    Reporting          further facts for summaries and tests
+    StartingAids       a faster or safer warm start
+    RestrictedDomain   messages about the boundary of the domain
+    ErrorSupports      generalized maximum entropy
+
 Callers write `SeparationTest.of(likelihood).separation(...)`. Where the likelihood does not derive
 from the class, `of` gives the defaults written here: "unknown", nothing, or an error that says what
 the model lacks. No default claims something about the data.
@@ -29,16 +42,19 @@ NO_ALGEBRAIC_FORM = (
 
 
 class LeastSquares(NamedTuple):
-    """At φ = 1, columnsᵀ·columns is the expected information and columnsᵀ·residuals the score."""
+    """The weighted regression of a step of Fisher scoring.
+
+    At φ = 1, columnsᵀ·columns is the expected information, and columnsᵀ·residuals is the score.
+    """
 
     columns: DesignMatrix
     #: Pearson's, with the sign of the score.
     residuals: Floats
     #: The weights that the user gave, if any.
     given_weights: Floats | None
-    #: Whether some row is on the edge of what its link allows.
+    #: Whether some fitted mean is on the boundary of what the link allows.
     on_edge: bool
-    #: How many identical rows each row stands for. Its column and residual carry the root of this.
+    #: The frequency weights. Each row of `columns` and `residuals` carries the root of its own.
     repeats: Floats | None = None
 
 
@@ -66,19 +82,19 @@ class StartingAids(Capability):
         return None
 
     def continuation(self) -> list["Equations"]:
-        """Likelihoods that tend to this one, and whose maxima avoid the edge of its domain."""
+        """Likelihoods that tend to this one, and whose maxima are inside its domain."""
         return []
 
     def levels_to_search(self) -> Floats:
-        """Rising values of the last parameter, if ℓ may have several peaks in that one alone."""
+        """Rising values of the last parameter, if ℓ may have several local maxima in it."""
         return np.zeros(0)
 
     def log_det_penalty(self, point: Floats) -> "tuple[Equations, DesignMatrix] | None":
-        """If this is Firth's ℓ + ½·log det I: ℓ, and each row's share of the penalty's gradient."""
+        """For Firth's ℓ + ½·log det I: ℓ, and the penalty's gradient by observation."""
         return None
 
     def along(self, whitener: Floats) -> "Equations | None":
-        """The same ℓ with point = axes·u, if summing in u keeps digits of the information."""
+        """The same ℓ in the coordinates u of point = whitener·u, if that is more accurate."""
         return None
 
     def rounding_error(self, point: Floats) -> float:
@@ -89,26 +105,26 @@ class StartingAids(Capability):
 class RestrictedDomain(Capability):
     """What a likelihood says about the boundary of its domain."""
 
-    #: A note for a fit on a wall, if that is an ordinary model. It stands in for the warning.
+    #: If a fit on the boundary is an ordinary model, a note that replaces the warning.
     edge_meaning: str | None = None
 
     def domain_labels(self, chosen: Indices) -> list[str]:
-        """What these walls demand, in the user's terms."""
+        """What the chosen domain constraints demand, in the user's terms."""
         return []
 
     def limits_broken(self, point: Floats) -> dict[str, Floats]:
-        """By label, a few limits of the domain that the point is beyond, walls or not.
+        """By label, a few boundaries of the domain that the point is beyond, open or closed.
 
         Each is g(θ) ≥ 0, as its slopes in the user's coordinates followed by its constant.
         """
         return {}
 
     def open_limits(self) -> dict[str, Floats]:
-        """By label, limits that ℓ falls without end towards, in the form of `limits_broken`."""
+        """By label, the boundaries at which ℓ is −∞, in the form of `limits_broken`."""
         return {}
 
     def check_interior(self, point: Floats) -> None:
-        """Raise a DataError if this near-maximum is on an edge of the domain that is no wall."""
+        """Raise an error if this near-maximum is on a boundary that is no domain constraint."""
         return None
 
     def why_stuck(self, point: Floats) -> str:
@@ -120,7 +136,11 @@ class SeparationTest(Capability):
     """A test of whether the maximum-likelihood estimate is infinite."""
 
     def separation(self, rows: Polyhedron, hint: Floats | None, directions: bool) -> Separation:
-        """Whether ℓ rises without end within the constraints `rows`. `hint` is far uphill."""
+        """Whether ℓ rises without end along a direction that the constraints allow.
+
+        `hint` is a point that Newton's method reached, which may be such a direction. With
+        `directions`, the result also says which way each diverging coefficient runs.
+        """
         return Separation("unknown")
 
     def flat_parameters(self, point: Floats) -> dict[str, str]:
@@ -131,11 +151,11 @@ class SeparationTest(Capability):
 class UnitScores(Capability):
     """The score of each independent unit, which robust standard errors need."""
 
-    #: How many identical rows each row of `row_scores` stands for, if not 1. `nobs` is their sum.
+    #: The frequency weight of each row of `row_scores`, if not 1. `nobs` is their sum.
     repeats: Floats | None = None
 
     def row_scores(self, point: Floats) -> Floats:
-        """Each observation's share of the score, a row each."""
+        """Each observation's term of the score, as one row of a matrix."""
         raise ArgumentError(
             "This model has no scores of single observations, which robust standard errors need."
         )
@@ -153,8 +173,9 @@ class UnitScores(Capability):
         return self.least_squares(point)
 
     def similar_columns(self, point: Floats) -> Floats | None:
-        """Where there is no `least_squares`, the columns of one in which rows have about the same
-        leverage. The first is for a constant, and the others for the point's coordinates.
+        """For a model with no `least_squares`, a regression with about the same leverages.
+
+        Its first column is for a constant, and the others are for the point's coordinates.
         """
         return None
 
@@ -194,6 +215,7 @@ class Simulator(Capability):
     """The same model with another response, for the bootstrap and for simulations."""
 
     def with_response(self, response: Any) -> "Likelihood":
+        """The same model and predictors, with the user's new response."""
         raise ArgumentError("Only a GLM can take another response. Build a new model.")
 
     def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> "Likelihood":
@@ -223,9 +245,11 @@ class Reporting(Capability):
     shows_ratios = False
     #: The link's name, if the mean falls as the linear predictor rises.
     falling_link: str | None = None
+    #: If the information was itself estimated, its degrees of freedom. Tests then use t and F.
+    reference_df: float | None = None
 
     def counts(self) -> dict[str, int]:
-        """What the reports count besides the rows, such as "events"."""
+        """What the reports count besides the observations, such as "events"."""
         return {}
 
     def slope_units(self) -> Floats | None:
@@ -255,9 +279,9 @@ class ErrorSupports(Capability):
         return None
 
     def check_attainable(self, point: Floats, low: Floats, high: Floats, rows: Polyhedron) -> None:
-        """Raise a SupportError if no θ from `low` to `high` meets `rows` and has no `violation`."""
+        """Raise a SupportError if every θ within the supports and `rows` has a `violation`."""
         return None
 
     def violation(self, point: Floats) -> float:
-        """How far the point breaks rows of the model that the kernel holds only by a steep wall."""
+        """How far the worst residual is outside the error support, in widths of that."""
         return 0.0

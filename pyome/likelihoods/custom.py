@@ -304,7 +304,7 @@ class CustomLikelihood(
     def _starts(self) -> list[Floats]:
         """Improves one parameter at a time over a grid, and keeps the other peaks it passes."""
         grids = [self._grid(low, high) for low, high in zip(*self.ranges(), strict=True)]
-        best = np.array([_plain_value(low, high) for low, high in zip(*self.ranges(), strict=True)])
+        [best] = super().starts()
         plain, peaks = best, {}
         for _ in range(3):
             for j, grid in enumerate(grids):
@@ -334,13 +334,8 @@ class CustomLikelihood(
         values = np.concatenate([seen, MAGNITUDES, -MAGNITUDES, [0.0], *spread])
         return np.unique(values[(low < values) & (values < high)])
 
-    def default_supports(self) -> tuple[Floats, Floats]:
-        """The range. An infinite end becomes twice the estimate, plus 10 standard errors."""
-        (low, high), (theta, errors) = self.ranges(), self.scale
-        anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
-        reach = 2 * abs(theta - anchor) + 10 * errors
-        low = np.where(np.isfinite(low), low, anchor - reach)
-        return low, np.where(np.isfinite(high), high, anchor + reach)
+    def _rough_estimate(self) -> tuple[Floats, Floats]:
+        return self.scale
 
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
         return self.allows(point + 2 * step) and not self._on_edge(point + step).any()
@@ -374,8 +369,3 @@ class CustomLikelihood(
         return ModelFormulas(value, score)
 
 
-def _plain_value(low: float, high: float) -> float:
-    """0 or 1 if the range allows: a formula is likely to be defined there."""
-    low, high = float(low), float(high)
-    values = (0.0, 1.0, (low + high) / 2, low + abs(low) + 1, high - abs(high) - 1)
-    return next(value for value in values if low < value < high)

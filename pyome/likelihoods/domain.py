@@ -32,7 +32,7 @@ class DomainConstraints:
     scale: float = 1.0
     #: A slight curvature to add to the information wherever that sets a step or a scale. ℓ may
     #: rise to a wall in a straight line, and has then no standard error to measure by.
-    stiffness: Floats | float = 0.0
+    regularization: Floats | float = 0.0
 
     def rows(self, chosen: Indices) -> Polyhedron:
         cells = self.matrix.rows(chosen).dense()

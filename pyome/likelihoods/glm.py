@@ -42,10 +42,6 @@ class OverdispersedRegression(Regression):
         " shows how large alpha could be."
     )
 
-    def altered(self, **parts: Any) -> Self:
-        other = super().altered(**parts)
-        vars(other).pop("walls", None)
-        return other
 
     @cached_property
     def domain_constraints(self) -> DomainConstraints:
@@ -106,7 +102,7 @@ class OverdispersedRegression(Regression):
         fixed = self.response.at(point[-1])
         layout = type(self.layout)(self.design.names, fixed)
         known = self.altered(response=fixed, layout=layout)
-        vars(known)["walls"] = None
+        vars(known)["domain_constraints"] = None
         found = known.least_squares(point[:-1])
         assert found is not None
         return found._replace(columns=reparametrized(found.columns, np.eye(len(point))[:-1]))
@@ -138,10 +134,6 @@ class BoundedRegression(Regression):
     #: Whether a row may reach an end of the link's range at which its ℓ is finite.
     closed = True
 
-    def altered(self, **parts: Any) -> Self:
-        other = super().altered(**parts)
-        vars(other).pop("walls", None)
-        return other
 
     def without_walls(self) -> Self:
         return self.altered(closed=False)

@@ -1,7 +1,6 @@
 """The likelihood of any regression: a design matrix joined to a response model."""
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from pyome.families.base import (
     fractional,
 )
 from pyome.likelihoods import starts as guesses
-from pyome.likelihoods.base import LEAST_WEIGHT, Evaluation, Likelihood
+from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.capabilities import (
     AlgebraicForm,
     BiasReduction,
@@ -214,6 +213,8 @@ class RowSums(Likelihood, UnitScores, AlgebraicForm, GoodnessOfFit):
 
 # From rows that each stand for several to single rows, and back. Each single row is drawn anew.
 
+#: The weight of a separated observation tends to 0. This replaces it, and keeps a QR accurate.
+LEAST_WEIGHT = 1e-12
 #: More rows than this would take gigabytes, and a bootstrap adds nothing with so many.
 MOST_ROWS = 10**7
 
@@ -369,10 +370,6 @@ class Regression(
     def slope_units(self) -> Floats:
         return guesses.slope_units(self.layout, self.columns, self.data)
 
-    def altered(self, **parts: Any) -> Self:
-        other = copy(self)
-        vars(other).update(parts, _latest=None)
-        return other
 
     def with_response(self, response: Any) -> Self:
         design = self.design.with_response(response)
