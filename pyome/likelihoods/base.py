@@ -220,7 +220,7 @@ class Likelihood(Equations):
         return low, np.where(np.isfinite(high), high, anchor + reach)
 
     def _rough_estimate(self) -> tuple[Floats, Floats]:
-        """θ at the first start, and its standard errors. A solve widens supports that fall short."""
+        """θ at the first start, and its standard errors. A solve widens narrow supports."""
         start = self.starts()[0]
         information = self.basis.hessian_to_user(self.evaluate(start).information)
         curvatures = abs(information.diagonal())

@@ -367,5 +367,3 @@ class CustomLikelihood(
             if len(derivative) <= LONGEST_DERIVATIVE:
                 score.append(words("One row's score for %s is %s.", name, derivative))
         return ModelFormulas(value, score)
-
-

@@ -5,7 +5,7 @@ wall: a linear constraint. A row with any failure has ℓ = −∞ there, and ke
 """
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +41,6 @@ class OverdispersedRegression(Regression):
         ' the Poisson fit. In an exact fit with the default cov_type, conf_int(method="profile")'
         " shows how large alpha could be."
     )
-
 
     @cached_property
     def domain_constraints(self) -> DomainConstraints:
@@ -133,7 +132,6 @@ class BoundedRegression(Regression):
     response: Family
     #: Whether a row may reach an end of the link's range at which its ℓ is finite.
     closed = True
-
 
     def without_walls(self) -> Self:
         return self.altered(closed=False)

@@ -370,7 +370,6 @@ class Regression(
     def slope_units(self) -> Floats:
         return guesses.slope_units(self.layout, self.columns, self.data)
 
-
     def with_response(self, response: Any) -> Self:
         design = self.design.with_response(response)
         y = self.response.read(design)[0][self.kept]

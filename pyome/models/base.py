@@ -1,10 +1,10 @@
-"""What every model can do: compile, fit, and test for separation."""
+"""What every model can do: compile, fit, compare hypotheses, and test for separation."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import wraps
 from inspect import signature
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import pandas as pd
 
@@ -30,20 +30,16 @@ from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import Separation
 from pyome.solvers.run import SolverChoice
 
-# Makes every model remember the call that built it, so that its fits can be saved.
+#: Text, SciPy's LinearConstraint or Bounds, a list of these, or None.
+Constraints = Any
+Constructor = TypeVar("Constructor", bound=Callable[..., Any])
 
 
-class RemembersItsCall:
-    def __init_subclass__(cls) -> None:
-        # A user's own subclass is saved as the model of ours that it builds on.
-        if not cls.__module__.startswith("pyome.") or RemembersItsCall in cls.__bases__:
-            return
-        cls.__init__ = _remembered(cls, cls.__init__)  # type: ignore[method-assign]
-        if by_formula := vars(cls).get("from_formula"):
-            cls.from_formula = classmethod(_remembered(cls, by_formula.__func__))  # type: ignore[attr-defined]
+def remembers_call(build: Constructor) -> Constructor:
+    """Decorate a model's `__init__` or `from_formula`, so that its fits can be saved.
 
-
-def _remembered(model_class: type, build: Callable[..., Any]) -> Callable[..., Any]:
+    The likelihood's design keeps the arguments, and loading a fit repeats the call with them.
+    """
     names = list(signature(build).parameters)[1:]
 
     @wraps(build)
@@ -54,21 +50,17 @@ def _remembered(model_class: type, build: Callable[..., Any]) -> Callable[..., A
         named = {name: given[name] for name in named}
         with working("Checking the data"):
             made = build(owner, *positional, **named)
-        likelihood = (owner if made is None else made)._likelihood
-        call = ModelCall.of(model_class, dict(zip(names, positional, strict=False)) | named)
-        likelihood.design = replace(likelihood.design, call=call)
+        model = owner if made is None else made
+        # A user's own subclass is saved as the model of ours that it builds on.
+        ours = next(kind for kind in type(model).__mro__ if kind.__module__ == build.__module__)
+        call = ModelCall.of(ours, dict(zip(names, positional, strict=False)) | named)
+        model._likelihood.design = replace(model._likelihood.design, call=call)
         return made
 
-    return build_and_remember
+    return cast(Constructor, build_and_remember)
 
 
-# What every model can do: compile, fit, and test for separation.
-
-#: Text, SciPy's LinearConstraint or Bounds, a list of these, or None.
-Constraints = Any
-
-
-class Model(RemembersItsCall, Picklable):
+class Model(Picklable):
     """A likelihood that can be compiled to a Pyomo model and fitted."""
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -84,23 +76,24 @@ class Model(RemembersItsCall, Picklable):
         reduce: Callable[[Design], Design] = without_aliased,
     ) -> Self:
         """The model of a formula's design, less any aliased columns of its interactions."""
-        model = cls.__new__(cls)
         try:
-            Model.__init__(model, build(design))
-            return model
+            likelihood = build(design)
         except DataError:
             # Most designs have full rank, so aliased columns are sought only after a refusal.
             interacts = any(len(term) > 1 for term in design.column_terms)
             design = reduce(design) if interacts and design.check_rank else design
             if design.aliasing is None:
                 raise
-        Model.__init__(model, build(design))
-        warn(design.aliasing.note, DataWarning)
+            likelihood = build(design)
+            warn(design.aliasing.note, DataWarning)
+        # The public __init__ takes arrays, so it is passed over.
+        model = cls.__new__(cls)
+        Model.__init__(model, likelihood)
         return model
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters' names."""
+        """The parameters' names, which constraints use and which label `Fit.params`."""
         return self._likelihood.names
 
     def __repr__(self) -> str:
@@ -118,10 +111,44 @@ class Model(RemembersItsCall, Picklable):
         method: str = "auto",
         penalty: float | str = 1.0,
     ) -> Any:
-        """The ME-score problem as a Pyomo ConcreteModel, to read, change and give to `solve`.
+        """The maximum-entropy problem as a Pyomo model, to read, change and give to `pyome.solve`.
 
-        `form="kernel"` holds the score as an external function, whose size does not depend on the
-        rows. `form="algebraic"` holds plain expressions. The other arguments are those of `fit`.
+        Parameters
+        ----------
+        form : {"kernel", "algebraic"}, default "kernel"
+            "kernel" holds the score as an external function, so the model does not grow with the
+            data. "algebraic" holds plain expressions, which can be read or written to a .nl file.
+        support : pair, list or dict, optional
+            The values z whose mean is θ: a (low, high) pair, three or more rising points, or a dict
+            of these by name. By default pyome chooses them. They do not change an exact estimate.
+        points : int, default 7
+            How many evenly spaced points a support has, unless it lists its own.
+        prior : list or dict of lists, optional
+            A positive weight for each point. The objective is then minus the divergence from them.
+        constraints : str, LinearConstraint, Bounds or a list of these, optional
+            Restrictions on θ, such as ``"a >= b"``, ``"a + b == 1"`` or ``"increasing(dose)"``.
+            The columns of SciPy's classes are the parameters, in the order of `names`.
+        method : {"auto", "exact", "penalized", "firth", "median"}, default "auto"
+            "exact" is maximum likelihood, and "penalized" maximizes H(p) + ℓ(θ)/τ. "auto" is exact,
+            or penalized with a warning if the data are separated. "firth" and "median" reduce the
+            mean and the median bias of binomial and Poisson GLMs. Cox and multinomial models take
+            "firth".
+        penalty : float or "auto", default 1.0
+            τ, which counts only in a penalized fit. "auto" chooses it from the data.
+
+        Returns
+        -------
+        pyomo.environ.ConcreteModel
+            With the variables ``p`` and ``theta``, the objective ``entropy``, and the constraints
+            ``normalization``, ``expectation`` and ``score``.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> m = pyome.Poisson([5, 7, 7, 4]).compile()
+        >>> m.theta["rate"].setub(5)
+        >>> pyome.solve(m).params.round(3).to_dict()
+        {'rate': 5.0}
         """
         stated = read_constraints(constraints, self._likelihood, l1_constraints=True)
         spec = Specification(
@@ -151,34 +178,78 @@ class Model(RemembersItsCall, Picklable):
         assist: bool = True,
         tee: bool = False,
     ) -> Fit:
-        """Maximize H(p) subject to Σ_k p_jk = 1, θ_j = z_jᵀp_j and U(θ) = 0.
+        """Estimate the parameters, under any constraints.
 
-        Args:
-            support: None, a (low, high) pair, three or more points, or a dict of these by name.
-            points: how many points a support has, unless it lists its own.
-            prior: a positive weight for each point, or a dict of such lists by name.
-            constraints: text such as "a >= b" or "increasing(dose)", SciPy's LinearConstraint
-                or Bounds, or a list of these.
-            method: "exact", "penalized", "firth", "median", or "auto": exact if it exists, else
-                penalized.
-            penalty: τ in the penalized objective H(p) + ℓ(θ)/τ, or "auto" to choose it from the
-                data. It counts only where the fit is penalized.
-            solver: a name from `pyome solvers`.
-            options: passed to the solver.
-            start: "auto", or "uniform" for equal probabilities.
-            cov_type: "nonrobust", "HC0", "HC1", "HC3" or "cluster".
-            cov_kwds: for "cluster", {"groups": a column's name or a label for each row}.
-            form: "kernel" or "algebraic". By default, the one that the solver needs.
-            assist: False gives the solver the inequalities, a uniform start and no scaling.
-            tee: True prints the solver's own log, as in Pyomo.
+        Each parameter θ_j is the mean of a distribution p_j on a support z_j. The solver maximizes
+        the entropy H(p) subject to the score equations U(θ) = 0, so θ is the maximum-likelihood
+        estimate, or with constraints, the maximum of the likelihood within them.
+
+        Parameters
+        ----------
+        support : pair, list or dict, optional
+            The values z whose mean is θ: a (low, high) pair, three or more rising points, or a dict
+            of these by name. By default pyome chooses them. They do not change an exact estimate.
+        points : int, default 7
+            How many evenly spaced points a support has, unless it lists its own.
+        prior : list or dict of lists, optional
+            A positive weight for each point. The objective is then minus the divergence from them.
+        constraints : str, LinearConstraint, Bounds or a list of these, optional
+            Restrictions on θ, such as ``"a >= b"``, ``"a + b == 1"`` or ``"increasing(dose)"``.
+            The columns of SciPy's classes are the parameters, in the order of `names`.
+        method : {"auto", "exact", "penalized", "firth", "median"}, default "auto"
+            "exact" is maximum likelihood, and "penalized" maximizes H(p) + ℓ(θ)/τ. "auto" is exact,
+            or penalized with a warning if the data are separated. "firth" and "median" reduce the
+            mean and the median bias of binomial and Poisson GLMs. Cox and multinomial models take
+            "firth".
+        penalty : float or "auto", default 1.0
+            τ, which counts only in a penalized fit. "auto" chooses it from the data.
+        solver : str, default "ipopt"
+            One of the names that the command ``pyome solvers`` lists.
+        options : dict, optional
+            The solver's own options, such as ``{"max_iter": 50}``.
+        start : {"auto", "uniform"}, default "auto"
+            A warm start by Newton's method, or equal probabilities.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster"}, default "nonrobust"
+            Model-based standard errors, or sandwich ones.
+        cov_kwds : dict, optional
+            For "cluster", ``{"groups": g}``, where g is a column's name or a label for each row.
+        form : {"kernel", "algebraic"}, optional
+            As in `compile`. By default, the one that the solver needs.
+        assist : bool, default True
+            False leaves the inequalities to the solver, with a uniform start and no scaling.
+        tee : bool, default False
+            Whether to print the solver's own log, as in Pyomo.
+
+        Returns
+        -------
+        Fit
+            The certified solution, with `params`, `summary`, `conf_int`, `predict` and the tests.
+
+        Raises
+        ------
+        ConstraintError
+            If the constraints cannot be read. `InfeasibleError` names those that conflict.
+        SeparationError
+            If method="exact", and the estimate is infinite.
+        SupportError
+            If the estimate lies outside a support that you gave.
+        SolverError
+            If the solver fails, or its answer does not pass pyome's check of optimality.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> yarn = pyome.example_data("warpbreaks")
+        >>> model = pyome.GLM.from_formula("breaks ~ tension", yarn, "poisson")
+        >>> fit = model.fit(constraints="decreasing(tension, order=[L, M, H])")
+        >>> fit.predict({"tension": ["L", "M", "H"]}).round(1).tolist()
+        [36.4, 26.4, 21.7]
         """
         choice, likelihood = SolverChoice(solver), self._without_clusters(cov_kwds)
         if isinstance(method, str) and method in METHODS and METHODS[method].adjusts:
             choice.check_form("kernel")
-        stated, form = (
-            read_constraints(constraints, likelihood, l1_constraints=True),
-            form or choice.form,
-        )
+        stated = read_constraints(constraints, likelihood, l1_constraints=True)
+        form = form or choice.form
         spec = Specification(likelihood, stated, support, points, prior, method, penalty, form)
         with working("Fitting"), Problem(spec) as problem:
             return solve(
@@ -218,11 +289,33 @@ class Model(RemembersItsCall, Picklable):
         seed: int = 0,
         **arguments: Any,
     ) -> pd.DataFrame:
-        """The `llf`, `penalty`, `goric` and `weight` of each hypothesis, and of "unconstrained".
+        """Rank several sets of constraints by the GORIC, which is the AIC for inequalities.
 
-        `hypotheses` gives constraints by name, and any `constraints` hold in every row. The
-        penalty is exact for up to three inequalities, and otherwise simulated with `draws` and
-        `seed`. Other `arguments` go to `fit`.
+        Parameters
+        ----------
+        hypotheses : dict
+            By name, constraints in any form that `fit` takes. "unconstrained" is added.
+        constraints : optional
+            Constraints that are assumed under every hypothesis.
+        draws : int, default 10000
+            The penalty is exact for up to three inequalities, and else simulated with so many draws.
+        seed : int, default 0
+            The seed of those draws.
+        **arguments
+            Passed to `fit`.
+
+        Returns
+        -------
+        DataFrame
+            The `llf`, `penalty`, `goric` and `weight` of each hypothesis. The weights add up to 1.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> model = pyome.Poisson([5, 7, 7, 4])
+        >>> table = model.compare_constraints({"low": "rate <= 3", "high": "rate >= 3"})
+        >>> table["weight"].idxmax()
+        'high'
         """
 
         def fit_under(own: Any) -> Fit:
@@ -233,7 +326,27 @@ class Model(RemembersItsCall, Picklable):
         return goric_table(fit_under, hypotheses, draws, seed)
 
     def separation(self, constraints: Constraints = None) -> Separation:
-        """Whether the maximum-likelihood estimate is infinite, within any constraints."""
+        """Test whether the maximum-likelihood estimate is infinite, without fitting.
+
+        Parameters
+        ----------
+        constraints : str, LinearConstraint, Bounds or a list of these, optional
+            Restrictions on θ, such as ``"a >= b"``, ``"a + b == 1"`` or ``"increasing(dose)"``.
+            The columns of SciPy's classes are the parameters, in the order of `names`.
+
+        Returns
+        -------
+        Separation
+            True if the data are separated within the constraints. It prints the cause, and names
+            the coefficients that diverge. Its `kind` is "unknown" if the model has no such test.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"y": [0, 0, 1, 1], "x": [1, 2, 3, 4]}
+        >>> pyome.GLM.from_formula("y ~ x", data).separation().kind
+        'complete'
+        """
         stated = read_constraints(constraints, self._likelihood)
         check_constraints(self._likelihood, stated)
         likelihood = identified(self._likelihood, stated)

@@ -1,4 +1,4 @@
-"""`pyome.Cox`."""
+"""`pyome.Cox`: the proportional hazards model."""
 
 import re
 from typing import Any, Self
@@ -10,7 +10,7 @@ from pyome.errors import ArgumentError, DataError
 from pyome.families.cox import ProportionalHazards
 from pyome.likelihoods.collinearity import without_aliased
 from pyome.likelihoods.cox.likelihood import PartialLikelihood, comparisons
-from pyome.models.base import Model
+from pyome.models.base import Model, remembers_call
 
 _AS_IN_R = re.compile(r"(?<![\w.`])(Surv|strata|cluster)\(")
 _INSTEAD = {
@@ -23,11 +23,38 @@ _INSTEAD = {
 class Cox(Model):
     """Cox's proportional hazards, h(t) = h0(t)·exp(xᵀβ + offset), for right-censored times.
 
-    `event` is 1 where the time ended in the event, and 0 where it was censored. Each of the
-    `strata` has its own baseline h0, which stands in for the intercept. `ties` is "efron" or
-    "breslow". `weights` are case weights, as in R's `coxph`.
+    The baseline hazard h0 takes the place of the intercept. `Cox.from_formula` builds the model
+    from a table.
+
+    Parameters
+    ----------
+    time : array
+        The time until the event or censoring.
+    X : DataFrame, array or sparse matrix
+        The predictors, with a row for each observation. It needs no column of ones.
+    event : array, optional
+        1 where the time ended in the event, and 0 where it was censored. Booleans, or yes and
+        no, will do too.
+    strata : array, optional
+        Labels of the groups that each have their own baseline hazard.
+    ties : {"efron", "breslow"}, default "efron"
+        The rule for events at the same time.
+    weights : array, optional
+        Case weights, as in R's ``coxph``.
+    offset : array, optional
+        Added to the linear predictor.
+    check_rank : bool, default True
+        False allows collinear columns, which equality constraints or a penalty must then identify.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> lung = pyome.example_data("lung")
+    >>> pyome.Cox(lung["time"], lung[["sex"]], lung["dead"]).fit().params.round(2).to_dict()
+    {'sex': -0.53}
     """
 
+    @remembers_call
     def __init__(
         self,
         time: Any,
@@ -57,6 +84,7 @@ class Cox(Model):
         super().__init__(PartialLikelihood(design, response))
 
     @classmethod
+    @remembers_call
     def from_formula(
         cls,
         formula: str,
@@ -69,10 +97,45 @@ class Cox(Model):
         *,
         check_rank: bool = True,
     ) -> Self:
-        """The response is the time. A formula runs as Python code.
+        """A Cox model from a formula and a table.
 
-        `event`, `weights` and `offset` may name columns, and `strata` one or a list of them.
-        `event="status == 2"` says which value of a column marks the event.
+        Observations with a missing value are dropped, and the summary counts them. A formula runs
+        as Python code, so use only one that you trust.
+
+        Parameters
+        ----------
+        formula : str
+            The time on the left, such as ``"time ~ age + C(ecog)"``.
+        data : DataFrame or dict
+            The columns. A polars or Arrow table will do too.
+        event : array or column name, optional
+            1 where the time ended in the event, and 0 where it was censored. Booleans, or yes and
+            no, will do too. For other codes, say which is the event: ``"status == 2"``.
+        strata : array or column name, optional
+            Labels of the groups that each have their own baseline hazard. A list names several
+            columns.
+        ties : {"efron", "breslow"}, default "efron"
+            The rule for events at the same time.
+        weights : array or column name, optional
+            Case weights, as in R's ``coxph``.
+        offset : array or column name, optional
+            Added to the linear predictor.
+        check_rank : bool, default True
+            False allows collinear columns, which equality constraints or a penalty must then
+            identify.
+
+        Returns
+        -------
+        Cox
+            The model, ready to `fit`.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> lung = pyome.example_data("lung")
+        >>> model = pyome.Cox.from_formula("time ~ age", lung, event="dead", strata="sex")
+        >>> model.fit().params.round(3).to_dict()
+        {'age': 0.016}
         """
         from pyome.data.build import design_from_formula
 

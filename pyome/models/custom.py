@@ -11,18 +11,34 @@ from pyome.data.design import Design
 from pyome.errors import DataError, did_you_mean, import_extra
 from pyome.fitting.newton import warm_start
 from pyome.matrix.basis import Polyhedron
-from pyome.models.base import Model
+from pyome.models.base import Model, remembers_call
 
 
 class Custom(Model):
-    """A model of independent rows, each with the log-density that you write in SymPy.
+    """A model of independent observations, each with a log-density that you write in SymPy.
 
-    Args:
-        log_density: one observation's log-density, smooth in the parameters.
-        parameters: each symbol or name, with its open range (low, high). None is no end.
-        data: a DataFrame or dict with a column for each other symbol, or a list for just one.
+    The score and the information are derived symbolically. It needs the extra "custom".
+
+    Parameters
+    ----------
+    log_density : SymPy expression
+        One observation's log-density. It must be smooth in the parameters.
+    parameters : dict
+        Each parameter's symbol or name, with its open range (low, high). None stands for no end.
+    data : DataFrame, dict or list
+        A column for each other symbol. If there is only one, a list of its values will do.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> import sympy
+    >>> y, rate = sympy.symbols("y rate")
+    >>> model = pyome.Custom(sympy.log(rate) - rate * y, {rate: (0, None)}, [1.0, 2.0, 3.0])
+    >>> model.fit().params.round(3).to_dict()
+    {'rate': 0.5}
     """
 
+    @remembers_call
     def __init__(self, log_density: Any, parameters: Mapping[Any, Any], data: Any) -> None:
         import_extra("sympy", "custom", "pyome.Custom")
         from pyome.likelihoods.custom import CustomLikelihood, Density, data_names, read_ranges

@@ -1,4 +1,4 @@
-"""`pyome.GLM`."""
+"""`pyome.GLM`: generalized linear models."""
 
 from typing import Any, Self
 
@@ -7,17 +7,48 @@ from pyome.errors import ArgumentError
 from pyome.families import get_family
 from pyome.families.glm import Family
 from pyome.likelihoods.glm import glm_likelihood
-from pyome.models.base import Model
+from pyome.models.base import Model, remembers_call
 
 
 class GLM(Model):
-    """A generalized linear model: g(E y) = Xθ + offset + log(exposure). X gets no intercept.
+    """A generalized linear model: g(E y) = Xθ + offset + log(exposure).
 
-    With `trials`, y counts successes. `weights` are prior weights, as in R's `glm`.
-    `freq_weights` say how many identical rows each row stands for.
-    `check_rank=False` allows collinear columns, which equality constraints or a penalty settle.
+    `GLM.from_formula` builds one from a table.
+
+    Parameters
+    ----------
+    y : array
+        The response. A binomial one may be 0 and 1, booleans, or two labels.
+    X : DataFrame, array or sparse matrix
+        The predictors, with a row for each observation. No intercept is added.
+    family : str or family, default "binomial"
+        "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "negative_binomial",
+        "quasipoisson" or "quasibinomial", or a class of `pyome.families` with its number.
+    link : str, optional
+        "logit", "probit", "cloglog", "log", "identity", "sqrt", "inverse" or
+        "inverse_squared", if the family takes it. The default is that of R's ``glm``.
+    weights : array, optional
+        Prior weights, as in R's ``glm``: a weight of 3 divides the variance by 3.
+    offset : array, optional
+        Added to the linear predictor.
+    trials : array, optional
+        For the binomial families, the number of trials. The response then counts successes.
+    freq_weights : array, optional
+        How many identical observations each row stands for.
+    exposure : array, optional
+        The time or the number at risk, which multiplies the mean. It needs the log link.
+    check_rank : bool, default True
+        False allows collinear columns, which equality constraints or a penalty must then identify.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> X = {"Intercept": [1, 1, 1, 1], "treated": [0, 0, 1, 1]}
+    >>> pyome.GLM([2, 4, 5, 7], X, "poisson").fit().predict().round(3).tolist()
+    [3.0, 3.0, 6.0, 6.0]
     """
 
+    @remembers_call
     def __init__(
         self,
         y: Any,
@@ -49,6 +80,7 @@ class GLM(Model):
         super().__init__(glm_likelihood(design, chosen))
 
     @classmethod
+    @remembers_call
     def from_formula(
         cls,
         formula: str,
@@ -63,7 +95,49 @@ class GLM(Model):
         *,
         check_rank: bool = True,
     ) -> Self:
-        """`weights` and the arguments after it may name columns. A formula runs as Python code."""
+        """A generalized linear model from a formula and a table.
+
+        Observations with a missing value are dropped, and the summary counts them. A formula runs
+        as Python code, so use only one that you trust.
+
+        Parameters
+        ----------
+        formula : str
+            As in R or statsmodels, such as ``"y ~ age + C(dose)"``. It has an intercept.
+        data : DataFrame or dict
+            The columns. A polars or Arrow table will do too.
+        family : str or family, default "binomial"
+            "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "negative_binomial",
+            "quasipoisson" or "quasibinomial", or a class of `pyome.families` with its number.
+        link : str, optional
+            "logit", "probit", "cloglog", "log", "identity", "sqrt", "inverse" or
+            "inverse_squared", if the family takes it. The default is that of R's ``glm``.
+        weights : array or column name, optional
+            Prior weights, as in R's ``glm``: a weight of 3 divides the variance by 3.
+        offset : array or column name, optional
+            Added to the linear predictor.
+        trials : array or column name, optional
+            For the binomial families, the number of trials. The response then counts successes.
+        freq_weights : array or column name, optional
+            How many identical observations each row stands for.
+        exposure : array or column name, optional
+            The time or the number at risk, which multiplies the mean. It needs the log link.
+        check_rank : bool, default True
+            False allows collinear columns, which equality constraints or a penalty must then
+            identify.
+
+        Returns
+        -------
+        GLM
+            The model, ready to `fit`.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> yarn = pyome.example_data("warpbreaks")
+        >>> pyome.GLM.from_formula("breaks ~ wool", yarn, "poisson").fit().params.round(3).to_dict()
+        {'Intercept': 3.435, 'wool[T.B]': -0.206}
+        """
         from pyome.data.build import design_from_formula
 
         chosen = _family(family, link, exposure)

@@ -1,4 +1,4 @@
-"""`pyome.GME`."""
+"""`pyome.GME`: the linear model by generalized maximum entropy."""
 
 from collections.abc import Mapping
 from typing import Any, NoReturn, Self
@@ -13,7 +13,7 @@ from pyome.families.gme import ErrorEntropy, explained
 from pyome.formulation.supports import check_points, check_prior, read_numbers
 from pyome.likelihoods.gme import BoundedErrors, no_inference
 from pyome.likelihoods.separation import Separation
-from pyome.models.base import Constraints, Model
+from pyome.models.base import Constraints, Model, remembers_call
 
 #: The automatic error support reaches this many standard deviations of y (Pukelsheim 1994).
 SIGMAS = 3.0
@@ -23,12 +23,35 @@ ERROR_POINTS = 3
 class GME(Model):
     """Generalized maximum entropy: maximize H(p) + H(w) subject to y_i = x_iᵀθ + vᵀw_i.
 
-    `error_support` gives v: three or more rising points, a (low, high) pair, or a number c for
-    (−c, c). It is by default 0 and ±3 standard deviations of y. `error_prior` weighs those
-    points. X gets no intercept. Its columns may be collinear, or outnumber its rows, unless
-    `check_rank` is True. The estimate depends on all the supports, and has no standard errors.
+    It suits collinear columns or few observations, where a range is known for each coefficient.
+    Give those as the `support` of `fit`. The estimate depends on them, and has no standard errors.
+
+    Parameters
+    ----------
+    y : array
+        The response.
+    X : DataFrame, array or sparse matrix
+        The predictors, with a row for each observation. No intercept is added.
+    error_support : list, pair or float, optional
+        The points v: three or more rising ones, a (low, high) pair, or a number c for (−c, c).
+        A pair gets three even points, or as many as `error_prior` has. The default is 0 and ±3
+        sample standard deviations of y, less any offset.
+    error_prior : list, optional
+        A positive weight for each of those points.
+    offset : array, optional
+        Added to the linear predictor.
+    check_rank : bool, default False
+        True refuses columns that are collinear, or that outnumber the observations.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> X = {"a": [1, 2, 3], "copy": [1, 2, 3]}
+    >>> pyome.GME([2, 4, 6], X, error_support=1).fit(support=(0, 2)).params.round(3).tolist()
+    [1.0, 1.0]
     """
 
+    @remembers_call
     def __init__(
         self,
         y: Any,
@@ -45,6 +68,7 @@ class GME(Model):
         super().__init__(BoundedErrors(design, _errors(design, error_support, error_prior)))
 
     @classmethod
+    @remembers_call
     def from_formula(
         cls,
         formula: str,
@@ -55,7 +79,41 @@ class GME(Model):
         *,
         check_rank: bool = False,
     ) -> Self:
-        """`offset` may name a column. A formula runs as Python code."""
+        """A linear model by generalized maximum entropy, from a formula and a table.
+
+        Observations with a missing value are dropped, and the summary counts them. A formula runs
+        as Python code, so use only one that you trust.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"Volume ~ Girth + Height"``. It has an intercept.
+        data : DataFrame or dict
+            The columns. A polars or Arrow table will do too.
+        error_support : list, pair or float, optional
+            The points v: three or more rising ones, a (low, high) pair, or a number c for (−c, c).
+            A pair gets three even points, or as many as `error_prior` has. The default is 0 and ±3
+            sample standard deviations of y, less any offset.
+        error_prior : list, optional
+            A positive weight for each of those points.
+        offset : array or column name, optional
+            Added to the linear predictor.
+        check_rank : bool, default False
+            True refuses columns that are collinear, or that outnumber the observations.
+
+        Returns
+        -------
+        GME
+            The model, ready to `fit`.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> trees = pyome.example_data("trees")
+        >>> model = pyome.GME.from_formula("Volume ~ Girth + Height", trees, error_support=45)
+        >>> model.fit(support=(-100, 100)).params.round(2).tolist()
+        [-23.01, 4.91, -0.15]
+        """
         from pyome.data.build import design_from_formula
 
         design = design_from_formula(
@@ -65,11 +123,11 @@ class GME(Model):
         return cls._from_design(design, lambda kept: BoundedErrors(kept, errors))
 
     def separation(self, constraints: Constraints = None) -> Separation:
-        """There is none: a GME estimate lies within its supports."""
+        """No separation, whatever the `constraints`: the estimate lies within its supports."""
         return Separation()
 
     def compare_constraints(self, hypotheses: Mapping[str, Any], **arguments: Any) -> NoReturn:
-        """Refused, since GORIC needs a likelihood."""
+        """Refused for any `hypotheses` and `arguments`, since the GORIC needs a likelihood."""
         raise no_inference("GORIC")
 
 
