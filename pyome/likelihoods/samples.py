@@ -53,6 +53,9 @@ class Sample(
         low, high = np.array(self.limits).T
         return low, high
 
+    def formula_size(self) -> int:
+        return len(self.names)
+
     def _computable(self, point: Floats) -> bool:
         return self.allows(point)
 

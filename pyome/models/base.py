@@ -298,7 +298,7 @@ class Model(Picklable):
         constraints : optional
             Constraints that are assumed under every hypothesis.
         draws : int, default 10000
-            The penalty is exact for up to three inequalities, and else simulated with so many draws.
+            The penalty is exact for up to three inequalities, and else rests on this many draws.
         seed : int, default 0
             The seed of those draws.
         **arguments

@@ -175,7 +175,7 @@ def _aligned(params: Any, cov: Any) -> tuple[tuple[str, ...], Floats, Floats]:
 
 
 def _checked(matrix: Floats, names: tuple[str, ...]) -> Floats:
-    """The covariance matrix, made exactly symmetric. It is judged as correlations, free of units."""
+    """The covariance matrix, made exactly symmetric. Its correlations are what is judged."""
     variances = matrix.diagonal()
     if (variances <= 0).any():
         j = int(variances.argmin())
