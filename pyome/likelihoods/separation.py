@@ -201,8 +201,7 @@ def find_separation(
     if (divergence := _divergence(X, signs, rows, hint)) is None:
         return Separation()
     separated, span, whiten, cone = divergence
-    reach = basis.to_user(span)
-    reach /= np.linalg.norm(basis.to_user(whiten), axis=1, keepdims=True)
+    reach = basis.to_user(span) / np.linalg.norm(basis.to_user(whiten), axis=1, keepdims=True)
     moving = np.flatnonzero(np.linalg.norm(reach, axis=1) > CLEAR_MARGIN)
     found: dict[str, int] = {}
     if directions or len(cone):
