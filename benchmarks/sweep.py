@@ -3,7 +3,8 @@
     python benchmarks/sweep.py [FITS] [FIRST_SEED]
 
 The problems and the check use NumPy and SciPy alone. A problem whose maximum is at infinity is
-drawn again, so every fit must succeed. The exit status is 1 if any does not.
+drawn again, so every fit must succeed. Each is also refitted by Newton's method, which must either
+agree with the solver or fail its own check. The exit status is 1 if any fit fails.
 """
 
 import sys
@@ -18,6 +19,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import linprog, nnls
 
 import pyome
+from pyome.fitting.refits import newton_maximum
 
 #: Each link's inverse μ(η), and its slope.
 LINKS = {
@@ -48,6 +50,8 @@ MODELS = [
 ]
 #: The limits: in standard errors for the score, and as a slack for constraints and ranges.
 STATIONARY, FEASIBLE = 1e-5, 1e-8
+#: How far a refit may be from the solver's estimate, in standard errors.
+REFIT_GAP = 1e-7
 
 
 class Case(NamedTuple):
@@ -209,8 +213,16 @@ def kkt_fault(case: Case, theta: np.ndarray, nu: np.ndarray) -> str:
     return "" if size < STATIONARY else f"the score is {size:.1e} standard errors from balance"
 
 
+def refit_gap(found: pyome.Fit) -> float | None:
+    """The largest difference in standard errors. None if the refit would be handed over."""
+    estimate = found._estimate
+    refit = newton_maximum(estimate.equations, estimate.stated_constraints)
+    gaps = abs(refit.theta - estimate.theta) / estimate.free_errors
+    return float(gaps.max()) if refit.certified else None
+
+
 def main(count: int = 2000, first: int = 0) -> int:
-    tally, start = Counter[str](), time.process_time()
+    tally, start, widest = Counter[str](), time.process_time(), 0.0
     for seed in range(first, first + count):
         case = draw(seed)
         try:
@@ -219,6 +231,11 @@ def main(count: int = 2000, first: int = 0) -> int:
             fault = f"{type(error).__name__}: {error}"
         else:
             fault = kkt_fault(case, found.params.to_numpy(), multipliers(found))
+            if (gap := refit_gap(found)) is None:
+                tally["with a refit that is handed over"] += 1
+            elif gap > REFIT_GAP:
+                fault = fault or f"the refit is {gap:.1e} standard errors away"
+            widest = max(widest, gap or 0.0)
             tally["with a binding constraint"] += bool(found.constraints["binds"].any())
             tally["on an edge"] += len(found.edges) > 0
         tally["failed"] += bool(fault)
@@ -226,6 +243,7 @@ def main(count: int = 2000, first: int = 0) -> int:
             print(f"seed {seed} ({case.family}, {case.link}, {case.kind}): {fault}", flush=True)
     counts = ", ".join(f"{number} {what}" for what, number in tally.items())
     print(f"{count} fits in {time.process_time() - start:.0f} s: {counts}")
+    print(f"Refits are within {widest:.1e} standard errors of the solver's estimates.")
     return int(tally["failed"] > 0)
 
 

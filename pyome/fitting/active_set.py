@@ -16,7 +16,8 @@ from scipy.linalg import block_diag
 from pyome._numerics import Floats, Indices, Mask
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
-from pyome.fitting.newton.step import Newton, walled_step, whitening, with_entropy
+from pyome.fitting.newton.penalized import with_entropy
+from pyome.fitting.newton.step import Newton, newton_step, whitening
 from pyome.fitting.plan import Plan, add_domain_constraints, holding, working_polyhedron
 from pyome.formulation.expressions import add_beside, remove
 from pyome.formulation.model import Problem
@@ -187,7 +188,7 @@ def next_plan(
         following = Following(restrictions, theta, whitener)
         newton = _step_with_auxiliary(following, treated, point, here, rows)
     else:
-        newton = walled_step(point, here, rows, likelihood.domain_constraints)
+        newton = newton_step(point, here, rows, likelihood.domain_constraints)
     if newton is None:
         return None
     binding = newton.binding_among(treated)
@@ -214,7 +215,7 @@ def _step_with_auxiliary(
     if (domain_constraints := restrictions.problem.spec.equations.domain_constraints) is not None:
         padded = np.pad(domain_constraints.matrix.dense(), ((0, 0), (0, extra)))
         domain_constraints = replace(domain_constraints, matrix=DenseMatrix(padded))
-    if (newton := walled_step(np.pad(point, (0, extra)), here, rows, domain_constraints)) is None:
+    if (newton := newton_step(np.pad(point, (0, extra)), here, rows, domain_constraints)) is None:
         return None
     moves = LOOSE * following.units * newton.step[size:]
     for variable, move in zip(restrictions.auxiliary, moves.tolist(), strict=True):

@@ -1,5 +1,14 @@
-"""The check of a solution, made apart from what the solver says of it."""
+"""The check of a solution, made apart from what the solver says of it.
 
+The solver's program has its own residuals of feasibility and stationarity. Here they are joined by
+the Karush–Kuhn–Tucker conditions of the constrained maximum in θ, evaluated from the data:
+
+    U − τη + Σ ν_i·∇g_i = 0,   g ≥ 0,   ν ≥ 0,   ν_i·g_i = 0,
+
+and by the second-order condition. `kkt_residuals` and `is_local_maximum` judge refits too.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +17,15 @@ from pyome._numerics import LAST_DIGITS, SUM_ROUNDING, Floats
 from pyome._pickling import Picklable
 from pyome.constraints.projection import independent_rows
 from pyome.errors import ConstraintError, SolverError
-from pyome.fitting.estimate import CONSTRAINT_TOLERANCE, Estimate
+from pyome.fitting.estimate import CONSTRAINT_TOLERANCE, Estimate, KKTPoint
 from pyome.fitting.newton.step import rounding_unit
-from pyome.fitting.newton.warm_start import changes_as_predicted
 from pyome.formulation.model_constraints import ModelConstraints, unsteady
 from pyome.likelihoods.capabilities import ErrorSupports, RestrictedDomain
 from pyome.solvers.optimality import Residuals
 from pyome.solvers.program import THRESHOLD, Status
 from pyome.solvers.run import SolverReport
 
-# The check of a solution, made apart from what the solver says of it.
-
-#: Each check's limit, and what it means to pass the limit.
+#: Each check's limit, and what it means to exceed the limit.
 CHECKS = {
     "score": (1e-7, "the score is {:.1e} standard errors from 0"),
     "drift": (1e-6, "a Newton step would still move θ by {:.1e} of a support's width"),
@@ -30,17 +36,46 @@ CHECKS = {
     "multiplier_sign": (1e-7, "a multiplier has the wrong sign, by {:.1e} nats per standard error"),
     "complementarity": (1e-7, "a constraint has both slack and a multiplier ({:.1e})"),
 }
-#: A solver that met its rows this closely solved the problem that it was given.
+#: The statuses of a solver that was stopped before it had finished.
+LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+#: A solver that met its constraints this closely solved the problem that it was given.
 ROUGHLY_SOLVED = 1e-4
-#: At a peak, the curvature in standard errors exceeds this in each free direction.
-CURVED = 1e-3
-#: The estimate may be lower than the pilot by this share, as both stop short of the top.
-SAME_HEIGHT = 1e-7
+#: At a maximum, the curvature in standard errors exceeds this in each free direction.
+LEAST_CURVATURE = 1e-3
+#: The objective may be lower than at the warm start by this fraction, as neither is exact.
+SAME_VALUE = 1e-7
+#: The distances, in standard errors, at which ℓ is compared with its quadratic model. A narrow
+#: maximum is quadratic only over the shorter ones.
+PROBE_DISTANCES = (0.1, 1e-2, 1e-3, 1e-4)
 
 
 @dataclass(frozen=True)
 class Certificate(Picklable):
-    """The residuals of the optimality conditions. `CHECKS` holds their limits and meanings."""
+    """The residuals of the optimality conditions at a solution. This is `fit.certificate`.
+
+    It is true if every check passed. The manual's page on the formulation gives the limits.
+
+    Attributes
+    ----------
+    score : float
+        The Newton step that remains, in standard errors.
+    drift : float
+        That step as a fraction of a support's width.
+    normalization : float
+        The largest error in Σp = 1.
+    feasibility : float
+        The largest violation of a constraint of the scaled model.
+    stationarity : float
+        The largest error in the gradient of the Lagrangian, which tests p and the multipliers.
+    violation : float
+        The largest violation of a constraint on θ, as a multiple of its tolerance.
+    multiplier_sign : float
+        How far an inequality's multiplier is below 0, in nats per standard error.
+    complementarity : float
+        The largest product of a constraint's slack and its multiplier.
+    is_maximum : bool
+        Whether the root is a local maximum, and no lower than any other that was found.
+    """
 
     score: float
     drift: float
@@ -50,7 +85,6 @@ class Certificate(Picklable):
     violation: float
     multiplier_sign: float
     complementarity: float
-    #: Whether the root is a maximum: curved downward, and no lower than any other that was found.
     is_maximum: bool
 
     def _fails(self, name: str) -> bool:
@@ -58,17 +92,18 @@ class Certificate(Picklable):
 
     @property
     def failures(self) -> tuple[str, ...]:
+        """A phrase for each check that failed."""
         if np.isnan(self.score):
             return ("the likelihood is undefined",)
-        found = [
-            CHECKS[name][1].format(getattr(self, name)) for name in CHECKS if self._fails(name)
-        ]
+        failed = filter(self._fails, CHECKS)
+        found = [CHECKS[name][1].format(getattr(self, name)) for name in failed]
         if not self.is_maximum and not self._fails("score"):
             found.append("the score has a root that is not the maximum of the likelihood")
         return tuple(found)
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return not self.failures
 
     def __bool__(self) -> bool:
@@ -80,141 +115,184 @@ class Certificate(Picklable):
         return "failed: " + "; ".join(self.failures)
 
 
-def blames_active_set(certificate: Certificate) -> bool:
-    """Whether the solver did its work, but on the wrong set of binding constraints."""
-    wrong = certificate._fails("violation") or certificate._fails("multiplier_sign")
-    return wrong and certificate.feasibility < ROUGHLY_SOLVED
-
-
 def certify(estimate: Estimate, residuals: Residuals, floor: float) -> Certificate:
-    """`floor` is a value of the objective that a feasible point is known to reach."""
+    """Check a solution. `floor` is a value of the objective that a feasible point reaches."""
     with np.errstate(all="ignore"):
         sums = estimate.p.sum(axis=1)[estimate.normalized]
-        normalization = float(abs(sums - 1).max(initial=0))
-        if not np.isfinite(estimate.local.information.sum() + estimate.slack.sum()):
-            nan = float("nan")
-            return Certificate(nan, nan, normalization, *residuals, nan, nan, nan, False)
+        found = residuals._asdict() | {"normalization": float(abs(sums - 1).max(initial=0))}
+        found |= kkt_residuals(estimate)
+        if np.isnan(found["score"]):
+            return Certificate(**found, drift=np.nan, is_maximum=False)
         if estimate.errors is None:
+            # GME's kernel holds the errors within their support only by a steep penalty.
             hidden = ErrorSupports.of(estimate.spec.likelihood).violation(estimate.point)
-            residuals = residuals._replace(feasibility=max(residuals.feasibility, hidden))
-        unit = rounding_unit(estimate.point, estimate.whitened[0])
-        return Certificate(
-            *_score_checks(estimate, unit),
-            normalization,
-            *residuals,
-            *_constraint_checks(estimate, unit),
-            _curves_downward(estimate) and _is_highest_peak(estimate, floor),
-        )
+            found["feasibility"] = max(residuals.feasibility, hidden)
+        if estimate.penalty and estimate.edited:
+            # The user's terms are in the score equation too. The stationarity check covers them.
+            found["score"] = 0.0
+            return Certificate(**found, drift=0.0, is_maximum=_curves_downward(estimate))
+        if estimate.penalty or estimate.method.adjusts:
+            is_maximum = _curves_downward(estimate)
+        else:
+            is_maximum = is_local_maximum(estimate)
+        is_maximum = is_maximum and _reaches(estimate, floor)
+        return Certificate(**found, drift=_drift(estimate), is_maximum=is_maximum)
 
 
-def _score_checks(estimate: Estimate, unit: float) -> tuple[float, float]:
-    """The Newton step for U − τη + Σ ν·∇g = 0, in standard errors and in support widths.
-
-    Far out under separation the first is tiny and the second is not.
-    """
-    if estimate.penalty and estimate.edited:
-        # The user's terms are in the equation too. The stationarity check covers them.
-        return 0.0, 0.0
-    state, whitener, supports = estimate.constraints, estimate.whitened[0], estimate.supports
-    nu = state.multipliers * ~state.as_written
-    residual = estimate.local.score + nu @ estimate.gradients
-    # Two large multipliers may cancel in one row, which then holds no more than their rounding.
-    rounding = LAST_DIGITS * abs(nu) @ abs(estimate.gradients)
-    step = np.where(abs(residual) <= rounding, 0.0, residual) @ whitener
-    if len(estimate.held):
-        step = _within(estimate.held, whitener, step)
-    size = float(abs(step).max())
-    if state.imposed.any():
-        step = _within(estimate.gradients[state.imposed], whitener, step)
-    move = abs(estimate.spec.equations.basis.to_user(whitener @ step))
-    move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
-    return size / unit, float((move / (supports.high - supports.low)).max())
+def worst_ratio(residuals: Mapping[str, float]) -> float:
+    """The largest of these residuals as a multiple of its limit. It is infinite if any is nan."""
+    ratios = [residuals[name] / limit for name, (limit, _) in CHECKS.items() if name in residuals]
+    return np.inf if np.isnan(sum(ratios)) else max(ratios)
 
 
-def _within(rows: Floats, whitener: Floats, step: Floats) -> Floats:
-    space = independent_rows(rows, whitener)[1]
-    return space @ (step @ space)
-
-
-def _constraint_checks(estimate: Estimate, unit: float) -> tuple[float, float, float]:
-    state, slack = estimate.constraints, estimate.slack
-    if not len(slack):
-        return 0.0, 0.0, 0.0
-    equality, nu = state.tangent.equality, state.multipliers
-    exact = equality if estimate.undecided else equality | state.imposed
-    excess = np.where(exact, abs(slack), np.maximum(-slack, 0))
+def kkt_residuals(found: KKTPoint) -> dict[str, float]:
+    """The first-order conditions in θ, by their names in `CHECKS`. nan where ℓ is undefined."""
+    names = ("score", "violation", "multiplier_sign", "complementarity")
+    if not np.isfinite(found.local.information.sum() + found.slack.sum()):
+        return dict.fromkeys(names, np.nan)
+    unit = rounding_unit(found.point, found.whitened[0])
+    score = float(abs(_remaining_step(found)).max()) / unit
+    if not len(slack := found.slack):
+        return dict.fromkeys(names, 0.0) | {"score": score}
+    equality, nu = found.constraints.tangent.equality, found.constraints.multipliers
+    exact = equality if found.undecided else equality | found.constraints.imposed
+    excess = np.where(exact, abs(slack), -slack)
     # A slope that overflows makes the tolerance infinite, which must excuse nothing.
-    tolerance = np.where(np.isfinite(estimate.slack_tolerance), estimate.slack_tolerance, 0.0)
+    tolerance = np.where(np.isfinite(found.slack_tolerance), found.slack_tolerance, 0.0)
     violation = np.where(excess > 0, excess / tolerance, 0).max()
     below_zero = np.maximum(-nu * ~equality, 0)
     if below_zero.any():
-        below_zero = np.maximum(below_zero - _multiplier_rounding(estimate), 0)
-    wrong_sign = (below_zero * estimate.slack_errors).max() / unit
-    complementarity = (abs(nu) * np.maximum(abs(slack) - estimate.slack_tolerance, 0)).max()
-    return float(violation), float(wrong_sign), float(complementarity)
+        below_zero = np.maximum(below_zero - _multiplier_rounding(found), 0)
+    wrong_sign = (below_zero * found.slack_errors).max() / unit
+    complementarity = (abs(nu) * np.maximum(abs(slack) - found.slack_tolerance, 0)).max()
+    values = score, violation, wrong_sign, complementarity
+    return dict(zip(names, map(float, values), strict=True))
 
 
-def _multiplier_rounding(estimate: Estimate) -> Floats:
+def _remaining_step(found: KKTPoint) -> Floats:
+    """The whitened Newton step for U − τη + Σ ν·∇g = 0."""
+    nu = found.constraints.multipliers * ~found.constraints.as_written
+    residual = found.local.score + nu @ found.gradients
+    # Two large multipliers may cancel in one equation, which then holds only their rounding.
+    rounding = LAST_DIGITS * abs(nu) @ abs(found.gradients)
+    step = np.where(abs(residual) <= rounding, 0.0, residual) @ found.whitened[0]
+    return step if found.has_score.all() else _orthogonal_to(found.held, found, step)
+
+
+def _orthogonal_to(gradients: Floats, found: KKTPoint, step: Floats) -> Floats:
+    """The part of a whitened step that leaves the functions with these gradients unchanged."""
+    null_space = independent_rows(gradients, found.whitened[0])[1]
+    return null_space @ (step @ null_space)
+
+
+def _drift(estimate: Estimate) -> float:
+    """The remaining step in support widths. Under separation, only this measure of it is large."""
+    step, imposed = _remaining_step(estimate), estimate.constraints.imposed
+    if imposed.any():
+        step = _orthogonal_to(estimate.gradients[imposed], estimate, step)
+    move = abs(estimate.equations.basis.to_user(estimate.whitened[0] @ step))
+    move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
+    return float((move / (estimate.supports.high - estimate.supports.low)).max())
+
+
+def _multiplier_rounding(found: KKTPoint) -> Floats:
     """How far rounding in U moves each ν that solves U + Σ ν·∇g = 0. A smaller ν has no sign.
 
-    U_j sums terms of about √I_jj in all. This matters only along a direction in which ℓ is level.
+    U_j sums terms of about √I_jj in all. This matters only along a direction in which ℓ is flat.
     """
-    whitener, imposed = estimate.whitened[0], estimate.constraints.imposed
-    terms = np.sqrt(abs(estimate.local.information.diagonal()))
+    whitener, imposed = found.whitened[0], found.constraints.imposed
+    terms = np.sqrt(abs(found.local.information.diagonal()))
     in_score = np.finfo(float).eps * np.linalg.norm(terms @ abs(whitener))
-    rows = estimate.gradients[imposed] @ whitener
-    found = np.zeros(len(imposed))
-    if rows.size and np.isfinite(rows).all():
-        found[imposed] = in_score * np.linalg.norm(np.linalg.pinv(rows), axis=0)
-    return found
+    active, rounding = found.gradients[imposed] @ whitener, np.zeros(len(imposed))
+    if active.size and np.isfinite(active).all():
+        rounding[imposed] = in_score * np.linalg.norm(np.linalg.pinv(active), axis=0)
+    return rounding
 
 
-def _free_axes(estimate: Estimate) -> Floats:
-    """Columns, each a standard error long, that span the directions the constraints allow."""
-    whitener = estimate.whitened[0]
-    blocked = np.vstack([estimate.gradients[estimate.constraints.imposed], estimate.held])
-    free = whitener @ independent_rows(blocked, whitener)[1]
+def is_local_maximum(found: KKTPoint) -> bool:
+    """Whether a root of the first-order conditions is a maximum.
+
+    Far out, a user's formula can round the score to exactly 0 where ℓ is merely flat. So if ℓ is
+    not known to be unimodal, its values must also agree with its derivatives.
+    """
+    if not _curves_downward(found):
+        return False
+    if found.equations.unimodal:
+        return True
+    return all(_is_quadratic_along(found, axis) for axis in _free_directions(found).T)
+
+
+def _free_directions(found: KKTPoint) -> Floats:
+    """Columns, each a standard error long, that span the null space of the active constraints."""
+    whitener = found.whitened[0]
+    active = np.vstack([found.gradients[found.constraints.imposed], found.held])
+    free = whitener @ independent_rows(active, whitener)[1]
     # Rounding must not move a parameter that is on its bound: ℓ may be undefined beyond it.
     free[np.linalg.norm(free, axis=1) < SUM_ROUNDING * np.linalg.norm(whitener, axis=1)] = 0.0
     return free
 
 
-def _curves_downward(estimate: Estimate) -> bool:
-    """Whether I − Σ ν·∇²g is positive definite along the directions that the constraints allow."""
-    state, definite = estimate.constraints, estimate.whitened[1]
+def _curves_downward(found: KKTPoint) -> bool:
+    """Whether I − Σ ν·∇²g is positive definite on the null space of the active constraints."""
+    equations, curvature = found.equations, found.constraints.curvature
     # Entropy is strictly concave, also where a residual at its end leaves no digits to show that.
-    definite |= isinstance(estimate.spec.likelihood, ErrorSupports)
-    if not estimate.spec.equations.has_objective or (definite and state.curvature is None):
+    definite = found.whitened[1] or isinstance(equations, ErrorSupports)
+    if not equations.has_objective or (definite and curvature is None):
         return True
-    information = estimate.local.information
-    if state.curvature is not None:
-        basis = estimate.spec.equations.basis
-        information = information - basis.hessian_to_working(state.curvature)
-    free = _free_axes(estimate)
-    return bool((np.linalg.eigvalsh(free.T @ information @ free) > CURVED).all())
+    information, free = found.local.information, _free_directions(found)
+    if curvature is not None:
+        information = information - equations.basis.hessian_to_working(curvature)
+    return bool((np.linalg.eigvalsh(free.T @ information @ free) > LEAST_CURVATURE).all())
 
 
-def _is_highest_peak(estimate: Estimate, floor: float) -> bool:
-    equations = estimate.spec.equations
-    firth = estimate.method.adjusts and equations.has_objective
-    if (equations.unimodal and not firth) or (estimate.penalty and estimate.edited):
+def _is_quadratic_along(found: KKTPoint, axis: Floats) -> bool:
+    """Whether ℓ changes on both sides as its derivatives say, along an axis of one standard error.
+
+    At the distance t, the error must be below t²/4, which is half of the quadratic term.
+    """
+    value, score, information = found.local
+    slope, curvature = score @ axis, axis @ information @ axis
+
+    def agrees(t: float) -> bool:
+        reached = found.equations.evaluate(found.point + t * axis).value / found.dispersion
+        return bool(abs(reached - (value + t * slope - t * t * curvature / 2)) < t * t / 4)
+
+    return any(agrees(t) and agrees(-t) for t in PROBE_DISTANCES)
+
+
+def _reaches(estimate: Estimate, floor: float) -> bool:
+    """Whether the objective is as high as `floor`, if it can have several maxima."""
+    firth = estimate.method.adjusts and estimate.equations.has_objective
+    if estimate.equations.unimodal and not firth:
         return True
-    height = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
-    if height < floor - SAME_HEIGHT * (1 + abs(floor)):
-        return False
-    return bool(estimate.penalty or firth) or all(
-        changes_as_predicted(equations, estimate.point, estimate.local, axis)
-        for axis in _free_axes(estimate).T
-    )
+    value = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
+    return not value < floor - SAME_VALUE * (1 + abs(floor))
 
 
-# How a solve ended. A failure is a result here, until `check` makes it an error.
+def check_slopes(constraints: ModelConstraints, estimate: Estimate) -> None:
+    """Refuse a binding constraint that has no finite slope at the estimate.
 
-LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+    A steep constraint has a wide tolerance, which is sound only where its slope is steady.
+    """
+    if constraints.is_linear.all():
+        return
+    wide = ~(estimate.slack_tolerance <= 2 * CONSTRAINT_TOLERANCE)
+    suspect = wide & (estimate.constraints.imposed | ~(estimate.slack > 0))
+    if suspect.any():
+        suspect &= unsteady(constraints.tangent, estimate.theta, estimate.free_errors)
+    if suspect.any():
+        label = estimate.constraints.tangent.labels[int(suspect.argmax())]
+        raise ConstraintError(
+            f"The constraint {label} has no finite slope at the estimate, as sqrt(x) has none at"
+            " 0, so it cannot be shown to hold. Write it without the root or power, or bound its"
+            " argument away from that point."
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
+    """How a solve ended. A failure is a result too, until `check` makes it an error."""
+
     estimate: Estimate
     certificate: Certificate
     report: SolverReport
@@ -224,65 +302,51 @@ class Attempt:
     @property
     def accuracy(self) -> float:
         """The least threshold that the result meets, if all limits are scaled in proportion."""
-        ratios = [getattr(self.certificate, name) / limit for name, (limit, _) in CHECKS.items()]
-        if not self.certificate.is_maximum or np.isnan(ratios).any():
-            return np.inf
-        return THRESHOLD * max(ratios)
+        certificate = self.certificate
+        return THRESHOLD * worst_ratio(vars(certificate)) if certificate.is_maximum else np.inf
 
     @property
     def succeeded(self) -> bool:
+        """Whether the solver finished, at a certified solution."""
         gave_up = self.report.status in (*LIMITS, Status.INFEASIBLE)
         return bool(self.accuracy <= self.threshold) and not gave_up
+
+    @property
+    def has_wrong_active_set(self) -> bool:
+        """Whether the solver did its work, but with the wrong constraints as equalities."""
+        wrong = any(map(self.certificate._fails, ("violation", "multiplier_sign")))
+        return wrong and self.certificate.feasibility < ROUGHLY_SOLVED
 
     def check(self, start: str = "auto") -> None:
         """Raise a SolverError unless this is a certified solution."""
         if self.succeeded:
             return
         report, faults = self.report, "; ".join(self.certificate.failures[:2])
-        with np.errstate(all="ignore"):
-            cause = RestrictedDomain.of(self.estimate.spec.likelihood).why_stuck(
-                self.estimate.point
-            )
-        if cause:
-            advice = cause
-        elif report.status in LIMITS:
-            advice = "Raise the limit in options."
-        elif self.estimate.edited:
-            advice = (
-                "Check that the changes to the model can hold: while the score rows are active,"
-                " they fix theta, and only a constraint on theta alone can move it."
-            )
-        elif not report.assist:
-            advice = "Try assist=True."
-        elif start == "uniform":
-            advice = 'Try start="auto", or narrower supports.'
-        elif report.name != "ipopt":
-            advice = 'Try solver="ipopt".'
-        else:
-            advice = (
-                "The likelihood may have no single maximum, or constraints may force fitted values"
-                ' far from the data. method="penalized" always has a finite solution.'
-            )
         raise SolverError(
             f"{report.name} gave no certified solution"
             + (f": at its last point, {faults}." if faults else ".")
-            + f" {advice} (Its own status: {report.status}. {report.message})"
+            + f" {self._advice(start)} (Its own status: {report.status}. {report.message})"
         )
 
-
-# A steep constraint has a wide tolerance, which is sound only where its slope is steady.
-
-
-def check_slopes(restrictions: ModelConstraints, estimate: Estimate) -> None:
-    if restrictions.is_linear.all():
-        return
-    wide = ~(estimate.slack_tolerance <= 2 * CONSTRAINT_TOLERANCE)
-    doubtful = wide & (estimate.constraints.imposed | ~(estimate.slack > 0))
-    if doubtful.any():
-        doubtful &= unsteady(restrictions.tangent, estimate.theta, estimate.free_errors)
-    if doubtful.any():
-        raise ConstraintError(
-            f"The constraint {restrictions.rows[int(doubtful.argmax())].label} has no finite slope"
-            " at the estimate, as sqrt(x) has none at 0, so it cannot be shown to hold. Write it"
-            " without the root or power, or bound its argument away from that point."
+    def _advice(self, start: str) -> str:
+        estimate, report = self.estimate, self.report
+        with np.errstate(all="ignore"):
+            if cause := RestrictedDomain.of(estimate.spec.likelihood).why_stuck(estimate.point):
+                return cause
+        if report.status in LIMITS:
+            return "Raise the limit in options."
+        if estimate.edited:
+            return (
+                "Check that the changes to the model can hold: while the score rows are active,"
+                " they fix theta, and only a constraint on theta alone can move it."
+            )
+        if not report.assist:
+            return "Try assist=True."
+        if start == "uniform":
+            return 'Try start="auto", or narrower supports.'
+        if report.name != "ipopt":
+            return 'Try solver="ipopt".'
+        return (
+            "The likelihood may have no single maximum, or constraints may force fitted values"
+            ' far from the data. method="penalized" always has a finite solution.'
         )

@@ -12,8 +12,9 @@ from pyome.constraints.projection import project
 from pyome.errors import InfeasibleError, SeparationError, SolverError, SupportError
 from pyome.fitting.identification import identified, identified_arbitrarily
 from pyome.fitting.newton import warm_start
-from pyome.fitting.newton.step import MAX_STEPS, Newton, PenalizedObjective
-from pyome.fitting.newton.warm_start import cross_plateaus
+from pyome.fitting.newton.cutting_planes import working_polyhedron
+from pyome.fitting.newton.penalized import PenalizedObjective
+from pyome.fitting.newton.step import MAX_STEPS, Newton, maximize
 from pyome.fitting.penalty.selection import Tuning, choose_penalty
 from pyome.formulation.expressions import linear_expression
 from pyome.formulation.model import Problem, in_force
@@ -149,11 +150,6 @@ class Plan:
         return replace(self, newton=replace(self.newton, point=point, step=0 * point))
 
 
-def working_polyhedron(likelihood: Equations, constraints: LinearConstraints) -> Polyhedron:
-    matrix = likelihood.basis.gradients_to_working(constraints.matrix)
-    return Polyhedron(matrix, constraints.constant, constraints.equality)
-
-
 def holding(likelihood: Equations, held: Mask, theta: Floats) -> Polyhedron:
     """Equalities that keep some parameters at their values in θ."""
     matrix = likelihood.basis.gradients_to_working(np.eye(len(held))[held])
@@ -213,8 +209,6 @@ class Planner:
             ):
                 return self._plan(EXACT, newton, self.spec.supports, separation)
             newton = self._refined(newton, rows)
-        if self.tolerance == warm_start.TIGHT and len(rows.constant) and self.equations.unimodal:
-            newton = cross_plateaus(self.equations, newton, rows)
         to_user, ranges = self.likelihood.basis.to_user, self.likelihood.ranges()
         supports = self.spec.supports.covering(to_user(newton.target), ranges)
         if self._pins_theta() and self._near_a_given_end(newton, supports):
@@ -303,9 +297,7 @@ class Planner:
         # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
         equations, bounded = self.equations, len(rows.constant) > 0
         proof = equations.proves_maximum if bounded else None
-        found = warm_start.maximize(
-            equations, newton.point, rows, warm_start.TIGHT, proof, MAX_STEPS
-        )
+        found = maximize(equations, newton.point, rows, warm_start.TIGHT, proof, MAX_STEPS)
         top = newton if found is None else found.newton
         if found and found.proven and equations.proves_maximum(top.point, top.step):
             return top

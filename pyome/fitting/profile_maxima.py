@@ -1,14 +1,14 @@
 """The maximum of ℓ within a fit's constraints, with one function ψ(θ) held at a level.
 
-A profile needs many of these, each close to the last, so Newton steps find them from a warm start:
-a predictor from the last quadratic model, and then a corrector. `NewtonMaxima._maximize` is the one
-place that maximizes. Its maxima are local, and `other_maximum` looks for more where ℓ has several.
+A profile needs many of these, each close to the last. So each is a refit with a predictor step from
+the last quadratic model, which Newton's method then corrects. A nonlinear ψ takes sequential
+quadratic programming instead. The maxima are local, and `other_maximum` looks for more where ℓ has
+several.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,40 +17,42 @@ from pyome._numerics import SUM_ROUNDING, Floats
 from pyome.constraints.projection import project
 from pyome.errors import SolverError
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.newton.step import Newton, ascend, walled_step, whitening
+from pyome.fitting.newton.cutting_planes import CuttingPlanes
+from pyome.fitting.newton.step import Newton, maximize, newton_step, newton_steps, whitening
 from pyome.likelihoods.base import Evaluation
-from pyome.likelihoods.domain import DomainConstraints
 from pyome.matrix.basis import Polyhedron
 
 #: A maximization stops at a Newton step of this many standard errors. The first is for a result,
 #: and the second for a start. The deviance is then right to about the square, or better.
 TIGHT_STEP, ROUGH_STEP = 1e-4, 0.02
-#: A maximization is given up after this many steps, and a level after this many maximizations.
+#: Sequential quadratic programming is given up after this many steps, and a level after this many
+#: maximizations.
 MAX_STEPS, ATTEMPTS = 100, 3
 #: A predicted point is too poor a start if its deviance is this many times the last one's, plus 2.
 POOR_START = 8.0
-#: The shares of a step that are tried in turn.
+#: The fractions of a step that are tried in turn.
 BACKTRACKING = 0.25 ** np.arange(12)
 #: A short step is infeasible if it violates a constraint by this many standard errors.
 INFEASIBLE = 1e-9
-#: This share of the estimate's information is added to each, which keeps Newton steps finite where
-#: fitted values saturate. It changes no maximum.
+#: This fraction of the estimate's information is added to each, which keeps Newton steps finite
+#: where fitted values saturate. It changes no maximum.
 RIDGE = 1e-9
 #: A nonlinear ψ has its Hessian taken, by differences this many standard errors long, if its
 #: tangents alone have not converged in this many steps.
 DIFFERENCE_STEP, TANGENT_STEPS = 1e-5, 3
-#: That Hessian leaves each direction at least this share of the curvature of ℓ.
+#: That Hessian leaves each direction at least this fraction of the curvature of ℓ.
 LEAST_CURVATURE = 1e-3
 
 #: ℓ counts as quadratic, with one maximum, while no curvature has changed by more than this factor.
 QUADRATIC = 1.5
-#: Other local maxima differ in which rows saturate, so they are sought from multiples of a point,
+#: Other local maxima differ in which observations saturate. They are sought from these multiples
+#: of a point,
 MULTIPLES = (0.0, 0.6, 1.5, 2.5)
 #: and from this many random points around it, in each of at most so many rounds.
 RANDOM_STARTS, ROUNDS = 8, 5
 #: Local maxima less than this many standard errors apart are taken to be one.
 SAME_MAXIMUM = 0.3
-#: An eigenvalue is negative beyond rounding if it is below 0 by this share of the largest.
+#: An eigenvalue is negative beyond rounding if it is below 0 by this fraction of the largest.
 NEGATIVE = 1e-8
 
 
@@ -93,12 +95,9 @@ class ProfilePoint(NamedTuple):
         return float(np.sqrt(max(self.deviance, 0)))
 
 
-def _step(
-    point: Floats, here: Evaluation, rows: Polyhedron, domain_constraints: DomainConstraints | None
-) -> Newton | None:
-    """The constrained Newton step. None if there is none, or the last row is undefined."""
-    defined = np.isfinite(rows.matrix[-1].sum() + rows.constant[-1])
-    return walled_step(point, here, rows, domain_constraints) if defined else None
+def _moved(point: Floats, here: Evaluation, to: Floats) -> tuple[Floats, Evaluation]:
+    """The same quadratic model, centred at another point."""
+    return to, here._replace(score=here.score - here.information @ (to - point))
 
 
 def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) -> Evaluation:
@@ -120,7 +119,7 @@ def _lagrangian_model(plain: Evaluation, curvature: Floats, gradient: Floats) ->
 
 
 class _Objective:
-    """(ℓ − max ℓ)/φ at a fixed dispersion, in the form that `ascend` maximizes."""
+    """(ℓ − max ℓ)/φ at a fixed dispersion, in the form that `maximize` takes."""
 
     def __init__(self, estimate: Estimate, scale: float) -> None:
         self.equations, self.scale = estimate.spec.equations, scale
@@ -149,17 +148,17 @@ class NewtonMaxima:
     """The constrained maxima of one fit's ℓ/φ, for the dispersion φ = `scale`."""
 
     def __init__(self, estimate: Estimate, scale: float) -> None:
-        self.estimate, self.equations = estimate, estimate.spec.equations
-        self.basis, stated = self.equations.basis, estimate.constraints.tangent
-        self.rows = Polyhedron(estimate.gradients, stated.constant, stated.equality)
-        self.objective = objective = _Objective(estimate, scale)
+        self.estimate, self.equations = estimate, estimate.equations
+        self.basis, self.objective = self.equations.basis, _Objective(estimate, scale)
+        assert estimate.stated_constraints is not None
+        self.planes = CuttingPlanes(self.equations, estimate.stated_constraints)
+        objective = self.objective
         #: Points on the way from the estimate to the maximum of ℓ, which differ under separation.
         self.path = [estimate.point]
         if estimate.separation:
-            for newton in ascend(objective, estimate.point, self.rows):
-                self.path.append(newton.point)
-                if newton.size < TIGHT_STEP:
-                    break
+            self.path = self.planes.solve(
+                self._path_to_supremum, lambda path: (path[-1], objective.quadratic_model(path[-1]))
+            )
             objective.maximum = self.equations.evaluate(self.path[-1]).value
         #: Directions that are each one standard error long at the estimate.
         self.whitener = estimate.whitened[0] * np.sqrt(scale / estimate.dispersion)
@@ -167,6 +166,19 @@ class NewtonMaxima:
         objective.approximate = self._change_in_curvature(cheaper) < 1 + ROUGH_STEP
         #: How far above the estimate the highest other local maximum lies, if any was found.
         self.excess: float | None = None
+
+    @property
+    def rows(self) -> Polyhedron:
+        """The fit's constraints, with the facets of any ℓ1 constraint that were needed so far."""
+        return self.planes.polyhedron
+
+    def _path_to_supremum(self) -> list[Floats]:
+        path = [self.estimate.point]
+        for newton in newton_steps(self.objective, path[0], self.rows):
+            path.append(newton.point)
+            if newton.size < TIGHT_STEP:
+                break
+        return path
 
     def at(
         self, quantity: Quantity, tolerance: float, level: float, last: ProfilePoint
@@ -179,117 +191,136 @@ class NewtonMaxima:
         if newton is None:
             raise SolverError(f"No point meets the constraints at {level:.6g}.")
         failures = 0
-        for share in BACKTRACKING:
-            start = last.point + share * (newton.target - last.point)
+        for fraction in BACKTRACKING:
+            start = last.point + fraction * (newton.target - last.point)
             deviance = -2 * self.objective.quadratic_model(start).value
             if deviance < POOR_START * (2 + last.deviance):
-                reached = level + (1 - share) * (last.level - level)
-                rows = partial(self._holding, quantity, reached, 0)
-                if found := self._maximize(quantity, rows, start, tolerance):
+                reached = level + (1 - fraction) * (last.level - level)
+                held = partial(self._held, quantity, reached, 0)
+                if found := self._maximize(quantity, held, start, tolerance):
                     return found._replace(level=reached)
                 if (failures := failures + 1) == ATTEMPTS:
                     break
         raise SolverError(f"Newton's method finds no maximum at {level:.6g}.")
 
     def tangent(self, quantity: Quantity, point: Floats) -> tuple[float, Floats]:
+        """ψ and its gradient, in working coordinates."""
         value, gradient = quantity.evaluate(self.basis.to_user(point))
         return value, self.basis.gradients_to_working(gradient)
 
-    def _holding(self, quantity: Quantity, level: float, side: int, point: Floats) -> Polyhedron:
-        """The constraints, and last the tangent of ψ = level, or of ψ beyond `level` on a side."""
+    def _held(self, quantity: Quantity, level: float, side: int, point: Floats) -> Polyhedron:
+        """The tangent at this point of ψ = level, or of ψ beyond `level` on a side."""
         value, gradient = self.tangent(quantity, point)
         constant, sign = value - gradient @ point - level, side or 1
-        held = Polyhedron(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
+        return Polyhedron(sign * gradient[None], np.array([sign * constant]), np.array([not side]))
+
+    def _and(self, held: Polyhedron) -> Polyhedron:
+        """The fit's constraints, followed by `held`."""
         return self.rows.joined(held) if len(self.rows.constant) else held
+
+    def _step(self, point: Floats, here: Evaluation, held: Polyhedron) -> Newton | None:
+        """The constrained Newton step. None if there is none, or ψ is undefined."""
+        if not np.isfinite(held.matrix.sum() + held.constant[0]):
+            return None
+        return newton_step(point, here, self._and(held), self.objective.domain_constraints)
 
     def predict(self, quantity: Quantity, last: ProfilePoint, level: float) -> Newton | None:
         """The maximum of the last quadratic model at this level. None if that is infeasible."""
         assert last.model
-        rows, domain_constraints = (
-            self._holding(quantity, level, 0, last.model[0]),
-            self.objective.domain_constraints,
+        point, here = last.model
+        held = self._held(quantity, level, 0, point)
+        newton = self.planes.solve(
+            partial(self._step, point, here, held),
+            lambda newton: newton and _moved(point, here, newton.target),
+            lambda point: held,
         )
-        if not (newton := _step(*last.model, rows, domain_constraints)):
+        if not newton:
             return None
         # The step does not check a constraint that the equalities leave no freedom to meet.
-        if domain_constraints is not None:
-            rows = rows.joined(domain_constraints.rows(domain_constraints.crossed(newton.target)))
-        errors = np.linalg.norm(rows.matrix @ newton.whitener, axis=1)
+        checked = self._and(held)
+        if (domain := self.objective.domain_constraints) is not None:
+            checked = checked.joined(domain.rows(domain.crossed(newton.target)))
+        errors = np.linalg.norm(checked.matrix @ newton.whitener, axis=1)
         allowed = INFEASIBLE * errors * (1 + newton.size)
-        allowed += SUM_ROUNDING * abs(rows.matrix) @ abs(newton.point)
-        return None if (rows.violation(newton.target) > allowed).any() else newton
+        allowed += SUM_ROUNDING * abs(checked.matrix) @ abs(newton.point)
+        return None if (checked.violation(newton.target) > allowed).any() else newton
 
     def _maximize(
         self,
         quantity: Quantity,
-        rows_at: Callable[[Floats], Polyhedron],
+        held: Callable[[Floats], Polyhedron],
         start: Floats,
         tolerance: float,
-        is_known: Callable[[Floats], bool] | None = None,
+        is_known: Callable[[Newton], bool] | None = None,
     ) -> ProfilePoint | None:
-        """The maximum of ℓ under `rows_at`. None if the steps fail, or near a known maximum."""
-        if quantity.is_linear:
-            steps = ascend(self.objective, start, rows_at(start))
-        else:
-            steps = self._sqp_steps(rows_at, start)
-        newton = None
-        for newton in islice(steps, MAX_STEPS):
-            if is_known and is_known(newton.target):
+        """The maximum of ℓ with ψ `held`. None if the steps fail, or near a known maximum."""
+        objective = self.objective
+
+        def last_step() -> Newton | None:
+            if not quantity.is_linear:
+                return self._sqp(held, start, tolerance, is_known)
+            found = maximize(objective, start, self._and(held(start)), tolerance, abandon=is_known)
+            return found.newton if found else None
+
+        def model(newton: Newton | None) -> tuple[Floats, Evaluation] | None:
+            if newton is None:
                 return None
-            if newton.size < tolerance:
-                break
+            return _moved(newton.point, objective.quadratic_model(newton.point), newton.target)
+
+        newton = self.planes.solve(last_step, model, held)
         # Steps that end short of a tight tolerance have met rounding error in ℓ.
         if newton is None or newton.size > ROUGH_STEP:
             return None
-        here = self.objective.quadratic_model(newton.point)
+        here = objective.quadratic_model(newton.point)
         deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)
         # Where ℓ is flat, a step of few standard errors can still be too long to take.
         point = newton.point if self.estimate.separation else newton.target
         level, slope = self.tangent(quantity, point)[0], 2 * newton.multipliers[-1]
         return ProfilePoint(level, point, deviance, slope, (newton.point, here))
 
-    def _sqp_steps(
-        self, rows_at: Callable[[Floats], Polyhedron], point: Floats
-    ) -> Iterator[Newton]:
-        """Sequential quadratic programming, where the last row is the tangent of a nonlinear one.
+    def _sqp(
+        self,
+        held: Callable[[Floats], Polyhedron],
+        point: Floats,
+        tolerance: float,
+        is_known: Callable[[Newton], bool] | None,
+    ) -> Newton | None:
+        """The last step of sequential quadratic programming, with ψ replaced by its tangents.
 
         The line search is on ℓ − 2|ν|·violation, and each of its trials is first moved back to the
         constraint: a second-order correction (Nocedal and Wright 2006, chapters 15 and 18).
         """
-        objective, domain_constraints, multiplier = (
-            self.objective,
-            self.objective.domain_constraints,
-            0.0,
-        )
+        objective, multiplier, newton = self.objective, 0.0, None
         for count in range(MAX_STEPS):
-            plain, rows = objective.quadratic_model(point), rows_at(point)
-            here = plain
+            here = plain = objective.quadratic_model(point)
+            tangent = held(point)
+            gradient = tangent.matrix[0]
             if count >= TANGENT_STEPS:
                 moves = DIFFERENCE_STEP * self.whitener.T
-                changes = [rows_at(point + move).matrix[-1] - rows.matrix[-1] for move in moves]
+                changes = [held(point + move).matrix[0] - gradient for move in moves]
                 curvature = multiplier * np.linalg.solve(moves, changes)
-                here = _lagrangian_model(plain, curvature, rows.matrix[-1])
-            if not (newton := _step(point, here, rows, domain_constraints)):
-                return
-            yield newton
-            multiplier = newton.multipliers[-1]
-            penalty = 2 * abs(multiplier) + ROUGH_STEP / np.linalg.norm(
-                rows.matrix[-1] @ self.whitener
-            )
-            merit = here.value - penalty * rows.violation(point)[-1]
-            for share in BACKTRACKING:
-                trial = point + share * newton.step
-                back = _step(
-                    trial, plain._replace(score=0 * plain.score), rows_at(trial), domain_constraints
-                )
-                if back and back.size < share * newton.size:
+                here = _lagrangian_model(plain, curvature, gradient)
+            if not (step := self._step(point, here, tangent)):
+                break
+            newton, multiplier = step, step.multipliers[-1]
+            if is_known and is_known(newton):
+                return None
+            if newton.size < tolerance:
+                break
+            penalty = 2 * abs(multiplier) + ROUGH_STEP / np.linalg.norm(gradient @ self.whitener)
+            merit = here.value - penalty * tangent.violation(point)[0]
+            for fraction in BACKTRACKING:
+                trial = point + fraction * newton.step
+                back = self._step(trial, plain._replace(score=0 * plain.score), held(trial))
+                if back and back.size < fraction * newton.size:
                     trial = back.target
                 value = objective.quadratic_model(trial).value
-                if value - penalty * rows_at(trial).violation(trial)[-1] > merit:
+                if value - penalty * held(trial).violation(trial)[0] > merit:
                     break
             else:
-                return
+                break
             point = trial
+        return newton
 
     def _change_in_curvature(self, information: Floats) -> float:
         """The largest factor between a curvature and the same one at the estimate."""
@@ -301,17 +332,15 @@ class NewtonMaxima:
     ) -> ProfilePoint | None:
         """Another local maximum at or beyond this limit with less deviance than `most`."""
         assert end.model
-        rows_at = partial(self._holding, quantity, end.level, side)
+        held = partial(self._held, quantity, end.level, side)
         known, whitener = [end.point], whitening(end.model[1].information)[0]
 
-        def is_known(point: Floats) -> bool:
-            distances = np.linalg.norm(
-                np.linalg.solve(whitener, (np.array(known) - point).T), axis=0
-            )
-            return bool(distances.min() < SAME_MAXIMUM)
+        def is_known(newton: Newton) -> bool:
+            moves = np.linalg.solve(whitener, (np.array(known) - newton.target).T)
+            return bool(np.linalg.norm(moves, axis=0).min() < SAME_MAXIMUM)
 
-        for start in self._other_starts(rows_at(end.point), end, whitener, known):
-            if found := self._maximize(quantity, rows_at, start, ROUGH_STEP, is_known):
+        for start in self._other_starts(self._and(held(end.point)), end, whitener, known):
+            if found := self._maximize(quantity, held, start, ROUGH_STEP, is_known):
                 known.append(found.point)
                 value = self.objective.quadratic_model(found.point).value
                 self.excess = max(self.excess or 0.0, value)
@@ -320,13 +349,13 @@ class NewtonMaxima:
         return None
 
     def _other_starts(
-        self, rows: Polyhedron, end: ProfilePoint, whitener: Floats, known: list[Floats]
+        self, region: Polyhedron, end: ProfilePoint, whitener: Floats, known: list[Floats]
     ) -> Iterator[Floats]:
         """Starts for other local maxima, while the `known` ones suggest that more exist."""
         assert end.model
         if self._change_in_curvature(end.model[1].information) < QUADRATIC:
             return
-        starts = self._nearest_feasible(rows, np.outer(MULTIPLES, end.point))
+        starts = self._nearest_feasible(region, np.outer(MULTIPLES, end.point))
         multimodal = self.estimate.method.adjusts or not self.equations.unimodal
         if not (multimodal or any(map(self._is_not_concave, starts))):
             return
@@ -337,15 +366,15 @@ class NewtonMaxima:
             moves = random.normal(size=(RANDOM_STARTS, len(whitener))) @ whitener.T
             multiples, spreads = random.uniform([0.6, 1], [2.5, 4], (RANDOM_STARTS, 2)).T
             scattered = np.outer(multiples, end.point) + spreads[:, None] * moves
-            yield from self._nearest_feasible(rows, scattered)
+            yield from self._nearest_feasible(region, scattered)
             if len(known) + (self.excess is not None) < count + 2:
                 return
 
-    def _nearest_feasible(self, rows: Polyhedron, points: Iterable[Floats]) -> list[Floats]:
-        moved, matrix = [], rows.matrix @ self.whitener
+    def _nearest_feasible(self, region: Polyhedron, points: Iterable[Floats]) -> list[Floats]:
+        moved, matrix = [], region.matrix @ self.whitener
         for point in points:
-            slack = rows.matrix @ point + rows.constant
-            if found := project(np.zeros(len(point)), matrix, slack, rows.equality):
+            slack = region.matrix @ point + region.constant
+            if found := project(np.zeros(len(point)), matrix, slack, region.equality):
                 moved.append(point + self.whitener @ found.point)
         return moved
 

@@ -20,7 +20,8 @@ from pyome.errors import InfeasibleError, SolverError
 from pyome.fitting.active_set import LOOSE, Following, next_plan
 from pyome.fitting.certificate import LIMITS, Attempt
 from pyome.fitting.newton import warm_start
-from pyome.fitting.newton.step import PenalizedObjective, whitening
+from pyome.fitting.newton.penalized import PenalizedObjective
+from pyome.fitting.newton.step import whitening
 from pyome.fitting.plan import Plan, Planner, drop_domain_constraints
 from pyome.fitting.run import launch
 from pyome.formulation.model_constraints import ModelConstraints

@@ -1,21 +1,22 @@
-"""A fit's problem solved again in θ alone, by Newton's method: no entropy program, no solver."""
+"""A fit's problem solved again in θ alone, for `explain` to set beside the solver's result.
+
+These are refits that never hand over to a solver, since their purpose is to be independent of it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pyome._numerics import Floats
+from pyome.constraints.linear import LinearConstraints
 from pyome.errors import DataError, SolverError, SupportError
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.newton import warm_start
-from pyome.fitting.newton.step import Newton, Objective, PenalizedObjective, rounding_unit
-from pyome.fitting.newton.warm_start import changes_as_predicted
-from pyome.likelihoods.base import Equations
-from pyome.likelihoods.capabilities import RestrictedDomain, SeparationTest
-from pyome.matrix.basis import Polyhedron
-
-#: After a step of fewer standard errors than this, the error is about its square.
-ARRIVED = 1e-5
+from pyome.fitting.newton.cutting_planes import working_polyhedron
+from pyome.fitting.newton.penalized import PenalizedObjective
+from pyome.fitting.newton.step import Ascent, maximize, rounding_unit
+from pyome.fitting.newton.warm_start import TIGHT
+from pyome.fitting.refits import FIRST_TOLERANCE, newton_maximum
+from pyome.likelihoods.capabilities import RestrictedDomain
 
 
 class ReferenceMaximum(NamedTuple):
@@ -28,70 +29,54 @@ class ReferenceMaximum(NamedTuple):
 NOT_REACHED = ReferenceMaximum(None, "Newton's method did not converge.")
 
 
-def constraint_rows(estimate: Estimate) -> Polyhedron:
+def constraint_rows(estimate: Estimate) -> LinearConstraints:
     """The constraints that enter the score equation, a nonlinear one as its tangent."""
     state = estimate.constraints
-    kept = ~state.as_written & (state.is_linear | state.imposed)
-    return Polyhedron(
-        estimate.gradients[kept], state.tangent.constant[kept], state.tangent.equality[kept]
-    )
+    return state.tangent.take(np.flatnonzero(~state.as_written & (state.is_linear | state.imposed)))
 
 
-def maximum_likelihood(estimate: Estimate, rows: Polyhedron | None = None) -> ReferenceMaximum:
-    """The maximum of the plain likelihood, within `rows` if there are any."""
-    likelihood, rows = estimate.spec.likelihood, rows or Polyhedron.none(len(estimate.theta))
+def maximum_likelihood(
+    estimate: Estimate, constraints: LinearConstraints | None = None
+) -> ReferenceMaximum:
+    """The maximum of the plain likelihood, within the constraints if there are any."""
+    likelihood = estimate.spec.likelihood
     try:
-        found = warm_start.find_warm_start(likelihood, rows, warm_start.TIGHT)
-        if not found.proven:
-            if separation := SeparationTest.of(likelihood).separation(
-                rows, found.newton.target, directions=False
-            ):
-                return ReferenceMaximum(None, str(separation))
-            RestrictedDomain.of(likelihood).check_interior(found.newton.point)
+        found = newton_maximum(likelihood, constraints or LinearConstraints.none(len(estimate.p)))
+        if found.separation:
+            return ReferenceMaximum(None, str(found.separation))
+        if not found.ascent.proven:
+            RestrictedDomain.of(likelihood).check_interior(found.point)
     except (DataError, SupportError):
         return ReferenceMaximum(None, "The likelihood is largest on the edge of its domain.")
     except SolverError:
         return NOT_REACHED
-    if not (likelihood.unimodal or _is_peak(likelihood, found.newton)):
+    if not (likelihood.unimodal or found.certified):
         return ReferenceMaximum(None, "No peak of the likelihood was found.")
-    return _reached(found)
-
-
-def _is_peak(likelihood: Equations, newton: Newton) -> bool:
-    here = likelihood.evaluate(newton.point)
-    # An axis that was repaired for want of curvature has a bend far below 1.
-    bends = abs(np.diag(newton.whitener.T @ here.information @ newton.whitener))
-    curved = (newton.curved or len(newton.binding) > 0) and bool((bends > 0.75).all())
-    return curved and all(
-        changes_as_predicted(likelihood, newton.point, here, axis) for axis in newton.whitener.T
-    )
+    return _if_converged(found.ascent)
 
 
 def same_problem(estimate: Estimate) -> ReferenceMaximum:
-    """The θ that the fit's own method defines. Parameters with no score row keep their values."""
-    equations, held = estimate.spec.equations, estimate.theta[~estimate.has_score]
-    rows = constraint_rows(estimate).joined(
-        Polyhedron(estimate.held, -held, np.ones(len(held), bool))
+    """The θ that the fit's own method defines. Those with no score equation keep their values."""
+    objective, held = estimate.equations, ~estimate.has_score
+    values, count = estimate.theta[held], held.sum()
+    constraints = constraint_rows(estimate) + LinearConstraints(
+        np.eye(len(held))[held], -values, np.ones(count, bool), ("held",) * count
     )
-    objective: Objective = equations
-    if estimate.penalty:
-        objective = PenalizedObjective(
-            equations, estimate.supports, estimate.penalty, estimate.dispersion
-        )
-    if not (equations.unimodal or estimate.constraints.is_linear.all()):
-        # A tangent lets in other peaks, which the constraint itself shuts out.
-        return _reached(warm_start.maximize(objective, estimate.point, rows, warm_start.TIGHT))
+    if tau := estimate.penalty:
+        objective = PenalizedObjective(objective, estimate.supports, tau, estimate.dispersion)
+    if not (objective.unimodal or estimate.constraints.is_linear.all()):
+        # A tangent lets in other maxima, which the constraint itself shuts out.
+        polyhedron = working_polyhedron(objective, constraints)
+        return _if_converged(maximize(objective, estimate.point, polyhedron, TIGHT))
     try:
-        if isinstance(objective, PenalizedObjective):
-            return _reached(warm_start.find_penalized_warm_start(objective, rows, warm_start.TIGHT))
-        return _reached(warm_start.find_warm_start(equations, rows, warm_start.TIGHT))
+        return _if_converged(newton_maximum(objective, constraints).ascent)
     except SolverError:
         return NOT_REACHED
 
 
-def _reached(found: warm_start.WarmStart | None) -> ReferenceMaximum:
-    if found is None:
+def _if_converged(ascent: Ascent | None) -> ReferenceMaximum:
+    if ascent is None:
         return NOT_REACHED
-    newton = found.newton
-    near = newton.size < ARRIVED * rounding_unit(newton.point, newton.whitener)
+    newton = ascent.newton
+    near = newton.size <= FIRST_TOLERANCE * rounding_unit(newton.point, newton.whitener)
     return ReferenceMaximum(newton.target) if near else NOT_REACHED

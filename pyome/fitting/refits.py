@@ -1,65 +1,236 @@
-"""A fit's likelihood solved again, for profiles, likelihood-ratio tests and sensitivity plots."""
+"""A fit's likelihood maximized again, for tests, bootstraps, profiles and the free fit.
+
+These need a constrained maximum of ℓ, and none of p or its multipliers. So `newton_maximum` finds
+it in θ alone, by Newton's method with an active set, and judges it by the certificate's own
+conditions. `Refitter` calls that first. If the check fails, it hands over to the full solve, in
+which the fit's solver solves a ConcreteModel.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
 from pyome._numerics import Floats
 from pyome.constraints.linear import LinearConstraints, stated_label
-from pyome.errors import SeparationError, SolverError
-from pyome.fitting.estimate import Estimate, Maximum
-from pyome.fitting.identification import in_kept_columns
-from pyome.fitting.newton import warm_start
-from pyome.fitting.plan import working_polyhedron
+from pyome.errors import ArgumentError, SeparationError, SolverError
+from pyome.fitting.certificate import certify, is_local_maximum, kkt_residuals, worst_ratio
+from pyome.fitting.estimate import (
+    ConstraintState,
+    Duals,
+    Estimate,
+    KKTPoint,
+    Maximum,
+    on_exact_bounds,
+)
+from pyome.fitting.identification import identified, in_kept_columns
+from pyome.fitting.newton.cutting_planes import CuttingPlanes
+from pyome.fitting.newton.step import Ascent
+from pyome.fitting.newton.warm_start import TIGHT, find_warm_start
 from pyome.fitting.solve import attempt
 from pyome.formulation.model import Problem
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.capabilities import SeparationTest
 from pyome.likelihoods.methods import Method, first_method
+from pyome.likelihoods.separation import Separation
 from pyome.matrix.basis import Polyhedron
+from pyome.solvers.optimality import Residuals
 from pyome.solvers.run import SolverChoice
 
-#: An ascent whose step is this many standard errors long has only about its square left to gain.
-LEVEL = 1e-4
+#: Newton's method first stops at a step of this many standard errors, which leaves an error of
+#: about the square. With an approximate information it converges linearly, and goes on to the last.
+FIRST_TOLERANCE, LAST_TOLERANCE = 1e-5, 1e-9
+#: It does not go on if the first result is within this fraction of the certificate's limits.
+WELL_WITHIN = 0.03
+#: After a step of this many standard errors, only about its square is left to gain.
+FLAT_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonMaximum(KKTPoint):
+    """Where Newton's method ended. It is a maximum only if it is `certified`.
+
+    Its `constraints` are those of `planes`, followed by any domain constraints that bind.
+    """
+
+    objective: Equations
+    planes: CuttingPlanes
+    ascent: Ascent
+
+    @classmethod
+    def of(cls, equations: Equations, planes: CuttingPlanes, ascent: Ascent) -> "NewtonMaximum":
+        """The end of the last step, with that step's active set and multipliers."""
+        newton, linear = ascent.newton, planes.constraints
+        multipliers, imposed = newton.multipliers[: len(linear)], np.zeros(len(linear), bool)
+        imposed[newton.binding[newton.binding < len(linear)]] = True
+        if (domain := equations.domain_constraints) and len(active := newton.domain_constraints):
+            slopes, ones = domain.in_theta.rows(active).dense(), np.ones(len(active), bool)
+            linear += LinearConstraints(slopes, domain.constant[active], ~ones, ("",) * len(ones))
+            multipliers = np.append(multipliers, newton.domain_multipliers)
+            imposed = np.append(imposed, ones)
+        every = np.ones(len(linear), bool)
+        state = ConstraintState(linear, every, multipliers, imposed, ~every, None)
+        # Where ℓ is flat, a step of few standard errors can still be too long to take.
+        point = newton.target if ascent.proven else newton.point
+        theta, has_score = equations.basis.to_user(point), np.ones(len(point), bool)
+        return cls(point, theta, newton.dispersion, state, has_score, equations, planes, ascent)
+
+    @property
+    def equations(self) -> Equations:
+        return self.objective
+
+    @cached_property
+    def residuals(self) -> dict[str, float]:
+        """Those of the certificate's checks that concern θ, by name."""
+        with np.errstate(all="ignore"):
+            return kkt_residuals(self)
+
+    @cached_property
+    def certified(self) -> bool:
+        """Whether a maximum was shown to exist, and this point passes the checks for one."""
+        return self.ascent.proven and worst_ratio(self.residuals) <= 1 and is_local_maximum(self)
+
+    @cached_property
+    def separation(self) -> Separation:
+        """Whether ℓ keeps rising along a direction that the constraints allow."""
+        if self.ascent.proven:
+            return Separation()
+        test, far = SeparationTest.of(self.equations), self.ascent.newton.target
+        return test.separation(self.planes.polyhedron, far, False)
+
+    def as_maximum(self) -> Maximum:
+        """The result at φ = 1, with the facets' multipliers added up for each ℓ1 constraint."""
+        origins = np.array(self.planes.origins, np.intp)
+        slopes = np.bincount(origins, self.constraints.multipliers[: len(origins)])
+        value = self.equations.quadratic_model(self.point).value
+        return Maximum(self.point, value, slopes * self.dispersion, self.ascent.proven)
+
+
+def newton_maximum(
+    equations: Equations, constraints: LinearConstraints, start: Floats | None = None
+) -> NewtonMaximum:
+    """Maximize ℓ, or solve an adjusted score, under linear and ℓ1 constraints.
+
+    Parameters
+    ----------
+    equations : Equations
+        Any likelihood or adjusted score.
+    constraints : LinearConstraints
+        In the user's coordinates.
+    start : ndarray, optional
+        A working point near the maximum. It need not meet the constraints.
+
+    Returns
+    -------
+    NewtonMaximum
+        Use it only if it is `certified`, or shows `separation`.
+
+    Raises
+    ------
+    SolverError
+        If no step is possible, as when the constraints contradict each other.
+    """
+    if any(constraints.equality[i] for i, _ in constraints.l1_constraints):
+        raise ArgumentError("A sum of absolute values can be bounded, but not held at a value.")
+    planes = CuttingPlanes(equations, constraints)
+
+    def maximize() -> NewtonMaximum:
+        nonlocal start
+        ascent = find_warm_start(equations, planes.polyhedron, FIRST_TOLERANCE, start)
+        found, start = NewtonMaximum.of(equations, planes, ascent), ascent.newton.point
+        if ascent.proven and worst_ratio(found.residuals) <= WELL_WITHIN:
+            return found
+        tolerance = LAST_TOLERANCE if ascent.proven else TIGHT
+        ascent = find_warm_start(equations, planes.polyhedron, tolerance, start)
+        return NewtonMaximum.of(equations, planes, ascent)
+
+    with equations.one_thread(), np.errstate(all="ignore"):
+        return planes.solve(maximize, lambda found: (found.point, found.local))
 
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Solves with the fit's own solver. A peak has automatic supports, since it ignores them."""
+    """Refits of one fit. `choice` is the solver for those that need a full solve."""
 
     estimate: Estimate
     choice: SolverChoice
 
-    def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats:
-        """θ under the fit's constraints, which must be linear."""
-        return self.varied(supports, method=first_method(method), penalty=penalty).theta
-
     def stated(self) -> LinearConstraints:
-        """The fit's constraints, which must be linear, as another solve needs them.
+        """The fit's own constraints, or an ArgumentError if any is not linear or ℓ1."""
+        if (stated := self.estimate.stated_constraints) is None:
+            raise ArgumentError("A refit needs linear constraints, with no variable but theta.")
+        return stated
 
-        A solve writes only the sign rows of a long sum of absolute values that it needs itself.
-        Here the whole sum takes their place.
+    def maximum(
+        self,
+        constraints: LinearConstraints | None = None,
+        *,
+        extra: LinearConstraints | None = None,
+        likelihood: Likelihood | None = None,
+        start: Floats | None = None,
+    ) -> Maximum:
+        """The maximum of ℓ with the fit's adjustment, if it has one, and without its penalty.
+
+        Parameters
+        ----------
+        constraints : LinearConstraints, optional
+            By default, the fit's own.
+        extra : LinearConstraints, optional
+            More constraints. Their slopes are the last of the result's.
+        likelihood : Likelihood, optional
+            Another in the same parameters, such as that of simulated data.
+        start : ndarray, optional
+            A working point of that likelihood near the maximum.
         """
-        solved, given = self.estimate.constraints.tangent, self.estimate.spec.constraints
-        labels = [stated_label(label) for label in solved.labels]
-        sums = {
-            row: l1_constraint
-            for row, l1_constraint in given.l1_constraints
-            if l1_constraint.label in labels
-        }
-        if not sums:
-            return solved
-        plain = ~np.isin(labels, [l1_constraint.label for l1_constraint in sums.values()])
-        whole = replace(
-            given.take(np.array(list(sums))), l1_constraints=tuple(enumerate(sums.values()))
-        )
-        return solved.take(np.flatnonzero(plain)) + whole
+        constraints = self.stated() if constraints is None else constraints
+        constraints = constraints if extra is None else constraints + extra
+        likelihood = likelihood or self.estimate.spec.likelihood
+        return self._maximum(likelihood, constraints, self.estimate.method.unpenalized.name, start)
+
+    def maximum_of(self, likelihood: Likelihood) -> Maximum:
+        """The maximum of any other likelihood, with no constraints or adjustment."""
+        return self._maximum(likelihood, LinearConstraints.none(len(likelihood.names)), "exact")
+
+    def simulated_maximum(
+        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
+    ) -> Maximum:
+        return self.maximum(constraints, likelihood=drawn, start=hint)
+
+    @contextmanager
+    def holding(
+        self, constraints: LinearConstraints
+    ) -> Iterator[Callable[[int, float, Floats], Maximum]]:
+        def solve(j: int, level: float, hint: Floats) -> Maximum:
+            row = np.eye(1, len(hint), j)
+            held = LinearConstraints(row, np.array([-level]), np.ones(1, bool), ("held",))
+            return self.maximum(constraints, extra=held, start=hint)
+
+        yield solve
+
+    def under(self, constraints: LinearConstraints) -> Estimate:
+        """The fit under other constraints, such as the free fit.
+
+        Its `duals` are nan unless it needed a full solve. Only a penalized fit depends on the
+        user's supports, so any other gets automatic ones.
+        """
+        spec = self.estimate.spec
+        if self.estimate.penalty:
+            return self._solved(replace(spec, constraints=constraints, form=self.choice.form))
+        return self._unpenalized(spec.likelihood, constraints)
+
+    def of_full_rank(self) -> "tuple[Estimate, Refitter]":
+        """The same fit without collinear columns, and without equalities that only identify."""
+        estimate, likelihood = self.estimate, self.estimate.spec.likelihood
+        if likelihood.null_space is None:
+            return estimate, self
+        stated = in_kept_columns(likelihood, estimate.constraints.tangent)
+        solved = self._unpenalized(likelihood.of_full_rank(), stated)
+        return solved, Refitter(solved, self.choice)
 
     def varied(
         self,
@@ -68,7 +239,7 @@ class Refitter:
         method: Method | None = None,
         penalty: float | None = None,
     ) -> Estimate:
-        """The fit with whatever is given changed. A τ that was chosen is not chosen again."""
+        """A full solve with whatever is given changed. A τ that was chosen is not chosen again."""
         fitted = self.estimate
         method = method or fitted.method
         if supports is None and method.penalized:
@@ -89,103 +260,102 @@ class Refitter:
         )
         return self._solved(spec)
 
-    def under(self, constraints: LinearConstraints) -> Estimate:
-        """The fit under other constraints. Only a penalized one depends on the user's supports."""
-        spec = replace(self.estimate.spec, constraints=constraints, form=self.choice.form)
-        if not self.estimate.penalty:
-            spec = self._on_automatic_supports(spec.likelihood, constraints)
-        return self._solved(spec)
+    def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats:
+        """θ from a full solve on other supports."""
+        return self.varied(supports, method=first_method(method), penalty=penalty).theta
 
-    def of_full_rank(self) -> "tuple[Estimate, Refitter]":
-        """The same fit without collinear columns, and without equalities that only identify."""
-        estimate, likelihood = self.estimate, self.estimate.spec.likelihood
-        if likelihood.null_space is None:
-            return estimate, self
-        stated = in_kept_columns(likelihood, estimate.constraints.tangent)
-        solved = self._solved(self._on_automatic_supports(likelihood.of_full_rank(), stated))
-        return solved, Refitter(solved, self.choice)
-
-    def _on_automatic_supports(
-        self, likelihood: Likelihood, constraints: LinearConstraints
-    ) -> Specification:
-        method = self.estimate.method.name if self.estimate.method.adjusts else "auto"
-        return Specification(likelihood, constraints, method=method, form=self.choice.form)
-
-    def _solved(self, spec: Specification) -> Estimate:
+    def _solved(self, spec: Specification, start: Floats | None = None) -> Estimate:
         with Problem(spec) as problem:
-            result = attempt(problem, self.choice)
+            result = attempt(problem, self.choice, hint=start)
         result.check()
         return result.estimate
 
-    def maximum_of(self, likelihood: Likelihood) -> Maximum:
-        """Of another likelihood, with no constraints or adjustment."""
-        free = LinearConstraints.none(len(likelihood.names))
-        spec = Specification(likelihood, free, points=2, method="exact", form=self.choice.form)
-        with Problem(spec) as problem:
-            return self._peak(problem, free, None)
+    def _specification(
+        self, likelihood: Likelihood, constraints: LinearConstraints, method: str
+    ) -> Specification:
+        # A refit keeps the equalities that identified the fit, also if it drops all constraints.
+        if likelihood.identifiability is None:
+            likelihood = identified(likelihood, constraints)
+        return Specification(likelihood, constraints, method=method, form=self.choice.form)
 
-    def _problem(
-        self, constraints: LinearConstraints, likelihood: Likelihood | None = None
-    ) -> Problem:
-        method = self.estimate.method.unpenalized.name
-        likelihood, form = likelihood or self.estimate.spec.likelihood, self.choice.form
-        # A peak does not depend on the supports, so the smallest model will do.
-        return Problem(Specification(likelihood, constraints, points=2, method=method, form=form))
-
-    def maximum(self, constraints: LinearConstraints) -> Maximum:
-        with self._problem(constraints) as problem:
-            return self._peak(problem, constraints, None)
-
-    def simulated_maximum(
-        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
+    def _maximum(
+        self,
+        likelihood: Likelihood,
+        constraints: LinearConstraints,
+        method: str,
+        start: Floats | None = None,
     ) -> Maximum:
-        """Of the same model on other data."""
-        with self._problem(constraints, drawn) as problem:
-            return self._peak(problem, constraints, hint)
-
-    @contextmanager
-    def holding(
-        self, constraints: LinearConstraints
-    ) -> Iterator[Callable[[int, float, Floats], Maximum]]:
-        """Gives the peak with θ_j held at a level, from a start. One model serves every call."""
-        with self._problem(constraints) as problem:
-            held = problem.model.held = pyo.Constraint(expr=problem.theta[0] == 0)
-
-            def solve(j: int, level: float, hint: Floats) -> Maximum:
-                held.set_value(problem.theta[j] == float(level))
-                row = np.eye(1, len(problem.theta), j)
-                holding = LinearConstraints(row, np.array([-level]), np.ones(1, bool), ("held",))
-                return self._peak(problem, constraints + holding, hint)
-
-            yield solve
-
-    def _peak(
-        self, problem: Problem, constraints: LinearConstraints, hint: Floats | None
-    ) -> Maximum:
-        equations = problem.spec.equations
+        spec, found = self._specification(likelihood, constraints, method), None
+        with suppress(SolverError, np.linalg.LinAlgError):
+            found = newton_maximum(spec.equations, constraints, start)
+            if found.certified or (found.separation and found.residuals["violation"] <= 1):
+                return found.as_maximum()
         try:
-            result = attempt(problem, self.choice, hint=hint)
+            solved = self._solved(spec, start)
         except (SeparationError, SolverError) as error:
-            # No solver can reach a supremum at infinity, but its value is the limit of any ascent.
-            # The same holds where a constraint stops the divergence only after ℓ has gone flat.
-            rows = working_polyhedron(equations, constraints)
-            ascent = warm_start.find_warm_start(equations, rows, warm_start.TIGHT, hint)
-            near, free = ascent.newton, Polyhedron.none(len(problem.theta))
-            flat = not ascent.proven and near.size < LEVEL
-            if not isinstance(error, SeparationError) and not (
-                flat and SeparationTest.of(equations).separation(free, None, False)
-            ):
+            if found is None or not (isinstance(error, SeparationError) or _is_flat(found)):
                 raise
-            return Maximum(
-                near.point, near.value, near.multipliers * near.dispersion, attained=False
-            )
-        result.check()
-        found = result.estimate
-        slopes = found.constraints.multipliers * found.dispersion
-        return Maximum(found.point, equations.evaluate(found.point).value, slopes, attained=True)
+            return found.as_maximum()
+        state, value = solved.constraints, solved.equations.evaluate(solved.point).value
+        slopes = state.multipliers[: len(constraints)].copy()
+        facets = np.array([stated_label(label) for label in state.tangent.labels])
+        for i, l1 in constraints.l1_constraints:
+            slopes[i] = state.multipliers[facets == l1.label].sum()
+        return Maximum(solved.point, value, slopes * solved.dispersion, attained=True)
+
+    def _unpenalized(self, likelihood: Likelihood, constraints: LinearConstraints) -> Estimate:
+        """The default fit, or the fit's adjusted one. Only for separated data is it penalized."""
+        method = self.estimate.method.name if self.estimate.method.adjusts else "auto"
+        spec = self._specification(likelihood, constraints, method)
+        with suppress(SolverError, np.linalg.LinAlgError):
+            found = newton_maximum(spec.equations, constraints)
+            # A full solve names the domain constraints that it reaches, and the facets as such.
+            domain = spec.equations.domain_constraints
+            on_boundary = domain is not None and domain.reached(found.point).size
+            if found.ascent.proven and not (on_boundary or constraints.l1_constraints):
+                estimate = _as_estimate(spec, found)
+                if certify(estimate, Residuals(0.0, 0.0), -np.inf):
+                    return estimate
+        return self._solved(spec)
+
+
+def _is_flat(found: NewtonMaximum) -> bool:
+    """Whether a constraint stops a divergence only after ℓ has stopped rising visibly.
+
+    No solver can find such a maximum, but its value is the limit of Newton's steps.
+    """
+    if found.ascent.proven or found.ascent.newton.size >= FLAT_STEP:
+        return False
+    free = Polyhedron.none(len(found.point))
+    return bool(SeparationTest.of(found.equations).separation(free, None, False))
+
+
+def _as_estimate(spec: Specification, found: NewtonMaximum) -> Estimate:
+    """With p from its closed form, and with no multipliers but those of the constraints on θ."""
+    supports = spec.supports.covering(found.theta, spec.likelihood.ranges())
+    state, dispersion = found.constraints, spec.likelihood.dispersion(found.point)
+    return Estimate(
+        point=found.point,
+        theta=on_exact_bounds(found.theta, state.tangent, state.imposed, supports),
+        dispersion=dispersion,
+        constraints=replace(state, multipliers=state.multipliers * found.dispersion / dispersion),
+        has_score=found.has_score,
+        spec=spec,
+        method=spec.first_method,
+        penalty=0.0,
+        supports=supports,
+        p=supports.tilt(found.theta).p,
+        duals=Duals(*np.full((3, len(found.theta)), np.nan)),
+        others=(),
+        normalized=found.has_score,
+        edited=False,
+        separation=Separation(),
+    )
 
 
 def _as_arguments(supports: Supports) -> dict[str, Any]:
+    """The `support`, `points` and `prior` arguments that give these supports."""
+
     def by_name(table: Floats) -> dict[str, Floats]:
         return {name: table[j, supports.used[j]] for j, name in enumerate(supports.names)}
 

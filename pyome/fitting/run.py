@@ -17,7 +17,7 @@ from pyome.fitting.active_set import Following, Imposed, imposed
 from pyome.fitting.estimate import ConstraintState, Duals, Estimate, FittedErrors, OtherConstraint
 from pyome.fitting.newton import warm_start
 from pyome.fitting.newton.step import rounding_unit, whitening
-from pyome.fitting.newton.warm_start import WIDE
+from pyome.fitting.newton.warm_start import MANY_PARAMETERS as WIDE
 from pyome.fitting.plan import (
     Plan,
     Planner,

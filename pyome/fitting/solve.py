@@ -9,7 +9,7 @@ from pyome._numerics import Floats
 from pyome._progress import now_at, working
 from pyome.errors import SolverError, check_choice
 from pyome.fitting.active_set import clear_active_set, next_plan
-from pyome.fitting.certificate import LIMITS, Attempt, blames_active_set, certify, check_slopes
+from pyome.fitting.certificate import LIMITS, Attempt, certify, check_slopes
 from pyome.fitting.plan import (
     Plan,
     Planner,
@@ -193,6 +193,6 @@ def _meet_constraints(
 
 def _corrected(restrictions: ModelConstraints, plan: Plan, result: Attempt) -> Plan | None:
     """A plan with other binding constraints, if signs or slacks show that these were wrong."""
-    if len(restrictions) == len(plan.as_written) or not blames_active_set(result.certificate):
+    if len(restrictions) == len(plan.as_written) or not result.has_wrong_active_set:
         return None
     return next_plan(restrictions, plan, result.estimate.point, result.estimate.eta)

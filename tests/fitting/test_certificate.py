@@ -124,7 +124,7 @@ def test_is_maximum_alone_catches_a_root_that_curves_upward_along_a_constraint(c
 
 
 def test_is_maximum_alone_catches_a_lesser_peak(capped, monkeypatch):
-    monkeypatch.setattr(capped.spec.equations, "single_peaked", False)
+    monkeypatch.setattr(capped.spec.equations, "unimodal", False)
     height = capped.local.value
     assert (faults(capped, height), faults(capped, height + 1e-3)) == ([], ["is_maximum"])
 

@@ -1,1 +1,1 @@
-"""Newton's method under linear constraints, for warm starts and refits."""
+"""Newton's method in θ under linear constraints, for warm starts and refits."""

@@ -1,84 +1,57 @@
-"""Damped Newton steps uphill, under linear constraints. They find a start, not the estimate."""
+"""Newton's method for a maximum under linear constraints.
+
+Each step maximizes the quadratic model Uᵀd − ½dᵀId within the constraints. With a whitening matrix
+T, for which TᵀIT = 1, that is the projection of TᵀU on a polyhedron, which also gives the active
+set and its multipliers. A backtracking line search on an exact penalty function follows (Nocedal
+and Wright 2006, chapter 18). Lengths are in standard errors, so no tolerance depends on a unit.
+
+`maximize` is the only Newton iteration in θ. Warm starts, refits, profiles and the choice of a
+penalty all call it.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import bandwidth
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pyome._numerics import HEIGHT_ROUNDING, LAST_DIGITS, Floats, Indices
 from pyome.constraints.projection import project
-from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Equations, Evaluation
+from pyome.fitting.newton.penalized import PenalizedObjective  # noqa: F401
+from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.domain import DomainConstraints
-from pyome.matrix.basis import Basis, Polyhedron
+from pyome.matrix.basis import Polyhedron
 
 MAX_STEPS = 200
-#: A Cholesky pivot below this share of its diagonal entry is rounding error.
+#: How many more steps may be spent on proving that a maximum exists, to spare a linear program.
+PROOF_STEPS = 4
+#: A Cholesky pivot below this fraction of its diagonal entry is rounding error.
 LOST_PIVOT = 1e-13
 #: A diagonal entry below this is so near underflow that it counts as 0.
 NO_CURVATURE = 1e-290
-#: A parameter with no curvature is scaled as if it had this share of the largest.
-LENT_CURVATURE = 1e-12
+#: A parameter with no curvature is scaled as if it had this fraction of the largest.
+LEAST_DIAGONAL = 1e-12
 #: Scaled eigenvalues are raised to this, so that a flat direction gets a finite step.
 LEAST_EIGENVALUE = 1e-10
-#: A step must gain this share of what its slope promises. It is the customary value.
+#: A step must gain this fraction of what its slope promises. It is the customary value.
 ARMIJO = 1e-4
-#: Rounding blurs θ, so no unit of distance is less than this share of θ's own size.
-RESOLVED = 1e-5
+#: The fractions of a step that the line search tries. Where fitted values saturate, a step can be
+#: too long by many powers of ten, so the later ones fall faster.
+STEP_FRACTIONS = (*(0.5**k for k in range(7)), *(0.5**6 / 16**k for k in range(1, 18)))
+#: No unit of distance is less than this fraction of θ's own size, because of rounding in θ.
+LEAST_RELATIVE_UNIT = 1e-5
 
 
 class Objective(Protocol):
-    """What can be climbed: a likelihood, or one with the entropy added."""
+    """What Newton's method needs of the function that it maximizes. Any `Equations` has it."""
 
     @property
     def domain_constraints(self) -> DomainConstraints | None: ...
     def quadratic_model(self, point: Floats) -> Evaluation: ...
     def merit(self, point: Floats) -> Callable[[Floats], float]: ...
     def dispersion(self, point: Floats) -> float: ...
-
-
-def with_entropy(
-    plain: Evaluation, basis: Basis, penalty: float, eta: Floats, variance: Floats
-) -> Evaluation:
-    """The penalized score U − τη, and the penalized information I + τ/var(z)."""
-    return Evaluation(
-        plain.value,
-        plain.score - penalty * basis.gradients_to_working(eta),
-        plain.information + basis.hessian_to_working(np.diag(penalty / variance)),
-    )
-
-
-class PenalizedObjective:
-    """ℓ(θ)/φ + τ·max{H(p) : zᵀp = θ}."""
-
-    def __init__(
-        self, likelihood: Equations, supports: Supports, penalty: float, phi: float
-    ) -> None:
-        self.likelihood, self.supports, self.penalty, self.phi = likelihood, supports, penalty, phi
-        self.domain_constraints = likelihood.domain_constraints
-        self._latest: tuple[Floats, Evaluation] | None = None
-
-    def box(self) -> Polyhedron:
-        box = Polyhedron.box(*self.supports.inner_box())
-        return box._replace(matrix=self.likelihood.basis.gradients_to_working(box.matrix))
-
-    def quadratic_model(self, point: Floats) -> Evaluation:
-        if self._latest is None or self._latest[0] is not point:
-            plain = self.likelihood.quadratic_model(point).divided_by(self.phi)
-            basis, tau = self.likelihood.basis, self.penalty
-            tilt = self.supports.tilt(basis.to_user(point))
-            found = with_entropy(plain, basis, tau, tilt.eta, tilt.variance)
-            found = found._replace(value=plain.value + tau * self.supports.entropy(tilt.p))
-            self._latest = point, found
-        return self._latest[1]
-
-    def merit(self, point: Floats) -> Callable[[Floats], float]:
-        return lambda trial: self.quadratic_model(trial).value
-
-    def dispersion(self, point: Floats) -> float:
-        return 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,128 +68,167 @@ class Newton:
     dispersion: float
     #: Whether the information was positive definite by a safe margin, with no repair.
     curved: bool
+    #: The positions of the active constraints, and the multiplier of every constraint.
     binding: Indices
     multipliers: Floats
-    #: The likelihood's walls that bind, and their multipliers.
+    #: The positions of the likelihood's domain constraints that are active, and their multipliers.
     domain_constraints: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     domain_multipliers: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def target(self) -> Floats:
+        """Where the full step ends."""
         return self.point + self.step
 
     def binding_among(self, positions: Indices) -> list[int]:
-        """Of `positions`, which stand for the step's first rows, those whose rows bind."""
-        rows = self.binding[self.binding < len(positions)]
-        return positions[rows].tolist()
+        """Those of `positions` that are active, if they number the step's first constraints."""
+        return positions[self.binding[self.binding < len(positions)]].tolist()
+
+
+class Ascent(NamedTuple):
+    """How an iteration ended."""
+
+    newton: Newton
+    #: Whether it met its tolerance, and its steps showed that a maximum exists.
+    proven: bool
+
+
+def maximize(
+    objective: Objective,
+    start: Floats,
+    polyhedron: Polyhedron,
+    tolerance: float,
+    proof: Callable[[Floats, Floats], bool] | None = None,
+    proof_steps: int = PROOF_STEPS,
+    abandon: Callable[[Newton], bool] | None = None,
+) -> Ascent | None:
+    """Iterate until a step is shorter than `tolerance` standard errors.
+
+    Parameters
+    ----------
+    proof : callable, optional
+        Tells from a point and its step whether a maximum exists. Under separation the steps get
+        short too. Up to `proof_steps` more steps are taken to satisfy it.
+    abandon : callable, optional
+        Tells from a step that the iteration is of no further use.
+
+    Returns
+    -------
+    Ascent or None
+        None if it was abandoned, or if no step is possible from `start`.
+    """
+    newton = None
+    for newton in newton_steps(objective, start, polyhedron):
+        if abandon is not None and abandon(newton):
+            return None
+        if newton.size <= tolerance:
+            if proof is None or (newton.curved and proof(newton.point, newton.step)):
+                return Ascent(newton, True)
+            proof_steps -= 1
+            if proof_steps == 0:
+                break
+    return None if newton is None else Ascent(newton, False)
+
+
+def newton_steps(objective: Objective, point: Floats, polyhedron: Polyhedron) -> Iterator[Newton]:
+    """Yield the step from each iterate, until the line search gains nothing."""
+    domain = objective.domain_constraints
+    for _ in range(MAX_STEPS):
+        with np.errstate(all="ignore"):
+            here = objective.quadratic_model(point)
+            newton = newton_step(point, here, polyhedron, domain, objective.dispersion(point))
+        if newton is None:
+            return
+        yield newton
+        with np.errstate(all="ignore"):
+            reached = _line_search(objective, newton, polyhedron)
+        if reached is None or (reached == point).all():
+            return
+        point = reached
+
+
+def newton_step(
+    point: Floats,
+    here: Evaluation,
+    polyhedron: Polyhedron,
+    domain: DomainConstraints | None = None,
+    dispersion: float = 1.0,
+) -> Newton | None:
+    """The step to the constrained maximum of the quadratic model `here`.
+
+    There may be a domain constraint for each observation, so one is added only once the step
+    crosses it. The result is None where ℓ is undefined, or no point meets the constraints.
+    """
+    if not np.isfinite(here.value):
+        return None
+    whitener, curved = whitening(here.information / dispersion)
+    free_move, count = here.score @ whitener / dispersion, len(polyhedron.constant)
+    added = binding = np.zeros(0, np.intp)
+    move, multipliers = free_move, np.zeros(0)
+    while True:
+        matrix, constant, equality = polyhedron
+        if len(constant):
+            rounding = LAST_DIGITS * (abs(matrix) @ abs(point) + abs(constant))
+            slack = matrix @ point + constant + rounding * ~equality
+            if (found := project(free_move, matrix, slack, equality, whitener)) is None:
+                return None
+            move, multipliers, binding = found
+        step = whitener @ move
+        if domain is None or not (new := np.setdiff1d(domain.crossed(point + step), added)).size:
+            break
+        added, polyhedron = np.append(added, new), polyhedron.joined(domain.rows(new))
+    size = float(move @ move) ** 0.5
+    newton = Newton(
+        point, here.value, step, size, whitener, dispersion, curved, binding, multipliers
+    )
+    if not added.size:
+        return newton
+    on_boundary = binding[binding >= count]
+    return replace(
+        newton,
+        binding=binding[binding < count],
+        multipliers=multipliers[:count],
+        domain_constraints=added[on_boundary - count],
+        domain_multipliers=multipliers[on_boundary],
+    )
+
+
+def _line_search(objective: Objective, newton: Newton, polyhedron: Polyhedron) -> Floats | None:
+    """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i. None if no length does."""
+    merit = objective.merit(newton.point)
+    base = merit(newton.point) / newton.dispersion
+    penalty, rounding = 0.0, HEIGHT_ROUNDING * (1 + abs(base))
+    if len(newton.binding):
+        penalty = float(2 * abs(newton.multipliers) @ polyhedron.violation(newton.point))
+    if objective.domain_constraints is not None:
+        active = objective.domain_constraints.rows(newton.domain_constraints)
+        penalty += float(2 * abs(newton.domain_multipliers) @ active.violation(newton.point))
+    for fraction in STEP_FRACTIONS:
+        trial = newton.point + fraction * newton.step
+        gain = merit(trial) / newton.dispersion - base + fraction * penalty
+        # Near the maximum, rounding hides the gain of a full step. A shorter one must show a gain.
+        if gain >= ARMIJO * fraction * newton.size**2 + (rounding if fraction < 1 else -rounding):
+            return trial
+    return None
 
 
 def whitening(information: Floats) -> tuple[Floats, bool]:
-    """T with TᵀIT = 1, and whether I allowed it. If not, its eigenvalues' magnitudes are used."""
+    """T with TᵀIT = 1, and whether I is positive definite.
+
+    If it is, T is the inverse of its Cholesky factor. Otherwise the magnitudes of its eigenvalues
+    are used, so that a Newton step still goes uphill.
+    """
     if not information.size:
         # LAPACK rejects an empty matrix, which arises where constraints fix every parameter.
         return information, True
     factor, failed = dpotrf(information, lower=True)
     diagonal = abs(information.diagonal())
     if not failed and (factor.diagonal() ** 2 > LOST_PIVOT * diagonal + NO_CURVATURE).all():
-        return dtrtri(factor, lower=True)[0].T, True
-    lent = diagonal.max() * LENT_CURVATURE or 1.0
-    scale = np.sqrt(np.where(diagonal > NO_CURVATURE, diagonal, lent))
-    sizes, whitener = np.linalg.eigh(information / scale / scale[:, None])
-    return whitener / scale[:, None] / np.sqrt(np.maximum(abs(sizes), LEAST_EIGENVALUE)), False
-
-
-def newton_step(
-    point: Floats, here: Evaluation, rows: Polyhedron, phi: float = 1.0
-) -> Newton | None:
-    """None where the likelihood is undefined, or no point meets the constraints."""
-    if not np.isfinite(here.value):
-        return None
-    whitener, curved = whitening(here.information / phi)
-    move = here.score @ whitener / phi
-    multipliers, binding = np.zeros(0), np.zeros(0, np.intp)
-    if len(rows.constant):
-        slack = rows.matrix @ point + rows.constant
-        rounding = LAST_DIGITS * (abs(rows.matrix) @ abs(point) + abs(rows.constant))
-        slack = np.where(rows.equality, slack, slack + rounding)
-        found = project(move, rows.matrix, slack, rows.equality, whitener)
-        if found is None:
-            return None
-        move, multipliers, binding = found
-    size = float(np.sqrt(move @ move))
-    return Newton(
-        point, here.value, whitener @ move, size, whitener, phi, curved, binding, multipliers
-    )
-
-
-def walled_step(
-    point: Floats,
-    here: Evaluation,
-    rows: Polyhedron,
-    domain_constraints: DomainConstraints | None,
-    phi: float = 1.0,
-) -> Newton | None:
-    """The Newton step that also stays within the walls. Each is added once the step crosses it."""
-    newton = newton_step(point, here, rows, phi)
-    if domain_constraints is None:
-        return newton
-    met, count = np.zeros(0, np.intp), len(rows.constant)
-    while newton is not None:
-        new = np.setdiff1d(domain_constraints.crossed(newton.target), met)
-        if not new.size:
-            on_boundary = newton.binding >= count
-            return replace(
-                newton,
-                binding=newton.binding[~on_boundary],
-                multipliers=newton.multipliers[:count],
-                domain_constraints=met[newton.binding[on_boundary] - count],
-                domain_multipliers=newton.multipliers[newton.binding[on_boundary]],
-            )
-        met = np.append(met, new)
-        newton = newton_step(point, here, rows.joined(domain_constraints.rows(met)), phi)
-    return None
-
-
-def ascend(objective: Objective, point: Floats, rows: Polyhedron) -> Iterator[Newton]:
-    """Yields the model at each point on the way up, until no step gains anything."""
-    for _ in range(MAX_STEPS):
-        with np.errstate(all="ignore"):
-            here = objective.quadratic_model(point)
-            newton = walled_step(
-                point, here, rows, objective.domain_constraints, objective.dispersion(point)
-            )
-        if newton is None:
-            return
-        yield newton
-        with np.errstate(all="ignore"):
-            reached = _line_search(objective, newton, rows)
-        if reached is None or np.array_equal(reached, point):
-            return
-        point = reached
-
-
-def _line_search(objective: Objective, newton: Newton, rows: Polyhedron) -> Floats | None:
-    """Shorten the step until it raises ℓ/φ − Σ 2|ν_i|·violation_i."""
-    merit = objective.merit(newton.point)
-    base = merit(newton.point) / newton.dispersion
-    owed, rounding = 0.0, HEIGHT_ROUNDING * (1 + abs(base))
-    if len(rows.constant):
-        owed = float(2 * abs(newton.multipliers) @ rows.violation(newton.point))
-    if objective.domain_constraints is not None:
-        crossed = objective.domain_constraints.rows(newton.domain_constraints).violation(
-            newton.point
-        )
-        owed += float(2 * abs(newton.domain_multipliers) @ crossed)
-    share = 1.0
-    for halvings in range(24):
-        trial = newton.point + share * newton.step
-        gain = merit(trial) / newton.dispersion - base + share * owed
-        # Near the top, rounding hides the gain of a full step. A short one must show its gain.
-        if gain >= ARMIJO * share * newton.size**2 + (rounding if halvings else -rounding):
-            return trial
-        # Where fitted values saturate, a step can be too long by many powers of ten.
-        share /= 2 if halvings < 6 else 16
-    return None
+        return dtrtri(factor, lower=True, overwrite_c=True)[0].T, True
+    least = diagonal.max() * LEAST_DIAGONAL or 1.0
+    scale = np.sqrt(np.where(diagonal > NO_CURVATURE, diagonal, least))
+    sizes, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return vectors / scale[:, None] / np.sqrt(np.maximum(abs(sizes), LEAST_EIGENVALUE)), False
 
 
 def rounding_unit(point: Floats, whitener: Floats) -> float:
@@ -224,6 +236,6 @@ def rounding_unit(point: Floats, whitener: Floats) -> float:
 
     It exceeds 1 only where θ lies more than 100,000 standard errors from 0.
     """
-    triangular = not np.tril(whitener, -1).any()
-    inverse = dtrtri(whitener)[0] if triangular else np.linalg.inv(whitener)
-    return max(1.0, RESOLVED * float((abs(inverse) @ abs(point)).max()))
+    # The whitener of a definite information is upper triangular, and any other is full.
+    inverse = np.linalg.inv(whitener) if bandwidth(whitener)[0] else dtrtri(whitener)[0]
+    return max(1.0, LEAST_RELATIVE_UNIT * float((abs(inverse) @ abs(point)).max()))

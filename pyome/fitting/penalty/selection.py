@@ -15,7 +15,8 @@ from pyome._numerics import Floats
 from pyome.constraints.projection import independent_rows
 from pyome.errors import SolverError
 from pyome.fitting.newton import warm_start
-from pyome.fitting.newton.step import Newton, PenalizedObjective, ascend, newton_step, whitening
+from pyome.fitting.newton.penalized import PenalizedObjective
+from pyome.fitting.newton.step import Newton, maximize, newton_step, whitening
 from pyome.fitting.penalty.prior import PriorTerms, SlopePrior
 from pyome.formulation.specification import Specification
 from pyome.likelihoods.base import Evaluation
@@ -101,7 +102,7 @@ class Evidence:
 
     def at(self, strength: float, start: Floats, tolerance: float) -> Trial:
         self.strength = strength
-        newton = self._climb(start, tolerance)
+        newton = self._maximize(start, tolerance)
         here, step, phi = self.quadratic_model(newton.point), newton.step, newton.dispersion
         gain = float(step @ (here.score - here.information @ step / 2))
         self._top = max(self._top, self.parts(newton.point)[1].entropy.value)
@@ -128,25 +129,25 @@ class Evidence:
         Nearly collinear columns can need slopes far beyond their supports. No τ then shows a gain.
         """
         plain = self.parts(trial.visited)[0]
-        free = newton_step(trial.visited, plain, self.rows, trial.dispersion)
+        free = newton_step(trial.visited, plain, self.rows, dispersion=trial.dispersion)
         # Under the prior, the step's squared length is at most a χ² on r degrees of freedom.
         limit = self.shrunk + REJECTED * (np.sqrt(2 * self.shrunk) + 2)
         return free.target if free and free.curved and free.size**2 > limit else trial.point
 
-    def _climb(self, start: Floats, tolerance: float, boxed: bool = False) -> Newton:
-        """The supports' ends are many rows, so they join the constraints only once one is met."""
-        newton = None
-        for newton in ascend(self, start, self.rows.joined(self._box) if boxed else self.rows):
-            if not boxed and self._box.violation(newton.target).any():
-                return self._climb(newton.point, tolerance, boxed=True)
-            if newton.size <= tolerance:
-                break
-        if newton is None:
+    def _maximize(self, start: Floats, tolerance: float) -> Newton:
+        """The supports' ends are many constraints, so they join only if a step passes one."""
+
+        def leaves_box(newton: Newton) -> bool:
+            return bool(self._box.violation(newton.target).any())
+
+        found = maximize(self, start, self.rows, tolerance, abandon=leaves_box)
+        found = found or maximize(self, start, self.rows.joined(self._box), tolerance)
+        if found is None:
             raise SolverError(
                 'penalty="auto" found no point at which the likelihood is finite. Check that the'
                 " supports and constraints allow a valid mean, or give penalty a number."
             )
-        return newton
+        return found.newton
 
 
 def _unit(rows: Floats) -> Floats:
