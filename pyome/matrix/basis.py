@@ -1,4 +1,9 @@
-"""Working coordinates, in which an ill-conditioned design can be evaluated accurately."""
+"""The working basis of a fit, and linear constraints in it.
+
+The user's parameters θ may be ill-conditioned, as those of a polynomial in the raw year are. A fit
+therefore works with another vector, called the point, where θ = B·point. By the chain rule, a
+gradient g in θ is g·B in the point, and a Hessian H is BᵀHB.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +14,7 @@ from pyome._numerics import Floats, Mask
 
 
 class Polyhedron(NamedTuple):
-    """matrix·point + constant ≥ 0, or = 0 where `equality`, in working coordinates."""
+    """The linear constraints matrix·point + constant ≥ 0, or = 0 where `equality` is True."""
 
     matrix: Floats
     constant: Floats
@@ -17,54 +22,60 @@ class Polyhedron(NamedTuple):
 
     @classmethod
     def none(cls, size: int) -> "Polyhedron":
+        """Return no constraints on a point with `size` coordinates."""
         return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
 
     @classmethod
     def box(cls, low: Floats, high: Floats) -> "Polyhedron":
-        """low ≤ point ≤ high, for the ends that are finite."""
-        whitener, ends = np.eye(len(low)), np.concatenate([-low, high])
-        finite = np.isfinite(ends)
-        return cls(
-            np.vstack([whitener, -whitener])[finite], ends[finite], np.zeros(finite.sum(), bool)
-        )
+        """Return the constraints low ≤ point ≤ high, for the bounds that are finite."""
+        identity, bounds = np.eye(len(low)), np.concatenate([-low, high])
+        finite = np.isfinite(bounds)
+        matrix = np.vstack([identity, -identity])[finite]
+        return cls(matrix, bounds[finite], np.zeros(len(matrix), bool))
 
     def joined(self, other: "Polyhedron") -> "Polyhedron":
+        """Return the constraints of both, with the other's last."""
         return Polyhedron(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
     def violation(self, point: Floats) -> Floats:
+        """Return by how much the point violates each constraint, or 0 where it satisfies it."""
         slack = self.matrix @ point + self.constant
         return np.where(self.equality, abs(slack), np.maximum(-slack, 0))
 
 
 @dataclass(frozen=True)
 class Basis:
-    """θ = matrix·point and point = inverse·θ. None stands for the identity."""
+    """The change of basis θ = matrix·point, and point = inverse·θ. None stands for the identity."""
 
     matrix: Floats | None = None
     inverse: Floats | None = None
 
     def to_user(self, points: Floats) -> Floats:
-        """A point, or a matrix of column directions, in the user's coordinates."""
+        """Convert a point, or directions that are a matrix's columns, to the user's coordinates."""
         return points if self.matrix is None else self.matrix @ points
 
     def to_working(self, theta: Floats) -> Floats:
+        """Convert θ to the working coordinates."""
         return theta if self.inverse is None else self.inverse @ theta
 
-    def along(self, whitener: Floats) -> "Basis":
-        """The coordinates u for which point = axes·u."""
-        return Basis(self.to_user(whitener), self.gradients_to_user(np.linalg.inv(whitener)))
+    def along(self, change: Floats) -> "Basis":
+        """Return the basis whose coordinates u satisfy point = change·u."""
+        return Basis(self.to_user(change), self.gradients_to_user(np.linalg.inv(change)))
 
-    def gradients_to_user(self, rows: Floats) -> Floats:
-        """A gradient, or a matrix of row gradients, with respect to θ."""
-        return rows if self.inverse is None else rows @ self.inverse
+    def gradients_to_user(self, gradients: Floats) -> Floats:
+        """Convert a gradient in the point, or one in each row of a matrix, to one in θ."""
+        return gradients if self.inverse is None else gradients @ self.inverse
 
-    def gradients_to_working(self, rows: Floats) -> Floats:
-        return rows if self.matrix is None else rows @ self.matrix
+    def gradients_to_working(self, gradients: Floats) -> Floats:
+        """Convert a gradient in θ, or one in each row of a matrix, to one in the point."""
+        return gradients if self.matrix is None else gradients @ self.matrix
 
     def hessian_to_user(self, hessian: Floats) -> Floats:
+        """Convert a Hessian in the point to one in θ."""
         return self.gradients_to_user(self.gradients_to_user(hessian).T).T
 
     def hessian_to_working(self, hessian: Floats) -> Floats:
+        """Convert a Hessian in θ to one in the point."""
         return self.gradients_to_working(self.gradients_to_working(hessian).T).T
 
 

@@ -17,40 +17,43 @@ from pyome.matrix.base import DesignMatrix, Selection, blocks, scale_rows
 from pyome.matrix.sparse import SparseMatrix
 
 #: The few numbers for each of this many rows fit the processor's cache.
-LONG_BLOCK = 2**15
-#: With more than this share of its cells filled, a matrix multiplies faster as an array.
-CROWDED = 0.1
+CODED_BLOCK_ROWS = 2**15
+#: With more than this fraction of its cells filled, a matrix multiplies faster as an array.
+MOST_SPARSE_FRACTION = 0.1
 #: Up to this many parts, each pair's codes take little more memory than the parts' own.
-FEW_PARTS = 6
+MOST_PARTS_WITH_PAIRS = 6
 
 
 def _totals(places: Any, weights: Floats | None, count: int) -> Floats:
-    """`np.bincount`. For many rows, SciPy adds up the repeated cells of one row twice as fast."""
-    if weights is None or len(places) <= LONG_BLOCK:
+    """Compute `np.bincount`. For many rows, SciPy's sum of duplicate entries is twice as fast."""
+    if weights is None or len(places) <= CODED_BLOCK_ROWS:
         return np.bincount(places, weights, count)
     ends = np.array([0, len(places)], places.dtype)
     return sparse.csr_array((weights, places, ends), (1, count)).toarray()[0]
 
 
 class Codes(NamedTuple):
-    """Some columns of S. Row i has values[i], or else 1, in the column codes[i] of `size`."""
+    """Some columns of S. Of these `size` columns, row i has values[i], or 1, in column codes[i]."""
 
     codes: Indices
     size: int
     values: Floats | None = None
 
     def rows(self, chosen: Selection) -> "Codes":
+        """Return the codes of the chosen rows."""
         values = None if self.values is None else np.ascontiguousarray(self.values[chosen])
         return Codes(np.ascontiguousarray(self.codes[chosen]), self.size, values)
 
     def weighted(self, weights: Floats | None) -> Floats | None:
+        """Return the weights times the values. None stands for ones, here and in the result."""
         return self.values if weights is None else scale_rows(weights, self.values)
 
     def totals(self, weights: Floats | None) -> Floats:
+        """Return Sᵀ·weights for these columns, which is a sum for each code."""
         return _totals(self.codes, self.weighted(weights), self.size)
 
     def pairs(self, other: "Codes") -> Indices:
-        """Each row's place in the flattened table of these codes by the other's."""
+        """Return each row's cell in the flattened two-way table of these codes and the other's."""
         places = self.codes * other.size
         places += other.codes
         return places
@@ -73,22 +76,24 @@ class Contrasts:
 
     @cached_property
     def transposed(self) -> Any:
+        """Tᵀ, as a CSR array."""
         return self.matrix.T.tocsr()
 
     @cached_property
     def codings(self) -> list[Coding]:
+        """The block of T that belongs to each part."""
         found = []
         for span in self.spans:
             table = self.transposed[:, span]
             columns = np.flatnonzero(np.diff(table.indptr))
             table = table[columns]
-            crowded = table.nnz > CROWDED * np.prod(table.shape)
+            crowded = table.nnz > MOST_SPARSE_FRACTION * np.prod(table.shape)
             found.append(Coding(columns, table.toarray() if crowded else table))
         return found
 
 
 class CodedMatrix(DesignMatrix):
-    """No two parts have a column of X in common."""
+    """The matrix S·T, where S is made of `parts`. No two parts contribute to the same column."""
 
     is_compact = True
 
@@ -101,7 +106,8 @@ class CodedMatrix(DesignMatrix):
 
     @cached_property
     def _pairs(self) -> dict[tuple[int, int], Any] | None:
-        if len(self.parts) > FEW_PARTS:
+        """The `Codes.pairs` of every two parts, which each XᵀWX needs. None if there are many."""
+        if len(self.parts) > MOST_PARTS_WITH_PAIRS:
             return None
         pairs = combinations(enumerate(self.parts), 2)
         return {(a, b): one.pairs(other).astype(np.int32) for (a, one), (b, other) in pairs}
@@ -121,8 +127,9 @@ class CodedMatrix(DesignMatrix):
         return sparse.csr_array(stored, (count, self.T.shape[0]))
 
     def _looked_up(self, by_code: Floats, absolute: bool = False) -> Floats:
+        """Return S·by_code, or |S|·by_code if `absolute` is True."""
         total = np.zeros(len(self))
-        for rows, (part, span) in product(blocks(len(self), LONG_BLOCK), self._each()):
+        for rows, (part, span) in product(blocks(len(self), CODED_BLOCK_ROWS), self._each()):
             found = by_code[span].take(part.codes[rows])
             if part.values is not None:
                 found *= abs(part.values[rows]) if absolute else part.values[rows]
@@ -195,7 +202,7 @@ class CodedMatrix(DesignMatrix):
         return self.columns(slice(j, j + 1)).matvec(np.ones(1))
 
     def blocks(self) -> Iterator[tuple[slice, DesignMatrix]]:
-        return ((part, self.rows(part)) for part in blocks(len(self), LONG_BLOCK))
+        return ((part, self.rows(part)) for part in blocks(len(self), CODED_BLOCK_ROWS))
 
     def sparse(self) -> Any:
         return self._indicators() @ self.T
@@ -203,8 +210,8 @@ class CodedMatrix(DesignMatrix):
     def dense(self) -> Floats:
         return self.sparse().toarray()
 
-    def _combined(self, shares: Any) -> Floats:
-        return ((shares @ self._indicators()) @ self.T).toarray()
+    def _combined(self, coefficients: Any) -> Floats:
+        return ((coefficients @ self._indicators()) @ self.T).toarray()
 
     def two_valued(self) -> Floats:
         ranges = np.full(self.shape[1], np.nan)

@@ -1,4 +1,8 @@
-"""A coded or sparse matrix with its rows scaled, or its columns combined, and still not dense."""
+"""Matrices that are computed from a design matrix X on demand, and never stored whole.
+
+They let the code for X·v, Xᵀ·v and XᵀWX serve for D·X, X·T and the differences that the test for
+separation needs, while a coded or sparse X stays compact.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
-from pyome.matrix.base import DenseMatrix, DesignMatrix, Selection, cross_product, scale_rows
+from pyome.matrix.base import DenseMatrix, DesignMatrix, Selection, scale_rows
 from pyome.matrix.rank import upper_root
-
-# A coded or sparse matrix with its rows scaled, or its columns combined, and still not dense.
 
 
 def scaled(X: DesignMatrix, factors: Floats) -> DesignMatrix:
-    """diag(factors)·X."""
+    """Return diag(factors)·X."""
     return DenseMatrix(scale_rows(X.dense(), factors)) if X.is_dense else ScaledRows(X, factors)
 
 
-def reparametrized(X: DesignMatrix, whitener: Floats) -> DesignMatrix:
-    """X·axes."""
-    return DenseMatrix(X.matvec(whitener)) if X.is_dense else Reparametrized(X, whitener)
+def reparametrized(X: DesignMatrix, transform: Floats) -> DesignMatrix:
+    """Return X·transform."""
+    return DenseMatrix(X.matvec(transform)) if X.is_dense else Reparametrized(X, transform)
 
 
 class ScaledRows(DesignMatrix):
+    """The matrix diag(factors)·X."""
+
     def __init__(self, X: DesignMatrix, factors: Floats) -> None:
         self.X, self.factors, self.shape, self.is_compact = X, factors, X.shape, X.is_compact
 
@@ -51,56 +55,56 @@ class ScaledRows(DesignMatrix):
     def dense(self) -> Floats:
         return scale_rows(self.X.dense(), self.factors)
 
-    def _combined(self, shares: Any) -> Floats:
-        return self.X._combined(shares.multiply(self.factors).tocsr())
+    def _combined(self, coefficients: Any) -> Floats:
+        return self.X._combined(coefficients.multiply(self.factors).tocsr())
 
 
 class Reparametrized(DesignMatrix):
-    """The axes may undo an ill-conditioned XᵀWX, so no result goes by way of that matrix."""
+    """The matrix X·T, where T is `transform`.
 
-    def __init__(self, X: DesignMatrix, whitener: Floats) -> None:
-        self.X, self.whitener, self.shape = X, whitener, (len(X), whitener.shape[1])
+    T may be there to correct an ill-conditioned XᵀWX, so no method goes by way of that matrix.
+    """
+
+    def __init__(self, X: DesignMatrix, transform: Floats) -> None:
+        self.X, self.transform, self.shape = X, transform, (len(X), transform.shape[1])
         self.is_compact = X.is_compact
 
     def matvec(self, values: Floats) -> Floats:
-        return self.X.matvec(self.whitener @ values)
+        return self.X.matvec(self.transform @ values)
 
     def rmatvec(self, values: Floats) -> Floats:
-        return self.whitener.T @ self.X.rmatvec(values)
+        return self.transform.T @ self.X.rmatvec(values)
 
     def gram(self, weights: Floats | None = None) -> Floats:
         if weights is not None and (weights < 0).any():
             return self.gram(np.maximum(weights, 0)) - self.gram(np.maximum(-weights, 0))
-        root = upper_root(self.X, weights) @ self.whitener
+        root = upper_root(self.X, weights) @ self.transform
         return root.T @ root
 
-    def row_lengths(self, whitener: Floats) -> Floats:
-        return self.X.row_lengths(self.whitener @ whitener)
+    def row_lengths(self, transform: Floats) -> Floats:
+        return self.X.row_lengths(self.transform @ transform)
 
     def rows(self, chosen: Selection) -> "Reparametrized":
-        return Reparametrized(self.X.rows(chosen), self.whitener)
+        return Reparametrized(self.X.rows(chosen), self.transform)
 
     def columns(self, chosen: Selection) -> "Reparametrized":
-        return Reparametrized(self.X, self.whitener[:, chosen])
+        return Reparametrized(self.X, self.transform[:, chosen])
 
     def blocks(self) -> Iterator[tuple[slice, DesignMatrix]]:
-        return ((part, Reparametrized(X, self.whitener)) for part, X in self.X.blocks())
+        return ((part, Reparametrized(X, self.transform)) for part, X in self.X.blocks())
 
     def dense(self) -> Floats:
-        return self.X.matvec(self.whitener)
+        return self.X.matvec(self.transform)
 
-    def _combined(self, shares: Any) -> Floats:
-        if len(self) < 2 * shares.shape[0]:
-            return shares @ self.dense()
-        return self.X._combined(shares) @ self.whitener
-
-
-# Differences between pairs of a design's rows, which are never all written out.
+    def _combined(self, coefficients: Any) -> Floats:
+        if len(self) < 2 * coefficients.shape[0]:
+            return coefficients @ self.dense()
+        return self.X._combined(coefficients) @ self.transform
 
 
 @dataclass(eq=False)
 class RowDifferences(DesignMatrix):
-    """Row k is (x_a − x_b)ᵀ·axes, for a = first[k] and b = second[k].
+    """Row k is (x_a − x_b)ᵀ·transform, for the rows a = first[k] and b = second[k] of X.
 
     Cells are subtracted before they are multiplied, so that equal cells give exactly 0.
     """
@@ -109,75 +113,56 @@ class RowDifferences(DesignMatrix):
     first: Indices
     second: Indices
     #: None stands for the identity.
-    whitener: Floats | None = None
+    transform: Floats | None = None
 
     def __post_init__(self) -> None:
-        self.shape = (
-            len(self.first),
-            (self.X if self.whitener is None else self.whitener).shape[1],
-        )
+        width = (self.X if self.transform is None else self.transform).shape[1]
+        self.shape = (len(self.first), width)
 
     def dense(self) -> Floats:
         cells = self.X.rows(self.first).dense() - self.X.rows(self.second).dense()
-        return cells if self.whitener is None else cells @ self.whitener
+        return cells if self.transform is None else cells @ self.transform
 
     def nonzero(self) -> Mask:
+        """Mark the rows that are not all 0."""
         found = (cells.any(axis=1) for _, cells in self.dense_blocks())
         return np.concatenate([np.zeros(0, bool), *found])
-
-    def matvec(self, values: Floats) -> Floats:
-        found = (cells @ values for _, cells in self.dense_blocks())
-        return np.concatenate([np.zeros((0, *values.shape[1:])), *found])
-
-    def rmatvec(self, values: Floats) -> Floats:
-        parts = (cells.T @ values[rows] for rows, cells in self.dense_blocks())
-        return sum(parts, np.zeros((self.shape[1], *values.shape[1:])))
-
-    def gram(self, weights: Floats | None = None) -> Floats:
-        total = np.zeros((self.shape[1], self.shape[1]))
-        for rows, cells in self.dense_blocks():
-            total += cross_product(cells, None if weights is None else weights[rows])
-        return total
 
     def rows(self, chosen: Selection) -> "RowDifferences":
         return replace(self, first=self.first[chosen], second=self.second[chosen])
 
     def columns(self, chosen: Selection) -> "RowDifferences":
-        whitener = np.eye(self.shape[1]) if self.whitener is None else self.whitener
-        return replace(self, whitener=whitener[:, chosen])
+        transform = np.eye(self.shape[1]) if self.transform is None else self.transform
+        return replace(self, transform=transform[:, chosen])
 
 
-# The rows of the separation test where a row has several inputs. They are never written out.
-
-
+@dataclass(eq=False)
 class InputDifferences(DesignMatrix):
-    """Row r is the gradient in θ of input plus[r] less input minus[r], in row source[r] of X.
+    """The matrix that tests an ordinal or multinomial model for separation.
 
-    The inputs are `predictors` linear predictors, and then `own` parameters. Input −1 stands
-    for the number 0.
+    An observation's log-likelihood there has several inputs: first the linear predictors, and then
+    the ancillary parameters, such as the cuts. Row r is the gradient in θ of input plus[r] minus
+    input minus[r], for the observation source[r]. The input −1 stands for the number 0.
     """
 
-    def __init__(
-        self,
-        X: DesignMatrix,
-        predictors: int,
-        own: int,
-        source: Indices,
-        plus: Indices,
-        minus: Indices,
-    ) -> None:
-        self.X, self.predictors, self.own = X, predictors, own
-        self.source, self.plus, self.minus = source, plus, minus
-        self.shape = (len(source), predictors * X.shape[1] + own)
+    X: DesignMatrix
+    predictors: int
+    ancillary: int
+    source: Indices
+    plus: Indices
+    minus: Indices
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.source), self.predictors * self.X.shape[1] + self.ancillary)
 
     def _slopes(self, a: int) -> Floats:
-        """Each row's slope in input a."""
+        """Return each row's derivative with respect to input a, which is 1, 0 or −1."""
         return 1.0 * (self.plus == a) - (self.minus == a)
 
     def matvec(self, values: Floats) -> Floats:
         width, columns = self.X.shape[1], values.shape[1:]
         # The last input stays 0, and is the one that −1 picks.
-        inputs = np.zeros((self.predictors + self.own + 1, len(self.X), *columns))
+        inputs = np.zeros((self.predictors + self.ancillary + 1, len(self.X), *columns))
         for a in range(self.predictors):
             inputs[a] = self.X.matvec(values[a * width : (a + 1) * width])
         inputs[self.predictors : -1] = values[self.predictors * width :, None]
@@ -190,25 +175,16 @@ class InputDifferences(DesignMatrix):
             self.X.rmatvec(np.bincount(self.source, self._slopes(a) * values, len(self.X)))
             for a in range(self.predictors)
         ]
-        own = [self._slopes(self.predictors + k) @ values for k in range(self.own)]
-        return np.concatenate([*parts, own])
-
-    def gram(self, weights: Floats | None = None) -> Floats:
-        total = np.zeros((self.shape[1], self.shape[1]))
-        for part, cells in self.dense_blocks():
-            total += cross_product(cells, None if weights is None else weights[part])
-        return total
+        ancillary = [self._slopes(self.predictors + k) @ values for k in range(self.ancillary)]
+        return np.concatenate([*parts, ancillary])
 
     def rows(self, chosen: Selection) -> "InputDifferences":
         needed, source = np.unique(self.source[chosen], return_inverse=True)
         X, plus, minus = self.X.rows(needed), self.plus[chosen], self.minus[chosen]
-        return InputDifferences(X, self.predictors, self.own, source, plus, minus)
-
-    def columns(self, chosen: Selection) -> DesignMatrix:
-        return DenseMatrix(self.matvec(np.eye(self.shape[1])[:, chosen]))
+        return InputDifferences(X, self.predictors, self.ancillary, source, plus, minus)
 
     def dense(self) -> Floats:
         cells = self.X.dense()[self.source]
         parts = [cells * self._slopes(a)[:, None] for a in range(self.predictors)]
-        own = [self._slopes(self.predictors + k) for k in range(self.own)]
-        return np.column_stack([*parts, *own])
+        ancillary = [self._slopes(self.predictors + k) for k in range(self.ancillary)]
+        return np.column_stack([*parts, *ancillary])

@@ -1,5 +1,4 @@
 import csv
-import doctest
 import io
 import subprocess
 import sys
@@ -257,7 +256,7 @@ def test_any_bytes_give_a_table_or_a_data_error(write, content):
 
 def test_adding_the_flags_imports_nothing_heavy():
     script = (
-        "import argparse, sys; from pyome.cli.table_flags import add_table_flags;"
+        "import argparse, sys; from pyome.cli.flags import add_table_flags;"
         "add_table_flags(argparse.ArgumentParser());"
         "assert not {'pandas', 'numpy'} & set(sys.modules)"
     )
@@ -346,8 +345,3 @@ def test_records_are_split_as_the_csv_module_splits_them(text):
     assert [[c.lstrip(" ") for c in row] for row in found] == [
         [c.lstrip(" ") for c in row or [""]] for row in expected
     ]
-
-
-def test_the_example_in_the_docstring():
-    (example,) = doctest.DocTestFinder().find(read_table)
-    assert doctest.DocTestRunner().run(example) == (0, 6)

@@ -103,7 +103,7 @@ def test_dependent_columns_are_named_alike(terms, monkeypatch):
 @pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
 @pytest.mark.parametrize("few_cells", [0, np.inf])
 def test_a_sparse_matrix_fits_and_predicts_as_statsmodels_does(kind, few_cells, monkeypatch):
-    monkeypatch.setattr(sparse_matrix, "FEW_CELLS", few_cells)
+    monkeypatch.setattr(sparse_matrix, "FEWEST_SPARSE_CELLS", few_cells)
     X, y = np.column_stack([pd.get_dummies(DATA.a), DATA.year]), DATA["count"].to_numpy()
     expected = sm.GLM(y, X, family=sm.families.Poisson()).fit(tol=1e-13)
     fit = pyome.GLM(y, kind(X), family="poisson").fit()

@@ -79,7 +79,7 @@ def test_a_product_that_overflows_is_refused():
 @pytest.fixture(params=["coded", "sparse"])
 def stored(request, monkeypatch):
     monkeypatch.setattr(coded_terms, "MOST_COMBINATIONS", 6)
-    monkeypatch.setattr(sparse_matrix, "FEW_CELLS", 0)
+    monkeypatch.setattr(sparse_matrix, "FEWEST_SPARSE_CELLS", 0)
     formula = "y ~ x + a * b + c + C(c, Sum):z + z + t"
     cells = design(formula, coded=False).X.dense()
     if request.param == "sparse":
