@@ -1,103 +1,40 @@
-"""One column of the user's data, read as numbers or as labels."""
+"""Read a column of the user's data as numbers or as labels, and keep track of its rows.
 
-import re
+A column is judged by what its cells hold, and not by their type: "3" and Decimal(3) are numbers. A
+column that mixes numbers and words is an error, since a stray word would otherwise make it a
+factor. `Rows` records which rows are kept once those with missing values are dropped, so that a
+message can name a row as the user knows it.
+"""
+
 import sys
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats, Indices, Mask
+from pyome.data.cells import exact_number, locate, looks_numeric, tidy, to_number
 from pyome.errors import DataError, did_you_mean
+from pyome.matrix.base import DesignMatrix
 
-# What a single cell holds: a number, a label or nothing.
-
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,9})?")
-_NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.IGNORECASE)
-_FORMATTED_NUMBER = re.compile(r"[-+−]?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£]?")
-_LEADING_ZERO = re.compile(r"0[0-9]+(\.[0-9]*)?")
-# Such as 05.02.2024 and 2024.02.05. Grouped thousands have three digits between their points.
-_DOTTED_DATE = re.compile(r"\d{1,4}\. ?\d{1,2}\. ?\d{1,4}\.?( \d\d?\.\d\d)?")
-
-
-def tidy(cell: Any) -> Any:
-    """Text without its padding and in one Unicode form, or None if blank. Others as they are."""
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="backslashreplace")
-    if isinstance(cell, str):
-        return unicodedata.normalize("NFC", cell.strip()) or None
-    return cell
-
-
-def to_number(cell: Any) -> float | None:
-    """The number in a tidy cell, NaN for a blank, and None for anything else."""
-    if cell is None:
-        return np.nan
-    if isinstance(cell, str):
-        # float() alone would also read the label "1_2" as twelve.
-        return float(cell) if _NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell) else None
-    if not isinstance(cell, Real | Decimal | np.bool_) or isinstance(cell, np.timedelta64):
-        return None
-    try:
-        return float(cell)
-    except OverflowError:
-        return np.inf
-
-
-def looks_numeric(cell: Any) -> bool:
-    """Whether a tidy cell is meant as a number, even one like "1,5" or "$20"."""
-    if isinstance(cell, str):
-        return bool(_FORMATTED_NUMBER.fullmatch(cell)) and not _DOTTED_DATE.fullmatch(cell)
-    return cell is not None and to_number(cell) is not None
-
-
-def has_leading_zero(cell: Any) -> bool:
-    """Whether a cell is text like the postcode 02139, which a number would not keep."""
-    return isinstance(cell, str) and _LEADING_ZERO.fullmatch(cell.strip()) is not None
-
-
-def exact_number(label: Any) -> Decimal | None:
-    """A label's value as a number. It is exact, so that long codes stay apart."""
-    text = str(label).strip()
-    return Decimal(text) if _NUMBER.fullmatch(text) else None
-
-
-def locate(labels: Sequence[Any], levels: Sequence[Any]) -> Indices:
-    """Each label's position among the levels, or -1. The labels 2, 2.0 and "2" are the same.
-
-    That does not hold among levels such as 250.1 and 250.10, which show that spelling matters.
-    """
-    spellings = (str, lambda label: tidy(str(label)), exact_number)
-    found = np.full(len(labels), -1, dtype=np.intp)
-    for spell in spellings:
-        if (found >= 0).all():
-            break
-        positions = {spell(level): k for k, level in enumerate(levels)}
-        positions.pop(None, None)
-        if spell is exact_number and len(positions) < sum(spell(x) is not None for x in levels):
-            break
-        for k in np.flatnonzero(found < 0).tolist():
-            found[k] = positions.get(spell(labels[k]), -1)
-    return found
-
-
-# Which of the user's rows are in use, and what to call them.
+#: The kinds of NumPy type that hold real numbers: booleans, integers and floats.
+NUMERIC_KINDS = "biuf"
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """The rows that the user gave, and those of them that are kept."""
+
     labels: pd.Index  # of all the rows given
     labelled: bool = True  # False if the labels are mere positions in an array
     kept: Indices | None = None  # None if every row is kept
 
     @classmethod
     def of(cls, count: int, *inputs: Any) -> "Rows":
-        """`count` rows, labelled as the first pandas input of that length is."""
+        """Return `count` rows, with the index of the first pandas input of that length."""
         for given in inputs:
             if isinstance(given, pd.Series | pd.DataFrame) and len(given) == count:
                 return cls(given.index)
@@ -108,26 +45,29 @@ class Rows:
 
     @property
     def index(self) -> pd.Index:
+        """The labels of the kept rows."""
         return self.take(self.labels)
 
     @property
     def dropped(self) -> int:
+        """The number of rows that are not kept."""
         return len(self.labels) - len(self)
 
     def take(self, values: Any) -> Any:
-        """The kept part of an array that has an entry for every row given."""
+        """Return the kept part of an array that has an entry for every row given."""
         return values if self.kept is None else values[self.kept]
 
     def without(self, missing: Mask) -> "Rows":
+        """Return the rows that are not marked, where `missing` covers every row given."""
         if not np.count_nonzero(missing):
             return self
         return Rows(self.labels, self.labelled, np.flatnonzero(~missing))
 
     def complete(self, missing: Mapping[str, Mask]) -> "Rows":
-        """The rows that no input misses. There must be one."""
+        """Return the rows in which nothing is missing. The keys name the inputs for a message."""
         if not len(self.labels):
             raise DataError("The data have no rows.")
-        rows = self.without(np.logical_or.reduce(list(missing.values())))
+        rows = self.without(reduce(np.logical_or, missing.values()))
         if not len(rows):
             worst = max(missing, key=lambda what: missing[what].sum())
             raise DataError(
@@ -138,6 +78,7 @@ class Rows:
         return rows
 
     def name(self, i: int) -> str:
+        """Return what a message calls kept row i, such as "row 12"."""
         position = int(i if self.kept is None else self.kept[i])
         label = self.labels[position : position + 1].tolist()[0]
         word = self.labels.name if isinstance(self.labels.name, str) else "row"
@@ -145,6 +86,7 @@ class Rows:
         return name if self.labels.is_unique else f"{name} (position {position})"
 
     def first(self, where: Mask) -> str:
+        """Return the name of the first kept row that is marked."""
         return self.name(int(np.argmax(where)))
 
     def check_match(self, given: Any, count: int, what: str) -> None:
@@ -163,119 +105,43 @@ class Rows:
             )
 
     def refuse(self, where: Mask, values: Floats, what: str, rule: str) -> None:
-        """Raise for the first kept row that breaks a rule, if there is one."""
+        """Raise a DataError for the first kept row that `where` marks as breaking the `rule`."""
         if np.count_nonzero(where):
             value = values[np.argmax(where)]
             raise DataError(f"In {self.first(where)}, {what} is {value:.15g}. {rule}")
 
     def check_finite(self, values: Floats, what: str) -> None:
+        """Refuse an infinity or a NaN among the kept rows' values."""
         self.refuse(~np.isfinite(values), values, what, "Correct the value or leave the row out.")
 
-
-# polars and Arrow tables and columns, as pandas ones.
-#
-# Neither library is imported here: whoever holds one of its objects has imported it already.
-
-
-def to_pandas(given: Any) -> Any:
-    """A DataFrame or Series, with rows numbered from 0. Anything else comes back as it is."""
-    if polars := sys.modules.get("polars"):
-        if isinstance(given, polars.LazyFrame):
-            given = given.collect()
-        if isinstance(given, polars.DataFrame):
-            columns = [_from_polars(column, polars) for column in given.get_columns()]
-            return _frame(given.columns, columns, given.height)
-        if isinstance(given, polars.Series):
-            return _from_polars(given, polars).rename(given.name or None)
-    if arrow := sys.modules.get("pyarrow"):
-        if isinstance(given, arrow.Table | arrow.RecordBatch):
-            columns = [_from_arrow(column, arrow) for column in given.columns]
-            return _frame(given.schema.names, columns, given.num_rows)
-        if isinstance(given, arrow.Array | arrow.ChunkedArray):
-            return _from_arrow(given, arrow)
-    return given
+    def check_finite_cells(self, X: DesignMatrix, names: Sequence[str]) -> None:
+        """Refuse a matrix of the kept rows if one of its cells is infinite or NaN."""
+        with np.errstate(all="ignore"):
+            # The row sums find such cells without a temporary array as large as X.
+            suspects = np.flatnonzero(~np.isfinite(X.matvec(np.ones(len(names)))))
+            for _, cells in X.rows(suspects).dense_blocks():
+                for j in np.nonzero(~np.isfinite(cells))[1].tolist():
+                    self.check_finite(X.column(j), f"column {names[j]!r}")
 
 
-def lined_up(arguments: Mapping[Any, Any]) -> dict[Any, Any]:
-    """With foreign values as pandas ones. Having no index, they take that of the other values."""
-    indexes = [v.index for v in arguments.values() if isinstance(v, pd.Series | pd.DataFrame)]
-    return {name: _with_index(value, indexes) for name, value in arguments.items()}
-
-
-def _with_index(given: Any, indexes: list[pd.Index]) -> Any:
-    if isinstance(given, dict):
-        inner = lined_up(given)
-        return given if all(inner[key] is given[key] for key in given) else inner
-    converted = to_pandas(given)
-    if converted is not given:
-        converted.index = next((i for i in indexes if len(i) == len(converted)), converted.index)
-    return converted
-
-
-def _frame(names: Iterable[str], columns: list[pd.Series], count: int) -> pd.DataFrame:
-    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(count), copy=False)
-    frame.columns = pd.Index(list(names))
-    return frame
-
-
-def _from_polars(column: Any, polars: Any) -> pd.Series:
-    """Through NumPy, since polars's own `to_pandas` needs pyarrow."""
-    dtype = column.dtype
-    if dtype == polars.Enum:
-        codes = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True))
-    if dtype == polars.Categorical:
-        return pd.Series(pd.Categorical(column.cast(polars.String).to_numpy()))
-    # NumPy has no integers of 128 bits.
-    if dtype.is_decimal() or dtype == polars.Null or str(dtype).endswith("Int128"):
-        return pd.Series(column.cast(polars.Float64).to_numpy())
-    if column.null_count() and (dtype.is_integer() or dtype == polars.Boolean):
-        return _with_nulls(column.drop_nulls().to_numpy(), column.is_null().to_numpy())
-    if dtype.is_nested():
-        return pd.Series(column.to_list(), dtype=object)
-    return pd.Series(column.to_numpy())
-
-
-def _from_arrow(column: Any, arrow: Any) -> pd.Series:
-    kind, types = column.type, arrow.types
-    if types.is_dictionary(kind):
-        whole = column.combine_chunks() if isinstance(column, arrow.ChunkedArray) else column
-        # An Arrow dictionary may repeat a value, or hold a null.
-        places, levels = pd.factorize(pd.Series(whole.dictionary.to_pylist()))
-        codes = np.append(places, -1)[whole.indices.cast(arrow.int64()).fill_null(-1).to_numpy()]
-        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=kind.ordered))
-    if types.is_decimal(kind) or types.is_null(kind):
-        column = column.cast(arrow.float64())
-    elif column.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
-        return _with_nulls(np.asarray(column.drop_null()), np.asarray(column.is_null()))
-    return column.to_pandas().rename(None)
-
-
-def _with_nulls(present: np.ndarray, missing: np.ndarray) -> pd.Series:
-    """Integers or booleans stay so. As floats, the level 1 would be called 1.0."""
-    values = np.zeros(len(missing), present.dtype)
-    values[~missing] = present
-    masked = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
-    return pd.Series(masked(values, missing.copy()))
-
-
-# One column of the user's data, read as numbers or as labels.
-
-NUMERIC_KINDS = "biuf"
+# Reading a column
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A column that has been read. Where it is `missing`, its `values` are arbitrary."""
+
     values: Any  # a Categorical of labels, or an array of booleans, integers or floats
     missing: Mask
 
     @property
     def is_labels(self) -> bool:
+        """Whether the column holds labels and not numbers."""
         return isinstance(self.values, pd.Categorical)
 
 
 def as_array(given: Any, what: str) -> np.ndarray:
-    """A plain array, with masked cells missing. It is not a copy unless it has to be."""
+    """Convert to a NumPy array, without a copy if possible. Masked cells become missing."""
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         kind = float if given.dtype.kind in "iuf" else object
         return np.where(given.mask, np.nan, given.data.astype(kind))
@@ -294,7 +160,7 @@ def as_array(given: Any, what: str) -> np.ndarray:
 
 
 def as_vector(given: Any, what: str) -> Any:
-    """A one-dimensional array or Series."""
+    """Convert to a one-dimensional array or Series. `what` names it in a message."""
     given = to_pandas(given)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         return given.iloc[:, 0]
@@ -312,7 +178,7 @@ def as_vector(given: Any, what: str) -> Any:
 
 
 def as_floats(numbers: Any) -> Floats:
-    """An array or pandas object of NumPy numbers as float64, not copied if it already is."""
+    """Convert an array or a pandas object of NumPy numbers to float64, copying only if needed."""
     if type(numbers) is np.ndarray and numbers.dtype == np.float64:
         return numbers
     with np.errstate(over="ignore"):
@@ -323,7 +189,7 @@ def as_floats(numbers: Any) -> Floats:
 
 
 def read_column(vector: Any, what: str, rows: Rows, advice: str = "") -> Column:
-    """Numbers if the cells are numbers, however they are held, and labels if they are words.
+    """Read a column as numbers if all its cells are numbers, and as labels if all are words.
 
     `advice` ends the message about a column that is neither.
     """
@@ -342,7 +208,7 @@ def read_column(vector: Any, what: str, rows: Rows, advice: str = "") -> Column:
 
 
 def read_numbers(vector: Any, what: str, rows: Rows, advice: str = "") -> Floats:
-    """Floats, with NaN where a value is missing. They may share memory with `vector`."""
+    """Read a column as floats, with NaN if missing. They may share memory with `vector`."""
     if isinstance(vector, np.ndarray) and vector.dtype == np.float64:
         return vector
     column = read_column(vector, what, rows)
@@ -358,7 +224,11 @@ def read_numbers(vector: Any, what: str, rows: Rows, advice: str = "") -> Floats
 
 
 def read_labels(vector: Any, what: str, rows: Rows) -> Column:
-    """Labels, whatever the cells hold: in a Categorical's order, else by value, else as text."""
+    """Read a column as labels, whatever it holds.
+
+    A Categorical keeps the order of its levels. Others are sorted by value if they are all numbers,
+    and otherwise as text.
+    """
     if isinstance(vector.dtype, pd.CategoricalDtype):
         labels = pd.Categorical(vector)
         return Column(labels, labels.codes < 0)
@@ -366,7 +236,7 @@ def read_labels(vector: Any, what: str, rows: Rows) -> Column:
 
 
 def recode(labels: pd.Categorical, known: pd.CategoricalDtype, what: str, rows: Rows) -> Any:
-    """The same labels as a Categorical of known levels. A label outside them is an error."""
+    """Express labels in the levels that the model knows. Any other label is an error."""
     codes = locate(labels.categories.tolist(), known.categories.tolist())[labels.codes]
     if (codes < 0).any():
         label, levels = str(labels[np.argmin(codes)]), [str(k) for k in known.categories]
@@ -378,17 +248,19 @@ def recode(labels: pd.Categorical, known: pd.CategoricalDtype, what: str, rows: 
 
 
 def used_levels(labels: pd.Categorical) -> pd.Categorical:
-    """The labels, none of them missing, without the levels that do not occur."""
+    """Drop the levels that do not occur. No label may be missing."""
     used = np.bincount(labels.codes, minlength=len(labels.categories)) > 0
     return labels if used.all() else labels.set_categories(labels.categories[used])
 
 
 def listing(names: list[str], most: int = 8) -> str:
+    """Join names for a message, and count those after the first `most`."""
     shown = ", ".join(map(repr, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def _typed_numbers(vector: Any) -> Column:
+    """Read a column of a numeric type, which may be one of pandas's nullable types."""
     kind = vector.dtype.kind
     if isinstance(vector.dtype, np.dtype):
         if kind != "f":
@@ -403,7 +275,7 @@ def _typed_numbers(vector: Any) -> Column:
 
 
 def _distinct_cells(vector: Any, what: str, rows: Rows) -> tuple[Indices, list[Any]]:
-    """Each row's position among the distinct cells, -1 if missing, and those cells made tidy."""
+    """Return each row's position among the distinct cells, or -1 if missing, and those cells."""
     try:
         codes, cells = pd.factorize(pd.Series(vector, copy=False))
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -444,6 +316,7 @@ def _check_words(codes: Indices, cells: list[Any], what: str, rows: Rows, advice
 
 
 def _labels(codes: Indices, cells: list[Any], what: str) -> Column:
+    """Make a column of labels from the result of `_distinct_cells`."""
     present = [cell for cell in cells if cell is not None]
     levels = _in_order(list(dict.fromkeys(map(str, present))), what)
     positions = {level: k for k, level in enumerate(levels)}
@@ -452,6 +325,7 @@ def _labels(codes: Indices, cells: list[Any], what: str) -> Column:
 
 
 def _in_order(levels: list[str], what: str) -> list[str]:
+    """Sort levels, by value if all are numbers. Two spellings of one number are an error."""
     by_value: dict[Any, list[str]] = {}
     for level in levels:
         by_value.setdefault(exact_number(level), []).append(level)
@@ -466,27 +340,88 @@ def _in_order(levels: list[str], what: str) -> list[str]:
     return [by_value[value][0] for value in sorted(by_value)]
 
 
-# Missing and infinite cells of a matrix, found without a temporary of its size.
-
-_BLOCK_ROWS = 4096
-
-
-def scan(X: Floats) -> tuple[Mask, Mask]:
-    """The rows that hold a NaN, and those that hold any cell that is not finite."""
-    with np.errstate(all="ignore"):
-        flawed = ~np.isfinite(X @ np.ones(X.shape[1]))
-    missing = np.zeros(len(X), dtype=bool)
-    # A sum can also overflow, or be inf - inf, so these rows are only suspects.
-    suspects = flawed.nonzero()[0]
-    for start in range(0, len(suspects), _BLOCK_ROWS):
-        block = suspects[start : start + _BLOCK_ROWS]
-        cells = X[block]
-        missing[block] = np.isnan(cells).any(axis=1)
-        flawed[block] = ~np.isfinite(cells).all(axis=1)
-    return missing, flawed
+# Converting tables and columns of polars and Arrow
+#
+# Neither library is imported here: whoever holds one of its objects has imported it already.
 
 
-def refuse_flawed(X: Floats, flawed: Mask, names: Sequence[str], rows: Rows) -> None:
-    if np.count_nonzero(flawed):
-        column = int(np.argmin(np.isfinite(X[np.argmax(flawed)])))
-        rows.check_finite(X[:, column], f"column {names[column]!r}")
+def to_pandas(given: Any) -> Any:
+    """Convert a polars or Arrow object to a DataFrame or Series. Return anything else as it is."""
+    if polars := sys.modules.get("polars"):
+        if isinstance(given, polars.LazyFrame):
+            given = given.collect()
+        if isinstance(given, polars.DataFrame):
+            columns = [_from_polars(column, polars) for column in given.get_columns()]
+            return _frame(given.columns, columns, given.height)
+        if isinstance(given, polars.Series):
+            return _from_polars(given, polars).rename(given.name or None)
+    if arrow := sys.modules.get("pyarrow"):
+        if isinstance(given, arrow.Table | arrow.RecordBatch):
+            columns = [_from_arrow(column, arrow) for column in given.columns]
+            return _frame(given.schema.names, columns, given.num_rows)
+        if isinstance(given, arrow.Array | arrow.ChunkedArray):
+            return _from_arrow(given, arrow)
+    return given
+
+
+def lined_up(arguments: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Convert the polars and Arrow values to pandas, with the index of the other values."""
+    indexes = [v.index for v in arguments.values() if isinstance(v, pd.Series | pd.DataFrame)]
+    return {name: _with_index(value, indexes) for name, value in arguments.items()}
+
+
+def _with_index(given: Any, indexes: list[pd.Index]) -> Any:
+    if isinstance(given, dict):
+        inner = lined_up(given)
+        return given if all(inner[key] is given[key] for key in given) else inner
+    converted = to_pandas(given)
+    if converted is not given:
+        converted.index = next((i for i in indexes if len(i) == len(converted)), converted.index)
+    return converted
+
+
+def _frame(names: Iterable[str], columns: list[pd.Series], count: int) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(count), copy=False)
+    frame.columns = pd.Index(list(names))
+    return frame
+
+
+def _from_polars(column: Any, polars: Any) -> pd.Series:
+    """Convert a column by way of NumPy, since polars's own `to_pandas` needs pyarrow."""
+    dtype = column.dtype
+    if dtype == polars.Enum:
+        codes = column.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True))
+    if dtype == polars.Categorical:
+        return pd.Series(pd.Categorical(column.cast(polars.String).to_numpy()))
+    # NumPy has no integers of 128 bits.
+    if dtype.is_decimal() or dtype == polars.Null or str(dtype).endswith("Int128"):
+        return pd.Series(column.cast(polars.Float64).to_numpy())
+    if column.null_count() and (dtype.is_integer() or dtype == polars.Boolean):
+        return _with_nulls(column.drop_nulls().to_numpy(), column.is_null().to_numpy())
+    if dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series(column.to_numpy())
+
+
+def _from_arrow(column: Any, arrow: Any) -> pd.Series:
+    kind, types = column.type, arrow.types
+    if types.is_dictionary(kind):
+        whole = column.combine_chunks() if isinstance(column, arrow.ChunkedArray) else column
+        # An Arrow dictionary may repeat a value, or hold a null.
+        places, levels = pd.factorize(pd.Series(whole.dictionary.to_pylist()))
+        codes = np.append(places, -1)[whole.indices.cast(arrow.int64()).fill_null(-1).to_numpy()]
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=kind.ordered))
+    if types.is_decimal(kind) or types.is_null(kind):
+        column = column.cast(arrow.float64())
+    elif column.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
+        return _with_nulls(np.asarray(column.drop_null()), np.asarray(column.is_null()))
+    return column.to_pandas().rename(None)
+
+
+def _with_nulls(present: np.ndarray, missing: np.ndarray) -> pd.Series:
+    """Make a nullable column of integers or booleans. As a float, the level 1 would be "1.0"."""
+    values = np.zeros(len(missing), present.dtype)
+    values[~missing] = present
+    masked = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+    return pd.Series(masked(values, missing.copy()))

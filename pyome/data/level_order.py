@@ -1,7 +1,11 @@
-"""The order of a factor's levels, from lowest to highest, and how it was found.
+"""The order of a factor's levels from lowest to highest, as orderings and ordinal models need it.
 
-This is apart from the order in which levels are coded, which names the coefficients. An order
-that is read from the labels is evident only if all their words are known. Otherwise it is a guess.
+This is separate from the order in which the levels are coded, which names the coefficients.
+
+`find_order` uses the order that the user declared, if there is one. Otherwise it reads the labels
+in every way that fits them all: as dates, as amounts or ranges, and as words on a known scale. The
+order is "evident" if all those readings agree, and one of them knows every word in the labels. In
+any other case the caller must warn, and say which order was used.
 """
 
 import re
@@ -17,19 +21,155 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from pyome.data.columns import exact_number, locate
+from pyome.data.cells import exact_number, locate
 
-# Rank labels that are words: the common English scales, months, weekdays and letters.
-#
-# Labels come in lower case. A reading is a sort key for each label, and whether it is beyond doubt.
+Source = Literal["declared", "evident", "guessed", "disputed", "unknown"]
+#: A sort key for each label, and whether that way of reading the labels is certain.
+_Reading = tuple[list[Any], bool]
 
-#: What comes before every dose or amount.
-NOTHING = (
+_EXPLANATIONS = {
+    "declared": "as declared",
+    "evident": "read from the labels",
+    "guessed": "a guess, since the labels could mean another",
+    "disputed": "as in the Categorical, though the labels suggest another",
+    "unknown": "as sorted, since the labels show no order",
+}
+# A longer label is a sentence, and would only slow the patterns down.
+_LONGEST_LABEL = 200
+_MOST_SHOWN = 30
+# Such as "low (<5)", "1. poor" and "a0-39". In "A 5 mg" and "B 10 mg" the letters may name drugs.
+_TWO_PARTS = (
+    r"([^()]+) \(([^()]+)\)",
+    r"([a-z]|\d+(?!\S\d)) ?(?:[.):=] ?|- | -)(.+)",
+    r"([a-z]) ?([<>].+|\d+ ?(?:-|to|\+).*)",
+)
+# Digits that need not be a decimal number: a power, a fraction, or a date such as 05.02 or 050224.
+_NO_DECIMAL = re.compile(r"(?<![a-z])[²³¹⁰⁴-⁹¼-¾⅐-⅞]|(?<![\d.,])0(?:\d+[.,]\d|\d{5})")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """The levels as the user listed them. The order of an unordered Categorical is not `firm`."""
+
+    levels: tuple[str, ...]
+    firm: bool = True
+
+
+@dataclass(frozen=True)
+class LevelOrder:
+    """A factor's levels from lowest to highest, and the `source` of that order."""
+
+    levels: tuple[str, ...]  # lowest first
+    positions: tuple[int, ...]  # where each of them is among the labels given
+    source: Source
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the user should be warned before anything relies on it."""
+        return self.source not in ("declared", "evident")
+
+    def __str__(self) -> str:
+        shown = [repr(level) for level in self.levels]
+        if len(shown) > _MOST_SHOWN:
+            shown[_MOST_SHOWN - 1 : -1] = [f"({len(shown) - _MOST_SHOWN:,} more)"]
+        return f"{', '.join(shown)} ({_EXPLANATIONS[self.source]})"
+
+
+def find_order(labels: Sequence[str], declared: Declaration | None = None) -> LevelOrder:
+    """Return the declared order of distinct labels, else the one they suggest, else their own."""
+    read, is_certain = _read(labels)
+    source: Source
+    if declared is not None:
+        positions = _ascending(locate(labels, declared.levels).tolist())
+        # Categories are also rearranged to choose a reference level, or by a file's writer.
+        agrees = read is None or read in (positions, positions[::-1])
+        source = "declared" if declared.firm or agrees else "disputed"
+    elif read is not None:
+        positions, source = read, "evident" if is_certain else "guessed"
+    else:
+        positions, source = tuple(range(len(labels))), "unknown"
+    return LevelOrder(tuple(labels[k] for k in positions), positions, source)
+
+
+def declared_order(column: Any) -> Declaration | None:
+    """Return the order that a Series or an array has in its type, if it has one."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = tuple(map(str, column.dtype.categories))
+        if column.dtype.ordered:
+            return Declaration(levels)
+        # astype("category") sorts by value, and R's factor() sorts without regard to case.
+        folded = [level.casefold() for level in levels]
+        if column.dtype.categories.is_monotonic_increasing or folded == sorted(folded):
+            return None
+        return Declaration(levels, firm=False)
+    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
+        dictionary = pd.array(column).__arrow_array__().combine_chunks().dictionary
+        return Declaration(tuple(map(str, dictionary.to_pylist())))
+    return None
+
+
+def _read(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
+    """Return the order on which all readings without ties agree, and whether it is certain."""
+    numbers = [exact_number(label) for label in labels]
+    if None in numbers and max(map(len, labels)) > _LONGEST_LABEL:
+        return None, False
+    plain = [_plain(label) for label in labels]
+    readings: list[_Reading] = [*_dated_readings(plain)]
+    if not readings:
+        readings = [(numbers, True)] if None not in numbers else [*_numbered_readings(plain)]
+        if _look_like_codes(labels):
+            readings = [(keys, False) for keys, _ in readings]
+        readings += _worded_readings(plain)
+    readings = [(keys, certain) for keys, certain in readings if len(set(keys)) == len(keys)]
+    orders = {_ascending(keys) for keys, _ in readings}
+    if not orders:
+        return _read_in_two_parts(plain)
+    return orders.pop() if len(orders) == 1 else None, any(certain for _, certain in readings)
+
+
+def _look_like_codes(labels: Sequence[str]) -> bool:
+    """Return True if the digits are not written as amounts are, or are years like 98, 99, 00."""
+    pairs = [int(pair) for label in labels for pair in re.findall(r"(?<![\d.,])\d\d(?!\d)", label)]
+    wraps = len(pairs) == len(labels) and min(pairs) < 10 and max(pairs) - min(pairs) > 50
+    # Decimals would not be written as 1.9 and 1.10.
+    versions = all(any(re.search(end, label) for label in labels) for end in (r"\.\d$", r"\.\d0$"))
+    return wraps or versions or any(map(_NO_DECIMAL.search, labels))
+
+
+def _read_in_two_parts(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
+    """Order labels like "1. poor" by their first parts. It is certain if the second parts agree."""
+    for form in _TWO_PARTS:
+        matches = [match for label in labels if (match := re.fullmatch(form, label))]
+        if len({match[1] for match in matches}) == len(labels) > 1:
+            firsts = [str(ord(m[1])) if re.fullmatch("[a-z]", m[1]) else m[1] for m in matches]
+            order, (second, is_certain) = _read(firsts)[0], _read([match[2] for match in matches])
+            return order, is_certain and second == order
+    return None, False
+
+
+def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:
+    """Return the positions of the keys in sorted order."""
+    return tuple(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def _plain(label: str) -> str:
+    """Rewrite a label in lower case, with single spaces and ASCII signs. The readings need that."""
+    signs = {"−": "-", "–": "-", "—": "-", "≥": ">=", "≤": "<=", "_": " ", "’": "'", "∞": "inf"}
+    # Mg/ha is megagrams, which must not turn into mg.
+    label = re.sub(r"Mg(?=[/ ]ha)", "tonne", label)
+    text = unicodedata.normalize("NFKC", label).casefold().translate(str.maketrans(signs))
+    return " ".join(text.split())
+
+
+# Labels that are words: the common English scales, months, weekdays and letters
+
+# The labels that come before every dose or amount.
+_ZERO_LEVELS = (
     *("none", "no", "nil", "zero", "never", "absent", "placebo", "control", "ctrl", "vehicle"),
     *("sham", "untreated", "unexposed", "baseline"),
 )
 
-# In a scale, "<" parts the steps, and "|" parts the names of one step.
+# In a scale, "<" separates the steps, and "|" the synonyms of one step.
 _AMOUNTS = (
     "lowest < very low|vlow < low|lo < lower middle|low medium|medium low"
     " < medium|med|mid|middle|moderate|mod|intermediate|average"
@@ -78,7 +218,7 @@ _OPPOSITES = (
 )
 # Two of these could stand for anything: M and S are also married and single.
 _INITIALS = ("xxs < xs < s < m < l < xl < xxl < xxxl", "vl < l < m < h < vh")
-MONTHS = (
+_MONTHS = (
     "january|jan < february|feb < march|mar < april|apr < may < june|jun < july|jul < august|aug"
     " < september|sep|sept < october|oct < november|nov < december|dec"
 )
@@ -88,14 +228,15 @@ _WEEKDAYS = (
 )
 
 
-def worded_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
+def _worded_readings(labels: Sequence[str]) -> Iterator[_Reading]:
+    """Yield a reading for each scale of words that holds every label."""
     words = [" ".join(re.split(r"[-.,\s]+", label)).strip() for label in labels]
-    scales = [f"{'|'.join(NOTHING)} < {scale}" for scale in _AMOUNTS]
+    scales = [f"{'|'.join(_ZERO_LEVELS)} < {scale}" for scale in _AMOUNTS]
     scales += [*_OTHER_SCALES, *(_two_sided(*pair) for pair in _OPPOSITES)]
     for names in (words, _without_shared_words(words)):
         for scale in (*scales, *(_INITIALS if len(names) > 2 else ())):
             yield from ((ranks, True) for ranks in _on_scale(names, scale))
-        for scale, length in ((MONTHS, 12), (_WEEKDAYS, 7)):
+        for scale, length in ((_MONTHS, 12), (_WEEKDAYS, 7)):
             yield from ((ranks, not _may_wrap(ranks, length)) for ranks in _on_scale(names, scale))
         # Only a run from A: other letters are likely to be initials.
         if sorted(names) == list(ascii_lowercase[: len(names)]):
@@ -103,13 +244,14 @@ def worded_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
 
 
 def _on_scale(names: Sequence[str], scale: str) -> Iterator[list[int]]:
-    """The names' ranks, if every one is on the scale."""
+    """Yield the names' ranks, if every one is on the scale."""
     ranks = {name: k for k, step in enumerate(scale.split(" < ")) for name in step.split("|")}
     if all(name in ranks for name in names):
         yield [ranks[name] for name in names]
 
 
 def _two_sided(against: str, towards: str) -> str:
+    """Write out a Likert scale, such as that from "disagree" to "agree"."""
     degrees = ("slightly ", "somewhat ", "", "very ", "strongly ", "extremely ", "completely ")
     middle = f"neutral|undecided|neither|neither {towards} nor {against}"
     middle += f"|neither {against} nor {towards}"
@@ -119,15 +261,15 @@ def _two_sided(against: str, towards: str) -> str:
 
 def _without_shared_words(labels: Sequence[str]) -> list[str]:
     """Turn "low dose" and "high dose" into "low" and "high", and leave any "placebo"."""
-    split = [label.split() for label in labels if label not in NOTHING]
+    split = [label.split() for label in labels if label not in _ZERO_LEVELS]
     if len(split) < 2:
         return list(labels)
     before, after = _shared_start(split), _shared_start([words[::-1] for words in split])
-    # A shared "not" turns a scale around.
+    # A shared "not" reverses a scale.
     if {"not", "non", "no", "less", "least"} & {*before, *after}:
         return list(labels)
     cores = (" ".join(words[len(before) : len(words) - len(after)]) for words in split)
-    return [label if label in NOTHING else next(cores) for label in labels]
+    return [label if label in _ZERO_LEVELS else next(cores) for label in labels]
 
 
 def _shared_start(split: list[list[str]]) -> list[str]:
@@ -136,14 +278,12 @@ def _shared_start(split: list[list[str]]) -> list[str]:
 
 
 def _may_wrap(ranks: list[int], length: int) -> bool:
-    """Whether they lie closer together across the turn of the year or week, as Dec and Jan do."""
+    """Return True if the ranks lie closer across the end of a year or week, as Dec and Jan do."""
     gaps = [later - earlier for earlier, later in pairwise(sorted(ranks))]
     return max(gaps, default=0) > length - sum(gaps)
 
 
-# Rank labels that hold numbers: amounts with units, ranges and numbered stages.
-#
-# Labels come in lower case. A reading is a sort key for each label, and whether it is beyond doubt.
+# Labels that hold numbers: amounts with units, ranges and numbered stages
 
 # Units that convert into each other, with their sizes. A month is a twelfth of a year.
 _UNITS: tuple[dict[str, float], ...] = (
@@ -194,9 +334,10 @@ class _Amount(NamedTuple):
     high_unit: str
 
 
-def numbered_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
+def _numbered_readings(labels: Sequence[str]) -> Iterator[_Reading]:
+    """Yield a reading for each notation in which the labels are ranges that do not overlap."""
     labels = ["none" if _is_none_of(label, labels) else label for label in labels]
-    counted = [_in_digits(label, labels) for label in labels if label not in NOTHING]
+    counted = [_in_digits(label, labels) for label in labels if label not in _ZERO_LEVELS]
     if not counted or len(labels) - len(counted) > 1:
         return
     for amounts in _notations(counted):
@@ -207,11 +348,11 @@ def numbered_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]
         low, high = ordered[0]
         if len(counted) == len(labels) or (high > 0 and (low >= 0 or low == -inf)):
             keys, known = iter(ranges), _are_amounts(amounts, " ".join(labels))
-            yield [(-inf, -inf) if label in NOTHING else next(keys) for label in labels], known
+            yield [(-inf, -inf) if label in _ZERO_LEVELS else next(keys) for label in labels], known
 
 
 def _are_amounts(amounts: list[_Amount], text: str) -> bool:
-    """Whether their words are known, or name what they count (2 cups) or number (item1, item2)."""
+    """Return True if the words are known, or name what is counted (2 cups) or numbered (item1)."""
     noun, values = max(each.noun for each in amounts), {each.low for each in amounts}
     units = "|".join([_UNIT, *re.findall(r"\b([a-z]{3,})s\b", text)])
     if not all(re.fullmatch(rf"({units})(( ?/ ?| per | a )\w+)*", a.high_unit) for a in amounts):
@@ -223,11 +364,11 @@ def _are_amounts(amounts: list[_Amount], text: str) -> bool:
 
 
 def _is_none_of(label: str, labels: Sequence[str]) -> bool:
-    """Whether it is "no visits" beside "2 visits", or "0" beside "<5" and "5-9"."""
+    """Return True for "no visits" beside "2 visits", and for "0" beside "<5" and "5-9"."""
     if label == "0":
         return any(re.match(r"(?:<=?|under|less than) ?[0.]*[1-9]", other) for other in labels)
     thing = label.removeprefix("no ")
-    return thing != label and all(_tidy(other).endswith(_tidy(thing)) for other in labels)
+    return thing != label and all(_singular(other).endswith(_singular(thing)) for other in labels)
 
 
 def _precedes(first: tuple[float, float], second: tuple[float, float]) -> bool:
@@ -250,7 +391,7 @@ def _in_digits(label: str, labels: Sequence[str]) -> str:
 
 
 def _notations(labels: Sequence[str]) -> Iterator[list[_Amount]]:
-    """The labels as amounts, in every notation that fits them all."""
+    """Yield the labels as amounts, in every notation that fits them all."""
     stages = [match for label in labels if (match := _STAGE.fullmatch(label))]
     if len(stages) == len(labels):
         values = [int(match[2]) + ("", "a", "b", "c").index(match[3]) / 4 for match in stages]
@@ -263,7 +404,7 @@ def _notations(labels: Sequence[str]) -> Iterator[list[_Amount]]:
 
 
 def _amount(label: str, point: str) -> _Amount | None:
-    """The label as a number or a range, where `point` is the decimal mark."""
+    """Parse a label as a number or a range, where `point` is the decimal mark."""
     if brackets := _BRACKETS.fullmatch(label):
         try:
             return _Amount("", float(brackets[1]), float(brackets[2]), "", "")
@@ -283,8 +424,8 @@ def _amount(label: str, point: str) -> _Amount | None:
         between = _RANGE.fullmatch(texts[2])
         if between is None:
             return None
-        unit = _tidy(after)
-        return _Amount(_tidy(before), values[0], values[1], _tidy(between[1]) or unit, unit)
+        unit = _singular(after)
+        return _Amount(_singular(before), values[0], values[1], _singular(between[1]) or unit, unit)
     low = high = values[0]
     if _BELOW.search(before) or _BELOW.search(after):
         low, before, after = -inf, _BELOW.sub("", before), _BELOW.sub("", after)
@@ -292,19 +433,19 @@ def _amount(label: str, point: str) -> _Amount | None:
         before = ""
     elif _ABOVE.search(before) or _ABOVE.search(after):
         high, before, after = inf, _ABOVE.sub("", before), _ABOVE.sub("", after)
-    noun, unit = _tidy(before), _tidy(after.removeprefix("-"))
+    noun, unit = _singular(before), _singular(after.removeprefix("-"))
     if not unit and noun in ("hour", "day", "week", "month", "year"):
         noun, unit = "", noun
     return _Amount(noun, low, high, unit, unit)
 
 
-def _tidy(words: str) -> str:
-    """With single spaces and no plurals."""
+def _singular(words: str) -> str:
+    """Rewrite words with single spaces and without plural endings."""
     return " ".join(re.sub(r"(?<=[a-z]{2})s\b", "", words).replace("children", "child").split())
 
 
 def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]]:
-    """Each label's lowest and highest value, or [] if the labels measure different things."""
+    """Return each label's lowest and highest value, or [] if they measure different things."""
     # Zero is the same in every unit, and is often written without one.
     sized = [each for each in amounts if each != _Amount("", 0, 0, "", "")]
     units = {unit for each in sized for unit in (each.low_unit, each.high_unit)}
@@ -325,7 +466,7 @@ def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]]:
 
 
 def _unit_sizes(units: set[str]) -> dict[str, float] | None:
-    """The size of each, if they differ only in a first word that converts, as in mg/kg and g/kg."""
+    """Return each unit's size, if they differ only in a convertible prefix, as mg/kg and g/kg do."""
     if len(units) < 2:
         return {}
     first = {unit: re.split("[^a-zμ]", unit)[0] for unit in units}
@@ -338,11 +479,11 @@ def _unit_sizes(units: set[str]) -> dict[str, float] | None:
     return None
 
 
-# Rank labels that are dates or parts of years, in every way that all of them can be read.
+# Labels that are dates, or parts of years
 
 _NUMBERS = {
     name: str(k)
-    for scale in (MONTHS, "q1 < q2 < q3 < q4", "h1 < h2")
+    for scale in (_MONTHS, "q1 < q2 < q3 < q4", "h1 < h2")
     for k, names in enumerate(scale.split(" < "), 1)
     for name in names.split("|")
 }
@@ -359,8 +500,11 @@ _FORMS = [
 _YEAR_FIRST = re.compile(rf"{_YEAR}([-/])(?:w?\d\d|\d\d\2\d\d[ t]\d\d:\d\d(?::\d\d)?)")
 
 
-def dated_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
-    """05.02.2024 is read with the day first and with the month first, unless a 13 settles it."""
+def _dated_readings(labels: Sequence[str]) -> Iterator[_Reading]:
+    """Yield a reading for each format of date that fits every label.
+
+    So 05.02.2024 is read with the day first and with the month first, unless a 13 settles it.
+    """
     if (
         all(map(_YEAR_FIRST.fullmatch, labels))
         and len({re.sub(r"\d", "0", x) for x in labels}) == 1
@@ -375,138 +519,3 @@ def dated_readings(labels: Sequence[str]) -> Iterator[tuple[list[Any], bool]]:
 
 def _date(year: str, month: str, day: str = "1") -> date:
     return date(int(year), int(_NUMBERS.get(month, month)), int(day))
-
-
-# The order of a factor's levels, from lowest to highest, and how it was found.
-
-Source = Literal["declared", "evident", "guessed", "disputed", "unknown"]
-
-_EXPLANATIONS = {
-    "declared": "as declared",
-    "evident": "read from the labels",
-    "guessed": "a guess, since the labels could mean another",
-    "disputed": "as in the Categorical, though the labels suggest another",
-    "unknown": "as sorted, since the labels show no order",
-}
-# A longer label is a sentence, and would only slow the patterns down.
-_LONGEST_LABEL = 200
-_MOST_SHOWN = 30
-# Such as "low (<5)", "1. poor" and "a0-39". In "A 5 mg" and "B 10 mg" the letters may name drugs.
-_TWO_PARTS = (
-    r"([^()]+) \(([^()]+)\)",
-    r"([a-z]|\d+(?!\S\d)) ?(?:[.):=] ?|- | -)(.+)",
-    r"([a-z]) ?([<>].+|\d+ ?(?:-|to|\+).*)",
-)
-# Digits that need not be a decimal number: a power, a fraction, or a date such as 05.02 or 050224.
-_NO_DECIMAL = re.compile(r"(?<![a-z])[²³¹⁰⁴-⁹¼-¾⅐-⅞]|(?<![\d.,])0(?:\d+[.,]\d|\d{5})")
-
-
-@dataclass(frozen=True)
-class Declaration:
-    """Levels as the user listed them. An unordered Categorical is not `firm`."""
-
-    levels: tuple[str, ...]
-    firm: bool = True
-
-
-@dataclass(frozen=True)
-class LevelOrder:
-    levels: tuple[str, ...]  # lowest first
-    positions: tuple[int, ...]  # where each of them is among the labels given
-    source: Source
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the user should be warned before anything relies on it."""
-        return self.source not in ("declared", "evident")
-
-    def __str__(self) -> str:
-        shown = [repr(level) for level in self.levels]
-        if len(shown) > _MOST_SHOWN:
-            shown[_MOST_SHOWN - 1 : -1] = [f"({len(shown) - _MOST_SHOWN:,} more)"]
-        return f"{', '.join(shown)} ({_EXPLANATIONS[self.source]})"
-
-
-def find_order(labels: Sequence[str], declared: Declaration | None = None) -> LevelOrder:
-    """The declared order of distinct labels, else the one they suggest, else the one given."""
-    read, is_certain = _read(labels)
-    source: Source
-    if declared is not None:
-        positions = _ascending(locate(labels, declared.levels).tolist())
-        # Categories are also rearranged to choose a reference level, or by a file's writer.
-        agrees = read is None or read in (positions, positions[::-1])
-        source = "declared" if declared.firm or agrees else "disputed"
-    elif read is not None:
-        positions, source = read, "evident" if is_certain else "guessed"
-    else:
-        positions, source = tuple(range(len(labels))), "unknown"
-    return LevelOrder(tuple(labels[k] for k in positions), positions, source)
-
-
-def declared_order(column: Any) -> Declaration | None:
-    """The order that a Series or array carries in its type, if it carries one."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = tuple(map(str, column.dtype.categories))
-        if column.dtype.ordered:
-            return Declaration(levels)
-        # astype("category") sorts by value, and R's factor() sorts without regard to case.
-        folded = [level.casefold() for level in levels]
-        if column.dtype.categories.is_monotonic_increasing or folded == sorted(folded):
-            return None
-        return Declaration(levels, firm=False)
-    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
-        dictionary = pd.array(column).__arrow_array__().combine_chunks().dictionary
-        return Declaration(tuple(map(str, dictionary.to_pylist())))
-    return None
-
-
-def _read(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
-    """The order on which all readings agree, with no two labels tied, and whether it is certain."""
-    numbers = [exact_number(label) for label in labels]
-    if None in numbers and max(map(len, labels)) > _LONGEST_LABEL:
-        return None, False
-    plain = [_plain(label) for label in labels]
-    readings: list[tuple[list[Any], bool]] = [*dated_readings(plain)]
-    if not readings:
-        readings = [(numbers, True)] if None not in numbers else [*numbered_readings(plain)]
-        if _look_like_codes(labels):
-            readings = [(keys, False) for keys, _ in readings]
-        readings += worded_readings(plain)
-    readings = [(keys, certain) for keys, certain in readings if len(set(keys)) == len(keys)]
-    orders = {_ascending(keys) for keys, _ in readings}
-    if not orders:
-        return _read_in_two_parts(plain)
-    return orders.pop() if len(orders) == 1 else None, any(certain for _, certain in readings)
-
-
-def _look_like_codes(labels: Sequence[str]) -> bool:
-    """Whether the digits are not written as amounts are, or are years such as 98, 99 and 00."""
-    pairs = [int(pair) for label in labels for pair in re.findall(r"(?<![\d.,])\d\d(?!\d)", label)]
-    wraps = len(pairs) == len(labels) and min(pairs) < 10 and max(pairs) - min(pairs) > 50
-    # Decimals would not be written as 1.9 and 1.10.
-    versions = all(any(re.search(end, label) for label in labels) for end in (r"\.\d$", r"\.\d0$"))
-    return wraps or versions or any(map(_NO_DECIMAL.search, labels))
-
-
-def _read_in_two_parts(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:
-    """The order of the first parts. It is certain if the second parts show the same one."""
-    for form in _TWO_PARTS:
-        matches = [match for label in labels if (match := re.fullmatch(form, label))]
-        if len({match[1] for match in matches}) == len(labels) > 1:
-            firsts = [str(ord(m[1])) if re.fullmatch("[a-z]", m[1]) else m[1] for m in matches]
-            order, (second, is_certain) = _read(firsts)[0], _read([match[2] for match in matches])
-            return order, is_certain and second == order
-    return None, False
-
-
-def _ascending(keys: Sequence[Any]) -> tuple[int, ...]:
-    return tuple(sorted(range(len(keys)), key=keys.__getitem__))
-
-
-def _plain(label: str) -> str:
-    """In lower case, with single spaces and the signs that a keyboard has."""
-    signs = {"−": "-", "–": "-", "—": "-", "≥": ">=", "≤": "<=", "_": " ", "’": "'", "∞": "inf"}
-    # Mg/ha is megagrams, which must not turn into mg.
-    label = re.sub(r"Mg(?=[/ ]ha)", "tonne", label)
-    text = unicodedata.normalize("NFKC", label).casefold().translate(str.maketrans(signs))
-    return " ".join(text.split())

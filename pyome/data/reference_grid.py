@@ -1,4 +1,9 @@
-"""The data's columns that a design uses, and the design at made-up values of them."""
+"""The columns of the data that a design uses, and the design at other values of them.
+
+Marginal effects and shape constraints both ask what the rows of X would be if a column, such as the
+dose, had another value. Such a set of hypothetical rows is called a reference grid. A `Predictor`
+describes the column, and `matrix_at` computes the rows with the transforms of the fit.
+"""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -10,13 +15,12 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats, Indices
+from pyome.data.build import ArrayEncoder
 from pyome.data.columns import Rows, listing, read_labels, read_numbers, used_levels
 from pyome.data.design import Design
 from pyome.data.level_order import LevelOrder, declared_order, find_order
 from pyome.errors import DataError, did_you_mean
 from pyome.matrix.base import DenseMatrix, DesignMatrix
-
-# The data's columns that a design uses, and the design at made-up values of them.
 
 if TYPE_CHECKING:
     from pyome.data.formula.expressions import Variable
@@ -37,7 +41,7 @@ class Predictor:
 
     @cached_property
     def values(self) -> Any:
-        """In the design's rows: a Categorical of the levels that occur, or floats."""
+        """Its values in the design's rows: a Categorical of the levels that occur, or floats."""
         design, what = self.design, f"column {self.name!r}"
         if design.table is None:
             return design.X.column(design.names.index(self.name))
@@ -73,16 +77,17 @@ class Predictor:
 
     @property
     def range(self) -> tuple[float, float]:
-        """A number's least and greatest value."""
+        """The least and the greatest value of a numeric column."""
         return float(self.values.min()), float(self.values.max())
 
 
 def encoder_of(design: Design) -> "FormulaEncoder":
-    """That of a design from a formula."""
+    """Return the encoder of a design that was built from a formula."""
     return cast("FormulaEncoder", design.encoder)
 
 
 def predictors(design: Design) -> dict[str, Predictor]:
+    """Return every column of the data that a term of the design reads, by name."""
     if design.table is None:
         return {name: Predictor(design, name, (name,), ((name,),), False) for name in design.names}
     encoder, found = encoder_of(design), {}
@@ -98,7 +103,7 @@ def predictors(design: Design) -> dict[str, Predictor]:
 
 
 def predictor(design: Design, name: str) -> Predictor:
-    """By the column's name, or by that of a variable such as C(dose) that reads no other."""
+    """Find a predictor by its column's name, or by a variable that reads it alone, as C(x) does."""
     known = predictors(design)
     if name in known:
         return known[name]
@@ -109,7 +114,7 @@ def predictor(design: Design, name: str) -> Predictor:
 
 
 def predictor_or_offset(design: Design, name: str) -> Predictor:
-    """As `predictor`, but the column may also be one that only an offset() reads."""
+    """Find a predictor as `predictor` does, or a column that only an offset() reads."""
     if name in offset_columns(design) and name not in predictors(design):
         dtypes = [dtype for key, dtype in encoder_of(design).dtypes.items() if key.column == name]
         return Predictor(design, name, (), (), isinstance(dtypes[0], pd.CategoricalDtype))
@@ -117,12 +122,13 @@ def predictor_or_offset(design: Design, name: str) -> Predictor:
 
 
 def offset_columns(design: Design) -> set[str]:
+    """Return the columns that the formula's offset() terms read."""
     offsets = () if design.formula_offset is None else encoder_of(design).formula.offsets
     return {key.column for variable in offsets for key in variable.inputs}
 
 
 def value_at(design: Design, variable: "Variable", values: Any) -> Any:
-    """A variable that reads one column, or a part of its code, at made-up values of that."""
+    """Evaluate a variable that reads one column, at the given values of that column."""
     from pyome.data.formula.expressions import evaluate  # imports formulaic
 
     state = deepcopy(encoder_of(design).states[variable.name])
@@ -130,23 +136,24 @@ def value_at(design: Design, variable: "Variable", values: Any) -> Any:
 
 
 def value_in_rows(design: Design, variable: str) -> Any:
-    """A formula's variable in the design's rows, as a Numeric or a Categorical."""
+    """Evaluate a formula's variable in the design's rows, as a Numeric or a Categorical."""
     encoder = encoder_of(ignoring_others(design, set()))
     new = encoder.read(_frame(design, np.arange(len(design.y)), {}))
     return new.value(encoder.formula.variables[variable], new.rows)
 
 
 def cells(design: Design, column: str, rows: Indices) -> Any:
-    """The data's own cells in these rows of the design."""
+    """Return the data's own cells in these rows of the design."""
     assert design.table is not None
     kept = design.rows.kept
     return design.table[column].array[rows if kept is None else kept[rows]]
 
 
 def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> DesignMatrix:
-    """These rows of X, had each column in `changes` held the given value, or one for each row.
+    """Return these rows of X as they would be if each column in `changes` had the given value.
 
-    It is an error if the linear predictor of such a row cannot be estimated.
+    A value may be one for all rows or one for each. It is an error if the linear predictor of such
+    a row cannot be estimated.
     """
     X, aliasing = all_columns_at(design, rows, changes), design.aliasing
     if aliasing is None:
@@ -169,7 +176,7 @@ def matrix_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Desi
 
 
 def all_columns_at(design: Design, rows: Indices, changes: Mapping[str, Any]) -> DesignMatrix:
-    """As `matrix_at`, but with any aliased columns, and whether or not the rows are estimable."""
+    """Return the rows of `matrix_at` with any aliased columns, even if they are not estimable."""
     if design.table is None:
         table: Floats = design.X.rows(rows).dense().copy()
         for name, values in changes.items():
@@ -180,19 +187,24 @@ def all_columns_at(design: Design, rows: Indices, changes: Mapping[str, Any]) ->
 
 
 def offset_change(design: Design, rows: Indices, changes: Mapping[str, Any]) -> Floats:
-    """How far the same changes move these rows' offset, through the formula's offset()."""
+    """Return how far the `changes` move these rows' offset, through the formula's offset()."""
     assert design.formula_offset is not None
     new = design.encoder.read(_frame(design, rows, changes))
     return np.asarray(new.offset(new.rows)) - design.formula_offset[rows]
 
 
 def _frame(design: Design, rows: Indices, changes: Mapping[str, Any]) -> pd.DataFrame:
+    """Return these rows of the data with the changes made, as a table of new data."""
     kept = {key.column: cells(design, key.column, rows) for key in encoder_of(design).dtypes}
     return pd.DataFrame(kept | dict(changes), pd.RangeIndex(len(rows)))
 
 
 def ignoring_others(design: Design, variables: set[str]) -> Design:
-    """For a caller that compares rows in these variables alone, and so can bear x - x.mean()."""
+    """Let the design read new data even if a variable other than these is like x - x.mean().
+
+    Such a variable depends on the other rows, so its new values are wrong. That does no harm to a
+    caller that only compares rows which differ in `variables`.
+    """
     if design.table is None:
         return design
     encoder = encoder_of(design)
@@ -200,15 +212,10 @@ def ignoring_others(design: Design, variables: set[str]) -> Design:
     return replace(design, encoder=replace(encoder, unrepeatable=unrepeatable))
 
 
-# The columns that new data must have, and how the fitted data's were read.
-
-
 def needed_columns(design: Design) -> dict[str, Any]:
-    """The type of each column that a term or an offset() reads, or of each column of X."""
+    """Return the columns that new data must have, each with the type as which it was read."""
     if design.table is None:
-        # A recipe that puts a column of ones first holds the user's own.
-        given = getattr(design.encoder, "encoder", design.encoder)
-        return dict.fromkeys(getattr(given, "names", ()), np.dtype(object))
+        return dict.fromkeys(cast(ArrayEncoder, design.encoder).names, np.dtype(object))
     types: dict[str, Any] = {}
     for key, dtype in encoder_of(design).dtypes.items():
         if key.column not in types or isinstance(dtype, pd.CategoricalDtype):

@@ -1,4 +1,8 @@
-"""The response as numbers, and which of two labels is the event."""
+"""Code the response as numbers.
+
+A numeric response stays as it is. Of two labels, the event is coded 1: that is "yes" or "true", or
+else the second level, as in R. A categorical response is coded by the position of its level.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats
-from pyome.data.columns import Rows, listing, locate, read_labels, recode, used_levels
+from pyome.data.cells import locate
+from pyome.data.columns import Rows, listing, read_labels, recode, used_levels
 from pyome.data.level_order import Declaration
 from pyome.errors import DataError
-
-# The response as numbers, and which of two labels is the event.
 
 _EVENT_BY_OPPOSITE = {"no": "yes", "n": "y", "false": "true"}
 
@@ -19,7 +22,7 @@ _EVENT_BY_OPPOSITE = {"no": "yes", "n": "y", "false": "true"}
 def code_response(
     values: np.ndarray | pd.Categorical, name: str, rows: Rows, *, binary: bool
 ) -> tuple[Floats, str | None]:
-    """A new array of the kept rows' response, and the level that is coded 1, if there is one."""
+    """Return the kept rows' response as a new array, and the label that is coded 1, if any."""
     what = f"the response {name!r}"
     if isinstance(values, np.ndarray):
         y = values.astype(np.float64)
@@ -41,6 +44,7 @@ def code_response(
 
 
 def _yes_or_no(labels: pd.Categorical) -> tuple[Floats, str] | None:
+    """Code labels such as yes and no, in any letter case. Return None for other labels."""
     levels = [str(level) for level in labels.categories]
     words = [level.strip().casefold() for level in levels]
     if not {*words} <= {*_EVENT_BY_OPPOSITE, *_EVENT_BY_OPPOSITE.values()}:
@@ -67,12 +71,9 @@ def _check_two_levels(labels: pd.Categorical, what: str, rows: Rows) -> None:
         )
 
 
-# A response whose values are levels, such as grades or choices.
-
-
 @dataclass(frozen=True)
 class ResponseLevels:
-    """A design's y holds each row's position among `labels`."""
+    """The levels of a categorical response. The design's y holds positions among `labels`."""
 
     labels: tuple[str, ...]
     declared: Declaration | None = None
@@ -80,7 +81,7 @@ class ResponseLevels:
     unused: tuple[str, ...] = ()
 
     def positions(self, vector: Any, what: str, rows: Rows) -> Floats:
-        """The y of other labels, which must be among these."""
+        """Code another response in the same way. Its labels must be among these."""
         column = read_labels(vector, what, rows)
         if column.missing.any():
             raise DataError(f"In {rows.first(column.missing)}, {what} has no value.")
@@ -89,7 +90,7 @@ class ResponseLevels:
 
 
 def numbers_as_labels(values: np.ndarray) -> pd.Categorical:
-    """In rising order, with nan missing. Whole numbers are spelt without a decimal point."""
+    """Make a level of each number, in rising order. Whole numbers get no decimal point."""
     codes, distinct = pd.factorize(values, sort=True)
     spelt = [
         str(number + 0.0 if isinstance(number, float) else number) for number in distinct.tolist()
@@ -100,7 +101,7 @@ def numbers_as_labels(values: np.ndarray) -> pd.Categorical:
 def code_levels(
     labels: pd.Categorical, declared: Declaration | None, reference: object = None
 ) -> tuple[Floats, ResponseLevels]:
-    """Each row's position, or nan if it is missing. A `reference` level is put first."""
+    """Return each row's position or NaN, and the levels, of which the `reference` comes first."""
     if reference is not None:
         levels = labels.categories.tolist()
         if (first := locate([reference], levels)[0]) < 0:

@@ -1,10 +1,13 @@
-"""Warnings about a predictor that has another role too: the outcome, the weights or clusters."""
+"""Warn of a predictor that also has another role, such as the outcome, weights or clusters.
+
+Such a model can be fitted, but is almost never what was meant. The usual cause is a "." in the
+formula. A column that is a predictor only because of a "." is called dotted here.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pyome.data.design import Design
 from pyome.data.reference_grid import cells, encoder_of, offset_columns
@@ -20,17 +23,16 @@ _FIRST_ROWS = 50
 def warn_of_two_roles(design: Design) -> None:
     """Warn if the outcome is among the predictors, or if "." took in a column with another role."""
     if name := _term_of_outcome(design) or _copy_of_outcome(design):
-        in_time = (
-            " A Cox model takes each predictor as known at time 0, so the survival time cannot"
-            " stand in for an effect that changes with time."
-        )
-        warn(
+        message = (
             f"The predictor {name} comes from the outcome that the model is to explain, so the"
             " estimates and p-values mean nothing. Take it out of the model."
-            + in_time
-            * ("event" in design.labels),
-            DataWarning,
         )
+        if "event" in design.labels:
+            message += (
+                " A Cox model takes each predictor as known at time 0, so the survival time cannot"
+                " stand in for an effect that changes with time."
+            )
+        warn(message, DataWarning)
     if design.table is None or not (formula := encoder_of(design).formula).dotted:
         return
     from pyome.data.formula.column_warnings import warn_of_dotted  # imports formulaic
@@ -45,7 +47,7 @@ def warn_of_two_roles(design: Design) -> None:
 
 
 def warn_of_dotted_cluster(design: Design, cov_kwds: Any) -> None:
-    """For a compiled model, whose columns can no longer be changed."""
+    """Warn if the clusters are a dotted column. A compiled model can no longer leave it out."""
     if name := dotted_cluster(design, cov_kwds):
         from pyome.data.formula.column_warnings import warn_of_dotted  # imports formulaic
 
@@ -53,7 +55,7 @@ def warn_of_dotted_cluster(design: Design, cov_kwds: Any) -> None:
 
 
 def dotted_cluster(design: Design | None, cov_kwds: Any) -> str | None:
-    """The column of a fit's clusters, if it is a predictor only because "." took it in."""
+    """Return the column of a fit's clusters, if it is a dotted one."""
     if design is None or design.table is None or not encoder_of(design).formula.dotted:
         return None
     if not isinstance(cov_kwds, Mapping) or (groups := cov_kwds.get("groups")) is None:
@@ -65,13 +67,13 @@ def dotted_cluster(design: Design | None, cov_kwds: Any) -> str | None:
 
 
 def _dotted_column(design: Design, values: Any) -> str | None:
-    """The column that "." took in and that holds these values in the design's rows, if any."""
+    """Return the dotted column that holds these values in the design's rows, if there is one."""
     dotted = encoder_of(design).formula.dotted
     return next((name for name in dotted if _holds(design, name, values)), None)
 
 
 def _holds(design: Design, column: str, values: Any) -> bool:
-    """Whether the column has these values, which may have been read as labels."""
+    """Return True if the column has these values, which may have been read as labels."""
     for rows in (np.arange(min(len(values), _FIRST_ROWS)), np.arange(len(values))):
         own, given = np.asarray(cells(design, column, rows)), np.asarray(values[rows])
         if not (np.array_equal(own, given) or np.array_equal(own.astype(str), given.astype(str))):
@@ -80,7 +82,7 @@ def _holds(design: Design, column: str, values: Any) -> bool:
 
 
 def _term_of_outcome(design: Design) -> str | None:
-    """A formula's variable that reads the event, or every column that the response reads."""
+    """Return a formula's variable that reads the event, or every column of the response."""
     if design.table is None:
         return None
     formula = encoder_of(design).formula
@@ -100,12 +102,12 @@ def _term_of_outcome(design: Design) -> str | None:
 
 
 def _copy_of_outcome(design: Design) -> str | None:
-    """A column of X that equals the event or the response.
+    """Return a column of X that equals the event or the response.
 
     A copy of a binary response under another name is left to the test for separation.
     """
     outcomes = [design.labels["event"].values.codes] if "event" in design.labels else []
-    if design.response in design.names or len(pd.unique(design.y[:_FIRST_ROWS])) > 2:
+    if design.response in design.names or len(set(design.y[:_FIRST_ROWS].tolist())) > 2:
         outcomes.append(design.y)
     head = design.X.rows(slice(_FIRST_ROWS)).dense()
     for outcome in outcomes if len(design.y) >= _FEWEST_COMPARED else ():

@@ -1,4 +1,8 @@
-"""Survival data: how long each row was followed, whether that ended in the event, its stratum."""
+"""The event indicator and the strata of survival data.
+
+The time is a design's response. The event and each variable of the strata are among its `labels`,
+and `FollowUp` interprets them.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +13,11 @@ import pandas as pd
 from pyome._numerics import Floats, Indices, Mask
 from pyome.data.columns import Rows, listing, read_labels, recode, to_pandas, used_levels
 from pyome.data.design import Design
-from pyome.data.table import RowLabels, Table, per_row
+from pyome.data.extras import RowLabels, per_row
+from pyome.data.table import Table
 from pyome.errors import ArgumentError, DataError
 
-#: Times this close, as a share of their size, differ by rounding alone: 0.1 + 0.2 is tied with 0.3.
+#: Times that differ by this fraction or less are tied, as 0.1 + 0.2 is with 0.3.
 SAME_TIME = 1e-11
 _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
 
@@ -28,7 +33,7 @@ class FollowUp:
 
     @classmethod
     def given(cls, event: Any, strata: Any, table: Table | None) -> tuple["FollowUp", dict]:
-        """With the arguments that a design must read as labels, by role."""
+        """Interpret a Cox model's arguments. Also return those to be read as labels, by role."""
         if event is None:
             raise ArgumentError(
                 'A Cox model needs to know which rows had the event, as in event="dead" or --event'
@@ -44,11 +49,13 @@ class FollowUp:
         return cls(marker, names), {"event": event, **roles}
 
     def events(self, design: Design) -> Mask:
+        """Mark the rows whose time ended in the event. The others are censored."""
         what, labels = design.labels["event"]
         labels = used_levels(labels)
         levels = [str(level).removesuffix(".0") for level in labels.categories]
         if self.marker is not None:
-            marked = np.array([_same(level, self.marker) for level in levels])
+            spellings = (self.marker, self.marker.removesuffix(".0"))
+            marked = np.array([level.strip() in spellings for level in levels])
             if not marked.any():
                 raise DataError(
                     f"There are no events: {what} is never {self.marker!r}. Its values are"
@@ -70,16 +77,16 @@ class FollowUp:
         return [design.labels[_role(k)] for k in range(len(self.strata))]
 
     def strata_columns(self, design: Design) -> dict[str, pd.CategoricalDtype]:
-        """The levels of the strata that were given by a column's name."""
+        """Return the levels of each variable of the strata that was given by a column's name."""
         pairs = zip(self.strata, self._fitted_strata(design), strict=True)
         return {name: labels.dtype for name, (_, labels) in pairs if name is not None}
 
     def stratum_codes(self, design: Design) -> Indices:
-        variables = [labels for _, labels in self._fitted_strata(design)]
-        return _combined([labels.codes for labels in variables], len(design.y))
+        """Number each row's stratum from 0, in the order of first appearance."""
+        return _combined([labels.codes for _, labels in self._fitted_strata(design)], len(design.y))
 
     def new_strata(self, design: Design, given: Any, rows: Rows, table: Table | None) -> Indices:
-        """The fitted stratum of each new row that is kept, or −1 where a label is missing."""
+        """Return the fitted stratum of each new row that is kept, or −1 if a label is missing."""
         fitted, count = self._fitted_strata(design), len(design.y)
         variables = _variables(given, table)
         if given is None:
@@ -117,7 +124,7 @@ class FollowUp:
 
 
 def merged_times(time: Floats) -> Floats:
-    """The times, with those that differ by rounding alone made equal to the earliest of them."""
+    """Replace times that differ only by rounding error with the earliest of them."""
     if (time == np.rint(time)).all():
         return time
     distinct, codes = np.unique(time, return_inverse=True)
@@ -126,7 +133,7 @@ def merged_times(time: Floats) -> Floats:
 
 
 def _variables(strata: Any, table: Table | None) -> list[Any]:
-    """Several variables come as a DataFrame, or as a list of columns' names."""
+    """List the variables of the strata. Several come as a table, or a list of columns' names."""
     if strata is None:
         return []
     if isinstance(strata, pd.DataFrame):
@@ -144,12 +151,8 @@ def _role(k: int) -> str:
     return f"strata ({k + 1})" if k else "strata"
 
 
-def _same(level: str, marker: str) -> bool:
-    return level.strip() in (marker, marker.removesuffix(".0"))
-
-
 def _combined(variables: list[Any], count: int) -> Indices:
-    """A number for each combination of codes, in the order of first appearance."""
+    """Number the combinations of the variables' codes, in the order of first appearance."""
     combined = np.zeros(count, np.intp)
     for codes in variables:
         combined = pd.factorize(combined * (int(codes.max()) + 1) + codes)[0]

@@ -1,16 +1,14 @@
 """Decide whether each column holds numbers or labels, and convert its cells.
 
-The work has three stages, which this file follows from top to bottom.
+`data/cells.py` classifies and converts a single cell. This file applies that in two stages.
 
-1. `kind_of` classifies the text of one cell, and `read_number` converts it.
-2. `Column` classifies each distinct cell of a column. It notes which decimal mark and which
+1. `Column` classifies each distinct cell of a column. It notes which decimal mark and which
    spellings of a missing value the column clearly uses.
-3. `ColumnReader` converts a column. Where the column alone is ambiguous, as "1.234" and "NA" can
+2. `ColumnReader` converts a column. Where the column alone is ambiguous, as "1.234" and "NA" can
    be, the other columns decide. If they cannot, a DataError names the option that does.
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +16,18 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Mask
-from pyome.data.columns import exact_number, has_leading_zero
+from pyome.data.cells import (
+    EITHER,
+    MISSING,
+    PLAIN,
+    WORD,
+    clean,
+    exact_number,
+    has_leading_zero,
+    kind_of,
+    read_number,
+    split_unit,
+)
 from pyome.errors import DataError
 from pyome.files.table_options import TableOptions
 
@@ -32,87 +41,11 @@ OFTEN_MISSING = frozenset(
     | {"-", "--", "---", "–", "—", "−"}
 )
 TRUTH_WORDS = frozenset({"yes", "no", "true", "false"})
-#: The kinds of cell. A number that is valid with only one decimal mark has that mark as its kind.
-WORD, PLAIN, EITHER, MISSING = "word", "plain", "either", "missing"
 
 # A column with at most this many distinct whole numbers may hold the answers to a question.
 _FEW_LEVELS = 10
-_INT64_DIGITS = 19
-
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
-_WITH_UNIT = re.compile(r"([-+]?)([$€£¥₹]?) ?([-+]?[0-9.,].*?) ?([%$€£¥₹])?")
 _ACCOUNTING_NEGATIVE = re.compile(r"\(([^-+]+)\)|([^-+]+)-")
-_NOT_NUMERIC = re.compile(r"[^-+−0-9.,eE'’ %$€£¥₹]")
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:[eE][-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-_TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _ABBREVIATION = re.compile(r"[A-Z]{2,5}")
-
-
-def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    # Groups of two digits are allowed for the Indian style, as in 12,34,567.
-    grouped = rf"[1-9][0-9]{{0,2}}([{thousands} '’])(?:[0-9]{{2,3}}\1)*[0-9]{{3}}"
-    unsigned = rf"(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return re.compile(rf"[-+]?(?:{unsigned})(?:[eE][-+]?[0-9]+)?")
-
-
-_WITH_POINT, _WITH_COMMA = _number_pattern(".", ","), _number_pattern(",", ".")
-
-
-# The text of one cell
-
-
-def clean(text: str) -> str:
-    """Remove padding and invisible characters, and normalize accents, spaces and wide digits."""
-    if text.isascii():
-        return text.strip()
-    text = re.sub("[\u00a0\u2009\u202f]", " ", text.translate(_INVISIBLE))
-    text = unicodedata.normalize("NFC", text).strip()
-    narrow = text.translate(_FULL_WIDTH)
-    return narrow if narrow != text and kind_of(narrow) != WORD else text
-
-
-def kind_of(text: str) -> str:
-    """Classify text: PLAIN for 12, "." for 1.5, "," for 1,5, EITHER for 1.234, and else WORD."""
-    if _PLAIN.fullmatch(text):
-        return PLAIN
-    if _NOT_NUMERIC.search(text):
-        return WORD
-    digits = _split_unit(text)[0]
-    point, comma = _WITH_POINT.fullmatch(digits), _WITH_COMMA.fullmatch(digits)
-    if point and comma:
-        return EITHER if "." in digits or "," in digits else PLAIN
-    return "." if point else "," if comma else WORD
-
-
-def read_number(text: str, decimal: str) -> tuple[int | float, str]:
-    """Return the value of text that is not a WORD, and its spelling in Python's syntax.
-
-    The spelling keeps leading and trailing zeros, so that the codes 250.1 and 250.10 can be told
-    apart. A percentage becomes a fraction, as it does in a spreadsheet.
-    """
-    digits, unit = _split_unit(text)
-    digits = digits.translate(_TO_PYTHON[decimal])
-    if unit == "%":
-        mantissa, _, exponent = digits.lower().partition("e")
-        digits = f"{mantissa}e{int(exponent or 0) - 2}"
-    is_integer = len(digits) <= _INT64_DIGITS and digits.lstrip("+-").isdigit()
-    return int(digits) if is_integer else float(digits), digits
-
-
-def _split_unit(text: str) -> tuple[str, str]:
-    """Separate a signed number from the currency or percent sign beside it."""
-    if text[-1:].isdigit() and text.isascii() and "$" not in text:
-        return text, ""
-    parts = _WITH_UNIT.fullmatch(text.replace("−", "-"))
-    return (parts[1] + parts[3], parts[2] + (parts[4] or "")) if parts else (text, "")
-
-
-def _with_minus_first(text: str) -> str:
-    """Rewrite the accounting forms (3) and 3- as -3. Any other text is returned unchanged."""
-    parts = _ACCOUNTING_NEGATIVE.fullmatch(text)
-    negative = f"-{parts[1] or parts[2]}" if parts else text
-    return text if kind_of(negative) == WORD else negative
 
 
 # A column as the file holds it
@@ -288,7 +221,7 @@ class ColumnReader:
         """Return the value and the spelling of each distinct cell. Both are NaN if missing."""
         cells = column.cells
         texts = [k for k in np.flatnonzero(column.kinds != MISSING) if isinstance(cells[k], str)]
-        units = {_split_unit(cells[k])[1]: cells[k] for k in texts}
+        units = {split_unit(cells[k])[1]: cells[k] for k in texts}
         if len(units.keys() - {""}) > 1 or ("%" in units and "" in units):
             mixed = " and ".join(map(repr, units.values()))
             raise DataError(f"Column {name!r} mixes units: {mixed}. Write them all one way.")
@@ -412,3 +345,10 @@ def _is_long(cell: Any) -> bool:
     """Return True for the text of an integer that a float may not hold exactly."""
     is_integer = isinstance(cell, str) and cell.lstrip("+-").isdigit()
     return is_integer and abs(read_number(cell, ".")[0]) > LARGEST_EXACT
+
+
+def _with_minus_first(text: str) -> str:
+    """Rewrite the accounting forms (3) and 3- as -3. Any other text is returned unchanged."""
+    parts = _ACCOUNTING_NEGATIVE.fullmatch(text)
+    negative = f"-{parts[1] or parts[2]}" if parts else text
+    return text if kind_of(negative) == WORD else negative

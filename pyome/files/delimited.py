@@ -23,10 +23,10 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Indices, Mask
-from pyome.data.columns import has_leading_zero
+from pyome.data.cells import MISSING, PLAIN, WORD, has_leading_zero, kind_of
 from pyome.errors import DataError
 from pyome.files import decoding
-from pyome.files.columns import LARGEST_EXACT, MISSING, PLAIN, WORD, Column, Typed, kind_of
+from pyome.files.columns import LARGEST_EXACT, Column, Typed
 from pyome.files.layout import (
     Record,
     build_frame,

@@ -20,16 +20,14 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats, Mask
+from pyome.data.cells import WORD, clean, kind_of
 from pyome.errors import DataError
 from pyome.files.columns import (
     ALWAYS_MISSING,
     OFTEN_MISSING,
-    WORD,
     Column,
     ColumnReader,
     Typed,
-    clean,
-    kind_of,
 )
 from pyome.files.table_options import TableOptions, copy_name
 

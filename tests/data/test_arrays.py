@@ -183,5 +183,5 @@ def test_new_rows_for_unnamed_columns():
 
 
 def test_formulaic_waits_for_a_formula():
-    code = "import sys, pyome.data.arrays, pyome.data.formula; print('formulaic' in sys.modules)"
+    code = "import sys, pyome.data.build, pyome.data.formula; print('formulaic' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

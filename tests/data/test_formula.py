@@ -280,7 +280,19 @@ def test_expansion_stops_at_the_limit(right):
 
 
 def test_the_limit_itself_is_allowed(monkeypatch):
-    for module in ("limits", "encoding", "syntax"):
+    for module in ("design", "formula.encode", "formula.parse"):
         monkeypatch.setattr(f"pyome.data.{module}.MAX_PARAMETERS", 1000)
     data = pd.DataFrame(np.eye(1000)).add_prefix("x")
     assert design("x0 ~ .", data).X.shape == (1000, 1000)
+
+
+def test_too_many_terms_are_refused_before_any_column_is_read():
+    data = pd.DataFrame(np.full((2, 4002), 1j)).add_prefix("x")
+    with pytest.raises(DataError, match="has 4,002 terms, and the limit is 4,000"):
+        design("x0 ~ .", data)
+
+
+def test_levels_that_give_two_columns_one_name_are_refused():
+    data = {"y": range(8), "a": ["p", "p]:b[q"] * 4, "b": ["q]:b[r"] * 4 + ["r"] * 4}
+    with pytest.raises(DataError, match="Two columns of a:b have the same name"):
+        design("y ~ 0 + a:b", data)

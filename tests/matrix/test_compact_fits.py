@@ -189,7 +189,7 @@ def test_nothing_writes_the_design_out(monkeypatch):
 
         return call
 
-    for name in ("dense", "times", "_combined"):
+    for name in ("dense", "matvec", "_combined"):
         monkeypatch.setattr(CodedMatrix, name, watched(getattr(CodedMatrix, name)))
     model = pyome.GLM.from_formula("count ~ a + b + year", data, family="poisson")
     for robust in ({"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "w"}}):

@@ -12,6 +12,7 @@ from scipy import sparse
 from pyome import DataError
 from pyome.data.build import design_from_formula
 from pyome.data.formula import encode as coded_terms
+from pyome.matrix import rank
 from pyome.matrix import sparse as sparse_matrix
 
 RANDOM = np.random.default_rng(0)
@@ -123,3 +124,17 @@ def test_row_lengths_that_cancel_keep_their_digits(stored):
     X, cells = stored
     others = np.linalg.svd(cells[:3])[2][3:].T
     assert X.row_lengths(others)[:3].max() < 1e-14
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_dependent_columns_are_those_that_do_not_raise_the_rank(rows):
+    cells = np.random.default_rng(0).normal(size=(rows, 8))
+    cells[:, 2], cells[:, 5] = cells[:, 0] - 2 * cells[:, 1], cells[:, 3] + cells[:, 2]
+    cells /= np.linalg.norm(cells, axis=0)
+    ranks = [0, *(np.linalg.matrix_rank(cells[:, : j + 1], 1e-11) for j in range(8))]
+    triangle = rank.upper_factor(cells)
+    assert list(rank.dependent_columns(triangle)) == np.flatnonzero(np.diff(ranks) == 0).tolist()
+    null_vector = rank.first_dependence(triangle)
+    assert np.flatnonzero(null_vector).tolist() == [0, 1, 2]
+    np.testing.assert_allclose(cells @ null_vector, 0, atol=1e-14)
+    assert rank.first_dependence(triangle[:, :2]) is None

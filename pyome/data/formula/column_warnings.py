@@ -7,9 +7,10 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from pyome.data.columns import Column, has_leading_zero, listing
+from pyome.data.cells import has_leading_zero
+from pyome.data.columns import Column, listing
 from pyome.data.formula.expressions import Variable, quote
-from pyome.data.table import Table
+from pyome.data.table import Table, mentions
 from pyome.errors import DataWarning, warn
 
 # What pandas, readr and pyarrow call a first column that was saved without a name.
@@ -22,11 +23,10 @@ _FEWEST_COUNTED = 5
 
 
 def leftover_indexes(table: Table, formula: str, taken: list[str]) -> list[str]:
-    """The columns that "." leaves out, since they only number the rows of a saved table."""
+    """Return the columns that "." leaves out, since they only number the rows of a saved table."""
     leftover = []
     for name in table.names:
-        named = name and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
-        if named or name in taken:
+        if (name and mentions(formula, name)) or name in taken:
             continue
         if _NAMELESS.fullmatch(name):
             leftover.append(name)
@@ -41,6 +41,7 @@ def leftover_indexes(table: Table, formula: str, taken: list[str]) -> list[str]:
 
 
 def warn_of_dotted(name: str, reason: str) -> None:
+    """Warn that "." made a predictor of a column. `reason` completes the words "which ..."."""
     warn(
         f"The . in the formula takes in the column {name!r}, which {reason}."
         f" Write . - {quote(name)} to leave it out, or . + {quote(name)} to keep it.",
@@ -48,10 +49,13 @@ def warn_of_dotted(name: str, reason: str) -> None:
     )
 
 
-def warn_of_doubts(
+def warn_of_misreading(
     variable: Variable, given: pd.Series, column: Column, *, is_response: bool
 ) -> None:
-    """`given` is one of the variable's columns in the table, and `column` is how it was read."""
+    """Warn of levels that may be one level spelt in two ways, and of codes read as numbers.
+
+    `given` is one of the variable's columns in the table, and `column` is how it was read.
+    """
     if column.is_labels:
         declared = getattr(given.dtype, "ordered", False)
         if not declared and ".str." not in (variable.code or ""):
@@ -69,6 +73,7 @@ def warn_of_doubts(
 
 
 def _counts_rows(values: pd.Series) -> bool:
+    """Return True for the numbers 0, 1, 2, ... or 1, 2, 3, ... in order."""
     if values.dtype.kind not in "iuf" or len(values) < _FEWEST_COUNTED or values.hasnans:
         return False
     return values.iloc[0] in (0, 1) and bool((np.diff(values) == 1).all())

@@ -1,4 +1,10 @@
-"""The Python inside a formula, such as log(x), tied to the table's columns."""
+"""The variables of a formula: bare columns, and Python expressions such as log(x).
+
+`expression_variable` parses an expression, and rewrites each column in it as `_inputs[k]`.
+`evaluate` later runs that code on the kept rows, with only `FUNCTIONS` in scope. A stateful
+transform such as center or bs records what it learns from the fitted data, so that new data are
+transformed in the same way.
+"""
 
 import ast
 import keyword
@@ -10,26 +16,52 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
 from pyome._numerics import Floats
+from pyome.data.cells import locate, to_number
 from pyome.data.columns import (
     NUMERIC_KINDS,
     Rows,
     as_vector,
     listing,
-    locate,
     read_labels,
     recode,
-    to_number,
-    used_levels,
 )
 from pyome.data.design import MAX_PARAMETERS
+from pyome.data.formula.internals import (
+    STATE_KEYWORD,
+    basis_columns,
+    has_reference,
+    is_stateful,
+    unwrap,
+)
 from pyome.data.level_order import Declaration, declared_order
 from pyome.data.table import Table
 from pyome.errors import DataError, did_you_mean
 
-# The functions that a formula can call.
+# "value": numbers or labels, as the cells suggest. "labels": labels, whatever the cells hold.
+# "key": like "value", but it goes into a factor's levels, so integers stay integers.
+Use = Literal["value", "labels", "key"]
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
+_FACTOR_MAKERS = ("C", "factor")
+_WRAPPED_COLUMN = re.compile(r"(?:C|factor)\((?:data=)?_inputs\[0\][,)]")
+_BASES = ("poly", "bs", "cc", "cr", "cs")
+_ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+_COMPUTE_FIRST = " Use one of NumPy's, as in np.arcsin(x), or compute the column before the fit."
+_R_ADVICE = {
+    "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
+    "cbind": "It can only be the whole response, as in cbind(k, n - k) ~ x.",
+    "ifelse": "Use np.where(condition, a, b).",
+    "relevel": "Choose a reference level with C(column, Treatment('level')).",
+    "ns": "For a natural cubic spline use cr(x, df=4, constraints='center').",
+    "c": "Write a list as [1, 2, 3].",
+}
+
+State = dict[int, dict[str, Any]]  # what each stateful call in a variable has learnt
+#: A row computed alone may differ by this fraction of the column's largest value, for rounding.
+SAME_VALUE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +74,7 @@ class AsFactor:
 
 
 def _of_one_argument(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """NumPy would take the second argument of log(x, base) as the place for its result."""
+    """Refuse a second argument. NumPy would write its result into the `base` of log(x, base)."""
 
     def call(*arguments: Any) -> Any:
         if len(arguments) != 1:
@@ -70,36 +102,10 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 
-def is_stateful(function: str) -> bool:
-    """Whether it learns from the fitted data, as center learns their mean."""
-    return getattr(FUNCTIONS[function], "__is_stateful_transform__", False)
-
-
-# The Python inside a formula, such as log(x), tied to the table's columns.
-
-# "value": numbers or labels, as the cells suggest. "labels": labels, whatever the cells hold.
-# "key": like "value", but it goes into a factor's levels, so integers stay integers.
-Use = Literal["value", "labels", "key"]
-
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
-_FACTOR_MAKERS = ("C", "factor")
-_WRAPPED_COLUMN = re.compile(r"(?:C|factor)\((?:data=)?_inputs\[0\][,)]")
-_BASES = ("poly", "bs", "cc", "cr", "cs")
-_ABOUT_MISSING_VALUES = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
-_COMPUTE_FIRST = " Use one of NumPy's, as in np.arcsin(x), or compute the column before the fit."
-_R_ADVICE = {
-    "offset": "An offset is a term of its own, as in y ~ x + offset(log(n)).",
-    "cbind": "It can only be the whole response, as in cbind(k, n - k) ~ x.",
-    "ifelse": "Use np.where(condition, a, b).",
-    "relevel": "Choose a reference level with C(column, Treatment('level')).",
-    "ns": "For a natural cubic spline use cr(x, df=4, constraints='center').",
-    "c": "Write a list as [1, 2, 3].",
-}
-
-
 @dataclass(frozen=True)
 class Input:
+    """A column that a variable reads, and how it is to be read."""
+
     column: str  # as the table spells it
     use: Use
 
@@ -121,10 +127,12 @@ class Variable:
 
 
 def column_variable(name: str, table: Table) -> Variable:
+    """Make the variable for a bare column."""
     return Variable(name, (Input(table.names[table.position(name)], "value"),))
 
 
 def expression_variable(text: str, table: Table) -> Variable:
+    """Make the variable for a Python expression of the table's columns."""
     if text.startswith("as.factor("):
         raise DataError(f"For {text}, write C{text.removeprefix('as.factor')}.")
     tree, quoted = parse_python(text)
@@ -137,7 +145,7 @@ def expression_variable(text: str, table: Table) -> Variable:
 
 
 def parse_python(text: str) -> tuple[ast.Expression, list[str]]:
-    """The tree, in which placeholders stand for the names in backticks, and those names."""
+    """Return the syntax tree, with placeholders for the names in backticks, and those names."""
     quoted: list[str] = []
 
     def hide(match: re.Match[str]) -> str:
@@ -157,12 +165,12 @@ def parse_python(text: str) -> tuple[ast.Expression, list[str]]:
 
 
 def spell(node: ast.AST, quoted: list[str]) -> str:
-    """A part of that tree as text again."""
+    """Convert a part of a tree from `parse_python` back to text."""
     return _PLACEHOLDER.sub(lambda m: f"`{quoted[int(m[1])]}`", ast.unparse(node))
 
 
 def canonical(text: str) -> str:
-    """The name that a formula gives this expression, or "" if it is none. Nothing is evaluated."""
+    """Return the name that a formula gives this expression, or "". Nothing is evaluated."""
     try:
         return spell(*parse_python(text))
     except (DataError, RecursionError, MemoryError):
@@ -170,6 +178,7 @@ def canonical(text: str) -> str:
 
 
 def quote(name: str) -> str:
+    """Write a column's name as a formula needs it, in backticks unless it is an identifier."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
@@ -235,9 +244,10 @@ class _Binder(ast.NodeTransformer):
         ]
         self._use = outer
         node.keywords = [self.visit(argument) for argument in node.keywords]
-        if is_stateful(function) and node.args:
+        if is_stateful(FUNCTIONS[function]) and node.args:
             node.args[0] = _call("_finite", node.args[0], ast.Constant(spelt[0]))
-            node.keywords.append(ast.keyword("_state", _call("_state", ast.Constant(self._states))))
+            state = _call("_state", ast.Constant(self._states))
+            node.keywords.append(ast.keyword(STATE_KEYWORD, state))
             self._states += 1
         return node
 
@@ -288,6 +298,7 @@ def _call(function: str, *arguments: ast.expr) -> ast.expr:
 
 
 def _check_call(function: str, node: ast.Call, spelt: str) -> None:
+    """Refuse an unknown function, and a basis that would have too many columns."""
     if function not in FUNCTIONS:
         advice = f" {_R_ADVICE[function]}" if function in _R_ADVICE else ""
         raise DataError(
@@ -301,21 +312,26 @@ def _check_call(function: str, node: ast.Call, spelt: str) -> None:
             raise DataError(f"{spelt} has more than the limit of {MAX_PARAMETERS:,} parameters.")
 
 
-# The values of a formula's variables.
-
-State = dict[int, dict[str, Any]]  # what each stateful call in a variable has learnt
-#: A row computed alone may differ by this share of the column's largest value, for rounding.
-SAME_VALUE = 1e-9
+# Evaluating a variable
 
 
 @dataclass(frozen=True, eq=False)
 class Numeric:
+    """The values of a numeric variable, which has several columns if it is a basis."""
+
     values: Any  # as formulaic takes them, with the names of a basis's columns
     columns: list[Floats]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a single column, which has the name of the variable itself."""
+        return type(self.values) is np.ndarray and self.values.ndim == 1
 
 
 @dataclass(frozen=True, eq=False)
 class Categorical:
+    """The values of a factor, and the contrasts that C() chose for it, if any."""
+
     labels: pd.Categorical
     contrasts: Any = None
     #: The order that C(levels=) or a computed Categorical gave.
@@ -323,14 +339,17 @@ class Categorical:
 
     @property
     def levels(self) -> list[str]:
+        """The levels as text, in the order in which they are coded."""
         return [str(level) for level in self.labels.categories]
 
-    def with_used_levels(self) -> "Categorical":
-        return replace(self, labels=used_levels(self.labels))
+    def declared_in(self, table: Table, column: str | None) -> Declaration | None:
+        """Return the order that C(levels=) states, or else that of the variable's `column`."""
+        is_firm = self.declared is not None and self.declared.firm
+        return self.declared if is_firm or column is None else declared_order(table[column])
 
     def coding(self, name: str) -> Any:
-        """The contrasts, with a reference level spelt as in `levels`."""
-        if not isinstance(self.contrasts, TreatmentContrasts) or self.contrasts.base is UNSET:
+        """Return the contrasts, with any reference level spelt as it is in `levels`."""
+        if not has_reference(self.contrasts):
             return self.contrasts
         position = locate([self.contrasts.base], self.levels)[0]
         if position < 0:
@@ -345,7 +364,7 @@ Value = Numeric | Categorical
 
 
 def evaluate(variable: Variable, inputs: list[Any], state: State, rows: Rows) -> Value:
-    """The variable in the kept rows, from its inputs there. An empty `state` is filled in."""
+    """Compute a variable in the kept rows, from its inputs there. An empty `state` is filled in."""
     if variable.code is None:
         (values,) = inputs
         if isinstance(values, pd.Categorical):
@@ -374,7 +393,10 @@ def evaluate(variable: Variable, inputs: list[Any], state: State, rows: Rows) ->
 
 
 def is_rowwise(variable: Variable, inputs: list[Any], state: State, value: Value) -> bool:
-    """Whether its extreme rows come out the same on their own, unlike those of x - x.mean()."""
+    """Return False if a row's value depends on the other rows, as that of x - x.mean() does.
+
+    The test is whether the rows with the least and the greatest value come out the same alone.
+    """
     if variable.code is None:
         return True
     profile = value.labels.codes if isinstance(value, Categorical) else value.columns[0]
@@ -387,13 +409,16 @@ def is_rowwise(variable: Variable, inputs: list[Any], state: State, value: Value
             if not isinstance(alone, Categorical) or str(alone.labels[0]) != str(value.labels[i]):
                 return False
         elif not isinstance(alone, Numeric) or (
-            abs(float(alone.columns[0][0]) - float(profile[i])) > SAME_VALUE * np.abs(profile).max()
+            abs(float(alone.columns[0][0]) - float(profile[i]))
+            > SAME_VALUE_TOLERANCE * np.abs(profile).max()
         ):
             return False
     return True
 
 
 def _run(code: str, inputs: list[Any], state: State, rows: Rows) -> Any:
+    """Run a variable's code, with the helper functions that `_Binder` has put into it."""
+
     def finite(values: Any, name: str) -> Any:
         if np.shape(values) == (len(rows),) and getattr(values, "dtype", None) == np.float64:
             _check_defined(np.asarray(values), name, rows)
@@ -413,18 +438,20 @@ def _run(code: str, inputs: list[Any], state: State, rows: Rows) -> Any:
 
 
 def _interpret(result: Any, name: str, rows: Rows) -> Value:
+    """Classify the result of a variable's code as numbers or labels, and check it."""
     if isinstance(result, AsFactor):
         if isinstance(inner := result.data, AsFactor):
             # C(C(x > 3), levels=[...]) states the order of a factor that the formula computes.
             levels = inner.levels if result.levels is None else result.levels
             result = AsFactor(inner.data, result.contrasts or inner.contrasts, levels)
-        labels = _labels(result.data, result.levels, name, rows)
+        vector = as_vector(unwrap(result.data), name)
+        labels = _labels(vector, result.levels, name, rows)
         listed = Declaration(tuple(map(str, labels.categories)))
-        declared = _declared(result.data, name) if result.levels is None else listed
+        declared = declared_order(vector) if result.levels is None else listed
         return Categorical(labels, result.contrasts, declared)
-    plain = getattr(result, "__wrapped__", result)
+    plain = unwrap(result)
     if isinstance(plain, dict):
-        columns = [np.asarray(v) for key, v in plain.items() if not str(key).startswith("__")]
+        columns = [np.asarray(column) for column in basis_columns(result).values()]
     elif np.ndim(plain) == 2:
         columns = list(np.asarray(plain).T)
     else:
@@ -441,12 +468,8 @@ def _interpret(result: Any, name: str, rows: Rows) -> Value:
     return Numeric(result, columns)
 
 
-def _declared(data: Any, name: str) -> Declaration | None:
-    return declared_order(as_vector(getattr(data, "__wrapped__", data), name))
-
-
-def _labels(data: Any, levels: Any, name: str, rows: Rows) -> pd.Categorical:
-    vector = as_vector(getattr(data, "__wrapped__", data), name)
+def _labels(vector: Any, levels: Any, name: str, rows: Rows) -> pd.Categorical:
+    """Read computed labels, in the `levels` that C() listed if it did."""
     if len(vector) != len(rows):
         raise DataError(f"{name} does not give a label for each row.")
     column = read_labels(vector, name, rows)

@@ -1,7 +1,8 @@
-"""A formula's text, read into a response and terms.
+"""Parse the text of a formula into a response and terms.
 
-Formulaic expands the operators. It sees each variable as a placeholder, since it confuses some
-names with each other, or with the intercept.
+A term is a product of variables (Wilkinson and Rogers 1973, Applied Statistics 22, 392–399).
+formulaic expands the operators, such as a*b into a + b + a:b. It sees each variable only as a
+placeholder, since it would confuse some names with each other, or with the intercept.
 """
 
 import ast
@@ -26,85 +27,15 @@ from pyome.data.formula.expressions import (
     quote,
     spell,
 )
+from pyome.data.formula.internals import add_terms
 from pyome.data.table import Table
 from pyome.errors import DataError
-
-# The parts of a formula that R has and formulaic lacks: cbind(), offset() and comparisons.
 
 Product = tuple[str, ...]  # the names of a term's variables; () is the intercept
 
 _LEFT_SIDE = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|[^~])*""")
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BoolOp, ast.Invert, ast.Not)
-
-
-def compared_response(formula: str, table: Table) -> Variable | None:
-    """The left side, if it is a comparison such as status != "none"."""
-    text = _LEFT_SIDE.findall(unicodedata.normalize("NFC", formula))[0]
-    try:
-        tree = parse_python(text)[0].body
-    except DataError:
-        return None
-    nodes = list(ast.walk(tree))
-    if not any(isinstance(node, ast.Compare) for node in nodes):
-        return None
-    # Python binds & before a comparison, and R after it.
-    if not (isinstance(tree, ast.Compare) and len(tree.ops) == 1) or any(
-        isinstance(node, _LOGIC) for node in nodes
-    ):
-        raise DataError(
-            "The response can be one comparison. Put several inside I(), each in its own"
-            " brackets, as in I((a > 1) & (b < 2))."
-        )
-    return expression_variable(text, table) if isinstance(tree.ops[0], _COMPARISONS) else None
-
-
-def successes_and_failures(text: str, table: Table) -> tuple[Variable, Variable] | None:
-    """The two columns of cbind(k, n - k). None for any other response."""
-    if not text.startswith("cbind("):
-        return None
-    tree, quoted = parse_python(text)
-    if not (isinstance(call := tree.body, ast.Call) and isinstance(call.func, ast.Name)):
-        return None
-    if len(call.args) + len(call.keywords) != 2:
-        raise DataError(
-            f"{text} must have two columns, the successes and the failures, as in cbind(k, n - k)."
-        )
-    columns = [*call.args, *(named.value for named in call.keywords)]
-    first, second = (expression_variable(spell(column, quoted), table) for column in columns)
-    return first, second
-
-
-def offset_variable(text: str, table: Table) -> Variable | None:
-    """What is inside offset(...), under that name. None for any other variable."""
-    if not text.startswith("offset("):
-        return None
-    call = parse_python(text)[0].body
-    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
-        return None
-    if len(call.args) != 1 or call.keywords:
-        raise DataError(f"{text} must hold one value. For two, write offset(a) + offset(b).")
-    inner = expression_variable("I" + text.removeprefix("offset"), table)
-    return replace(inner, name="offset" + inner.name.removeprefix("I"), is_offset=True)
-
-
-def without_offsets(terms: tuple[Product, ...], offsets: Iterable[Variable]) -> tuple[Product, ...]:
-    """R adds an offset even after a minus sign, and drops an interaction that holds one."""
-    for name in (offset.name for offset in offsets):
-        if any(name in term and len(term) > 1 for term in terms):
-            raise DataError(
-                f"{name} has no coefficient, so it cannot be in an interaction. Add it with +."
-            )
-        if (name,) not in terms:
-            raise DataError(
-                f"{name} cannot be taken away with -. To subtract its value, put the minus sign"
-                " inside, as in + offset(-x)."
-            )
-        terms = tuple(term for term in terms if term != (name,))
-    return terms
-
-
-# A formula's text, read into a response and terms.
 
 # Terms can be taken away again with "-", so the parameter limit itself is checked later.
 _MAX_TERMS = 2 * MAX_PARAMETERS
@@ -114,6 +45,8 @@ _VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula."""
+
     response: Variable
     variables: dict[str, Variable]  # of the terms, by name
     terms: tuple[Product, ...]
@@ -127,33 +60,32 @@ class Formula:
 
     @property
     def left(self) -> tuple[Variable, ...]:
+        """The variables on the left of the ~."""
         return (self.response,) if self.failures is None else (self.response, self.failures)
 
     @property
     def right(self) -> tuple[Variable, ...]:
+        """The variables on the right of the ~, including the offsets."""
         return (*self.variables.values(), *self.offsets)
 
 
 def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
-    """`reserved` names the columns, other than the response's, that "." leaves out."""
+    """Parse a formula. A "." leaves out the response's columns and those that are `reserved`."""
     if not isinstance(formula, str):
         raise DataError(f"A formula is text such as 'y ~ x', not {type(formula).__name__}.")
     names = _Placeholders(table)
     try:
         left, right = _sides(formula)
         has_operator = any(token.kind is Token.Kind.OPERATOR for token in left)
-        compared = compared_response(formula, table) if has_operator else None
+        compared = _compared_response(formula, table) if has_operator else None
         response, *failures = [compared] if compared else _response(left, table)
         _check_numbers(right)
-        taken = [
-            *reserved,
-            *(given.column for each in (response, *failures) for given in each.inputs),
-        ]
+        taken = [*reserved, *(key.column for each in (response, *failures) for key in each.inputs)]
         if any(token.token == "." for token in right):
             taken += leftover_indexes(table, formula, taken)
         terms = names.expand(" ".join(names.hide(token, taken) for token in right))
         offsets = tuple(each for each in names.variables.values() if each.is_offset)
-        terms = without_offsets(terms, offsets)
+        terms = _without_offsets(terms, offsets)
     except FormulaicError as error:
         reason = names.reveal(str(error).partition("\n")[0])
         advice = _backtick_advice(formula, table)
@@ -163,6 +95,11 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
         raise DataError(f"{reason}{_backtick_advice(formula, table)}") from None
     if not terms:
         raise DataError(f"The formula {formula!r} has no terms, not even an intercept.")
+    if len(terms) > MAX_PARAMETERS:
+        # Each term has a column at least, so no data need be read to refuse this.
+        raise DataError(
+            f"The formula has {len(terms):,} terms, and the limit is {MAX_PARAMETERS:,} parameters."
+        )
     used = {name: names.variables[name] for term in terms for name in term}
     if response.name in used:
         raise DataError(f"The response {response.name!r} is on both sides of the formula.")
@@ -173,7 +110,7 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
 
 
 def leaving_out(formula: str, column: str) -> str:
-    """The formula with a "." that no longer stands for this column, unless it names the column."""
+    """Rewrite a formula so that "." does not stand for the column, unless the formula names it."""
     formula = unicodedata.normalize("NFC", formula)
     try:
         tokens = list(tokenize(formula))
@@ -187,6 +124,7 @@ def leaving_out(formula: str, column: str) -> str:
 
 
 def _sides(formula: str) -> tuple[list[Token], list[Token]]:
+    """Split the formula's tokens at the ~."""
     sides: list[list[Token]] = [[]]
     for token in tokenize(unicodedata.normalize("NFC", formula)):
         if token.kind is not Token.Kind.OPERATOR:
@@ -212,6 +150,7 @@ def _sides(formula: str) -> tuple[list[Token], list[Token]]:
 
 
 def _check_numbers(tokens: list[Token]) -> None:
+    """Refuse a number among the terms, other than 0, 1 or a power."""
     for before, token in zip([Token(), *tokens], tokens, strict=False):
         is_power = before.token in ("**", "^")
         if token.kind is Token.Kind.VALUE and token.token not in ("0", "1", ".") and not is_power:
@@ -222,7 +161,7 @@ def _check_numbers(tokens: list[Token]) -> None:
 
 
 def _response(tokens: list[Token], table: Table) -> tuple[Variable, ...]:
-    """The response, and any failures that go with it."""
+    """Return the response, and after it the failures if it is cbind(successes, failures)."""
     tokens = [token for token in tokens if token.kind is not Token.Kind.CONTEXT]
     if len(tokens) != 1 or tokens[0].kind not in _VARIABLE_KINDS:
         raise DataError(
@@ -232,16 +171,17 @@ def _response(tokens: list[Token], table: Table) -> tuple[Variable, ...]:
     if tokens[0].kind is Token.Kind.NAME:
         return (column_variable(tokens[0].token, table),)
     text = tokens[0].token
-    return successes_and_failures(text, table) or (expression_variable(text, table),)
+    return _successes_and_failures(text, table) or (expression_variable(text, table),)
 
 
 def _variable(token: Token, table: Table) -> Variable:
     if token.kind is Token.Kind.NAME:
         return column_variable(token.token, table)
-    return offset_variable(token.token, table) or expression_variable(token.token, table)
+    return _offset_variable(token.token, table) or expression_variable(token.token, table)
 
 
 def _backtick_advice(formula: str, table: Table) -> str:
+    """Return advice if the formula has a column's name that needs backticks, and lacks them."""
     for name in table.names:
         needs_them = not re.fullmatch(r"[\w.]*", name)
         if needs_them and name.strip() and name in formula and quote(name) not in formula:
@@ -250,6 +190,8 @@ def _backtick_advice(formula: str, table: Table) -> str:
 
 
 class _Placeholders:
+    """Replaces each variable with a name such as _v3_, and back again."""
+
     def __init__(self, table: Table) -> None:
         self.variables: dict[str, Variable] = {}
         self._table = table
@@ -257,6 +199,7 @@ class _Placeholders:
         self._names: list[str] = []
 
     def hide(self, token: Token, taken: list[str]) -> str:
+        """Return the text that formulaic is to see for a token. A "." leaves out those `taken`."""
         if token.kind in _VARIABLE_KINDS:
             return self._placeholder(_variable(token, self._table))
         if token.token == ".":
@@ -264,14 +207,14 @@ class _Placeholders:
         return f"%{token.token}%" if token.token.isalpha() else token.token
 
     def reveal(self, text: str, *, as_written: bool = False) -> str:
-        """With names for the placeholders. In a message, a column has any backticks it needs."""
+        """Put names back for placeholders. With `as_written`, columns get any backticks needed."""
         known = dict(enumerate(self._names))
         if as_written:
             known = {k: n if self.variables[n].code else quote(n) for k, n in known.items()}
         return _PLACEHOLDER.sub(lambda match: known.get(int(match[1]), match[0]), text)
 
     def expand(self, text: str) -> tuple[Product, ...]:
-        """The terms of a right side, in formulaic's order: by degree, then as written."""
+        """Return the terms of a right side, ordered by degree and then as they were written."""
         try:
             terms = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text).root
         except (AttributeError, IndexError, KeyError, TypeError, StopIteration) as error:
@@ -302,11 +245,12 @@ class _Placeholders:
 
 
 class _Operators(DefaultOperatorResolver):
-    """Formulaic's operators, but products stop at the limit, and x**2 does not pass for x."""
+    """formulaic's operators, except that products stop at the limit, and x**2 is an error."""
 
     @property
     def operators(self) -> list[Operator]:
         ours: dict[str, Callable[..., Any]] = {
+            "+": add_terms,
             ":": _interact,
             "*": lambda left, right: left | right | _interact(left, right),
             "**": _power,
@@ -320,7 +264,7 @@ class _Operators(DefaultOperatorResolver):
                 associativity=op.associativity,
                 to_terms=ours[op.symbol],
             )
-            if op.symbol in ours
+            if op.symbol in ours and op.arity == 2
             else op
             for op in super().operators
         ]
@@ -363,3 +307,78 @@ def _check_count(terms: int) -> None:
             f"The formula has more than {_MAX_TERMS:,} terms, and the limit is"
             f" {MAX_PARAMETERS:,} parameters."
         )
+
+
+# What R has and formulaic lacks: a comparison as the response, cbind() and offset()
+
+
+def _compared_response(formula: str, table: Table) -> Variable | None:
+    """Return the left side if it is a comparison, such as status != "none"."""
+    text = _LEFT_SIDE.findall(unicodedata.normalize("NFC", formula))[0]
+    try:
+        tree = parse_python(text)[0].body
+    except DataError:
+        return None
+    nodes = list(ast.walk(tree))
+    if not any(isinstance(node, ast.Compare) for node in nodes):
+        return None
+    # Python binds & before a comparison, and R after it.
+    if not (isinstance(tree, ast.Compare) and len(tree.ops) == 1) or any(
+        isinstance(node, _LOGIC) for node in nodes
+    ):
+        raise DataError(
+            "The response can be one comparison. Put several inside I(), each in its own"
+            " brackets, as in I((a > 1) & (b < 2))."
+        )
+    return expression_variable(text, table) if isinstance(tree.ops[0], _COMPARISONS) else None
+
+
+def _successes_and_failures(text: str, table: Table) -> tuple[Variable, Variable] | None:
+    """Return the two variables of cbind(k, n - k), or None for any other response."""
+    if not text.startswith("cbind("):
+        return None
+    tree, quoted = parse_python(text)
+    if not (isinstance(call := tree.body, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+    if len(call.args) + len(call.keywords) != 2:
+        raise DataError(
+            f"{text} must have two columns, the successes and the failures, as in cbind(k, n - k)."
+        )
+    columns = [*call.args, *(named.value for named in call.keywords)]
+    first, second = (expression_variable(spell(column, quoted), table) for column in columns)
+    return first, second
+
+
+def _offset_variable(text: str, table: Table) -> Variable | None:
+    """Return the variable for offset(...), or None for any other expression."""
+    if not text.startswith("offset("):
+        return None
+    call = parse_python(text)[0].body
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+    if len(call.args) != 1 or call.keywords:
+        raise DataError(f"{text} must hold one value. For two, write offset(a) + offset(b).")
+    inner = expression_variable("I" + text.removeprefix("offset"), table)
+    return replace(inner, name="offset" + inner.name.removeprefix("I"), is_offset=True)
+
+
+def _without_offsets(
+    terms: tuple[Product, ...], offsets: Iterable[Variable]
+) -> tuple[Product, ...]:
+    """Remove the offsets from the terms.
+
+    R would add an offset even after a minus sign, and would drop an interaction that holds one.
+    Both are errors here.
+    """
+    for name in (offset.name for offset in offsets):
+        if any(name in term and len(term) > 1 for term in terms):
+            raise DataError(
+                f"{name} has no coefficient, so it cannot be in an interaction. Add it with +."
+            )
+        if (name,) not in terms:
+            raise DataError(
+                f"{name} cannot be taken away with -. To subtract its value, put the minus sign"
+                " inside, as in + offset(-x)."
+            )
+        terms = tuple(term for term in terms if term != (name,))
+    return terms

@@ -1,4 +1,9 @@
-"""What a formula learns from the fitted data, and applies again to new data."""
+"""Evaluate a formula on the fitted data, and in the same way on new data.
+
+`read_inputs` reads the columns that the formula uses. Once the complete rows are known,
+`read_response` codes the left side, and `learn` evaluates the right side. What that learns, such as
+the levels of a factor and the knots of a spline, is kept in a `FormulaEncoder` for prediction.
+"""
 
 from collections.abc import Iterable
 from copy import deepcopy
@@ -9,12 +14,23 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats
-from pyome.data.columns import Column, Rows, listing, read_column, read_labels, read_numbers, recode
-from pyome.data.formula.column_warnings import warn_of_doubts
+from pyome.data.columns import (
+    Column,
+    Rows,
+    listing,
+    read_column,
+    read_labels,
+    read_numbers,
+    recode,
+    used_levels,
+)
+from pyome.data.extras import checked
+from pyome.data.formula.column_warnings import warn_of_misreading
 from pyome.data.formula.encode import encode
 from pyome.data.formula.expressions import (
     Categorical,
     Input,
+    Numeric,
     State,
     Value,
     Variable,
@@ -23,8 +39,7 @@ from pyome.data.formula.expressions import (
     quote,
 )
 from pyome.data.formula.parse import Formula
-from pyome.data.level_order import declared_order
-from pyome.data.response import ResponseLevels, code_levels, numbers_as_labels
+from pyome.data.response import ResponseLevels, code_levels, code_response, numbers_as_labels
 from pyome.data.table import Table
 from pyome.errors import DataError
 from pyome.matrix.base import DesignMatrix
@@ -32,6 +47,8 @@ from pyome.matrix.base import DesignMatrix
 
 @dataclass(frozen=True, eq=False)
 class FormulaEncoder:
+    """The `Encoder` of a design from a formula, which patsy and formulaic call a model spec."""
+
     formula: Formula
     dtypes: dict[Input, Any]  # of the columns as they were read
     states: dict[str, State]
@@ -39,6 +56,7 @@ class FormulaEncoder:
     unrepeatable: tuple[str, ...]  # variables in which one row depends on the others
 
     def read(self, data: Any) -> "_NewData":
+        """Read the columns of new data as those of the fitted data were read."""
         if self.unrepeatable:
             raise DataError(
                 f"Cannot predict from new data: the value of {self.unrepeatable[0]} in one row"
@@ -49,8 +67,10 @@ class FormulaEncoder:
 
 
 class _NewData:
+    """The `Predictors` of a design from a formula."""
+
     def __init__(self, encoder: FormulaEncoder, table: Table) -> None:
-        self._recipe = encoder
+        self._encoder = encoder
         self.table: Table | None = table
         self.rows = table.rows
         self._columns = {
@@ -61,16 +81,17 @@ class _NewData:
             self.missing |= column.missing
 
     def matrix(self, rows: Rows) -> DesignMatrix:
-        formula = self._recipe.formula
+        formula = self._encoder.formula
         values = {name: self.value(v, rows) for name, v in formula.variables.items()}
         return encode(formula.terms, values, rows)[0]
 
     def offset(self, rows: Rows) -> Floats | None:
-        offsets = self._recipe.formula.offsets
-        return total_offset(offsets, [self.value(each, rows) for each in offsets])
+        offsets = self._encoder.formula.offsets
+        return _total_offset(offsets, [self.value(each, rows) for each in offsets])
 
     def value(self, variable: Variable, rows: Rows) -> Value:
-        encoder = self._recipe
+        """Evaluate a variable in the kept rows, with the levels and transforms of the fit."""
+        encoder = self._encoder
         inputs = _inputs(variable, self._columns, rows)
         for k, key in enumerate(variable.inputs):
             if isinstance(inputs[k], pd.Categorical):
@@ -80,13 +101,12 @@ class _NewData:
         if not isinstance(value, Categorical):
             return value
         what = variable.name if variable.code else _what(variable.inputs[0])
-        return replace(
-            value, labels=recode(value.labels, encoder.levels[variable.name], what, rows)
-        )
+        labels = recode(value.labels, encoder.levels[variable.name], what, rows)
+        return replace(value, labels=labels)
 
 
 def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, Column]:
-    """Every column that the formula uses, in all the rows given."""
+    """Read every column that the formula uses, in all the rows given."""
     columns = {}
     for variable in (*formula.left, *formula.right):
         for key in variable.inputs:
@@ -100,42 +120,60 @@ def read_inputs(formula: Formula, table: Table, *, binary: bool) -> dict[Input, 
                 is_count = formula.failures is not None and variable in formula.left
                 may_be_labels = (binary or not is_response) and not (is_count or variable.is_offset)
                 columns[key] = read_column(vector, _what(key), table.rows, advice * may_be_labels)
-            warn_of_doubts(variable, vector, columns[key], is_response=is_response)
+            warn_of_misreading(variable, vector, columns[key], is_response=is_response)
     return columns
 
 
-def response_values(formula: Formula, columns: dict[Input, Column], rows: Rows) -> Any:
-    value = evaluate(formula.response, _inputs(formula.response, columns, rows), {}, rows)
-    if isinstance(value, Categorical):
-        return value.labels
-    if len(value.columns) != 1:
-        raise DataError(
-            f"The response {formula.response.name} has {len(value.columns)} columns, and a model"
-            " has one. For successes out of a total, give the total as trials."
-        )
-    found = value.columns[0]
-    if formula.compares and len(found) > 1 and (found == found[0]).all():
-        given = _inputs(formula.response, columns, rows)[0]
-        held = listing([str(cell) for cell in pd.unique(given).tolist()])
-        raise DataError(
-            f"The response {formula.response.name} is {bool(found[0])} in every row, so there is"
-            f" nothing to explain. The {_what(formula.response.inputs[0])} holds {held}."
-        )
-    return found
-
-
-def response_counts(formula: Formula, columns: dict[Input, Column], rows: Rows) -> list[Floats]:
-    """The successes and the failures of cbind(successes, failures)."""
-    counts = []
-    for variable in formula.left:
-        values = _numbers(variable, evaluate(variable, _inputs(variable, columns, rows), {}, rows))
+def read_response(
+    formula: Formula,
+    columns: dict[Input, Column],
+    rows: Rows,
+    table: Table,
+    binary: bool,
+    categorical: bool,
+) -> dict[str, Any]:
+    """Return the fields of a Design that the left side of the formula gives."""
+    variable, name = formula.response, formula.response.name
+    value, *failures = (evaluate(v, _inputs(v, columns, rows), {}, rows) for v in formula.left)
+    if formula.failures is not None:
+        counts = [_numbers(*pair) for pair in zip(formula.left, [value, *failures], strict=True)]
         rule = "cbind() takes the successes and then the failures, and neither can be negative."
-        rows.refuse(values < 0, values, variable.name, rule)
-        counts.append(values)
-    return counts
+        for each, count in zip(formula.left, counts, strict=True):
+            rows.refuse(count < 0, count, each.name, rule)
+        what = f"the total of cbind({name}, {formula.failures.name})"
+        trials = checked("trials", what, counts[0] + counts[1], rows)
+        return {"y": counts[0], "response": name, "event": None, "trials": trials}
+    if isinstance(value, Numeric) and len(value.columns) != 1:
+        advice = "For successes out of a total, give the total as trials."
+        if categorical:
+            advice = "Give a row for each level, with its count as the weight."
+        raise DataError(
+            f"The response {name} has {len(value.columns)} columns, and a model has one. {advice}"
+        )
+    if categorical:
+        y, levels = _code_levels(variable, value, table)
+        return {"y": y, "response": variable.column or name, "event": None, "levels": levels}
+    found: Any = value.labels if isinstance(value, Categorical) else value.columns[0]
+    if formula.compares and len(found) > 1 and (found == found[0]).all():
+        held = [str(cell) for cell in pd.unique(_inputs(variable, columns, rows)[0]).tolist()]
+        raise DataError(
+            f"The response {name} is {bool(found[0])} in every row, so there is nothing to"
+            f" explain. The {_what(variable.inputs[0])} holds {listing(held)}."
+        )
+    y, event = code_response(found, name, rows, binary=binary)
+    return {"y": y, "response": name, "event": event}
 
 
-def total_offset(offsets: Iterable[Variable], values: Iterable[Value]) -> Floats | None:
+def _code_levels(variable: Variable, value: Value, table: Table) -> tuple[Floats, ResponseLevels]:
+    """Code a categorical response, whether it holds labels or numbers."""
+    if isinstance(value, Numeric):
+        return code_levels(numbers_as_labels(value.columns[0]), None)
+    base = getattr(value.coding(variable.name), "base", None)
+    declared = value.declared_in(table, variable.column)
+    return code_levels(value.labels, declared, base if isinstance(base, str) else None)
+
+
+def _total_offset(offsets: Iterable[Variable], values: Iterable[Value]) -> Floats | None:
     parts = [_numbers(*pair) for pair in zip(offsets, values, strict=True)]
     return np.sum(parts, axis=0) if parts else None
 
@@ -147,30 +185,10 @@ def _numbers(variable: Variable, value: Value) -> Floats:
     return value.columns[0].astype(np.float64)
 
 
-def response_levels(
-    formula: Formula, columns: dict[Input, Column], rows: Rows, table: Table
-) -> tuple[Floats, ResponseLevels]:
-    """The response as levels, whether it holds labels or numbers."""
-    variable = formula.response
-    value = evaluate(variable, _inputs(variable, columns, rows), {}, rows)
-    if not isinstance(value, Categorical):
-        if len(value.columns) != 1:
-            raise DataError(
-                f"The response {variable.name} has {len(value.columns)} columns, and a model has"
-                " one. Give a row for each level, with its count as the weight."
-            )
-        return code_levels(numbers_as_labels(value.columns[0]), None)
-    declared = value.declared
-    if variable.column is not None and not (declared and declared.firm):
-        declared = declared_order(table[variable.column])
-    base = getattr(value.coding(variable.name), "base", None)
-    return code_levels(value.labels, declared, base if isinstance(base, str) else None)
-
-
 def learn(
     formula: Formula, columns: dict[Input, Column], rows: Rows
-) -> tuple[FormulaEncoder, dict[str, Value]]:
-    """The recipe, and the values of the terms' variables and the offsets in the kept rows."""
+) -> tuple[FormulaEncoder, dict[str, Value], Floats | None]:
+    """Return the encoder, and the terms' variables and the sum of the offsets in the kept rows."""
     values: dict[str, Value] = {}
     states: dict[str, State] = {variable.name: {} for variable in formula.right}
     levels, unrepeatable = {}, []
@@ -178,14 +196,15 @@ def learn(
         name, inputs = variable.name, _inputs(variable, columns, rows)
         value = evaluate(variable, inputs, states[name], rows)
         if isinstance(value, Categorical):
-            value = value.with_used_levels()
+            value = replace(value, labels=used_levels(value.labels))
             levels[name] = value.labels.dtype
         if not is_rowwise(variable, inputs, deepcopy(states[name]), value):
             unrepeatable.append(name)
         values[name] = value
     used = [key for variable in formula.right for key in variable.inputs]
     dtypes = {key: columns[key].values.dtype for key in used}
-    return FormulaEncoder(formula, dtypes, states, levels, tuple(unrepeatable)), values
+    offset = _total_offset(formula.offsets, [values.pop(each.name) for each in formula.offsets])
+    return FormulaEncoder(formula, dtypes, states, levels, tuple(unrepeatable)), values, offset
 
 
 def _what(key: Input) -> str:
@@ -193,6 +212,7 @@ def _what(key: Input) -> str:
 
 
 def _inputs(variable: Variable, columns: dict[Input, Column], rows: Rows) -> list[Any]:
+    """Return the kept rows of the columns that a variable reads."""
     inputs = []
     for key in variable.inputs:
         values = rows.take(columns[key].values)
@@ -206,7 +226,7 @@ def _inputs(variable: Variable, columns: dict[Input, Column], rows: Rows) -> lis
 
 
 def _read_like(key: Input, dtype: Any, table: Table) -> Column:
-    """A new column, read as the fitted one was, whatever its own cells suggest."""
+    """Read a column of new data as the fitted one was read, whatever its own cells suggest."""
     vector = table[key.column]
     if isinstance(dtype, pd.CategoricalDtype):
         return read_labels(vector, _what(key), table.rows)
