@@ -466,7 +466,7 @@ def _in_one_unit(amounts: list[_Amount]) -> list[tuple[float, float]]:
 
 
 def _unit_sizes(units: set[str]) -> dict[str, float] | None:
-    """Return each unit's size, if they differ only in a convertible prefix, as mg/kg and g/kg do."""
+    """Return each unit's size, if only their first words differ and those convert: mg/kg, g/kg."""
     if len(units) < 2:
         return {}
     first = {unit: re.split("[^a-zμ]", unit)[0] for unit in units}

@@ -5,15 +5,16 @@ therefore works with another vector, called the point, where θ = B·point. By t
 gradient g in θ is g·B in the point, and a Hessian H is BᵀHB.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from pyome._numerics import Floats, Mask
 
 
-class Polyhedron(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Polyhedron:
     """The linear constraints matrix·point + constant ≥ 0, or = 0 where `equality` is True."""
 
     matrix: Floats
@@ -21,12 +22,12 @@ class Polyhedron(NamedTuple):
     equality: Mask
 
     @classmethod
-    def none(cls, size: int) -> "Polyhedron":
+    def none(cls, size: int) -> Self:
         """Return no constraints on a point with `size` coordinates."""
         return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
 
     @classmethod
-    def box(cls, low: Floats, high: Floats) -> "Polyhedron":
+    def box(cls, low: Floats, high: Floats) -> Self:
         """Return the constraints low ≤ point ≤ high, for the bounds that are finite."""
         identity, bounds = np.eye(len(low)), np.concatenate([-low, high])
         finite = np.isfinite(bounds)
@@ -35,11 +36,20 @@ class Polyhedron(NamedTuple):
 
     def joined(self, other: "Polyhedron") -> "Polyhedron":
         """Return the constraints of both, with the other's last."""
-        return Polyhedron(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        matrix = np.vstack([self.matrix, other.matrix])
+        constant = np.append(self.constant, other.constant)
+        return Polyhedron(matrix, constant, np.append(self.equality, other.equality))
+
+    def _replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def slack(self, point: Floats) -> Floats:
+        """Return matrix·point + constant, which is negative where an inequality is violated."""
+        return self.matrix @ point + self.constant
 
     def violation(self, point: Floats) -> Floats:
         """Return by how much the point violates each constraint, or 0 where it satisfies it."""
-        slack = self.matrix @ point + self.constant
+        slack = self.slack(point)
         return np.where(self.equality, abs(slack), np.maximum(-slack, 0))
 
 
