@@ -10,13 +10,14 @@ from pyome._numerics import Floats
 from pyome.fitting.closed_forms import normalization_multipliers, score_multipliers
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.newton import warm_start
-from pyome.fitting.newton.step import Newton, PenalizedObjective
-from pyome.fitting.plan import working_polyhedron
+from pyome.fitting.newton.cutting_planes import working_polyhedron
+from pyome.fitting.newton.penalized import PenalizedObjective
+from pyome.fitting.newton.step import Newton
 from pyome.formulation.supports import Supports
 
 #: Newton's method stops at a step this many standard errors long, and takes that step too.
 TOLERANCE = 1e-10
-#: Within this share of the width from a support's end, the score gives η better than θ does.
+#: Within this fraction of the width from a support's end, the score gives η better than θ does.
 AT_END = 1e-4
 
 
@@ -75,8 +76,8 @@ class Reference:
         state = found.with_edges.constraints
         pull = state.multipliers @ state.tangent.matrix
         misses = abs(np.array([*found.duals, pull]) - self.multipliers)
-        shares = misses / np.maximum(abs(self.multipliers), self.units)
-        return float(shares[~np.isnan(self.multipliers)].max())
+        relative = misses / np.maximum(abs(self.multipliers), self.units)
+        return float(relative[~np.isnan(self.multipliers)].max())
 
 
 def _maximum(statement: Estimate) -> Newton:
@@ -87,7 +88,7 @@ def _maximum(statement: Estimate) -> Newton:
     objective = PenalizedObjective(
         equations, statement.supports, statement.penalty, statement.dispersion
     )
-    return warm_start.find_penalized_warm_start(objective, rows, TOLERANCE).newton
+    return warm_start.find_warm_start(objective, rows, TOLERANCE).newton
 
 
 def _exponent(supports: Supports, theta: Floats) -> Floats:
