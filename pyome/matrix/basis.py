@@ -5,6 +5,7 @@ therefore works with another vector, called the point, where θ = B·point. By t
 gradient g in θ is g·B in the point, and a Hessian H is BᵀHB.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -39,6 +40,9 @@ class Polyhedron:
         matrix = np.vstack([self.matrix, other.matrix])
         constant = np.append(self.constant, other.constant)
         return Polyhedron(matrix, constant, np.append(self.equality, other.equality))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.matrix, self.constant, self.equality))
 
     def _replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
