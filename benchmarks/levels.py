@@ -2,22 +2,23 @@
 
 The tests are those of an ordering (types A and B, whose null and least favourable null this is),
 the table's p-value for the last group against the first, and the Wald test of all groups. The last
-two are those of the fit without constraints.
+two are those of the fit without constraints. With a robust cov_type, the wild bootstrap is run too.
 Usage: python benchmarks/levels.py [REPLICATES [part of a scenario's name ...]]
 """
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from timing import header, row
 
 import pyome
 
 TESTS = ("Type A", "Type B", "Coefficient", "Joint Wald")
+WILD_TESTS, WILD_DRAWS = ("Wild A", "Wild B"), 199
 
 
 @dataclass(frozen=True)
@@ -110,38 +111,45 @@ def simulate(scenario, random):
     return pyome.GLM(y, X.assign(one=1.0), scenario.model, weights=weights), cluster
 
 
-def pvalues(scenario, seed):
-    """One for each of TESTS. A test that the data do not allow gives nan."""
+def pvalues(scenario, seed, wild=False):
+    """One for each of TESTS, and of WILD_TESTS if `wild`. A test that is refused gives nan."""
     model, cluster = simulate(scenario, np.random.default_rng(seed))
     groups = list(model.names[: len(scenario.sizes) - 1])
     settings = {
         "cov_type": scenario.cov_type,
         "cov_kwds": {"groups": cluster} if scenario.cov_type == "cluster" else None,
     }
-    found = np.full(len(TESTS), np.nan)
+    found = np.full(len(TESTS) + wild * len(WILD_TESTS), np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         try:
             free = model.fit(**settings)
-            found[2:] = free.to_frame().p_value[groups[-1]], free.wald_test(groups).pvalue
+            found[2:4] = free.to_frame().p_value[groups[-1]], free.wald_test(groups).pvalue
             fit = model.fit(constraints=" <= ".join(["0", *groups]), **settings)
             tests = fit.test_constraints(draws=2000, seed=seed)
             found[:2] = tests.type_a.pvalue, tests.type_b.pvalue
         except pyome.DataError:
-            pass
+            return found
+        if wild:
+            with suppress(pyome.ArgumentError):
+                tests = fit.test_constraints(bootstrap=WILD_DRAWS, seed=seed)
+                found[4:] = tests.type_a.pvalue, tests.type_b.pvalue
     return found
 
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 300
     error = np.sqrt(0.05 * 0.95 / replicates)
-    header(f"{replicates} data sets (Monte Carlo error {error:.3f})", *TESTS, "Refused")
+    header(
+        f"{replicates} data sets (Monte Carlo error {error:.3f})", *TESTS, *WILD_TESTS, "Refused"
+    )
     worst = 0.0
     for name, scenario in SCENARIOS.items():
         if any(part in name for part in sys.argv[2:] or [""]):
-            runs = np.array(Parallel(-1)(delayed(pvalues)(scenario, s) for s in range(replicates)))
-            rates, refused = np.mean(runs < 0.05, axis=0), np.isnan(runs).any(axis=1).sum()
-            row(name, *(f"{rate:.3f}" for rate in rates), refused)
+            wild = scenario.cov_type != "nonrobust"
+            runs = np.array([pvalues(scenario, seed, wild) for seed in range(replicates)])
+            rates, refused = np.mean(runs <= 0.05, axis=0), np.isnan(runs).any(axis=1).sum()
+            row(name, *(f"{rate:.3f}" for rate in rates), *[""] * (2 - 2 * wild), refused)
             worst = max(worst, *rates[:2])
     if worst > 0.05 + 3 * error:
         sys.exit("A test of constraints rejects more than three Monte Carlo errors above 5%.")

@@ -1,13 +1,21 @@
-"""`Fit`, and `solve`, which makes one from a ConcreteModel or says why there is none."""
+"""`Fit`, and `solve`, which makes one from a ConcreteModel or says why there is none.
+
+`Fit` adds to `Results` the members that hand a fit to the analyses and the reports, and those that
+people who come from statsmodels reach for.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pyome._document import Report
+from pyome._numerics import Floats
 from pyome._pickling import Picklable
+from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_model
 from pyome.analysis.effects import find_effects
 from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
@@ -17,9 +25,13 @@ from pyome.fitting.refits import Refitter
 from pyome.fitting.solve import attempt
 from pyome.formulation.model import Problem
 from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.results import Results
 from pyome.inference.tables import edge_note
-from pyome.likelihoods.capabilities import RestrictedDomain
-from pyome.reporting.export import Exports, to_json
+from pyome.inference.tests import wald
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, RestrictedDomain
+from pyome.likelihoods.regression import Regression
+from pyome.reporting import export
 from pyome.reporting.summary import summarize
 from pyome.solvers.run import Journal, SolverChoice
 
@@ -27,45 +39,140 @@ if TYPE_CHECKING:
     from pyome.reporting.explain.document import Explanation
 
 
-class Fit(Exports, Picklable):
-    """A certified solution, with its inference and the ways to show it."""
+class Fit(Results, Picklable):
+    """A certified solution, with its inference and the ways to show it.
+
+    A model's `fit` and `pyome.solve` return one. Inference is computed when it is first asked for.
+
+    Attributes
+    ----------
+    certificate : Certificate
+        The check of the optimality conditions at the estimate.
+    solver : SolverReport
+        The solver's name, status and iterations.
+    method : str
+        The method that was used, such as "exact", "firth" or "penalized".
+    cov_type : str
+        The type of the covariance.
+    nobs : int
+        The number of observations.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+    >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+    >>> model.fit(constraints="increasing(dose)").predict().round(2).tolist()
+    [0.1, 0.3, 0.3, 0.7]
+    """
 
     #: The flags with which `pyome fit` read the data file, by name. `pyome predict` uses them.
     _reading_options: dict[str, Any] | None = None
 
     def summary(self, alpha: float = 0.05, interval: str | None = None) -> Report:
-        """A page that prints as text, and shows as tables in a notebook.
+        """The estimates with their intervals, the constraints, and notes on both.
 
-        `interval` is a method of `conf_int`, and has the same default.
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        interval : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`. The p-values go with it.
+
+        Returns
+        -------
+        Report
+            A page that prints as text, and shows as tables in a notebook.
         """
         return summarize(self, alpha, interval)
 
     def explain(self, names: Sequence[str] | None = None) -> "Explanation":
-        """The formulation, step by step. `names` picks the parameters that its tables show."""
+        """The formulation and its solution, step by step, with this fit's numbers.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            The parameters to show, in place of the default selection.
+
+        Returns
+        -------
+        Explanation
+            A document that prints as text, and shows with its figures in a notebook.
+        """
         from pyome.reporting.explain.steps import explain
 
         return explain(self, names)
 
     def plot(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
-        """p̂ over each support, against the prior. Returns the matplotlib figure."""
+        """Draw the probabilities p̂ over each support, against the prior.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            The parameters to show, in place of the default selection.
+        figure : matplotlib Figure, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+        """
         from pyome.reporting.plots.entropy import plot_probabilities
 
         return plot_probabilities(self._estimate, names, figure)
 
     def plot_simplex(self, name: str | None = None, *, ax: Any = None) -> Any:
-        """Entropy contours and the score constraint, for three support points. Returns the axes."""
+        """Draw the entropy contours and the score constraint, for three support points.
+
+        Parameters
+        ----------
+        name : str, optional
+            The parameter to show.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+        """
         from pyome.reporting.plots.entropy import plot_simplex
 
         return plot_simplex(self._estimate, name, ax)
 
     def plot_likelihood(self, *, ax: Any = None) -> Any:
-        """Likelihood contours and the feasible region, for two parameters. Returns the axes."""
+        """Draw the likelihood contours and the feasible region, for two parameters.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+        """
         from pyome.reporting.plots.likelihood import plot_likelihood
 
         return plot_likelihood(self._estimate, ax)
 
     def plot_sensitivity(self, names: Sequence[str] | None = None, *, figure: Any = None) -> Any:
-        """The estimates of refits with other K, support widths and τ. Returns the figure."""
+        """Draw the estimates of refits with other K, support widths and τ.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            The parameters to show, in place of the default selection.
+        figure : matplotlib Figure, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+        """
         from pyome.reporting.plots.entropy import plot_sensitivity
 
         return plot_sensitivity(self._estimate, self._refits, names, figure)
@@ -80,7 +187,31 @@ class Fit(Exports, Picklable):
         ax: Any = None,
         method: str = "constrained",
     ) -> Any:
-        """`effects`, with the observed means and any levels that were pooled. Returns the axes."""
+        """Draw `effects`, with the observed means and any levels that were pooled.
+
+        Parameters
+        ----------
+        column : str
+            A factor or a number that the model uses.
+        by : str, optional
+            A second column that splits the effect: by each of its levels, or at its 10%, 50% and
+            90% points.
+        at : list, optional
+            The levels or values to show. By default all levels, or 50 values across a number's
+            range.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        method : {"constrained", "profile", "wald"}
+            The kind of limits. The default keeps its level under the constraints. The profile's
+            keep an ordering too, and are shorter where it pools levels.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+        """
         from pyome.reporting.plots.effect import plot_effect
 
         return plot_effect(find_effects(self, column, by, at, alpha, method), alpha, ax)
@@ -94,12 +225,42 @@ class Fit(Exports, Picklable):
         alpha: float = 0.05,
         method: str = "constrained",
     ) -> pd.DataFrame:
-        """The fitted `mean` by level of a column or on a grid, averaged over the other columns.
+        """The fitted mean at each value of a column, averaged over the other columns.
 
-        `lower` and `upper` keep their level under the constraints, and `free` is the mean without
-        them. `by` splits the effect by a second column, and `at` picks the values. With
-        `method="profile"` the limits are the profile likelihood's, which keep an ordering and are
-        shorter where it pools levels.
+        Rows count by their weights and trials, and keep their offset or exposure unless that is the
+        column. An ordinal or multinomial model has a row for each level of the response. A Cox
+        model gives the hazard relative to that of the data's average row.
+
+        Parameters
+        ----------
+        column : str
+            A factor or a number that the model uses.
+        by : str, optional
+            A second column that splits the effect: by each of its levels, or at its 10%, 50% and
+            90% points.
+        at : list, optional
+            The levels or values to show. By default all levels, or 50 values across a number's
+            range.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        method : {"constrained", "profile", "wald"}
+            The kind of limits. The default keeps its level under the constraints. The profile's
+            keep an ordering too, and are shorter where it pools levels.
+
+        Returns
+        -------
+        DataFrame
+            The `mean`, its `lower` and `upper` limit, and the `free` mean of the fit without
+            constraints, which is nan if that fit has none.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> fit = model.fit(constraints="increasing(dose)")
+        >>> fit.effects("dose")["mean"].round(2).tolist()
+        [0.1, 0.3, 0.3, 0.7]
         """
         return find_effects(self, column, by, at, alpha, method).table
 
@@ -139,8 +300,274 @@ class Fit(Exports, Picklable):
 
         save(self, path)
 
+    def to_frame(
+        self, alpha: float = 0.05, interval: str | None = None, *, ratios: bool = False
+    ) -> pd.DataFrame:
+        """The coefficient table, with every digit.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        interval : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`. The p-values go with it.
+        ratios : bool
+            Whether to add exp(θ) and its interval.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `std_error`, `statistic` (z or t), `p_value`, `lower` and
+            `upper`. With `ratios`, also `ratio`, `ratio_lower` and `ratio_upper`.
+        """
+        return export.coefficient_frame(self, alpha, interval, ratios)
+
+    def to_csv(
+        self,
+        path: Any = None,
+        alpha: float = 0.05,
+        interval: str | None = None,
+        *,
+        ratios: bool = False,
+        style: str = "plain",
+    ) -> str:
+        """The coefficient table as CSV, with every digit.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the text to.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        interval : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`. The p-values go with it.
+        ratios : bool
+            Whether to add exp(θ) and its interval.
+        style : {"plain", "paper"}
+            "paper" gives a table for a journal: labels such as "dose: 10 mg", a row for each
+            reference level, ratios where the link has them, fewer digits, and notes.
+
+        Returns
+        -------
+        str
+            The text of the table.
+        """
+        return export.export_table(self, "csv", path, alpha, interval, ratios, style)
+
+    def to_markdown(
+        self,
+        path: Any = None,
+        alpha: float = 0.05,
+        interval: str | None = None,
+        *,
+        ratios: bool = False,
+        style: str = "plain",
+    ) -> str:
+        """The coefficient table in Markdown, rounded as in the summary.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the text to.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        interval : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`. The p-values go with it.
+        ratios : bool
+            Whether to add exp(θ) and its interval.
+        style : {"plain", "paper"}
+            "paper" gives a table for a journal: labels such as "dose: 10 mg", a row for each
+            reference level, ratios where the link has them, fewer digits, and notes.
+
+        Returns
+        -------
+        str
+            The text of the table.
+        """
+        return export.export_table(self, "markdown", path, alpha, interval, ratios, style)
+
+    def to_latex(
+        self,
+        path: Any = None,
+        alpha: float = 0.05,
+        interval: str | None = None,
+        *,
+        ratios: bool = False,
+        style: str = "plain",
+    ) -> str:
+        """The coefficient table as a LaTeX tabular, rounded as in the summary.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the text to.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        interval : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`. The p-values go with it.
+        ratios : bool
+            Whether to add exp(θ) and its interval.
+        style : {"plain", "paper"}
+            "paper" gives a table for a journal: labels such as "dose: 10 mg", a row for each
+            reference level, ratios where the link has them, fewer digits, and notes.
+
+        Returns
+        -------
+        str
+            The text of the table.
+        """
+        return export.export_table(self, "latex", path, alpha, interval, ratios, style)
+
     def to_json(self) -> str:
-        return to_json(self)
+        """The results as strict JSON, without the data.
+
+        Returns
+        -------
+        str
+            The text, in which nan and infinity are null. Later releases may add keys.
+        """
+        return export.to_json(self)
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted means, as `predict()` gives them."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The same as `residuals("response")`."""
+        return self.residuals("response")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The same as `residuals("pearson")`."""
+        return self.residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The same as `residuals("deviance")`."""
+        return self.residuals("deviance")
+
+    @property
+    def resid_working(self) -> pd.Series:
+        """The same as `residuals("working")`."""
+        return self.residuals("working")
+
+    @property
+    def resid_anscombe(self) -> pd.Series:
+        """Anscombe's residuals over the root of the dispersion, as in statsmodels."""
+        ErrorSupports.of(self._likelihood).check_inference("A scaled residual")
+        return self.residuals("anscombe") / np.sqrt(self.scale)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squared Pearson residuals."""
+        return Regression.required(self._likelihood, "Pearson's X²").pearson(self._estimate.point)
+
+    @cached_property
+    def _null_model(self) -> Likelihood | None:
+        return null_model(Regression.required(self._likelihood, "A null model"))
+
+    @cached_property
+    def _null(self) -> tuple[Likelihood, Floats]:
+        ErrorSupports.of(self._likelihood).check_inference("A null model")
+        if self._null_model is None:
+            return self._likelihood, np.zeros(len(self._names))
+        return self._null_model, self._refits.maximum_of(self._null_model).point
+
+    @property
+    def df_model(self) -> int:
+        """The free parameters, less those of the model with an intercept and no predictors."""
+        null = self._null_model
+        return self._covariance.free_parameters - (0 if null is None else len(null.names))
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with an intercept, any offset, and no predictors or constraints.
+
+        An estimated α keeps this fit's value, as in R. Deviances at two α cannot be compared.
+        """
+        regression = Regression.required(self._likelihood, "A null model")
+        response = regression.response
+        fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
+        if fixed is not response:
+            null = Regression(constant_design(regression.design), fixed)
+            return float(null.deviance(self._refits.maximum_of(null).point))
+        likelihood, point = self._null
+        return float(GoodnessOfFit.of(likelihood).deviance(point))
+
+    @property
+    def llnull(self) -> float:
+        """The `llf` of the model of `null_deviance`, with any α estimated anew."""
+        likelihood, point = self._null
+        return float(likelihood.llf(point))
+
+    def t_test(self, r_matrix: Any) -> wald.TTest:
+        """A Wald test of each of some equalities, with the chosen `cov_type`.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Equalities as constraint text, which commas may separate. Or a matrix R for Rθ = 0, or a
+            pair (R, q) for Rθ = q.
+
+        Returns
+        -------
+        TTest
+            Each `effect` with its `sd`, `tvalue`, `pvalue` and `conf_int()`.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> round(float(model.fit().t_test("dose[1] == dose[2]").pvalue.iloc[0]), 2)
+        0.49
+        """
+        ErrorSupports.of(self._likelihood).check_inference("A test")
+        return wald.t_test(self._covariance, r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> wald.JointTest:
+        """One Wald test of some equalities together, with the chosen `cov_type`.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Equalities as constraint text, which commas may separate. Or a matrix R for Rθ = 0, or a
+            pair (R, q) for Rθ = q.
+        use_f : bool, optional
+            Whether the statistic is F or χ². By default it is F if `use_t`.
+        scalar : bool
+            Accepted for statsmodels' sake. The statistic is always a plain number.
+
+        Returns
+        -------
+        JointTest
+            The `statistic`, its `pvalue` and its degrees of freedom.
+        """
+        ErrorSupports.of(self._likelihood).check_inference("A test")
+        return wald.wald_test(self._covariance, r_matrix, use_f)
+
+    def compare_lr_test(self, restricted: Results) -> wald.JointTest:
+        """The likelihood-ratio test of this fit and a nested one, or F if there is a dispersion.
+
+        Firth fits are both given the larger model's penalty, and penalized fits are compared by
+        their plain likelihood.
+
+        Parameters
+        ----------
+        restricted : Fit
+            A fit to the same rows that lacks some columns, fixes them by an offset, or adds
+            equalities. In neither fit may an inequality bind or the covariance be robust.
+
+        Returns
+        -------
+        JointTest
+            The `statistic`, its `pvalue` and its degrees of freedom.
+        """
+        return likelihood_ratio_test(self, restricted)
 
 
 def solve(
@@ -157,8 +584,26 @@ def solve(
 ) -> Fit:
     """Solve a compiled model as it now stands, and load its values and `model.dual`.
 
-    `response` puts another response into a GLM first, so that one compiled design serves a whole
-    simulation or bootstrap. The other arguments are those of `fit`.
+    Parameters
+    ----------
+    model : ConcreteModel
+        The result of a model's `compile`, with any changes of yours.
+    solver, options, start, cov_type, cov_kwds, assist, tee
+        As in a model's `fit`.
+    response : array, optional
+        Another response to put into a GLM first, so that one compiled design serves a whole
+        simulation.
+
+    Returns
+    -------
+    Fit
+        The certified solution.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> pyome.solve(pyome.Poisson([5, 7, 7, 5]).compile()).params.round(6).to_dict()
+    {'rate': 6.0}
     """
     problem = Problem.of(model)
     choice = SolverChoice(solver, {} if options is None else options, assist=assist)

@@ -1,7 +1,11 @@
-"""The likelihood-ratio test of one fit within another."""
+"""Comparisons of fits: the likelihood-ratio test of nested fits, and GORIC for rival constraints.
+
+GORIC is the counterpart of AIC for inequalities (Kuiper, Hoijtink and Silvapulle 2011).
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,7 @@ from pyome._numerics import TINY, Floats
 from pyome._progress import counted, working
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
+from pyome.data.design import Design
 from pyome.errors import (
     ArgumentError,
     ConstraintError,
@@ -22,20 +27,23 @@ from pyome.errors import (
     warn,
 )
 from pyome.fitting.estimate import Estimate
-from pyome.inference.intervals.profile import linear_constraints
+from pyome.inference.covariance import residual_df
+from pyome.inference.feasible_set import equality_conflict, linear_constraints, without_implied
 from pyome.inference.results import Results
-from pyome.inference.tests.cone import check_draws, cone_weights, equality_conflict, without_implied
+from pyome.inference.tests.cone import check_draws, cone_weights
 from pyome.inference.tests.order import deviance_drop, free_pearson
 from pyome.inference.tests.robust import information_whitening
 from pyome.inference.tests.wald import JointTest
+from pyome.likelihoods.capabilities import ErrorSupports
 from pyome.likelihoods.regression import Regression
+from pyome.matrix.base import DenseMatrix
 
-# The likelihood-ratio test of one fit within another.
-
-#: What is left of a column, as a share of its length, if it lies among the larger model's columns.
-INSIDE = 1e-6
-#: Two log-likelihoods that differ by this share are the same but for rounding.
-SAME = 1e-6
+#: A column lies among the larger model's if less than this fraction of its length is left over.
+IN_SPAN = 1e-6
+#: Two log-likelihoods that differ by this fraction are the same but for rounding.
+SAME_LIKELIHOOD = 1e-6
+#: The hypothesis that GORIC always adds.
+UNCONSTRAINED = "unconstrained"
 
 
 def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
@@ -46,6 +54,8 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
     """
     if not isinstance(other, Results):
         raise ArgumentError(f"Give another fit to compare with, not {type(other).__name__}.")
+    for fit in (one, other):
+        ErrorSupports.of(fit._likelihood).check_inference("A likelihood-ratio test")
     small, large = sorted(map(_of_full_rank, [other, one]), key=_size)
     _check_comparable(small, large)
     estimate, likelihood = large._estimate, large._likelihood
@@ -56,21 +66,22 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
             " tests those."
         )
     with working("Testing"):
-        top, null = (large._refits.maximum(rows) for rows in (_equalities(estimate), within))
-    drop = deviance_drop(estimate, top, null)
+        free, null = (large._refits.maximum(each) for each in (_equalities(estimate), within))
+    drop = deviance_drop(estimate, free, null)
     if small._estimate.mean_on_edge or estimate.mean_on_edge:
         warn(
             "A fit is on the edge of what its model allows, so this p-value is rough.",
             ConstraintWarning,
         )
     if not likelihood.has_dispersion:
-        return JointTest.of("Likelihood-ratio test", drop, df, None)
-    df_resid = likelihood.nobs - _size(large)
-    scale = free_pearson(likelihood, top, df_resid) / df_resid
+        return JointTest.of("Likelihood-ratio test", drop, df, large._covariance.df)
+    df_resid = residual_df(likelihood, _size(large))
+    scale = free_pearson(likelihood, free, df_resid) / df_resid
     return JointTest.of("Likelihood-ratio test", drop / scale, df, df_resid)
 
 
 def _of_full_rank(fit: Results) -> Results:
+    """The same fit without any collinear columns."""
     if fit._likelihood.null_space is None:
         return fit
     linear_constraints(fit._estimate, "A likelihood-ratio test")
@@ -90,6 +101,7 @@ def _directions(estimate: Estimate) -> Floats:
 
 
 def _size(fit: Results) -> int:
+    """The number of parameters that the equalities leave free."""
     return _directions(fit._estimate).shape[1]
 
 
@@ -109,11 +121,8 @@ def _check_comparable(small: Results, large: Results) -> None:
             f"The fits are of different rows: {len(a.design.y):,} and {len(b.design.y):,}. If a"
             " column of one has missing values, drop those rows for both."
         )
-    if (
-        a.design.rows.labelled
-        and b.design.rows.labelled
-        and not a.design.index.equals(b.design.index)
-    ):
+    labelled = a.design.rows.labelled and b.design.rows.labelled
+    if labelled and not a.design.index.equals(b.design.index):
         raise ArgumentError("The fits are of different rows, or of rows in another order.")
     if not np.array_equal(a.design.y, b.design.y):
         raise ArgumentError("The fits have different responses.")
@@ -131,12 +140,12 @@ def _as_equalities(small: Estimate, large: Estimate) -> LinearConstraints:
     likelihood, stated = large.spec.likelihood, _equalities(large)
     if likelihood.null_space is not None:
         # Of the coefficients that give these fitted values, the equalities pick one.
-        idle = likelihood.basis.to_user(likelihood.null_space)
-        back = idle @ np.linalg.pinv(stated.matrix @ idle)
+        flat = likelihood.basis.to_user(likelihood.null_space)
+        back = flat @ np.linalg.pinv(stated.matrix @ flat)
         theta, moves = theta - back @ stated.slack(theta), moves - back @ stated.matrix @ moves
     here = likelihood.evaluate(likelihood.basis.to_working(theta)).value
     there = small.spec.likelihood.evaluate(small.point).value
-    if not abs(here - there) <= SAME * (abs(there) + small.dispersion):
+    if not abs(here - there) <= SAME_LIKELIHOOD * (abs(there) + small.dispersion):
         raise ArgumentError(
             "The fits have different likelihoods at the same fitted values. Give both the same"
             " weights, trials and other settings."
@@ -146,14 +155,16 @@ def _as_equalities(small: Estimate, large: Estimate) -> LinearConstraints:
     inverse = np.linalg.inv(whitener)
     moves = inverse @ moves
     errors = np.linalg.norm(stated.matrix @ whitener, axis=1)
-    turns = stated.matrix @ whitener @ (moves / np.linalg.norm(moves, axis=0))
-    broken = abs(np.column_stack([stated.slack(theta), turns])).max(axis=1) > INSIDE * errors
+    slopes = stated.matrix @ whitener @ (moves / np.linalg.norm(moves, axis=0))
+    broken = abs(np.column_stack([stated.slack(theta), slopes])).max(axis=1) > IN_SPAN * errors
     if broken.any():
         raise ArgumentError(
             f"The fits are not nested: the smaller model lacks {stated.labels[broken.argmax()]}."
         )
-    rows = independent_rows(moves.T)[1].T @ inverse
-    return LinearConstraints(rows, -rows @ theta, np.ones(len(rows), bool), ("nested",) * len(rows))
+    matrix = independent_rows(moves.T)[1].T @ inverse
+    return LinearConstraints.of(
+        [(np.append(a, -a @ theta), True, "nested") for a in matrix], len(theta)
+    )
 
 
 def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
@@ -170,7 +181,7 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
     X, used = a.design.X.rows(rows), range(len(a.design.names))[a.layout.used]
     gram = b.columns.working.gram()
     sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal())).clip(min=TINY)
-    inverse = np.linalg.pinv(gram / sizes, INSIDE**2, hermitian=True) / sizes
+    inverse = np.linalg.pinv(gram / sizes, IN_SPAN**2, hermitian=True) / sizes
     found = np.column_stack(
         [
             *(_combination(b, inverse, X.column(j), a.design.names[j]) for j in used),
@@ -191,17 +202,26 @@ def _combination(large: Regression, inverse: Floats, column: Floats, name: str) 
     working = large.columns.working
     found = inverse @ working.rmatvec(column)
     found += inverse @ working.rmatvec(column - working.matvec(found))
-    spread = np.linalg.norm(column - column.mean()) + INSIDE * np.linalg.norm(column)
-    if np.linalg.norm(column - working.matvec(found)) > INSIDE * spread:
+    spread = np.linalg.norm(column - column.mean()) + IN_SPAN * np.linalg.norm(column)
+    if np.linalg.norm(column - working.matvec(found)) > IN_SPAN * spread:
         raise ArgumentError(
             f"The fits are not nested: the larger model cannot express {name}. Compare their aic."
         )
     return large.columns.basis.to_user(found)
 
 
-# Rival sets of constraints, ranked by GORIC (Kuiper, Hoijtink and Silvapulle 2011).
+def null_model(regression: Regression) -> Regression | None:
+    """The same regression on a constant alone. None if that has no parameter, as in Cox's."""
+    design, response = regression.design, regression.response
+    if response.intercept_shift is not None and not response.ancillary_names:
+        return None
+    return type(regression)(constant_design(design), response)
 
-FREE = "unconstrained"
+
+def constant_design(design: Design) -> Design:
+    """The same observations, with an intercept as the only column."""
+    constant = DenseMatrix(np.ones((len(design.y), 1)))
+    return replace(design, X=constant, names=("Intercept",), factors={})
 
 
 def goric_table(
@@ -214,7 +234,7 @@ def goric_table(
         # No estimate is reported, and the supremum of ℓ exists even for separated data.
         warnings.simplefilter("ignore", SeparationWarning)
         free = fit_under(None)
-        _check_same_model(free)
+        _check_has_likelihood(free)
         fits = {}
         for name, given in counted("Fitting the hypotheses", hypotheses.items()):
             fits[name] = _fitted(fit_under, name, given)
@@ -224,12 +244,9 @@ def goric_table(
     else:
         # Only the information with the identifying equalities in it can be inverted.
         whitener = likelihood.basis.to_user(free._estimate.whitened[0])
-    for name, fit in counted("Weighing the hypotheses", (fits | {FREE: free}).items()):
-        state = fit._estimate.constraints
+    for name, fit in counted("Weighing the hypotheses", (fits | {UNCONSTRAINED: free}).items()):
         # Unlike a test, GORIC accepts an adjusted score that is the gradient of no objective.
-        stated = (
-            state.tangent if state.is_linear.all() else linear_constraints(fit._estimate, "GORIC")
-        )
+        stated = linear_constraints(fit._estimate, "GORIC", needs_objective=False)
         stated = without_implied(stated, fit._estimate)
         if conflict := equality_conflict(stated):
             raise ConstraintError(
@@ -237,7 +254,7 @@ def goric_table(
                 f" {name!r} these cannot: {'; '.join(conflict)}."
             )
         penalty = _dimension(stated, whitener, draws, seed) + likelihood.has_dispersion
-        rows[name] = _highest_llf(fit), penalty
+        rows[name] = _highest_llf(fit, stated), penalty
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="hypothesis"), ["llf", "penalty"])
     table["goric"] = 2 * (table["penalty"] - table["llf"])
     table["weight"] = softmax(-table["goric"].to_numpy() / 2)
@@ -249,11 +266,13 @@ def _check_hypotheses(hypotheses: object) -> None:
         raise ArgumentError(
             'Give a name and constraints for each hypothesis, as in {"rising": "increasing(dose)"}.'
         )
-    if FREE in hypotheses:
-        raise ArgumentError(f"The hypothesis {FREE!r} is always added. Give yours another name.")
+    if UNCONSTRAINED in hypotheses:
+        raise ArgumentError(
+            f"The hypothesis {UNCONSTRAINED!r} is always added. Give yours another name."
+        )
 
 
-def _check_same_model(free: Results) -> None:
+def _check_has_likelihood(free: Results) -> None:
     if free.cov_type != "nonrobust":
         raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
     if np.isnan(free.llf):
@@ -273,16 +292,16 @@ def _fitted(fit_under: Callable[[Any], Results], name: str, given: Any) -> Resul
         raise
 
 
-def _highest_llf(fit: Results) -> float:
+def _highest_llf(fit: Results, stated: LinearConstraints) -> float:
     """A penalized fit, as for separated data, is short of the likelihood's supremum."""
     if not fit._estimate.penalty:
         return fit.llf
-    return fit._likelihood.llf(fit._refits.maximum(fit._estimate.constraints.tangent).point)
+    return fit._likelihood.llf(fit._refits.maximum(stated).point)
 
 
 def _dimension(stated: LinearConstraints, whitener: Floats, draws: int, seed: int) -> float:
     """How many parameters are left free, on average, when all constraints hold as equalities."""
     if not len(stated):
         return float(len(whitener))
-    weights, rank, _ = cone_weights(stated.matrix @ whitener, stated.equality, draws, seed)
-    return len(whitener) - rank + float(weights @ np.arange(len(weights)))
+    mixture = cone_weights(stated, whitener, draws, seed)
+    return len(whitener) - mixture.rank + float(mixture.weights_a[1:] @ mixture.k_a)

@@ -1,15 +1,19 @@
-"""The fitted mean at each value of a column, averaged over the data's other columns."""
+"""Effects: the fitted mean at each value of a column, averaged over the data's other columns.
+
+Every observation is set to one value of the column, which gives the counterfactual rows. The effect
+is their weighted average mean, Σ w_i·μ_i/Σ w_i. Its limits are found on the scale of the link, so
+they stay among the possible means.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from pyome._numerics import Floats, Indices
 from pyome._progress import counted
@@ -31,25 +35,34 @@ from pyome.errors import ArgumentError, DataError, PyomeError, check_choice
 from pyome.families.base import Inputs
 from pyome.families.links import Link
 from pyome.fitting.estimate import Estimate
-from pyome.inference.intervals.constrained import ProfileLimits, Quantities, WaldLimits
-from pyome.inference.intervals.profile import Quantity
-from pyome.inference.predict.means import mean_family
+from pyome.fitting.profile_maxima import Quantity
+from pyome.inference.intervals.limits import ProfileLimits, Quantities, WaldLimits
+from pyome.inference.predict.means import as_means, mean_family
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 
-# The values of a column at which its effect is shown, and the data's rows at each of them.
-
+#: The effect of a number is shown at this many values.
 GRID_POINTS = 50
 #: A number that splits the effect does so at these quantiles, unless it has as few values.
 SPLITS = (0.1, 0.5, 0.9)
-#: Less than this share of a row's largest entry is the pseudoinverse's rounding error.
+#: Less than this fraction of a row's largest entry is the pseudoinverse's rounding error.
 NO_WEIGHT = 1e-8
+#: A fit on the edge of its link may be beyond it in this decimal place, by rounding.
+EDGE_DECIMALS = 9
+#: An average probability is kept this far below 1, so that its log odds are finite.
+BELOW_ONE = 1e-15
+#: An average is linear in θ if one standard error changes its gradient by less than this fraction.
+CONSTANT_GRADIENT = 1e-9
+#: A mean this near 0 or 1 is averaged in logarithms. Its link then takes this many Newton steps.
+TAIL, TAIL_STEPS = 1e-6, 6
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
+    """A column of the data, and the values at which its effect is shown."""
+
     predictor: Predictor
     #: A factor's levels as text, or numbers.
     labels: pd.Index
@@ -57,18 +70,72 @@ class Axis:
     cells: Any
 
 
-class MadeUpRows(NamedTuple):
-    """The rows are X + shift, for a single row `shift`."""
+class Counterfactual(NamedTuple):
+    """The design with all observations set to one value: X + shift, for a single row `shift`."""
 
     X: DesignMatrix
     shift: DesignMatrix
-    #: What the made-up values add to each row's offset, through an offset or an exposure.
+    #: What the new values add to each row's offset, through an offset or an exposure.
     offset_change: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The table of `Fit.effects`, with what its plot needs."""
+
+    regression: Regression
+    #: The column, and any that splits it.
+    axes: list[Axis]
+    table: pd.DataFrame
+    #: Whether the column `free` is that of another fit.
+    constrained: bool
+
+
+def find_effects(
+    fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
+) -> Effects:
+    """The effects of a column, with their limits. The arguments are those of `Fit.effects`."""
+    check_choice("method of interval", method, ("constrained", "profile", "wald"))
+    estimate = fit._estimate
+    regression = Regression.required(estimate.spec.likelihood, "An effect")
+    axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
+    if method == "constrained":
+        method = fit._valid_band_method
+    # GME has means but no standard errors, so its Wald limits are nan.
+    has_errors = not isinstance(regression, ErrorSupports) or method == "profile"
+    limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
+    unconstrained, levels = _unconstrained(fit), [axis.labels for axis in axes]
+    places, means, band, ends = pd.MultiIndex.from_product(levels), [], [], []
+    rows_by_place = counterfactuals(regression, axes)
+    for place, rows in zip(counted("Averaging effects", places), rows_by_place, strict=True):
+        name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
+        average = Average(estimate, rows, name)
+        # A profile's band is made from all places together. Other limits keep no place's rows.
+        if isinstance(limits, ProfileLimits):
+            band.append(average.quantities())
+        else:
+            ends.append(limits.ends(average.quantities()))
+        free = np.full(len(average.fitted), np.nan)
+        # Without the constraints, some rows may have no mean, as under an identity link.
+        with suppress(DataError):
+            free = free if unconstrained is None else average.means(unconstrained.theta)
+        means.append(np.column_stack([average.fitted, free]))
+    if isinstance(limits, ProfileLimits):
+        ends = [limits.band(band, len(means[0]))]
+    if names := regression.response.mean_names:
+        levels.append(pd.Index(names, name=regression.design.response))
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+    mean, free = np.vstack(means).T
+    low, high = as_means(regression, estimate.theta, np.vstack(ends)).T
+    table = pd.DataFrame({"mean": mean, "lower": low, "upper": high, "free": free}, index)
+    table = fit._labelled(table, method) if has_errors else table
+    return Effects(regression, axes, table, unconstrained not in (estimate, None))
 
 
 def grid_axes(
     regression: Regression, stated: LinearConstraints, column: str, by: str | None, at: Any
 ) -> list[Axis]:
+    """The axis of the column, and that of any column that splits its effect."""
     axes: list[Axis] = []
     for name in [column] if by is None else [column, by]:
         if not isinstance(name, str):
@@ -135,7 +202,7 @@ def _constraint_order(
     X = X if design.aliasing is None else X.columns(design.aliasing.kept)
     effects = regression.layout.in_theta(X.dense())
     effects -= effects.mean(axis=0)
-    # A row that compares two levels is a sum of their effects, with two weights that are not 0.
+    # A constraint that compares two levels is a sum of the effects with just two nonzero weights.
     weights = stated.matrix @ np.linalg.pinv(effects)
     sizes = NO_WEIGHT * abs(stated.matrix).max(axis=1, keepdims=True)
     within = (abs(weights @ effects - stated.matrix) <= sizes).all(axis=1)
@@ -173,8 +240,8 @@ def _offset_change(design: Design, rows: Indices, values: dict[str, Any]) -> Flo
     return change
 
 
-def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRows]:
-    """The rows that count, had they all each combination of the axes' values in turn."""
+def counterfactuals(regression: Regression, axes: list[Axis]) -> Iterator[Counterfactual]:
+    """The fitted observations, all set to each combination of the axes' values in turn."""
     design, names = regression.design, [axis.predictor.name for axis in axes]
     rows = np.arange(len(design.y))[regression.kept]
     if len(rows) == len(design.y) and not design.dropped:
@@ -197,85 +264,12 @@ def made_up_rows(regression: Regression, axes: list[Axis]) -> Iterator[MadeUpRow
     others = (each for name, each in predictors(design).items() if name not in names)
     if any(terms.intersection(each.terms) for each in others):
         still = DenseMatrix(np.zeros((1, len(design.names))))
-        yield from (MadeUpRows(everyone_at(i), still, offset_at(i)) for i in range(len(places)))
+        yield from (Counterfactual(everyone_at(i), still, offset_at(i)) for i in range(len(places)))
         return
     # With no interaction, a change of value moves all rows alike. One matrix serves every value.
     first, one = everyone_at(0), matrix_at(design, np.full(len(places), rows[0]), changes).dense()
     for i, shift in enumerate(one - one[0]):
-        yield MadeUpRows(first, DenseMatrix(shift[None]), offset_at(i))
-
-
-# The fitted mean at each value of a column, averaged over the data's other columns.
-
-#: A fit on the edge of its link may be beyond it in this decimal place, by rounding.
-EDGE_DECIMALS = 9
-#: An average probability is kept this far inside (0, 1), so that its log odds are finite.
-INSIDE = 1e-15
-#: An average is linear in θ if its gradient changes by less than this share over a standard error.
-LINEAR = 1e-9
-#: A mean this near 0 or 1 is averaged in logarithms. Its link then takes this many Newton steps.
-TAIL, TAIL_STEPS = 1e-6, 6
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    regression: Regression
-    #: The column, and any that splits it.
-    axes: list[Axis]
-    table: pd.DataFrame
-    constrained: bool
-
-
-def find_effects(
-    fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
-) -> Effects:
-    """Each interval is found on the scale of the link, so it stays among the possible means."""
-    check_choice("method of interval", method, ("constrained", "profile", "wald"))
-    estimate = fit._estimate
-    regression = Regression.required(estimate.spec.likelihood, "An effect")
-    axes = grid_axes(regression, estimate.constraints.tangent, column, by, at)
-    if method == "constrained":
-        method = fit._valid_band_method
-    # GME has means but no standard errors, so its Wald limits are nan.
-    has_errors = not isinstance(regression, ErrorSupports) or method == "profile"
-    limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
-    unconstrained = _unconstrained(fit)
-    response, averager = regression.response, Averager(regression)
-    levels = [axis.labels for axis in axes]
-    places, parts, band, ends = pd.MultiIndex.from_product(levels), [], [], []
-    for place, rows in zip(
-        counted("Averaging effects", places), made_up_rows(regression, axes), strict=True
-    ):
-        name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
-        try:
-            average = LinkedAverage(averager, rows, estimate, name)
-        except DataError:
-            raise DataError(
-                f"At {name} the model gives no mean for some rows of the data, so there is no"
-                " average. Choose other values with at=, or another link."
-            ) from None
-        # A profile's band is made from all places together. Other limits keep no place's rows.
-        if isinstance(limits, ProfileLimits):
-            band.append(average.quantities())
-        else:
-            ends.append(np.column_stack(limits.ends(average.quantities())))
-        free = np.full(len(average.means), np.nan)
-        # Without the constraints, some rows may have no mean, as under an identity link.
-        with suppress(DataError):
-            free = free if unconstrained is None else averager.means(rows, unconstrained.theta)
-        parts.append(np.column_stack([average.means, free]))
-    if isinstance(limits, ProfileLimits):
-        ends = [limits.band(band, len(parts[0]))]
-    (means, free), (low, high) = np.vstack(parts).T, np.vstack(ends).T
-    if not response.mean_names:
-        low, high = response.mean_interval(low, high, estimate.theta[regression.layout.own]).T
-    else:
-        low, high = expit(low), expit(high)
-        levels.append(pd.Index(response.mean_names, name=regression.design.response))
-    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
-    table = pd.DataFrame({"mean": means, "lower": low, "upper": high, "free": free}, index)
-    table = fit._labelled(table, method) if has_errors else table
-    return Effects(regression, axes, table, unconstrained not in (estimate, None))
+        yield Counterfactual(first, DenseMatrix(shift[None]), offset_at(i))
 
 
 def _unconstrained(fit: Results) -> Estimate | None:
@@ -284,90 +278,111 @@ def _unconstrained(fit: Results) -> Estimate | None:
     free = estimate if isinstance(found, PyomeError) else found.solved.estimate
     if not len(free.constraints.tangent):
         return free
-    if free.constraints.tangent.equality.all() or (
-        estimate.has_score.all() and not estimate.others
-    ):
+    as_compiled = estimate.has_score.all() and not estimate.others
+    if free.constraints.tangent.equality.all() or as_compiled:
         with suppress(PyomeError):
             return fit._refits.under(LinearConstraints.none(len(free.theta)))
     return None
 
 
-class LinkedAverage:
-    """The link of the average mean of some made-up rows, as a function of θ.
-
-    At a θ that leaves some row without a mean, it is continued by its tangent at the estimate.
-    Under the identity link, that is the average itself.
-    """
-
-    def __init__(self, averager: "Averager", rows: MadeUpRows, fitted: Estimate, name: str) -> None:
-        self.averager, self.rows, self.fitted, self.name = averager, rows, fitted, name
-        self.means = averager.means(rows, fitted.theta)
-        self.at_fit = self._linked(self.means, fitted.theta)
-        self._latest = fitted.theta, self.at_fit
-
-    def _linked(self, means: Floats, theta: Floats) -> tuple[Floats, Floats]:
-        link = self.averager.response.mean_link()
-        with np.errstate(all="ignore"):
-            values = link.eta(means)
-            slopes = np.reshape(link.slope(values), (-1, 1))
-            return values, self.averager.gradients(self.rows, theta) / slopes
-
-    def at(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The value for each column of the mean, and its gradient as a row."""
-        if not np.array_equal(theta, self._latest[0]):
-            try:
-                found = self._linked(self.averager.means(self.rows, theta), theta)
-            except DataError:
-                values, gradients = self.at_fit
-                found = values + gradients @ (theta - self.fitted.theta), gradients
-            self._latest = theta.copy(), found
-        return self._latest[1]
-
-    def quantities(self) -> Quantities:
-        family = mean_family(self.averager.regression, self.fitted.theta)
-        return Quantities(self._measure, self.one, family, bool(self.averager.response.mean_names))
-
-    def _measure(self, theta: Floats, axes: Floats) -> tuple[Floats, Floats]:
-        values, gradients = self.at(theta)
-        return values, np.linalg.norm(gradients @ axes, axis=1)
-
-    def one(self, k: int) -> Quantity:
-        """Column k of the mean. A linear one is marked so, which makes its profile simpler."""
-        theta, errors = self.fitted.theta, self.fitted.free_errors
-        evaluate = partial(self.averager.linked_mean, self.rows, k)
-        with np.errstate(all="ignore"):
-            value, gradient = evaluate(theta)
-            # An uneven step, which no symmetry of the design cancels.
-            nearby = evaluate(theta + errors * np.cos(np.arange(len(theta))))[1]
-        change, size = abs(nearby - gradient) @ errors, abs(gradient) @ errors
-        if change <= LINEAR * size:
-            return Quantity.linear(self.name, gradient, value - gradient @ theta)
-        return Quantity(self.name, evaluate)
-
-
-class Averager:
-    """Σ w_i·μ_i/Σ w_i and its gradient in θ, with an entry for each column of the mean.
+class Average:
+    """The average mean of counterfactual rows as a function of θ, for each column of the mean.
 
     A relative mean, as Cox's, is that of the average row over that of the data's average row.
     """
 
-    def __init__(self, regression: Regression) -> None:
-        self.regression, self.response = regression, regression.response
+    def __init__(self, estimate: Estimate, rows: Counterfactual, name: str) -> None:
+        self.regression = regression = Regression.required(estimate.spec.likelihood, "An effect")
+        self.estimate, self.response, self.rows, self.name = (
+            estimate,
+            regression.response,
+            rows,
+            name,
+        )
         weights, count = regression.data.weights, len(regression.data.y)
         self.shares = np.full(count, 1 / count) if weights is None else weights / weights.sum()
+        try:
+            self.fitted = self.means(estimate.theta)
+        except DataError:
+            raise DataError(
+                f"At {name} the model gives no mean for some rows of the data, so there is no"
+                " average. Choose other values with at=, or another link."
+            ) from None
+        self._latest = self._at_fit = estimate.theta, *self.linked(estimate.theta)
+
+    def means(self, theta: Floats) -> Floats:
+        """The averages. Raises a DataError if some row has no mean at this θ."""
         if self.response.mean_is_relative:
-            self.centre = regression.design.X.rows(regression.kept).rmatvec(self.shares)
+            return self.response.mean([self.linked(theta)[0]])
+        inputs = self._checked(self._inputs(theta))
+        found = np.atleast_1d(self.shares @ self.response.mean(inputs))
+        return np.clip(found, 0, 1 - BELOW_ONE) if self.response.mean_link().is_cdf else found
 
-    def _contrast(self, rows: MadeUpRows) -> Floats:
-        average = rows.X.rmatvec(self.shares) + rows.shift.dense()
-        return self.regression.layout.in_theta(average - self.centre)
+    def linked(self, theta: Floats, columns: slice = slice(None)) -> tuple[Floats, Floats]:
+        """The link of these columns' averages, and their gradients as rows.
 
-    def _relative(self, rows: MadeUpRows, theta: Floats) -> Floats:
-        moved = 0.0 if rows.offset_change is None else self.shares @ rows.offset_change
-        return self._contrast(rows) @ theta + moved
+        Both stay accurate where the mean rounds to 0 or 1, since a profile may follow it there.
+        """
+        if self.response.mean_is_relative:
+            change = self.rows.offset_change
+            moved = 0.0 if change is None else self.shares @ change
+            return self._contrast @ theta + moved, self._contrast
+        link, inputs, values, gradients = self.response.mean_link(), self._inputs(theta), [], []
+        with np.errstate(all="ignore"):
+            for eta, slopes in (
+                list(self.response.log_odds(inputs)) or [(inputs[0], [np.ones(1)])]
+            )[columns]:
+                if link.power is None:
+                    value = _link_of_average(link, eta, self.shares)
+                    weights = np.exp(link.log_slope(eta) - link.log_slope(value))
+                else:
+                    value = link.eta(self.shares @ link.mean(eta))
+                    weights = link.slope(eta) / link.slope(value)
+                values.append(value)
+                gradients.append(self._gradient(weights, slopes))
+        return np.array(values, float), np.array(gradients)
 
-    def _inputs(self, rows: MadeUpRows, theta: Floats) -> Inputs:
-        regression, count = self.regression, len(self.response.predictors)
+    def quantities(self) -> Quantities:
+        """The links of the averages, as quantities that need limits."""
+        family = mean_family(self.regression, self.estimate.theta)
+        return Quantities(self._measure, self._one, family, bool(self.response.mean_names))
+
+    def _measure(self, theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
+        """Where some row has no mean, the average is continued by its tangent at the estimate."""
+        if not np.array_equal(theta, self._latest[0]):
+            try:
+                self._checked(self._inputs(theta))
+                self._latest = theta.copy(), *self.linked(theta)
+            except DataError:
+                fitted, values, gradients = self._at_fit
+                self._latest = theta.copy(), values + gradients @ (theta - fitted), gradients
+        return self._latest[1], np.linalg.norm(self._latest[2] @ factor, axis=1)
+
+    def _one(self, k: int) -> Quantity:
+        """Column k of the mean. A linear one is marked so, which makes its profile simpler."""
+
+        def evaluate(theta: Floats) -> tuple[float, Floats]:
+            values, gradients = self.linked(theta, slice(k, k + 1))
+            return float(values[0]), gradients[0]
+
+        (theta, values, gradients), errors = self._at_fit, self.estimate.free_errors
+        # An uneven step, which no symmetry of the design cancels.
+        nearby = evaluate(theta + errors * np.cos(np.arange(len(theta))))[1]
+        if abs(nearby - gradients[k]) @ errors <= CONSTANT_GRADIENT * abs(gradients[k]) @ errors:
+            return Quantity.linear(self.name, gradients[k], values[k] - gradients[k] @ theta)
+        return Quantity(self.name, evaluate)
+
+    @cached_property
+    def _contrast(self) -> Floats:
+        """The average counterfactual row less the data's average row."""
+        regression = self.regression
+        centre = regression.design.X.rows(regression.kept).rmatvec(self.shares)
+        average = self.rows.X.rmatvec(self.shares) + self.rows.shift.dense()
+        return regression.layout.in_theta(average - centre)
+
+    def _inputs(self, theta: Floats) -> Inputs:
+        """The rows' linear predictors, followed by the ancillary parameters."""
+        regression, rows, count = self.regression, self.rows, len(self.response.predictors)
         offset = regression.data.offset
         if rows.offset_change is not None:
             offset = offset + rows.offset_change
@@ -375,52 +390,19 @@ class Averager:
         shifts = regression.user_inputs(rows.shift, theta, None)
         return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
 
-    def means(self, rows: MadeUpRows, theta: Floats) -> Floats:
-        if self.response.mean_is_relative:
-            return self.response.mean([self._relative(rows, theta)])
-        inputs = self._inputs(rows, theta)
+    def _checked(self, inputs: Inputs) -> Inputs:
         rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
         self.response.check_predictors(rounded, pd.RangeIndex(len(self.shares)))
-        found = np.atleast_1d(self.shares @ self.response.mean(inputs))
-        return np.clip(found, 0, 1 - INSIDE) if self.response.mean_link().is_cdf else found
+        return inputs
 
-    def gradients(self, rows: MadeUpRows, theta: Floats) -> Floats:
-        link = self.response.mean_link()
-        if self.response.mean_is_relative:
-            return link.slope(self._relative(rows, theta)) * self._contrast(rows)
-        columns = self._columns(rows, theta)
-        return np.array([self._in_theta(rows, link.slope(eta), slopes) for eta, slopes in columns])
-
-    def linked_mean(self, rows: MadeUpRows, k: int, theta: Floats) -> tuple[float, Floats]:
-        """The link of column k of the mean, and its gradient.
-
-        Both stay accurate where the mean rounds to 0 or 1, since a profile may follow it there.
-        """
-        if self.response.mean_is_relative:
-            return float(self._relative(rows, theta)[0]), self._contrast(rows)[0]
-        link, (eta, slopes) = self.response.mean_link(), self._columns(rows, theta)[k]
-        if link.power is None:
-            value = _link_of_average(link, eta, self.shares)
-            weights = np.exp(link.log_slope(eta) - link.log_slope(value))
-        else:
-            value = link.eta(self.shares @ link.mean(eta))
-            weights = link.slope(eta) / link.slope(value)
-        return float(value), self._in_theta(rows, weights * np.ones(len(eta)), slopes)
-
-    def _columns(self, rows: MadeUpRows, theta: Floats) -> list[tuple[Floats, Any]]:
-        """For each column of the mean, its link in each row, with the slope in each input."""
-        inputs = self._inputs(rows, theta)
-        return list(self.response.log_odds(inputs)) or [(inputs[0], [1])]
-
-    def _in_theta(self, rows: MadeUpRows, weights: Floats, slopes: Any) -> Floats:
+    def _gradient(self, weights: Floats, slopes: Any) -> Floats:
         """The gradient in θ of the average of weights·f, where f has these slopes in the inputs."""
-        layout = self.regression.layout
-        X, shift = layout.with_coefficients(rows.X), layout.with_coefficients(rows.shift)
+        layout, rows = self.regression.layout, self.rows
         total, weights = np.zeros(len(layout.names)), self.shares * weights
         in_inputs = [weights * (0 if slope is None else slope) for slope in slopes]
-        layout.add_slopes(total, X, in_inputs, None)
+        layout.add_slopes(total, layout.with_coefficients(rows.X), in_inputs, None)
         sums = [slope.sum(keepdims=True) for slope in in_inputs[: len(layout.predictors)]]
-        layout.add_slopes(total, shift, sums, None)
+        layout.add_slopes(total, layout.with_coefficients(rows.shift), sums, None)
         return total
 
 

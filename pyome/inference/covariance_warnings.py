@@ -12,7 +12,8 @@ from pyome._numerics import Floats, Indices
 from pyome.families.base import are_counts
 from pyome.families.glm import Family
 from pyome.fitting.estimate import Estimate
-from pyome.inference.covariance import CovarianceChoice, sampling_weights
+from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.sandwich import sampling_weights
 from pyome.likelihoods.capabilities import ErrorSupports
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import BLOCK_CELLS, DesignMatrix, blocks
@@ -33,6 +34,7 @@ FRACTIONAL_WEIGHTS = "Some weights are not whole numbers."
 
 
 def standard_error_warnings(estimate: Estimate, choice: CovarianceChoice) -> list[str]:
+    """The warnings that a fit gives, and that its summary repeats."""
     likelihood = estimate.spec.likelihood
     # GME has no standard errors.
     if not isinstance(likelihood, Regression) or isinstance(likelihood, ErrorSupports):
@@ -70,10 +72,11 @@ def _weight_warnings(
 
 
 def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
+    """A warning that names the coefficients which rest on one observation or one cluster."""
     missed = _missed_fractions(likelihood.design.X.rows(likelihood.kept), choice)
-    if not (lone := np.flatnonzero(missed > MISSED_FRACTION)).size:
+    if not (affected := np.flatnonzero(missed > MISSED_FRACTION)).size:
         return []
-    shown = _named(likelihood, lone)
+    shown = _named(likelihood, affected)
     unit = "row" if choice.clusters is None else "cluster"
     return [
         f"The robust standard errors of {shown} can be far too small. These rest on a level that"
@@ -86,18 +89,15 @@ def _few_clusters(likelihood: Regression, choice: CovarianceChoice) -> list[str]
     """A coefficient has (Σγ_g)²/Σγ_g² effective clusters, if cluster g adds γ_g to its variance."""
     if choice.clusters is None:
         return []
-    X, totals = (
-        likelihood.design.X.rows(likelihood.kept),
-        choice.totals(np.ones(len(choice.clusters))),
-    )
-    whiten = _whitening(X)
-    inverse, sums = whiten @ whiten.T, np.zeros((2, X.shape[1]))
+    X = likelihood.design.X.rows(likelihood.kept)
+    totals = choice.totals(np.ones(len(X)))
+    whitener = _whitening(X)
+    inverse, sums = whitener @ whitener.T, np.zeros((2, X.shape[1]))
     for columns in blocks(X.shape[1], max(BLOCK_CELLS // len(X), 1)):
         variances = totals @ X.matvec(inverse[:, columns]) ** 2
         sums[:, columns] = variances.sum(axis=0), (variances**2).sum(axis=0)
-    effective = np.divide(
-        sums[0] ** 2, sums[1], out=np.full(len(inverse), np.inf), where=sums[1] > 0
-    )
+    effective = np.full(len(inverse), np.inf)
+    np.divide(sums[0] ** 2, sums[1], out=effective, where=sums[1] > 0)
     # An intercept rests on the reference level alone, but is seldom tested.
     is_slope = likelihood.columns.spread > 0
     if not (few := np.flatnonzero((effective < FEW_CLUSTERS) & is_slope)).size:
@@ -119,28 +119,29 @@ def _whitening(X: DesignMatrix) -> Floats:
     """T, for which TTᵀ is a generalized inverse of XᵀX."""
     gram = X.gram()
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    sizes, whitener = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    return whitener[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
+    sizes, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    return vectors[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
 
 
 def _missed_fractions(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
     """The fraction of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
-    whiten = _whitening(X)
+    whitener = _whitening(X)
     groups = np.arange(len(X)) if choice.clusters is None else choice.clusters
-    missed = np.zeros(len(whiten))
+    missed = np.zeros(len(whitener))
     # Leverages add up to the rank, so no more groups than that are looked at.
-    for group in np.flatnonzero(np.bincount(groups, X.row_lengths(whiten) ** 2) > LEVERAGE_ONE):
-        directions = _own_directions(X.rows(np.flatnonzero(groups == group)), whiten)
-        missed += ((whiten @ directions) ** 2).sum(axis=1)
-    variances = (whiten**2).sum(axis=1)
+    leverages = np.bincount(groups, X.row_lengths(whitener) ** 2)
+    for group in np.flatnonzero(leverages > LEVERAGE_ONE):
+        directions = _own_directions(X.rows(np.flatnonzero(groups == group)), whitener)
+        missed += ((whitener @ directions) ** 2).sum(axis=1)
+    variances = (whitener**2).sum(axis=1)
     return np.divide(missed, variances, out=np.zeros(len(missed)), where=variances > 0)
 
 
-def _own_directions(rows: DesignMatrix, whiten: Floats) -> Floats:
+def _own_directions(rows: DesignMatrix, whitener: Floats) -> Floats:
     """The whitened directions in which these rows have a leverage of 1, as columns."""
     # A cluster touches few of a factor's columns, so the matrices here are small.
     cells = rows.sparse().tocsc()
     used = np.flatnonzero(np.diff(cells.indptr))
     root = np.linalg.qr(cells[:, used].toarray(), mode="r")
-    _, lengths, directions = np.linalg.svd(root @ whiten[used], full_matrices=False)
+    _, lengths, directions = np.linalg.svd(root @ whitener[used], full_matrices=False)
     return directions[lengths**2 > LEVERAGE_ONE].T

@@ -1,4 +1,8 @@
-"""The inference that follows from a fit's estimates."""
+"""`Results`: what a solve found, under the parameters' names, and the inference that follows.
+
+This is the part of `Fit` that the reports and analyses read. It also decides which kind of interval
+is the default: Wald's where that is valid, and otherwise the constrained one.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,45 +25,58 @@ from pyome.errors import (
     warn,
 )
 from pyome.fitting.certificate import Certificate
-from pyome.fitting.estimate import Estimate, Refits
-from pyome.inference import tables as error_terms
-from pyome.inference.covariance import Covariance, CovarianceChoice, quantile, two_tails, wald_ends
+from pyome.fitting.estimate import Estimate
+from pyome.fitting.refits import Refitter
+from pyome.inference import tables
+from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.covariance_warnings import standard_error_warnings
+from pyome.inference.feasible_set import linear_constraints, without_implied
 from pyome.inference.intervals.constrained import (
     ConstrainedCoefficients,
     ConstrainedLimits,
     FreeFit,
-    Limits,
-    ProfileLimits,
-    WaldLimits,
 )
-from pyome.inference.intervals.profile import Profile, linear_constraints
+from pyome.inference.intervals.limits import Limits, ProfileLimits, WaldLimits
+from pyome.inference.intervals.profile import Profile
 from pyome.inference.predict import means as prediction
 from pyome.inference.predict.survival import survival_curves
-from pyome.inference.tables import constraint_table, edge_table
-from pyome.inference.tests.order import ConstraintTests, bootstrap_tests, constraint_tests
-from pyome.likelihoods.base import Likelihood
+from pyome.inference.tests.bootstrap import bootstrap_tests
+from pyome.inference.tests.order import ConstraintTests, constraint_tests
 from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit
 from pyome.solvers.run import SolverReport
 
-# What the solve itself found, under the parameters' names: θ, p and the multipliers.
+METHODS = ("wald", "profile", "constrained")
+#: The words that `interval=` takes for True. R's `predict` has "confidence".
+ASKS_FOR_LIMITS = ("confidence", "conf", "ci", "mean", "true", "yes")
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers(Picklable):
-    """Those of L = H + λ0ᵀ(1 − Σp) + ηᵀ(zᵀp − θ) + λᵀ(U + Σ ν·∇g), in the user's units."""
+    """The Lagrange multipliers of a fit, in the user's units.
 
-    #: λ. nan in a penalized fit, which has no score constraint.
+    The Lagrangian is L = H + λ0ᵀ(1 − Σp) + ηᵀ(zᵀp − θ) + λᵀ(U + Σ ν·∇g).
+
+    Attributes
+    ----------
+    score : Series
+        λ. It is nan in a penalized fit, which has no score constraint.
+    normalization : Series
+        λ0.
+    expectation : Series
+        η, the exponent in p_jk ∝ w_jk·exp(η_j·z_jk).
+    constraints : Series
+        ν, for each scalar constraint in written order.
+    recovered : bool
+        True if the solver gave no duals, so that they were recovered from the KKT system.
+    rows : Series or None
+        In a GME fit, the λ of each observation, with w ∝ exp(λ·v). None in any other.
+    """
+
     score: pd.Series
-    #: λ0.
     normalization: pd.Series
-    #: η, the exponent in p_jk ∝ w_jk·exp(η_j·z_jk).
     expectation: pd.Series
-    #: ν, for each scalar constraint in written order.
     constraints: pd.Series
-    #: True if the solver gave no duals, so that they were recovered from the KKT system.
     recovered: bool
-    #: In a GME fit, the λ of each row of data, with w ∝ exp(λ·v). None in any other.
     rows: pd.Series | None = None
 
 
@@ -69,12 +86,26 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-class SolvedValues:
-    """The part of a fit that needs no covariance. `Results` sets these attributes."""
+class Results:
+    """A certified solution. Inference is computed when it is first asked for."""
 
-    _estimate: Estimate
-    _likelihood: Likelihood
-    solver: SolverReport
+    def __init__(
+        self,
+        estimate: Estimate,
+        certificate: Certificate,
+        solver: SolverReport,
+        covariance: CovarianceChoice,
+        refits: Refitter,
+    ) -> None:
+        self._estimate, self._covariance_choice, self._refits = estimate, covariance, refits
+        self._likelihood = estimate.spec.likelihood
+        self.certificate, self.solver = certificate, solver
+        self.method, self.cov_type = estimate.method.name, covariance.kind
+        self.nobs = self._likelihood.nobs
+        self._known_statistics: dict[str, Floats] = {}
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._likelihood.title}, {self.method}>\n{self.params.to_string()}"
 
     @cached_property
     def _names(self) -> pd.Index:
@@ -88,6 +119,7 @@ class SolvedValues:
 
     @property
     def params(self) -> pd.Series:
+        """The estimates of θ, by name."""
         return self._series(self._estimate.without_dust(self._estimate.theta))
 
     @property
@@ -104,10 +136,12 @@ class SolvedValues:
 
     @property
     def support(self) -> pd.DataFrame:
+        """The support points z, a row for each parameter. A shorter one is padded with nan."""
         return self._by_point(self._estimate.supports.points)
 
     @property
     def prior(self) -> pd.DataFrame:
+        """The prior probabilities w of the support points, laid out as `support`."""
         return self._by_point(self._estimate.supports.prior)
 
     @property
@@ -118,64 +152,40 @@ class SolvedValues:
     @property
     def error_probabilities(self) -> pd.DataFrame:
         """Of a GME fit: ŵ, with a row for each row of data and a column for each error point."""
-        return error_terms.error_probabilities(self._estimate)
+        return tables.error_probabilities(self._estimate)
 
     @property
     def error_entropy(self) -> float:
         """Of a GME fit: H(ŵ), or −KL(ŵ‖u) with a prior."""
-        return error_terms.error_entropy(self._estimate)
+        return tables.error_entropy(self._estimate)
 
     @property
-    def normalized_entropy(self) -> error_terms.NormalizedEntropy:
+    def normalized_entropy(self) -> tables.NormalizedEntropy:
         """Of a GME fit: entropy over that of the prior, as `signal`, `noise` and `parameters`."""
-        return error_terms.normalized_entropy(self._estimate)
+        return tables.normalized_entropy(self._estimate)
 
     @property
     def constraints(self) -> pd.DataFrame:
         """Each constraint's slack, whether it binds, and its multiplier."""
-        return constraint_table(self._estimate)
+        return tables.constraint_table(self._estimate)
 
     @property
     def edges(self) -> pd.DataFrame:
         """The rows whose fitted mean is at an end of its range, each with its multiplier."""
-        return edge_table(self._estimate)
+        return tables.edge_table(self._estimate)
 
     @property
     def multipliers(self) -> Multipliers:
+        """The Lagrange multipliers of the solved problem, from the solver."""
         score, normalization, expectation = map(self._series, self._estimate.duals)
         nu = self.constraints["multiplier"]
-        rows = error_terms.row_multipliers(self._estimate)
+        rows = tables.row_multipliers(self._estimate)
         return Multipliers(score, normalization, expectation, nu, self.solver.recovered, rows)
 
-
-# The inference that follows from a fit's estimates.
-
-METHODS = ("wald", "profile", "constrained")
-#: The words that `interval=` takes for True. R's `predict` has "confidence".
-ASKS_FOR_LIMITS = ("confidence", "conf", "ci", "mean", "true", "yes")
-
-
-class Results(SolvedValues):
-    """A certified solution. Inference is computed when it is first asked for."""
-
-    def __init__(
-        self,
-        estimate: Estimate,
-        certificate: Certificate,
-        solver: SolverReport,
-        covariance: CovarianceChoice,
-        refits: Refits,
-    ) -> None:
-        self._estimate, self._covariance_choice, self._refits = estimate, covariance, refits
-        self._likelihood = estimate.spec.likelihood
-        self.certificate, self.solver = certificate, solver
-        self.method, self.cov_type = estimate.method.name, covariance.kind
-        self.nobs = self._likelihood.nobs
-        #: Whether tests and intervals use Student's t, as they do with a dispersion or clusters.
-        self.use_t = self._likelihood.has_dispersion or covariance.clusters is not None
-
-    def __repr__(self) -> str:
-        return f"<Fit of {self._likelihood.title}, {self.method}>\n{self.params.to_string()}"
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t, as they do with a dispersion or clusters."""
+        return self._covariance.df is not None
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -211,9 +221,10 @@ class Results(SolvedValues):
 
     @property
     def _wald_is_valid(self) -> bool:
-        """It is not if an inequality binds, and the edge of a likelihood's domain is one too.
+        """Whether no inequality binds, and no mean is on the edge of its range.
 
-        For separated data it is the penalty that decides whether an inequality binds.
+        For separated data it is the penalty that decides whether an inequality binds, so any
+        inequality counts.
         """
         estimate = self._estimate
         undecided = estimate.separation and not estimate.constraints.tangent.equality.all()
@@ -230,16 +241,13 @@ class Results(SolvedValues):
         return "wald"
 
     def _method(self, method: str | None) -> str:
+        """The checked name of a method of intervals, or the default's."""
         if method is None:
             return self._default_method
         check_choice("method of interval", method, METHODS)
         if method != "wald":
             ErrorSupports.of(self._likelihood).check_inference(f"A {method} interval")
         return method
-
-    @cached_property
-    def _known_statistics(self) -> dict[str, Floats]:
-        return {}
 
     def _statistics(self, method: str) -> Floats:
         """For each θ_j, the quantile at which its interval reaches 0, with the estimate's sign."""
@@ -257,7 +265,7 @@ class Results(SolvedValues):
 
     def _pvalues(self, method: str) -> Floats:
         covariance = self._free.covariance if method == "constrained" else self._covariance
-        return two_tails(covariance, self._statistics(method))
+        return covariance.pvalues(self._statistics(method))
 
     @cached_property
     def _standard_error_warnings(self) -> list[str]:
@@ -270,10 +278,12 @@ class Results(SolvedValues):
 
     @cached_property
     def deviance(self) -> float:
+        """Twice the log-likelihood lost against the saturated model, or nan if there is none."""
         return float(GoodnessOfFit.of(self._likelihood).deviance(self._estimate.point))
 
     @property
     def df_resid(self) -> int:
+        """The residual degrees of freedom: the observations less the free parameters."""
         return self._covariance.df_resid
 
     @property
@@ -289,17 +299,25 @@ class Results(SolvedValues):
 
     @property
     def bic(self) -> float:
+        """−2·llf + k·log n, with the k of `aic`. For a Cox model, n counts the events."""
         size = self._covariance.free_parameters + self._likelihood.has_dispersion
         return -2 * self.llf + float(np.log(self._likelihood.sample_size())) * size
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates, of the chosen `cov_type`.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each parameter. Binding constraints count as equalities.
+        """
         factor = self._covariance.user_factor
         return pd.DataFrame(factor @ factor.T, self._names, self._names)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors. 0 for a parameter that the binding constraints fix."""
-        return self._series(np.linalg.norm(self._covariance.user_factor, axis=1))
+        return self._series(self._covariance.errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -330,10 +348,17 @@ class Results(SolvedValues):
         DataFrame
             The columns `lower` and `upper`. `attrs["method"]` names the method. A limit that does
             not exist is infinite, and `attrs["unbounded"]` lists each such (name, column).
+
+        Examples
+        --------
+        >>> import pyome
+        >>> pyome.Poisson([5, 7, 7, 5]).fit().conf_int(method="profile").round(2)
+              lower  upper
+        rate   3.91   8.73
         """
-        cut, used = quantile(self._covariance, alpha), self._method(method)
+        cut, used = self._covariance.quantile(alpha), self._method(method)
         if used == "wald":
-            ends = wald_ends(self._covariance, alpha)
+            ends = self._estimate.theta[:, None] + np.outer(cut * self._covariance.errors, [-1, 1])
         elif used == "profile":
             ends = self._profile.limits(cut)
         else:
@@ -347,7 +372,20 @@ class Results(SolvedValues):
         return table
 
     def ratios(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
-        """exp(θ) with its interval: odds ratios for a logit link, rate ratios for a log link."""
+        """exp(θ) with its interval: odds ratios for a logit link, rate ratios for a log link.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        method : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient: the ratio under its usual name, `lower` and `upper`.
+        """
         prediction.ratio_name(self._estimate)
         return self._as_ratios(self.conf_int(alpha, method))
 
@@ -370,17 +408,42 @@ class Results(SolvedValues):
         exposure: Any = None,
         method: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """The "mean" or the "link" for each row, by default of the fitted data.
+        """Predictions, with or without confidence limits of the mean.
 
-        With `interval`, a table that adds the `lower` and `upper` confidence limits. A row with a
-        missing value gives nan. An ordinal or multinomial mean is a table with each level's
-        probability, and with `interval` there are three: `mean`, `lower` and `upper`.
-        `method` is as in `conf_int`, with the same default. The limits are those of the mean, and
-        not of a new observation.
+        Parameters
+        ----------
+        new_data : DataFrame, dict or array, optional
+            Rows with the columns that the model uses. By default, the fitted rows. A row with a
+            missing value gives nan.
+        which : {"mean", "link"}
+            The mean of the response, or the linear predictor.
+        interval : bool
+            Whether to add confidence limits. They are not those of a new observation.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        offset, exposure : array or str, optional
+            Those of the new rows, unless `new_data` has the column that the fit used.
+        method : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `interval`, a table that adds `lower` and `upper`. An ordinal or multinomial model
+            has a column for each level under each of these.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> model.fit().predict({"dose": [3]}, interval=True).round(2)
+           mean  lower  upper
+        0   0.7   0.47   0.86
         """
         used = self._band_method(interval, method, alpha)
         limits = None if used is None else self._limits(alpha, used)
-        found = prediction.predict(self._estimate, new_data, offset, which, limits, exposure)
+        found = prediction.predict(self._estimate, new_data, offset, exposure, which, limits)
         return found if used is None else self._labelled(found, used, method is None)
 
     def _band_method(self, interval: Any, method: str | None, alpha: float) -> str | None:
@@ -418,11 +481,12 @@ class Results(SolvedValues):
         return self._default_method
 
     def _limits(self, alpha: float, method: str) -> Limits:
+        """What gives the limits of any functions of θ, by this method and at this level."""
         ErrorSupports.of(self._likelihood).check_inference("An interval")
         if method == "wald":
             return WaldLimits(self._covariance, alpha)
         if method == "profile":
-            return ProfileLimits(self._profile, quantile(self._covariance, alpha))
+            return ProfileLimits(self._profile, self._covariance.quantile(alpha))
         return ConstrainedLimits(self._free, alpha)
 
     def _labelled(self, table: Any, method: str, by_default: bool = False) -> Any:
@@ -459,11 +523,28 @@ class Results(SolvedValues):
         offset: Any = None,
         method: str | None = None,
     ) -> pd.DataFrame:
-        """A Cox model's survival curves: a row for each time, and a column for each row of data.
+        """The survival curves of a Cox model, as R's `survfit.coxph` gives them.
 
-        `times` are by default those of the events. After a stratum's longest time, a curve is nan.
-        With `interval`, the columns are grouped under "survival", "lower" and "upper". `method` is
-        "wald" or "constrained", with the same default as in `predict`.
+        Parameters
+        ----------
+        new_data : DataFrame, dict or array, optional
+            A row for each curve. By default, the fitted rows.
+        times : float or array, optional
+            By default, those of the events. After its stratum's longest time, a curve is nan.
+        interval : bool
+            Whether to add confidence limits.
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        strata, offset : array or str, optional
+            Those of the new rows, unless `new_data` has the column that the fit used.
+        method : {"wald", "constrained"}, optional
+            The kind of limits, with the same default as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, and a column for each curve. With `interval`, the columns are
+            grouped under "survival", "lower" and "upper".
         """
         used = self._band_method(interval, method, alpha)
         if used == "profile" and method is None and interval != "profile":
@@ -475,29 +556,64 @@ class Results(SolvedValues):
         return curves if used is None else self._labelled(curves, used, method is None)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
-        """The "deviance", "pearson", "response" or "working" residuals of the fitted rows.
+        """The residuals of the fitted rows, as R's `residuals.glm` gives them.
 
-        A Cox model has "deviance" and "martingale" residuals.
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "response", "working", "anscombe"}
+            A Cox model has "deviance" and "martingale" residuals.
+
+        Returns
+        -------
+        Series
+            A residual for each row. With trials, the response is the proportion of successes.
         """
         return prediction.residuals(self._estimate, kind)
 
     def test_constraints(
         self, *, draws: int = 10_000, seed: int = 0, bootstrap: int = 0
     ) -> ConstraintTests:
-        """Tests of the constraints, as `type_a` and `type_b`.
+        """Tests of whether the data support the constraints.
 
         They are likelihood-ratio tests, or Wald tests if the fit has a robust `cov_type`.
-        Weights are exact for up to three independent inequalities, and otherwise simulated.
-        With `bootstrap`, p-values come from that many data sets drawn from the model instead.
+
+        Parameters
+        ----------
+        draws : int
+            How many draws simulate the chi-bar-square weights. These are exact for up to three
+            independent inequalities.
+        seed : int
+            The seed of those draws, or of the bootstrap.
+        bootstrap : int
+            If not 0, the p-values come from this many data sets drawn from the model, or with a
+            robust `cov_type` from a wild bootstrap. 999 is usual.
+
+        Returns
+        -------
+        ConstraintTests
+            `type_a` tests the constraints as equalities against the constraints, and `type_b` the
+            constraints against no restriction.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> fit = model.fit(constraints="increasing(dose)")
+        >>> tests = fit.test_constraints()
+        >>> tests.type_a.pvalue < 0.001 and tests.type_b.pvalue > 0.5
+        True
         """
         ErrorSupports.of(self._likelihood).check_inference("A test of constraints")
         tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
-        stated = linear_constraints(self._estimate, "A test of constraints")
+        if not len(linear_constraints(self._estimate, "A test of constraints")):
+            raise ArgumentError("This fit has no constraints on its parameters to test.")
         estimate, refits = self._refits.of_full_rank()
-        if len(stated) and not len(estimate.constraints.tangent):
+        if not len(stated := linear_constraints(estimate, "A test of constraints")):
             raise ArgumentError(
                 "These constraints only identify the coefficients. They restrict no fitted value,"
                 " so there is nothing to test."
             )
         with working("Testing the constraints"):
-            return tests(estimate, refits, self._covariance_choice, count, seed)
+            stated = without_implied(stated, estimate)
+            return tests(estimate, refits, stated, self._covariance_choice, count, seed)

@@ -1,4 +1,8 @@
-"""A fit's constraints as the user stated them, a row each."""
+"""The tables and notes of a fit that need no interval.
+
+They are its constraints, the observations whose mean is on the edge of its range, the errors of a
+GME fit, and the note that data are nearly separated.
+"""
 
 from dataclasses import dataclass
 
@@ -12,18 +16,24 @@ from pyome.constraints.linear import stated_label
 from pyome.errors import ArgumentError
 from pyome.fitting.estimate import Estimate, FittedErrors
 from pyome.fitting.newton.step import whitening
-from pyome.inference.covariance import Covariance, CovarianceChoice
+from pyome.inference.covariance import Covariance
 from pyome.likelihoods.capabilities import BiasReduction, ErrorSupports, Reporting, RestrictedDomain
 from pyome.likelihoods.gme import BoundedErrors
 
-# A fit's constraints as the user stated them, a row each.
-
-#: A constraint on more than θ has no standard error to judge by. It binds within this.
+#: A constraint on more than θ has no standard error to judge by. It binds within this slack.
 NO_SLACK = 1e-8
+#: The summary lists this many edges.
+MOST_LISTED = 10
+#: A slope is nearly separated if its standard error exceeds this many log odds per unit of its
+#: column's spread,
+LARGE_ERROR = 2.0
+#: and is this many times what it would be if all slopes were 0. Few observations or collinear
+#: columns raise both errors alike, so only fitted values near the ends of their range can do that.
+ERROR_INFLATION = 3.0
 
 
 def row_table(estimate: Estimate) -> pd.DataFrame:
-    """The rows as they were solved."""
+    """The constraints as they were solved, with a row for each facet of an ℓ1 constraint."""
     state = estimate.constraints
     labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
     slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
@@ -36,7 +46,7 @@ def row_table(estimate: Estimate) -> pd.DataFrame:
 
 
 def constraint_table(estimate: Estimate) -> pd.DataFrame:
-    """A constraint with abs() has the least slack of its sign rows, and their total multiplier."""
+    """The constraints as stated. An ℓ1 constraint has its facets' least slack and total ν."""
     table = row_table(estimate)
     labels = list(table.index)
     stated = [stated_label(label) for label in labels]
@@ -50,35 +60,23 @@ def constraint_table(estimate: Estimate) -> pd.DataFrame:
     return merged.set_axis(pd.Index(stated, name="constraint", dtype=str)[np.unique(groups)])
 
 
-# What a fit says when it lies on the edge of its likelihood's domain.
-
-#: The summary lists this many edges.
-MOST_LISTED = 10
-
-
 def edge_table(estimate: Estimate) -> pd.DataFrame:
-    """The walls that bind. Identical ones were solved as one, and share its multiplier equally."""
-    likelihood = estimate.spec.equations
+    """The binding domain constraints. Identical ones were solved as one, and share its ν."""
+    equations = estimate.spec.equations
     shares: dict[int, float] = {}
-    if estimate.edges is not None and likelihood.domain_constraints is not None:
+    if estimate.edges is not None and equations.domain_constraints is not None:
         multipliers = estimate.edges.reported()
         for i in np.flatnonzero(estimate.on_edge):
-            copies = likelihood.domain_constraints.copies(estimate.domain_constraints[i]).tolist()
+            copies = equations.domain_constraints.copies(estimate.domain_constraints[i]).tolist()
             shares |= dict.fromkeys(copies, multipliers[i] / len(copies))
     order = np.array(sorted(shares), np.intp)
-    labels = pd.Index(
-        RestrictedDomain.of(likelihood).domain_labels(order) if shares else [],
-        name="edge",
-        dtype=str,
-    )
-    return pd.DataFrame(
-        {"multiplier": [shares[domain_constraint] for domain_constraint in order]},
-        labels,
-        dtype=float,
-    )
+    labels = RestrictedDomain.of(equations).domain_labels(order) if shares else []
+    index = pd.Index(labels, name="edge", dtype=str)
+    return pd.DataFrame({"multiplier": [shares[k] for k in order]}, index, dtype=float)
 
 
 def edge_summary(edges: pd.DataFrame) -> Table:
+    """The first rows of `edge_table`, for the summary."""
     rows = [[label, number(nu)] for label, nu in edges.head(MOST_LISTED).itertuples()]
     if len(edges) > MOST_LISTED:
         rows.append([f"and {len(edges) - MOST_LISTED:,} more in fit.edges", ""])
@@ -86,6 +84,7 @@ def edge_summary(edges: pd.DataFrame) -> Table:
 
 
 def edge_note(estimate: Estimate, robust: bool) -> str:
+    """The warning for a fit in which a mean is on the edge of its range."""
     edges = edge_table(estimate)
     remedy = 'conf_int(method="profile") lets the fit leave the edge.'
     if estimate.penalty and not estimate.separation:
@@ -100,25 +99,30 @@ def edge_note(estimate: Estimate, robust: bool) -> str:
     )
 
 
-# What a fit says of errors that have a support: their probabilities, multipliers and entropy.
-
-
 @dataclass(frozen=True, eq=False)
 class NormalizedEntropy(Picklable):
-    """Shannon's entropy over that of the prior: 1 where the data changed nothing, 0 at certainty.
+    """Shannon's entropy over that of the prior, as `Fit.normalized_entropy` gives it.
 
-    With unequal prior weights it can exceed 1.
+    It is 1 where the data changed nothing, and 0 at certainty. With unequal prior weights it can
+    exceed 1.
+
+    Attributes
+    ----------
+    signal : float
+        Of all the coefficients together, S(p).
+    noise : float
+        Of all the errors together, S(w).
+    parameters : Series
+        Of each coefficient.
     """
 
-    #: Of all the coefficients together, S(p).
     signal: float
-    #: Of all the errors together, S(w).
     noise: float
-    #: Of each coefficient.
     parameters: pd.Series
 
 
 def bounded_errors(estimate: Estimate, purpose: str = "This") -> BoundedErrors:
+    """The fit's GME likelihood, or an ArgumentError that names the `purpose`."""
     likelihood = estimate.spec.likelihood
     if not isinstance(likelihood, ErrorSupports):
         raise ArgumentError(
@@ -128,7 +132,7 @@ def bounded_errors(estimate: Estimate, purpose: str = "This") -> BoundedErrors:
 
 
 def fitted_errors(estimate: Estimate) -> FittedErrors:
-    """The solver's own, if it was given the rows. A kernel finds them from the residuals."""
+    """ŵ and its multipliers: the solver's in the algebraic form, and else from the residuals."""
     if estimate.errors is not None:
         return estimate.errors
     likelihood = bounded_errors(estimate)
@@ -137,12 +141,14 @@ def fitted_errors(estimate: Estimate) -> FittedErrors:
 
 
 def error_probabilities(estimate: Estimate) -> pd.DataFrame:
+    """ŵ of a GME fit, by observation and error point."""
     likelihood = bounded_errors(estimate, "error_probabilities")
     points = pd.Index(likelihood.errors.points, name="error")
     return pd.DataFrame(fitted_errors(estimate).w, likelihood.design.index, points, copy=True)
 
 
 def row_multipliers(estimate: Estimate) -> pd.Series | None:
+    """The multiplier of each observation's equation in a GME fit, and None in any other."""
     likelihood = estimate.spec.likelihood
     if not isinstance(likelihood, ErrorSupports):
         return None
@@ -150,12 +156,14 @@ def row_multipliers(estimate: Estimate) -> pd.Series | None:
 
 
 def error_entropy(estimate: Estimate) -> float:
+    """H(ŵ), or −KL(ŵ‖u) with a prior u."""
     errors = bounded_errors(estimate, "error_entropy").errors
     w = fitted_errors(estimate).w.clip(min=0)
     return float(entr(w).sum() + (w @ errors.log_weights).sum())
 
 
 def normalized_entropy(estimate: Estimate) -> NormalizedEntropy:
+    """The entropies of a GME fit, each over that of its prior."""
     errors = bounded_errors(estimate, "normalized_entropy").errors
     own, most = (entr(p.clip(min=0)).sum(axis=1) for p in (estimate.p, estimate.supports.prior))
     noise = np.mean(entr(fitted_errors(estimate).w.clip(min=0)).sum(axis=1))
@@ -166,38 +174,23 @@ def normalized_entropy(estimate: Estimate) -> NormalizedEntropy:
     )
 
 
-# Data that are nearly separated: the maximum-likelihood estimate is finite, but wild.
-
-#: A slope is wild if its standard error exceeds this many log odds per unit of its column's spread,
-VAGUE = 2.0
-#: and is this many times what it would be if all slopes were 0. Few rows or collinear columns
-#: raise both errors alike, so only fitted values near the ends of their range can do that.
-COLLAPSE = 3.0
-
-
-def wild_slopes(covariance: Covariance) -> list[str]:
+def near_separation_notes(covariance: Covariance) -> list[str]:
+    """A note on the slopes whose estimate is finite, but which a few observations decide."""
     estimate, likelihood = covariance.estimate, covariance.likelihood
     if estimate.penalty or estimate.method.adjusts or likelihood.has_dispersion:
         return []
     if (units := Reporting.of(likelihood).slope_units()) is None:
         return []
-    if covariance.choice.kind != "nonrobust":
-        covariance = Covariance(estimate, CovarianceChoice("nonrobust"))
-    errors = np.linalg.norm(covariance.user_factor, axis=1)
-    wild = errors > VAGUE * units
-    if wild.any():
+    errors = covariance.model_based.errors
+    if (large := errors > LARGE_ERROR * units).any():
         whitener = whitening(likelihood.expected_information(likelihood.starts()[0]))[0]
-        wild &= errors > COLLAPSE * np.linalg.norm(likelihood.basis.to_user(whitener), axis=1)
-    return [likelihood.names[j] for j in np.flatnonzero(wild)]
-
-
-def near_separation_notes(covariance: Covariance) -> list[str]:
-    if not (names := wild_slopes(covariance)):
+        at_zero = np.linalg.norm(likelihood.basis.to_user(whitener), axis=1)
+        large &= errors > ERROR_INFLATION * at_zero
+    if not (names := [likelihood.names[j] for j in np.flatnonzero(large)]):
         return []
     shown = ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
-    others = "".join(
-        f', or method="{name}"' for name in BiasReduction.of(covariance.likelihood).adjustments[:1]
-    )
+    adjustments = BiasReduction.of(likelihood).adjustments
+    others = f', or method="{adjustments[0]}"' if adjustments else ""
     return [
         f"The data are nearly separated: a few rows decide the estimates of {shown}, which are"
         " likely to be far too large. Wald tests and intervals mislead here. Consider"

@@ -1,4 +1,6 @@
-"""The parametric bootstrap of test_constraints, against p-values that are known exactly."""
+"""The bootstraps of test_constraints, against p-values that are known exactly."""
+
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -84,7 +86,6 @@ def test_draws_have_the_moments_of_their_family(family, variance, counted):
     ("family", "settings", "count", "message"),
     [
         ("quasipoisson", {}, 99, "draw"),
-        ("poisson", {"cov_type": "HC0"}, 99, "trusts the likelihood"),
         ("poisson", {}, 5, "at least 19"),
     ],
 )
@@ -92,3 +93,48 @@ def test_refusals(family, settings, count, message):
     model = regression("warpbreaks", "breaks ~ wool", family=family)
     with pytest.raises(pyome.ArgumentError, match=message):
         model.fit(constraints="wool[T.B] <= 0", **settings).test_constraints(bootstrap=count)
+
+
+def test_the_wild_bootstrap_agrees_with_listing_every_sign():
+    random, cluster = np.random.default_rng(3), np.repeat(np.arange(8), 5)
+    x = 1.0 * (cluster >= 4)
+    y = x + random.normal(size=8)[cluster] + random.normal(size=40)
+    fit = pyome.GLM(y, with_ones(x), "gaussian").fit(
+        constraints="x1 >= 0", cov_type="cluster", cov_kwds={"groups": cluster}
+    )
+    scores = np.bincount(cluster, (x - x.mean()) * (y - y.mean()))
+    flipped = np.array(list(product((1, -1), repeat=8))) @ scores
+    tests = fit.test_constraints(bootstrap=999)
+    assert_allclose(tests.type_a.statistic, scores.sum() ** 2 / (scores @ scores))
+    assert_within_chance(tests.type_a.pvalue, np.mean(flipped >= scores.sum() - 1e-9), 999)
+    assert tests.type_b.pvalue == 1 and "wild bootstrap by cluster" in str(tests)
+
+
+def test_the_wild_bootstrap_gives_each_repeat_its_own_sign():
+    y, x, repeats = np.array([1.0, 3, 2, 4]), np.array([0.0, 0, 1, 1]), np.array([9, 7, 8, 6])
+    counted = pyome.GLM(y, with_ones(x), "poisson", freq_weights=repeats)
+    written = pyome.GLM(np.repeat(y, repeats), with_ones(np.repeat(x, repeats)), "poisson")
+    one, other = (
+        model.fit(constraints="x1 <= 0", cov_type="HC0").test_constraints(bootstrap=999).type_b
+        for model in (counted, written)
+    )
+    assert_allclose(one.statistic, other.statistic)
+    # Each replicate is max(z, 0)² for a z with mean 0 and variance 1.
+    assert_allclose([one.replicates.mean(), other.replicates.mean()], 0.5, atol=0.11)
+
+
+def test_the_wild_bootstrap_tests_a_range_at_its_nearer_end():
+    y = np.random.default_rng(0).normal(1.2, 1, 100)
+    fit = pyome.GLM(y, np.ones((100, 1)), "gaussian")
+    fit = fit.fit(constraints=f"0 <= {fit.names[0]} <= 1.1", cov_type="HC0")
+    tests, z = fit.test_constraints(bootstrap=499), (y - 1.1).sum() / np.linalg.norm(y - 1.1)
+    assert np.isnan(tests.type_a.pvalue) and tests.type_b.statistic == pytest.approx(z**2)
+    assert_within_chance(tests.type_b.pvalue, stats.norm.sf(z), 499)
+
+
+@pytest.mark.filterwarnings("ignore::pyome.SeparationWarning")
+def test_the_wild_bootstrap_takes_no_evidence_from_a_group_with_no_events():
+    y, x = np.repeat([1.0, 0, 0], [6, 54, 10]), np.repeat([0.0, 1], [60, 10])
+    fit = pyome.GLM(y, with_ones(x)).fit(constraints="x1 <= 0", cov_type="HC0")
+    with pytest.raises(pyome.ArgumentError, match="no events"):
+        fit.test_constraints(bootstrap=99)

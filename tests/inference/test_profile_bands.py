@@ -11,7 +11,8 @@ from scipy import optimize, special, stats
 
 import pyome
 from pyome.cli.main import main
-from pyome.inference.intervals.profile import Quantity, root_distribution
+from pyome.fitting.profile_maxima import Quantity
+from pyome.inference.intervals.calibration import root_distribution
 from pyome.matrix.basis import Polyhedron
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyome.SeparationWarning")

@@ -1,4 +1,4 @@
-"""Profile intervals where they are hard: wild units, several peaks, separation and edges."""
+"""Profile intervals where they are hard: wild units, several local maxima, separation and edges."""
 
 import gc
 import weakref
@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import pyome
 from pyome.fitting import refits as refitting
-from pyome.inference.intervals.profile import TIGHT, Profile
+from pyome.inference.intervals.profile import Profile
 
 
 def logistic_data(seed, rows=60):
@@ -72,10 +72,20 @@ def test_a_narrow_bound_on_an_uncentred_column(solves):
         assert least((end, end)) - least((None, None)) == pytest.approx(CUT, abs=1e-4)
 
 
-def test_each_end_takes_one_solve_on_one_model(solves):
+def test_a_profile_needs_no_solve(solves):
     pyome.GLM(*logistic_data(3, 500)).fit(method="firth").conf_int(method="profile")
-    assert len(solves) == 6
-    assert len(set(solves)) == 1
+    assert not solves
+
+
+def test_refits_find_the_same_ends_where_newtons_method_fails(monkeypatch):
+    fit = pyome.GLM(*logistic_data(3)).fit(constraints="x1 == 2*x2")
+    wanted = fit.conf_int(method="profile")
+
+    def fail(*arguments):
+        raise pyome.SolverError("Newton's method finds no maximum.")
+
+    monkeypatch.setattr(Profile, "_newton_limit", fail)
+    assert_allclose(fit.conf_int(method="profile"), wanted, rtol=1e-6)
 
 
 def test_a_profile_does_not_keep_the_data():
@@ -119,7 +129,7 @@ def test_a_firth_end_lies_on_the_highest_peak():
     y = 1.0 * (X[:, 1:] @ random.normal(size=size) > 0)
     fit = pyome.GLM(y, X).fit(method="firth")
     profile, cut = Profile(fit._estimate, fit._refits, 1.0), np.sqrt(CUT)
-    end = profile._newton_limit(profile._search(profile.coefficients()[2], 1, cut), cut, TIGHT)
+    end = profile._newton_limit(profile._search(profile.coefficients()[2], 1, cut), cut)
     case = Case("firth", "binomial", "logit", y, X, np.zeros((0, size + 1)), [], [])
     theta = fit._estimate.spec.equations.basis.to_user(end.point)
     assert theta[2] > 4.5

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import pyome
-from pyome.inference.tests.cone import Mixture, cone_weights
-from pyome.inference.tests.robust import sandwich_moments, weight_variances
+from pyome.constraints.linear import LinearConstraints
+from pyome.inference.tests.cone import cone_weights
+from pyome.inference.tests.moments import sandwich_moments, weight_variances
 from pyome.likelihoods.capabilities import LeastSquares
 from pyome.matrix.base import DenseMatrix
 
@@ -115,12 +116,13 @@ def test_weights_are_read_as_the_residuals_suggest(survey):
 
 
 def test_the_hotelling_mixture_holds_its_level_with_a_wishart_covariance():
+    orthant = LinearConstraints(np.eye(2), np.zeros(2), np.zeros(2, bool), ("a", "b"))
     random, df, pvalues = np.random.default_rng(0), 4, []
     for _ in range(2000):
         factor = np.linalg.qr(random.normal(size=(df, 2)), mode="r").T * np.sqrt(0.5 / df)
         target = np.linalg.solve(factor, random.normal(size=2))
         b = optimize.nnls(np.linalg.inv(factor), target)[1] ** 2
-        mixture = Mixture(*cone_weights(factor, np.zeros(2, bool), 100, 0))
+        mixture = cone_weights(orthant, factor, 100, 0)
         tests = mixture.hotelling(max(target @ target - b, 0), b, 0.5, df)
         pvalues.append([test.pvalue for test in tests])
     assert_allclose(np.mean(np.array(pvalues) < 0.1, axis=0), 0.1, atol=0.02)

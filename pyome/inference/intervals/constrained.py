@@ -8,7 +8,7 @@ estimate. Where the free fit has no usable standard error, the profile likelihoo
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,38 +23,41 @@ from pyome.constraints.projection import independent_rows
 from pyome.data.columns import listing
 from pyome.errors import ArgumentError, ConstraintWarning, DataError, PyomeError, warn
 from pyome.families.glm import Family
-from pyome.fitting.estimate import Estimate, Refits
-from pyome.fitting.newton.warm_start import maximize
-from pyome.fitting.plan import working_polyhedron
-from pyome.inference.covariance import Covariance, CovarianceChoice, quantile
+from pyome.fitting.estimate import Estimate
+from pyome.fitting.newton.cutting_planes import working_polyhedron
+from pyome.fitting.newton.step import maximize
+from pyome.fitting.profile_maxima import Quantity
+from pyome.fitting.refits import Refitter
+from pyome.inference.covariance import Covariance
 from pyome.inference.covariance_warnings import full_leverage_warnings
-from pyome.inference.intervals.profile import Profile, Quantity
+from pyome.inference.intervals.limits import Quantities
+from pyome.inference.intervals.profile import Profile, exact_cut
 from pyome.likelihoods.regression import Regression
 
-#: The estimate is at most this share of half the interval's length from the interval's centre.
+#: The estimate is at most this fraction of half the interval's length from the interval's centre.
 #: A truth is lost by that only if the estimate misses it by 1.75 half-lengths: 3.4 standard errors.
 OFF_CENTRE = 0.75
 #: An estimate that the constraints bias by more standard errors than this may miss by that much.
 MOST_BIAS = 2.0
-#: A weight or a remainder this small, among rows one standard error long, is rounding error.
+#: A weight or a remainder this small, among gradients one standard error long, is rounding error.
 NEGLIGIBLE = 1e-9
-#: A free fit with this share of the constrained fit's dispersion has only rounding error left.
-PERFECT = 1e-14
+#: A free fit with this fraction of the constrained fit's dispersion has only rounding error left.
+PERFECT_FIT = 1e-14
 #: Separated data are fitted until a Newton step is this many standard errors long. Estimates that
 #: are finite have then converged, and the others have standard errors of about its inverse.
 NEAR_SUPREMUM = 1e-5
 #: An estimate is infinite if its standard error there is this many times the penalized fit's.
-DIVERGING = 30.0
+DIVERGING_ERROR = 30.0
 #: An infinite estimate runs one way if dropping the penalty moves it this far on the link's scale.
 ONE_WAY = 3.0
-#: An estimate depends on an edge if holding the edge leaves less than this share of its error.
-HELD_BY_EDGE = 0.95
+#: An estimate depends on an edge if holding the edge leaves less than this fraction of its error.
+FIXED_BY_EDGE = 0.95
 #: A parameter this many standard errors from an end of its range has a skewed likelihood. For a
 #: Poisson rate that means under 20 events, where Wald's interval can cover less than 92%.
 NEAR_RANGE_END = 4.5
-#: A Wald limit is too short if the score there is under this share of what a parabola would have.
+#: A Wald limit is too short if the score there is under this fraction of a parabola's.
 #: That means up to 6 events under the log link, and up to 20 under the identity link.
-SKEWED = 0.7
+SKEWED_SCORE = 0.7
 #: The score at a probability this near 1 is mostly rounding error.
 NEARLY_CERTAIN = 1e-10
 #: One table profiles at most this many cells of the design, summed over its quantities, and each
@@ -64,35 +67,6 @@ MOST_PROFILED, SMALL_DESIGN = 30_000_000, 100_000
 SAME_DECIMALS = 8
 #: Bisection looks between these multiples of a margin. Its steps bring it down to rounding error.
 BRACKET, HALVINGS = (1e-12, 1e12), 60
-
-
-#: From θ and a matrix A, each quantity's value and the length ‖gᵀA‖ for its gradient g.
-Measure = Callable[[Floats, Floats], tuple[Floats, Floats]]
-
-
-class Quantities(NamedTuple):
-    """Functions of θ that need limits, each on a scale such as the link's."""
-
-    measure: Measure
-    #: The quantity at a position among the flattened values, for its profile.
-    one: Callable[[int], Quantity]
-    #: If they are linear predictors of means, the family and link that they belong to.
-    family: Family | None = None
-    #: Whether they are log odds of a response's levels. Their profiles are too slow for a default.
-    of_levels: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class WaldLimits:
-    covariance: Covariance
-    alpha: float
-
-    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
-        covariance = self.covariance
-        factor = covariance.likelihood.basis.to_user(covariance.factor)
-        centre, error = quantities.measure(covariance.estimate.theta, factor)
-        half = quantile(covariance, self.alpha) * error
-        return np.ravel(centre - half), np.ravel(centre + half)
 
 
 class Comparison(NamedTuple):
@@ -137,23 +111,29 @@ class FreeFit:
     Raises a PyomeError if there is no such fit.
     """
 
-    def __init__(self, covariance: Covariance, refits: Refits) -> None:
+    def __init__(self, covariance: Covariance, refits: Refitter) -> None:
         self.constrained, self.refits = covariance.estimate, refits
         #: As it was solved, which for separated data is with a penalty.
-        self.solved = free_covariance(covariance, refits)
+        self.solved = _free_covariance(covariance, refits)
         free = self.solved.estimate
         # With a chosen penalty the errors are posterior ones, which hold for separated data too.
         self.diverges = bool(free.separation) and free.tuning is None
         self.covariance = self.solved
         if self.diverges:
             self.covariance = Covariance(_near_supremum(free), covariance.choice)
-        if self.solved is not covariance and not self.covariance.scale > PERFECT * covariance.scale:
+        if (
+            self.solved is not covariance
+            and not self.covariance.scale > PERFECT_FIT * covariance.scale
+        ):
             raise DataError(
                 "Without its inequalities this model fits every row exactly, so nothing is left to"
                 " estimate its dispersion from."
             )
         self.factors = _covariance_factors(self.covariance)
-        self.bias = Bias(self.constrained)
+        self.whitener = self.constrained.spec.equations.basis.to_user(self.constrained.whitened[0])
+        self.bias = _bias(self.constrained, self.whitener)
+        #: The profile's limits less the estimate, by critical value and distinct quantity.
+        self.profiled: dict[tuple[float, ...], Floats] = {}
 
     def note(self) -> str:
         """What a reader must know of the limits if the free fit diverges."""
@@ -163,38 +143,32 @@ class FreeFit:
             " the profile likelihood, and are exact for a group with no events."
         )
 
-    def compare(self, measure: Measure) -> Comparison:
-        def measured(theta: Floats, whitener: Floats) -> list[Floats]:
-            with np.errstate(all="ignore"):
-                return [np.ravel(each) for each in measure(theta, whitener)]
-
-        free, bias = self.covariance.estimate, self.bias
-        value, error = measured(self.constrained.theta, bias.whitener)
-        biased = measured(self.constrained.theta, bias.shift)[1] > MOST_BIAS * error
-        centres, errors = zip(*(measured(free.theta, each) for each in self.factors), strict=True)
+    def compare(self, quantities: Quantities) -> Comparison:
+        """The quantities in both fits, and which of them have no usable Wald interval."""
+        free, at = self.covariance.estimate, quantities.at
+        value, error = at(self.constrained.theta, self.whitener)
+        biased = at(self.constrained.theta, self.bias)[1] > MOST_BIAS * error
+        centres, errors = zip(*(at(free.theta, each) for each in self.factors), strict=True)
         centre, error = centres[0], np.max(errors, axis=0)
         irregular = extreme = np.zeros(len(value), bool)
         if self.diverges or free.on_edge.any():
-            unheld = measured(free.theta, _axes(free, edges=False))[1]
+            off_edge = at(free.theta, _free_directions(free))[1]
         if free.on_edge.any():
-            held = measured(free.theta, _axes(free, edges=True))[1]
-            irregular = held < np.sqrt(NEGLIGIBLE) * unheld
+            along_edge = at(free.theta, _free_directions(free.with_edges))[1]
+            irregular = along_edge < np.sqrt(NEGLIGIBLE) * off_edge
             if free.mean_on_edge:
-                irregular, extreme = held < HELD_BY_EDGE * unheld, irregular
+                irregular, extreme = along_edge < FIXED_BY_EDGE * off_edge, irregular
         if self.diverges:
-            penalized = self.solved.estimate
-            finite, usual = measured(penalized.theta, _axes(penalized, edges=False))
-            infinite = ~(unheld <= DIVERGING * usual) | ~np.isfinite(centre) & np.isfinite(finite)
+            finite, usual = at(self.solved.estimate.theta, _free_directions(self.solved.estimate))
+            infinite = ~(off_edge <= DIVERGING_ERROR * usual)
+            infinite |= ~np.isfinite(centre) & np.isfinite(finite)
             irregular, extreme = irregular | infinite, extreme | infinite
         return Comparison(value, biased, centre, error, irregular, extreme)
 
-    def as_solved(self, measure: Measure, estimate: Estimate) -> tuple[Floats, Floats]:
-        """Values, and the standard errors that the likelihood over `scale` gives them."""
-        plain = Covariance(estimate, CovarianceChoice("nonrobust"))
-        factor = plain.likelihood.basis.to_user(plain.factor) * np.sqrt(self.scale / plain.scale)
-        with np.errstate(all="ignore"):
-            values, errors = measure(estimate.theta, factor)
-        return np.ravel(values), np.ravel(errors)
+    def likelihood_errors(self, quantities: Quantities, at: Estimate) -> tuple[Floats, Floats]:
+        """The values in a fit, and the standard errors that ℓ over `scale` gives them there."""
+        plain = Covariance(at, self.covariance.choice).model_based
+        return quantities.at(at.theta, plain.factor * np.sqrt(self.scale / plain.scale))
 
     @cached_property
     def scale(self) -> float:
@@ -220,17 +194,15 @@ class ConstrainedLimits:
     """The limits of one table, which may ask for them a block of quantities at a time."""
 
     def __init__(self, free: FreeFit, alpha: float) -> None:
-        self.free, self.alpha, self.cut = free, alpha, quantile(free.covariance, alpha)
+        self.free, self.cut = free, free.covariance.quantile(alpha)
         self.profiles_left = _affordable_profiles(free)
-        #: The profile's limits less the estimate, for each distinct quantity so far.
-        self.known: dict[tuple[float, ...], Floats] = {}
 
-    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
-        """The lower and upper limits, flattened."""
-        low, high = self.table(quantities, self.free.compare(quantities.measure), None).T
-        return low, high
+    def ends(self, quantities: Quantities) -> Floats:
+        """A row for each quantity, with its lower and its upper limit."""
+        return self.table(quantities, self.free.compare(quantities), None)
 
     def table(self, quantities: Quantities, found: Comparison, ranges: Floats | None) -> Floats:
+        """The same from their comparison, and cut to the `ranges` that the constraints allow."""
         ends = found.wald_ends(self.cut, ranges, quantities.family)
         if found.irregular.any() and quantities.of_levels:
             ends[found.irregular] = self._without_profile(quantities, found)
@@ -239,23 +211,22 @@ class ConstrainedLimits:
         return ends if ranges is None else np.clip(ends.T, *ranges.T).T
 
     def _profiled(self, quantities: Quantities, found: Comparison) -> Floats:
-        rows = np.flatnonzero(found.irregular)
-        # Rows that differ only in their offset have one key, and need only one profile.
+        """The limits of the irregular quantities, from their profiles if that is affordable."""
+        chosen, known = np.flatnonzero(found.irregular), self.free.profiled
+        # Predictions that differ only in their offset have one key, and need only one profile.
+        slopes = quantities.slopes(self.free.constrained.theta, self.free.whitener)
         with np.errstate(all="ignore"):
-            marks = np.column_stack([found.centre - found.value, np.log(found.error)])[rows]
-            probe = self.free.bias.whitener @ np.cos(np.arange(self.free.bias.whitener.shape[1]))
-            along = np.ravel(quantities.measure(self.free.constrained.theta, probe[:, None])[1])
-            marks = np.column_stack([marks, np.log(along[rows])])
-        marks = np.nan_to_num(marks, posinf=0, neginf=0).round(SAME_DECIMALS)
+            marks = np.array([found.centre - found.value, np.log(found.error), np.log(slopes)]).T
+        marks = np.nan_to_num(marks[chosen], posinf=0, neginf=0).round(SAME_DECIMALS)
         distinct, first, copies = np.unique(marks, return_index=True, return_inverse=True, axis=0)
-        keys = [tuple(each) for each in distinct.tolist()]
-        new = [(key, i) for key, i in zip(keys, rows[first], strict=True) if key not in self.known]
+        keys = [(self.cut, *each) for each in distinct.tolist()]
+        new = [(key, i) for key, i in zip(keys, chosen[first], strict=True) if key not in known]
         self.profiles_left -= len(new)
         try:
             if self.profiles_left < 0:
                 raise ArgumentError("There are too many to profile at once.")
             for key, i in counted("Profiling", new):
-                self.known[key] = self._hull(quantities, found, i) - found.value[i]
+                known[key] = self._hull(quantities, found, i) - found.value[i]
         except PyomeError as error:
             warn(
                 "Some limits are only approximate. Without inequalities their estimates are"
@@ -263,13 +234,11 @@ class ConstrainedLimits:
                 ConstraintWarning,
             )
             return self._without_profile(quantities, found)
-        return np.array([self.known[key] for key in keys])[copies] + found.value[rows, None]
+        return np.array([known[key] for key in keys])[copies] + found.value[chosen, None]
 
     def _hull(self, quantities: Quantities, found: Comparison, i: int) -> Floats:
-        """With no events, ℓ is the log probability of none. So letting it fall to log(α/2) gives
-        the exact limit of Clopper and Pearson, or of Garwood for counts.
-        """
-        cut = np.sqrt(-2 * special.log_ndtr(-self.cut)) if found.extreme[i] else self.cut
+        """The shortest interval that holds the estimate and the intervals of both profiles."""
+        cut = exact_cut(self.cut) if found.extreme[i] else self.cut
         one = [quantities.one(i)]
         limits = [profile.limits(cut, one, calibrate=False) for profile in self.free.profiles]
         return np.array([min(found.value[i], np.min(limits)), max(found.value[i], np.max(limits))])
@@ -280,7 +249,7 @@ class ConstrainedLimits:
         A mean's other limit is at least the exact one for no events in its effective sample size.
         """
         solved, family = self.free.solved, quantities.family
-        centre, error = self.free.as_solved(quantities.measure, solved.estimate)
+        centre, error = self.free.likelihood_errors(quantities, solved.estimate)
         ends = found._replace(centre=centre, error=error).wald_ends(self.cut, None)
         if not self.free.diverges:
             return ends[found.irregular]
@@ -288,7 +257,7 @@ class ConstrainedLimits:
         down, up = found.open_sides(centre, 0.0 if family is None else ONE_WAY)
         if family is not None and family.link.power is None:
             unpenalized = replace(solved.estimate, penalty=0.0)
-            error = self.free.as_solved(quantities.measure, unpenalized)[1]
+            error = self.free.likelihood_errors(quantities, unpenalized)[1]
             with np.errstate(all="ignore"):
                 mean = -special.log_ndtr(-self.cut) * error**2 * family.expected(centre)
                 mean = -np.expm1(-mean) if family.mean_range[1] == 1 else mean
@@ -296,42 +265,6 @@ class ConstrainedLimits:
                 ends[up, 0] = np.fmin(ends[:, 0], family.link.eta(1 - mean))[up]
         ends[down, 0], ends[up, 1] = -np.inf, np.inf
         return ends[found.irregular]
-
-
-@dataclass(frozen=True, eq=False)
-class ProfileLimits:
-    """The calibrated limits of the profile likelihood, within the constraints."""
-
-    profile: Profile
-    #: The usual critical value, such as 1.96.
-    cut: float
-
-    def ends(self, quantities: Quantities) -> tuple[Floats, Floats]:
-        """Each quantity's own limits, which do not depend on the others that are asked for."""
-        # Quantities with the same value and slope in an arbitrary direction need only one profile.
-        whitener = self.profile.basis.to_user(self.profile.maxima.whitener)
-        probe = whitener @ np.cos(np.arange(len(whitener)))[:, None]
-        marks = np.reshape(quantities.measure(self.profile.estimate.theta, probe), (2, -1))
-        _, first, copies = np.unique(marks, return_index=True, return_inverse=True, axis=1)
-        distinct = [self._bounded(quantities, i) for i in first]
-        low, high = self.profile.limits(self.cut, distinct, exact_at_bounds=True)[copies.ravel()].T
-        return low, high
-
-    def band(self, places: list[Quantities], columns: int) -> Floats:
-        """The limits at each place, widened to keep any order that the constraints give them."""
-        each = [self._bounded(place, k) for place in places for k in range(columns)]
-        return self.profile.limits(self.cut, each, exact_at_bounds=True, keep_order=True)
-
-    def _bounded(self, quantities: Quantities, i: int) -> Quantity:
-        """Within the range of the link, unless it is extrapolated beyond that."""
-        quantity = quantities.one(i)
-        low, high = quantities.family.eta_range if quantities.family else quantity.bounds
-        value = quantity.evaluate(self.profile.estimate.theta)[0]
-        within = low - NEGLIGIBLE <= value <= high + NEGLIGIBLE
-        return replace(quantity, bounds=(low, high)) if within else quantity
-
-
-Limits = WaldLimits | ConstrainedLimits | ProfileLimits
 
 
 class ConstrainedCoefficients:
@@ -342,10 +275,10 @@ class ConstrainedCoefficients:
         equations = estimate.spec.equations
         units, bounds = np.eye(len(estimate.theta)), np.transpose(equations.ranges())
         self.quantities = Quantities(
-            lambda theta, whitener: (theta, np.linalg.norm(whitener, axis=1)),
+            lambda theta, factor: (theta, np.linalg.norm(factor, axis=1)),
             lambda j: Quantity.linear(equations.names[j], units[j], 0.0, tuple(bounds[j])),
         )
-        found, ranges = free.compare(self.quantities.measure), feasible_ranges(estimate)
+        found, ranges = free.compare(self.quantities), feasible_ranges(estimate)
         natural = equations.feasible_ranges()
         self.ranges = np.clip(ranges.T, *natural).T
         # Rounding leaves a parameter that equalities fix with a trace of a standard error.
@@ -353,8 +286,6 @@ class ConstrainedCoefficients:
         room = np.minimum(found.centre - natural[0], natural[1] - found.centre)
         has_profile = equations.has_objective and not estimate.penalty
         skewed = (room < NEAR_RANGE_END * error) & estimate.inequality_binds & has_profile
-        #: By alpha. They remember their profiles, which the tables of one fit then share.
-        self.limits: dict[float, ConstrainedLimits] = {}
         self.found = found._replace(
             value=estimate.without_dust(found.value),
             centre=estimate.without_dust(found.centre),
@@ -363,45 +294,45 @@ class ConstrainedCoefficients:
         )
 
     def ends(self, alpha: float) -> Floats:
-        if alpha not in self.limits:
-            self.limits[alpha] = ConstrainedLimits(self.free, alpha)
-        return self.limits[alpha].table(self.quantities, self.found, self.ranges)
+        """A row for each parameter, with its lower and its upper limit."""
+        return ConstrainedLimits(self.free, alpha).table(self.quantities, self.found, self.ranges)
 
     def statistics(self) -> Floats:
         """The least quantile at which an interval holds 0. nan if θ_j is fixed or cannot be 0."""
         found, free, (low, high) = self.found, self.free, self.ranges.T
         testable = (low <= 0) & (high >= 0) & (low < high) & ((found.error > 0) | found.irregular)
-        rows = np.flatnonzero(found.irregular & testable)
+        chosen = np.flatnonzero(found.irregular & testable)
         try:
-            if len(rows) > _affordable_profiles(free):
+            if len(chosen) > _affordable_profiles(free):
                 raise ArgumentError("There are too many to profile.")
-            profiled = [self._profile_statistic(j) for j in counted("Profiling", rows.tolist())]
+            profiled = [self._profile_statistic(j) for j in counted("Profiling", chosen.tolist())]
         except PyomeError:
             if not free.constrained.inequality_binds:
                 raise
             # The intervals are then rough ones, and come with a warning.
-            profiled = [np.nan] * len(rows)
+            profiled = [np.nan] * len(chosen)
 
         def holds_zero(cut: Floats) -> Mask:
             ends = found.wald_ends(cut, self.ranges)
             return (ends[:, 0] <= 0) & (ends[:, 1] >= 0)
 
         cuts = _least_multiple(holds_zero, len(low), *BRACKET)
-        cuts[cuts < 2 * BRACKET[0]], cuts[rows] = 0.0, profiled
+        cuts[cuts < 2 * BRACKET[0]], cuts[chosen] = 0.0, profiled
         return np.where(testable, cuts, np.nan)
 
     def _profile_statistic(self, j: int) -> float:
+        """The quantile at which `ConstrainedLimits._hull` of θ_j reaches 0."""
         if self.found.value[j] * self.found.centre[j] <= 0:
             # The interval holds both estimates, and all that lies between them.
             return 0.0
         one = [self.quantities.one(j)]
         roots = [profile.roots(0.0, one, calibrate=False)[0] for profile in self.free.profiles]
         root = np.fmin.reduce([*roots, np.inf])
-        # The inverse of the cut that `_hull` takes.
+        # This is the inverse of `exact_cut`.
         return max(-special.ndtri_exp(-(root**2) / 2), 0.0) if self.found.extreme[j] else root
 
 
-def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
+def _free_covariance(covariance: Covariance, refits: Refitter) -> Covariance:
     """That of the free fit: the same fit with its linear equalities alone."""
     estimate = covariance.estimate
     state = estimate.constraints
@@ -419,8 +350,8 @@ def free_covariance(covariance: Covariance, refits: Refits) -> Covariance:
 def _near_supremum(penalized: Estimate) -> Estimate:
     """Separated data fitted without the penalty, which biases even the finite estimates."""
     equations = penalized.spec.equations
-    rows = working_polyhedron(equations, penalized.constraints.tangent)
-    found = maximize(equations, penalized.point, rows, NEAR_SUPREMUM)
+    feasible = working_polyhedron(equations, penalized.constraints.tangent)
+    found = maximize(equations, penalized.point, feasible, NEAR_SUPREMUM)
     if found is None:
         raise DataError("Without its inequalities, this model's likelihood cannot be maximized.")
     point = found.newton.point
@@ -428,13 +359,13 @@ def _near_supremum(penalized: Estimate) -> Estimate:
 
 
 def _covariance_factors(covariance: Covariance) -> list[Floats]:
-    """In the user's coordinates. A standard error is the largest that any of them gives.
+    """Factors of covariances. A standard error is the largest that any of them gives.
 
     A robust error cannot see the noise of a row or cluster with leverage 1. If there is one, the
     model's own errors are therefore the least.
     """
     estimate, choice, likelihood = covariance.estimate, covariance.choice, covariance.likelihood
-    lone_rows = choice.kind not in ("nonrobust", "HC3") and (
+    full_leverage = choice.kind not in ("nonrobust", "HC3") and (
         isinstance(likelihood, Regression) and bool(full_leverage_warnings(likelihood, choice))
     )
     try:
@@ -443,20 +374,19 @@ def _covariance_factors(covariance: Covariance) -> list[Floats]:
         if choice.kind != "HC3":
             raise
         # The constraints pooled a row that has a leverage of 1 without them.
-        factors, lone_rows = [Covariance(estimate, replace(choice, kind="HC0")).factor], True
-    if lone_rows:
-        factors.append(Covariance(estimate, CovarianceChoice("nonrobust")).factor)
-    return [likelihood.basis.to_user(factor) for factor in factors]
+        factors, full_leverage = [Covariance(estimate, replace(choice, kind="HC0")).factor], True
+    return [*factors, covariance.model_based.factor] if full_leverage else factors
 
 
-def _axes(estimate: Estimate, edges: bool) -> Floats:
-    """The directions in which a fit can move, one standard error long, with or without edges."""
-    solved, whitener = estimate.with_edges if edges else estimate, estimate.whitened[0]
-    moving = independent_rows(solved.gradients[solved.binds] @ whitener)[1]
-    return estimate.spec.equations.basis.to_user(whitener @ moving)
+def _free_directions(estimate: Estimate) -> Floats:
+    """The changes in θ, each one standard error long, that keep the binding constraints."""
+    whitener = estimate.whitened[0]
+    free = independent_rows(estimate.gradients[estimate.binds] @ whitener)[1]
+    return estimate.spec.equations.basis.to_user(whitener @ free)
 
 
 def _affordable_profiles(free: FreeFit) -> int:
+    """How many quantities one table may profile: see `MOST_PROFILED`."""
     likelihood = free.covariance.likelihood
     cells = len(likelihood.names) * (len(likelihood.design.y) + len(likelihood.names) ** 2)
     return max(MOST_PROFILED // max(cells, SMALL_DESIGN), 2)
@@ -488,7 +418,7 @@ def skewed_limits(family: Family, eta: Floats, error: Floats, cut: Floats | floa
         usable &= (half > np.sqrt(NEGLIGIBLE) * abs(eta)) & (information > 0) & np.isfinite(half)
         for k, side in enumerate((-1, 1)):
             end = eta + side * half
-            short = -side * family.score(mean, end) < SKEWED * information * half
+            short = -side * family.score(mean, end) < SKEWED_SCORE * information * half
             rows = np.flatnonzero(usable & short & (least < end) & (end < most))
             if len(rows):
                 drop = (information * half**2 / 2)[rows]
@@ -508,22 +438,18 @@ def _fallen_by(family: Family, eta: Floats, step: Floats, drop: Floats) -> Float
     return eta + step * _least_multiple(beyond, len(eta), 1.0, BRACKET[1])
 
 
-class Bias:
-    """How far the binding inequalities push the estimate if each is true with no slack.
+def _bias(estimate: Estimate, whitener: Floats) -> Floats:
+    """The bias of θ, as a column, if each binding inequality is true with no slack.
 
-    The push is Σ ν_i·∇g_i, and each ν_i is then about half-Normal. It is large only where dozens
-    of constraints push one way, as positive slopes of positive columns do to an intercept.
+    It is Σ ν_i·∇g_i, and each ν_i is then about half-Normal. It is large only where dozens of
+    constraints act in one direction, as positive slopes of positive columns do on an intercept.
     """
-
-    def __init__(self, estimate: Estimate) -> None:
-        self.whitener = estimate.spec.equations.basis.to_user(estimate.whitened[0])
-        binding = estimate.constraints.tangent.take(np.flatnonzero(estimate.binds))
-        rows = binding.matrix @ self.whitener
-        kept = independent_rows(rows)[0]
-        rows = rows[kept] / np.linalg.norm(rows[kept], axis=1, keepdims=True)
-        multipliers = np.sqrt(2 / np.pi) * np.linalg.norm(np.linalg.pinv(rows), axis=0)
-        #: The push in θ, as a column.
-        self.shift = (self.whitener @ ((multipliers * ~binding.equality[kept]) @ rows))[:, None]
+    binding = estimate.constraints.tangent.take(np.flatnonzero(estimate.binds))
+    gradients = binding.matrix @ whitener
+    kept = independent_rows(gradients)[0]
+    gradients = gradients[kept] / np.linalg.norm(gradients[kept], axis=1, keepdims=True)
+    multipliers = np.sqrt(2 / np.pi) * np.linalg.norm(np.linalg.pinv(gradients), axis=0)
+    return (whitener @ ((multipliers * ~binding.equality[kept]) @ gradients))[:, None]
 
 
 def feasible_ranges(estimate: Estimate) -> Floats:
@@ -538,15 +464,15 @@ def feasible_ranges(estimate: Estimate) -> Floats:
 def _plain_ranges(linear: LinearConstraints, whitener: Floats) -> Floats:
     """The ends that are infinite or 0, which spares most linear programs. The rest are nan.
 
-    θ_j has a least value if it is a sum of rows with no negative weight on an inequality (Farkas).
-    Independent rows give only one sum to try. `whitener` are one standard error long.
+    By Farkas's lemma, θ_j has a least value if it is a sum of the constraints' gradients with no
+    negative weight on an inequality. Independent gradients give only one sum to try.
     """
-    rows = linear.matrix @ whitener
-    if len(independent_rows(rows)[0]) < len(rows):
+    slopes = linear.matrix @ whitener
+    if len(independent_rows(slopes)[0]) < len(slopes):
         return np.full((len(whitener), 2), np.nan)
-    rows, goals = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (rows, whitener))
-    weights = np.linalg.lstsq(rows.T, goals.T)[0].T
-    in_span = np.linalg.norm(weights @ rows - goals, axis=1) < NEGLIGIBLE
+    slopes, goals = (A / np.linalg.norm(A, axis=1, keepdims=True) for A in (slopes, whitener))
+    weights = np.linalg.lstsq(slopes.T, goals.T)[0].T
+    in_span = np.linalg.norm(weights @ slopes - goals, axis=1) < NEGLIGIBLE
     weights[abs(weights) < NEGLIGIBLE] = 0
     limit = np.where(weights[:, linear.constant != 0].any(axis=1), np.nan, 0.0)
     signed = weights[:, ~linear.equality]

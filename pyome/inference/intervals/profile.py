@@ -5,15 +5,14 @@ within the fit's linear constraints. A limit is where the root √D reaches a cr
 the constraints allow ψ to go no further. The multiplier of ψ(θ) = L is the slope of D/2, so
 `_find_end` finds a limit by Newton's method (Venzon and Moolgavkar 1988).
 
-It takes the constrained maxima from an oracle, which is either `NewtonMaxima` or the fit's solver.
-Newton's method finds every limit, and the solver then solves again at that of a coefficient. For
-separated data the maxima lie at infinity, which no solver reaches, so it is not called for them.
+The constrained maxima come from `NewtonMaxima`. Where that fails, the search is repeated with the
+fit's refits, which can call the solver. For separated data the maxima lie at infinity, which no
+solver reaches. Near an inequality, `calibration.py` raises the critical value.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +22,8 @@ from pyome._numerics import SUM_ROUNDING, Floats
 from pyome._progress import counted
 from pyome.constraints.feasibility import furthest_feasible
 from pyome.constraints.linear import MOST_WRITTEN_OUT, LinearConstraints
-from pyome.constraints.projection import independent_rows
 from pyome.errors import ArgumentError, DataError, DataWarning, PyomeError, SolverError, warn
-from pyome.fitting.estimate import Estimate, Maximum, Refits
+from pyome.fitting.estimate import Estimate
 from pyome.fitting.newton.step import whitening
 from pyome.fitting.profile_maxima import (
     ROUGH_STEP,
@@ -34,163 +32,29 @@ from pyome.fitting.profile_maxima import (
     ProfilePoint,
     Quantity,
 )
+from pyome.fitting.refits import Refitter
+from pyome.inference.feasible_set import linear_constraints, with_facets
+from pyome.inference.intervals.calibration import RootDistribution, root_distribution
 from pyome.likelihoods.capabilities import SeparationTest
 from pyome.likelihoods.collinearity import separation_across
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import find_separation
 from pyome.matrix.basis import Basis, Polyhedron
 
-# The critical value of a profile's signed root where inequalities are close to binding.
-#
-# There the signed root r of the likelihood ratio is not standard Normal, and the usual critical
-# value
-# is too small. Its distribution is simulated with a profile's own fit near the limit as the truth
-# (hybrid resampling; Chuang and Lai 2000), in the Gaussian approximation to the likelihood.
-#
-# In coordinates where that fit is 0 and the information is the identity, the free estimate is
-# z ~ N(0, I). Let C be the feasible set, and C₀ its part where the profiled quantity cᵀx is 0. Then
-#
-#     r² = dist(z, C₀)² − dist(z, C)²,
-#
-# and r is positive if the projection of z on C has cᵀx > 0.
-
-#: With this many draws, the 97.5% point has a standard error of at most 0.06.
-DRAWS = 2000
-#: The share of draws whose roots are kept. The rest are too sparse to estimate a quantile from.
-RELIABLE = 0.995
-#: A constraint with more standard errors of slack than this binds in no draw.
-FAR = 6.0
-#: A 97.5% point that exceeds the Normal's by less than this is within the simulation's error.
-NOISE = 0.1
-#: What is left of a unit row in a subspace is rounding error if it is shorter than this.
-NEGLIGIBLE = 1e-9
-#: The iteration for projections is tuned to eigenvalues down to this share of the largest.
-LEAST_EIGENVALUE = 1e-3
-#: Its steps are shortened by this factor, without which it would cycle on dependent constraints.
-RELAXATION = 0.9
-#: It stops when `BATCH` more steps change the mean squared distance by less than this.
-SETTLED, BATCH, MAX_BATCHES = 5e-3, 8, 50
-
-
-@dataclass(frozen=True, eq=False)
-class RootDistribution:
-    """Quantiles of the signed root, each at least the standard Normal's at the same probability.
-
-    Beyond the last pair the two differ by a constant. With an estimated dispersion, both are taken
-    to Student's t on `df` degrees of freedom through their Normal tail probabilities.
-    """
-
-    normal: Floats
-    roots: Floats
-    df: float | None
-
-    def critical_value(self, usual: float) -> float:
-        """The value that r exceeds as often as a Normal or t variable exceeds `usual`."""
-        return self._convert(usual, self.normal, self.roots)
-
-    def usual_value(self, root: float) -> float:
-        """The inverse of `critical_value`."""
-        return self._convert(root, self.roots, self.normal)
-
-    def _convert(self, value: float, source: Floats, target: Floats) -> float:
-        z = value if self.df is None else -special.ndtri(special.stdtr(self.df, -value))
-        z += np.interp(z, source, target - source)
-        if self.df is None:
-            return float(z)
-        tail = special.ndtr(-z)
-        return -float(special.stdtrit(self.df, tail)) if tail > 0 else np.inf
-
-
-def root_distribution(
-    rows: Polyhedron, direction: Floats, df: float | None
-) -> RootDistribution | None:
-    """The distribution of r for the feasible set `rows` and c = `direction`, both whitened.
-
-    None if the constraints leave its upper tail no heavier than the Normal's.
-    """
-    space = independent_rows(rows.matrix[rows.equality])[1]
-    matrix, slack = _unit_rows(rows.matrix[~rows.equality], rows.constant[~rows.equality], space)
-    if not len(matrix) or not (direction := direction @ space).any():
-        return None
-    # Only the span of c and the rows matters. The first axis of its basis is c.
-    triangle = np.linalg.qr(np.column_stack([direction, matrix.T]))[1]
-    matrix = triangle[:, 1:].T * np.sign(triangle[0, 0])
-    # The seed is fixed, so that a fit always gives the same intervals.
-    draws = np.random.default_rng(0).standard_normal((len(triangle), DRAWS))
-    # The draws along c are exact Normal quantiles, so r has no error where no constraint binds.
-    normal = draws[0] = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
-    distance, projection = _project(draws, matrix, slack)
-    others = np.eye(len(draws))[:, 1:]
-    null_distance = normal**2 + _project(draws[1:], *_unit_rows(matrix, slack, others))[0]
-    roots = np.sign(projection[0]) * np.sqrt(np.maximum(null_distance - distance, 0))
-    kept = slice(DRAWS // 2, int(RELIABLE * DRAWS))
-    normal, roots = normal[kept], np.maximum(np.sort(roots), normal)[kept]
-    if np.interp(special.ndtri(0.975), normal, roots - normal) < NOISE:
-        return None
-    return RootDistribution(np.append(0.0, normal), np.append(0.0, roots), df)
-
-
-def _unit_rows(matrix: Floats, slack: Floats, space: Floats) -> tuple[Floats, Floats]:
-    """The inequalities that can bind within a subspace, in its coordinates and of length 1."""
-    within = matrix @ space
-    lengths = np.linalg.norm(within, axis=1)
-    kept = (lengths > NEGLIGIBLE * np.linalg.norm(matrix, axis=1)) & (slack < FAR * lengths)
-    return within[kept] / lengths[kept, None], np.maximum(slack[kept], 0) / lengths[kept]
-
-
-def _project(points: Floats, matrix: Floats, slack: Floats) -> tuple[Floats, Floats]:
-    """Each column's squared distance from {x : A·x + slack ≥ 0}, and its projection on that set.
-
-    The multipliers ν ≥ 0 minimize ½νᵀAAᵀν + νᵀg, for g = A·z + slack. Douglas–Rachford splitting
-    finds them for all columns at once, which is many times faster than a quadratic program each:
-    with M = (AAᵀ + ρI)⁻¹, the fixed point of v = (2ρM − I)|v| − 2Mg has ν = max(v, 0).
-    """
-    if not len(matrix):
-        return np.zeros(points.shape[1]), points
-    gaps, gram = matrix @ points + slack[:, None], matrix @ matrix.T
-    sizes = np.linalg.eigvalsh(gram)
-    rho = np.sqrt(sizes[-1] * max(sizes[0], LEAST_EIGENVALUE * sizes[-1]))
-    inverse = RELAXATION * np.linalg.inv(gram + rho * np.eye(len(gram)))
-    # Single precision is ample for a simulation, and twice as fast.
-    reflection = (2 * rho * inverse - RELAXATION * np.eye(len(gram))).astype(np.float32)
-    shift = (-2 * inverse @ gaps).astype(np.float32)
-    v, distance = shift.copy(), np.zeros(points.shape[1])
-    for _ in range(MAX_BATCHES):
-        for _ in range(BATCH):
-            step = reflection @ abs(v)
-            v *= 1 - RELAXATION
-            v += step
-            v += shift
-        multipliers = np.maximum(v, 0).astype(float)
-        moves, before = matrix.T @ multipliers, distance
-        distance = -np.einsum("ij,ij->j", moves, moves) - 2 * np.einsum(
-            "ij,ij->j", multipliers, gaps
-        )
-        if abs(distance - before).mean() < SETTLED:
-            break
-    return distance, points + moves
-
-
-# Profile-likelihood limits of a function ψ(θ), such as a coefficient or an averaged mean.
-
-
-class Tolerances(NamedTuple):
-    #: A maximization stops when its Newton step is shorter than this many standard errors.
-    step: float
-    #: A search for a limit stops when the root is within this share of the critical value. One more
-    #: Newton step follows, which leaves an error of about the square.
-    root: float
-
-
-#: For a result, and for a point that only starts the solver or sets up a simulation.
-TIGHT, ROUGH = Tolerances(TIGHT_STEP, 1e-4), Tolerances(ROUGH_STEP, 2e-3)
+#: A search for a limit stops when the root is within this fraction of the critical value. One more
+#: Newton step follows, which leaves an error of about the square.
+ROOT_TOLERANCE = 1e-4
+#: Two roots or deviances that differ by less than this fraction count as equal.
+SAME_ROOT = 2e-3
 #: A search is given up after this many trial levels, or this many at which no maximum is found.
 MAX_ITERATIONS, MAX_FAILURES = 100, 10
 #: Each trial level is at most this many times further from the estimate than the last.
 GROWTH = 4.0
 #: A profile has no limit where doubling the distance would add less than this to the deviance.
-FLAT = 1e-6
-#: Two levels are the same if they differ by this share of their distance from the estimate.
+FLAT_DEVIANCE = 1e-6
+#: That is judged only beyond this many standard errors from the estimate.
+FLAT_DISTANCE = 10.0
+#: Two levels are the same if they differ by this fraction of their distance from the estimate.
 SAME_LEVEL = 1e-9
 #: The searches of a separated fit start from a point with less deviance than this.
 START_DEVIANCE = 0.05
@@ -200,27 +64,7 @@ REFERENCE_ROOT = 2.5
 #: The Normal tail probability of a larger root underflows.
 LARGEST_ROOT = 39.0
 #: A point whose ℓ exceeds the estimate's by this much belongs to another local maximum.
-HIGHER = 1e-3
-
-
-def linear_constraints(estimate: Estimate, purpose: str) -> LinearConstraints:
-    """The fit's constraints, if its likelihood can be solved again under them alone."""
-    if estimate.spec.constraints.l1_constraints and not estimate.constraints.is_linear.all():
-        raise ArgumentError(
-            f"{purpose} needs all rows of the constraints written out, which is not done for a sum"
-            f" of more than {MOST_WRITTEN_OUT} absolute values."
-        )
-    if not estimate.has_score.all() or not estimate.constraints.is_linear.all():
-        raise ArgumentError(
-            f"{purpose} needs linear constraints, with no variable but theta, and all score rows as"
-            " compiled."
-        )
-    if not estimate.spec.equations.has_objective:
-        raise ArgumentError(
-            f"{purpose} needs a likelihood, and this adjusted score is the gradient of none."
-            " Firth's has one with the canonical link."
-        )
-    return estimate.constraints.tangent
+HIGHER_MAXIMUM = 1e-3
 
 
 #: From a level and a profile point nearby, the profile point at that level or on the way to it.
@@ -243,12 +87,7 @@ class _Search(NamedTuple):
 
 
 def _find_end(
-    search: _Search,
-    oracle: Oracle,
-    cut: float,
-    tolerance: float,
-    guess: ProfilePoint | None = None,
-    stop: float | None = None,
+    search: _Search, oracle: Oracle, cut: float, tolerance: float, stop: float | None = None
 ) -> ProfilePoint:
     """The point where the root reaches `cut`, by Newton's method within a bracket.
 
@@ -257,9 +96,9 @@ def _find_end(
     side, origin = search.side, search.origin
     bound = search.quantity.bounds[side > 0]
     stop = side * np.inf if stop is None else stop
-    inside, last, outside = origin, guess or origin, bound
+    inside, last, outside = origin, origin, bound
     failures: list[PyomeError] = []
-    level = guess.level if guess else origin.level + side * min(cut, GROWTH) * search.error
+    level = origin.level + side * min(cut, GROWTH) * search.error
     for count in range(MAX_ITERATIONS):
         if not side * inside.level < side * level < side * outside:
             level = (inside.level + outside) / 2
@@ -282,13 +121,12 @@ def _find_end(
                 break
             continue
         distance = abs(here.level - origin.level)
+        is_far = distance > FLAT_DISTANCE * search.error
         if here.root >= cut:
             outside = here.level
         elif here.level == stop:
             return here
-        elif (
-            search.may_be_flat and abs(here.slope) * distance < FLAT < distance / search.error - 10
-        ):
+        elif is_far and search.may_be_flat and abs(here.slope) * distance < FLAT_DEVIANCE:
             return here._replace(level=side * np.inf)
         elif side * here.level > side * inside.level:
             inside = here
@@ -296,7 +134,7 @@ def _find_end(
         if side * here.slope > 0 and here.root:
             step = 2 * here.root * (cut - here.root) / here.slope
             # A first trial this close shows that ℓ is nearly quadratic, and leaves the cube.
-            close = tolerance if count or guess else tolerance ** (2 / 3)
+            close = tolerance if count else tolerance ** (2 / 3)
             if abs(here.root - cut) < close * cut and abs(step) < GROWTH * close * distance:
                 return here._replace(level=here.level + step)
             if side * (here.level + step - inside.level) <= 0:
@@ -309,6 +147,15 @@ def _find_end(
         f"The profile of {search.quantity.name} could not be followed: it breaks off at"
         f" {inside.level:.6g}. {failures[-1] if failures else ''}".strip()
     )
+
+
+def exact_cut(quantile: float) -> float:
+    """The root at which the likelihood ratio equals the Normal tail probability of `quantile`.
+
+    With no events, the likelihood is the probability of none. So letting it fall to α/2 gives the
+    exact limit of Clopper and Pearson, or of Garwood for counts.
+    """
+    return float(np.sqrt(-2 * special.log_ndtr(-quantile)))
 
 
 class Profile:
@@ -328,7 +175,7 @@ class Profile:
     """
 
     def __init__(
-        self, estimate: Estimate, refits: Refits, scale: float, df: float | None = None
+        self, estimate: Estimate, refits: Refitter, scale: float, df: float | None = None
     ) -> None:
         if estimate.penalty and not estimate.separation:
             raise ArgumentError(
@@ -347,6 +194,7 @@ class Profile:
         self._distributions: dict[tuple[int, bool], RootDistribution | None] = {}
 
     def coefficients(self) -> list[Quantity]:
+        """Each parameter, as a quantity to be profiled."""
         names, ranges = self.equations.names, zip(*self.equations.ranges(), strict=True)
         parts = zip(names, np.eye(len(names)), ranges, strict=True)
         return [Quantity.linear(name, row, 0.0, bounds) for name, row, bounds in parts]
@@ -372,33 +220,27 @@ class Profile:
             Whether to raise the critical value where inequalities make that necessary.
         exact_at_bounds : bool
             Whether an interval that reaches a bound of its quantity, as that of a group with no
-            events does, has its other limit where the likelihood ratio is alpha/2. For such a group
-            that ratio is the probability of the data, so the limit is Clopper and Pearson's.
+            events does, has its other limit at `exact_cut`.
         keep_order : bool
             Whether to widen limits so that they keep any order that the constraints give to the
             quantities.
         """
-        confirm = quantities is None and not self.estimate.separation
         quantities = self.coefficients() if quantities is None else quantities
-        exact = exact_at_bounds and not self.equations.has_dispersion
-        solver = self.refits.holding(self.constraints) if confirm else nullcontext()
-        found = []
-        with solver as solve, self.equations.one_thread(), np.errstate(all="ignore"):
+        exact, found = exact_at_bounds and not self.equations.has_dispersion, []
+        with self.equations.one_thread(), np.errstate(all="ignore"):
             directions = self._directions(quantities)
             for j, quantity in enumerate(counted("Profiling", quantities)):
-                oracle = solve and partial(self._solver_oracle, partial(solve, j))
-                limit = partial(self._limit, quantity, directions[j], oracle)
+                limit = partial(self._limit, quantity, directions[j])
                 ends = [limit(side, quantile, calibrate) for side in (-1, 1)]
                 for k in (0, 1) if exact else ():
-                    cut = float(np.sqrt(-2 * special.log_ndtr(-quantile)))
                     at_bound = np.isclose(ends[1 - k].level, quantity.bounds[1 - k], 0, SAME_LEVEL)
-                    if at_bound and ends[k].root < cut:
-                        ends[k] = limit(2 * k - 1, cut, False)
+                    if at_bound and ends[k].root < exact_cut(quantile):
+                        ends[k] = limit(2 * k - 1, exact_cut(quantile), False)
                 found.append(ends)
             levels = np.array([[end.level for end in ends] for ends in found]).reshape(-1, 2)
             if keep_order and not self.maxima.rows.equality.all():
                 levels = self._in_order(quantities, found, levels)
-        if self.maxima.excess is not None and self.maxima.excess > HIGHER:
+        if self.maxima.excess is not None and self.maxima.excess > HIGHER_MAXIMUM:
             warn(
                 "The likelihood has another peak, whose logarithm is higher than this fit's by at"
                 f" least {self.maxima.excess:.2g}. The intervals are measured from this fit, and so"
@@ -430,12 +272,12 @@ class Profile:
                 if abs(level - value) <= SAME_LEVEL * search.error:
                     found[j] = search.origin.root
                     continue
-                end = self._newton_limit(search, LARGEST_ROOT, TIGHT, level)
+                end = self._newton_limit(search, LARGEST_ROOT, level)
                 if abs(end.level - level) <= SAME_LEVEL * search.error or np.isinf(end.level):
                     has_limit = directions[j] not in (0, search.side)
                     distribution = calibrate and has_limit and self._root_distribution(search)
                     found[j] = distribution.usual_value(end.root) if distribution else end.root
-                elif end.root > (1 - ROUGH.root) * LARGEST_ROOT:
+                elif end.root > (1 - SAME_ROOT) * LARGEST_ROOT:
                     found[j] = np.inf
         return found
 
@@ -458,32 +300,22 @@ class Profile:
         return [found.directions.get(str(j)) for j in range(len(quantities))]
 
     def _limit(
-        self,
-        quantity: Quantity,
-        direction: int | None,
-        solver: Oracle | None,
-        side: int,
-        cut: float,
-        calibrate: bool,
+        self, quantity: Quantity, direction: int | None, side: int, cut: float, calibrate: bool
     ) -> ProfilePoint:
+        """One limit. `direction` is the quantity's entry in `_directions`."""
         search = self._search(quantity, side, cut)
         if direction in (side, 0):
             return search.origin._replace(level=quantity.bounds[side > 0])
         if not search.error > 0:
             return search.origin
-        guess = None
+        if calibrate and (distribution := self._root_distribution(search)):
+            cut = distribution.critical_value(cut)
         try:
-            if calibrate and (distribution := self._root_distribution(search)):
-                cut = distribution.critical_value(cut)
-            guess = self._newton_limit(search, cut, ROUGH if solver else TIGHT)
+            return self._newton_limit(search, cut)
         except SolverError:
-            if not solver or (calibrate and not self.maxima.rows.equality.all()):
+            if self.estimate.separation or not quantity.is_linear:
                 raise
-        # A feasible point within the cut needs no solver to show that its level is inside.
-        if not solver or (guess and guess.root < (1 - ROUGH.step) * cut):
-            assert guess
-            return guess
-        return _find_end(search, solver, cut, TIGHT.root, guess)
+        return _find_end(search, partial(self._by_refit, quantity), cut, ROOT_TOLERANCE)
 
     def _origin(self, cut: float) -> ProfilePoint:
         """The estimate, or under separation a finite point whose ℓ is close to the supremum."""
@@ -497,6 +329,7 @@ class Profile:
         return self._origins[most]
 
     def _search(self, quantity: Quantity, side: int, cut: float) -> _Search:
+        """The start of the search for one limit."""
         level, gradient = self.maxima.tangent(quantity, self._origin(cut).point)
         origin = self._origin(cut)._replace(level=level)
         error = float(np.linalg.norm(gradient @ self.maxima.whitener))
@@ -504,34 +337,31 @@ class Profile:
         known: list[float] = []
 
         def furthest(point: Floats) -> float:
-            if not (known and quantity.is_linear):
+            if not (known and quantity.is_linear) or self.constraints.l1_constraints:
                 theta = self.basis.to_user(point)
                 value, row = quantity.evaluate(theta)
                 # A slope that is only rounding error would make the linear program unbounded.
                 moves = abs(row) * self.estimate.free_errors
                 row = np.where(moves > SUM_ROUNDING * moves.max(), row, 0.0)
-                reached = furthest_feasible(self._with_domain, theta, row, side)
+                reached = furthest_feasible(
+                    self.maxima.planes.constraints + self._domain, theta, row, side
+                )
                 known.append(reached + (value - float(row @ theta)))
             return known[-1]
 
         return _Search(quantity, side, origin, error, may_be_flat, furthest)
 
     @cached_property
-    def _with_domain(self) -> LinearConstraints:
-        """The constraints, and those that keep the fitted means within their range."""
-        if (domain_constraints := self.equations.domain_constraints) is None:
-            return self.constraints
-        chosen = domain_constraints.distinct(np.arange(len(domain_constraints.constant)))
-        matrix, equality = (
-            domain_constraints.in_theta.rows(chosen).dense(),
-            np.zeros(len(chosen), bool),
-        )
-        labels = ("domain",) * len(chosen)
-        return self.constraints + LinearConstraints(
-            matrix, domain_constraints.constant[chosen], equality, labels
-        )
+    def _domain(self) -> LinearConstraints:
+        """The constraints that keep the fitted means within their range."""
+        if (domain := self.equations.domain_constraints) is None:
+            return LinearConstraints.none(len(self.estimate.theta))
+        chosen = domain.distinct(np.arange(len(domain.constant)))
+        matrix, constant = domain.in_theta.rows(chosen).dense(), domain.constant[chosen]
+        return LinearConstraints(matrix, constant, np.zeros(len(chosen), bool), ("",) * len(chosen))
 
     def _root_distribution(self, search: _Search) -> RootDistribution | None:
+        """The distribution of the signed root for this limit, or None if it is the usual one."""
         if self.maxima.rows.equality.all():
             return None
         # A table asks twice about each coefficient: for its limits, and for its p-value.
@@ -545,15 +375,22 @@ class Profile:
 
     def _simulate(self, quantity: Quantity, side: int) -> RootDistribution | None:
         search = self._search(quantity, side, REFERENCE_ROOT)
-        oracle = partial(self.maxima.at, search.quantity, ROUGH.step)
-        reference = _find_end(search, oracle, REFERENCE_ROOT, ROUGH.step)
+        oracle = partial(self.maxima.at, quantity, ROUGH_STEP)
+        reference = _find_end(search, oracle, REFERENCE_ROOT, ROUGH_STEP)
         assert reference.model
         whitener, point = whitening(reference.model[1].information)[0], reference.point
-        slack = self.maxima.rows.matrix @ point + self.maxima.rows.constant
-        rows = Polyhedron(self.maxima.rows.matrix @ whitener, slack, self.maxima.rows.equality)
+        theta, moves, near = (
+            self.basis.to_user(point),
+            self.basis.to_user(whitener),
+            self.constraints,
+        )
+        for _, l1 in near.l1_constraints:
+            errors = np.linalg.norm(l1.terms[:, :-1] @ moves, axis=1)
+            near = with_facets(near, l1, _nearby_signs(l1.values(theta) / errors))
+        feasible = Polyhedron(near.matrix @ moves, near.slack(theta), near.equality)
         # The estimate lies above a lower limit, so that limit's tail is the root's upper one.
         direction = -search.side * self.maxima.tangent(search.quantity, point)[1] @ whitener
-        return root_distribution(rows, direction, self.df)
+        return root_distribution(feasible, direction, self.df)
 
     def _in_order(
         self, quantities: Sequence[Quantity], found: list[list[ProfilePoint]], levels: Floats
@@ -571,7 +408,7 @@ class Profile:
                 # The fit misses its level by the search's last step, which all values are given.
                 missed = level - quantities[b].evaluate(theta)[0]
                 for a, quantity in enumerate(quantities):
-                    if found[a][k].root < (1 + ROUGH.root) * end.root and a != b:
+                    if found[a][k].root < (1 + SAME_ROOT) * end.root and a != b:
                         value = quantity.evaluate(theta)[0] + missed
                         widened[a, k] = side * np.fmax(side * widened[a, k], side * value)
         # Pooled quantities get the very same limit, so that rounding cannot break their order.
@@ -580,29 +417,39 @@ class Profile:
         outward = np.array([-1, 1])
         return outward * np.where(same, outward * widened, -np.inf).max(axis=1)
 
-    def _solver_oracle(
-        self, solve: Callable[[float, Floats], Maximum], level: float, last: ProfilePoint
-    ) -> ProfilePoint:
-        found = solve(level, last.point)
+    def _by_refit(self, quantity: Quantity, level: float, last: ProfilePoint) -> ProfilePoint:
+        """The oracle for a linear quantity that can call the solver."""
+        constant, row = quantity.evaluate(0 * self.estimate.theta)
+        held = LinearConstraints.of([(np.append(row, constant - level), True, "held")], len(row))
+        found = self.refits.maximum(self.constraints, extra=held, start=last.point)
         deviance = 2 * (self.maxima.objective.maximum - found.value) / self.scale
         return ProfilePoint(level, found.point, deviance, 2 * found.slopes[-1] / self.scale)
 
-    def _newton_limit(
-        self, search: _Search, cut: float, tolerances: Tolerances, stop: float | None = None
-    ) -> ProfilePoint:
+    def _newton_limit(self, search: _Search, cut: float, stop: float | None = None) -> ProfilePoint:
         """A limit by Newton steps. It goes on from any other local maximum that is within `cut`."""
         quantity = search.quantity
-        oracle = partial(self.maxima.at, quantity, tolerances.step)
+        oracle = partial(self.maxima.at, quantity, TIGHT_STEP)
         for _ in range(MAX_ITERATIONS):
-            end = _find_end(search, oracle, cut, tolerances.root, stop=stop)
-            if not np.isfinite(end.level) or end.root < (1 - ROUGH.step) * cut:
+            end = _find_end(search, oracle, cut, ROOT_TOLERANCE, stop)
+            if not np.isfinite(end.level) or end.root < (1 - ROUGH_STEP) * cut:
                 break
             predicted = self.maxima.predict(quantity, end, end.level)
             if predicted and not self.estimate.separation:
                 end = end._replace(point=predicted.target)
-            inside = (1 - ROUGH.root) * cut**2
+            inside = (1 - SAME_ROOT) * cut**2
             other = stop is None and self.maxima.other_maximum(quantity, search.side, end, inside)
             if not other:
                 break
             search = search._replace(origin=other, error=search.error / GROWTH)
         return end
+
+
+def _nearby_signs(terms: Floats) -> Floats:
+    """The signs of an ℓ1 constraint's facets near a point, from its terms in standard errors.
+
+    They are all signs of the terms that are nearest to 0, and one change of sign in any term.
+    """
+    present, nearest = np.where(terms < 0, -1.0, 1.0), np.argsort(abs(terms))[:MOST_WRITTEN_OUT]
+    signs = np.tile(present, (2 ** len(nearest), 1))
+    signs[:, nearest] = list(product((1.0, -1.0), repeat=len(nearest)))
+    return np.unique(np.vstack([signs, present * (1 - 2 * np.eye(len(terms)))]), axis=0)

@@ -1,7 +1,10 @@
-"""Fitted values, predictions and residuals of a regression."""
+"""Fitted values, predictions and residuals of a regression.
+
+A prediction's limits are found on the scale of the link and mapped through it, so they stay among
+the possible means. For the probability of a response's level, that scale is its log odds.
+"""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +17,52 @@ from pyome.errors import ArgumentError, check_choice
 from pyome.families.binomial import Binomial
 from pyome.families.glm import Family
 from pyome.fitting.estimate import Estimate
-from pyome.inference.intervals.constrained import Limits, Quantities
-from pyome.inference.intervals.profile import Quantity
+from pyome.fitting.profile_maxima import Quantity
+from pyome.inference.intervals.limits import Limits, Quantities
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DesignMatrix, blocks
 
-# Predictions with a column for each level of the response.
+RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
+
+
+def predict(
+    estimate: Estimate, data: Any, offset: Any, exposure: Any, which: str, limits: Limits | None
+) -> pd.Series | pd.DataFrame:
+    """η = xᵀθ + offset, or its mean. A categorical response has a column for each level."""
+    check_choice("scale of prediction", which, ("mean", "link"))
+    regression = Regression.required(estimate.spec.likelihood, "Prediction")
+    response, theta = regression.response, estimate.theta
+    rows = _rows(regression.design, data, offset, exposure)
+    levels = response.mean_names if which == "mean" else response.link_names
+    names, places = [which, "lower", "upper"] if limits else [which], np.flatnonzero(rows.complete)
+    table = np.full((len(rows.index), len(names) * max(len(levels), 1)), np.nan)
+    # The gradients of the levels' log odds are written out, so they are made in blocks.
+    for part in blocks(len(places)) if levels else [slice(None)]:
+        X = rows.X.rows(part) if levels else rows.X
+        offsets, labels = (
+            None if rows.offset is None else rows.offset[part],
+            rows.index[places[part]],
+        )
+        inputs = regression.user_inputs(X, theta, offsets)
+        if which == "mean" and not levels:
+            response.check_predictors(inputs, labels)
+        found = [response.mean(inputs)] if which == "mean" else list(inputs[: max(len(levels), 1)])
+        if limits is not None:
+            if levels:
+                quantities = _level_quantities(regression, X, offsets, which, levels)
+            else:
+                quantities = _linear_predictors(regression, X, offsets, labels, theta)
+            ends = limits.ends(quantities)
+            ends = as_means(regression, theta, ends) if which == "mean" else ends
+            found += [end.reshape(len(X), max(len(levels), 1)) for end in ends.T]
+        table[places[part]] = np.column_stack(found)
+    if levels:
+        columns = pd.Index(levels, name=regression.design.response)
+        columns = pd.MultiIndex.from_product([names, columns]) if limits else columns
+        return pd.DataFrame(table, rows.index, columns)
+    if limits is None:
+        return pd.Series(table[:, 0], rows.index, name=which)
+    return pd.DataFrame(table, rows.index, names)
 
 
 def mean_family(regression: Regression, theta: Floats) -> Family | None:
@@ -30,146 +73,81 @@ def mean_family(regression: Regression, theta: Floats) -> Family | None:
     return Binomial("logit") if response.mean_names else None
 
 
-def predict_table(
-    regression: Regression, theta: Floats, rows: NewRows, which: str, limits: Limits | None
-) -> pd.DataFrame:
-    """Each level's probability or linear predictor. With `limits`, "lower" and "upper" too.
-
-    A probability's interval is the delta method's for its log odds, so it stays inside (0, 1).
-    """
-    response = regression.response
-    levels = response.mean_names if which == "mean" else response.link_names
-    columns = pd.Index(levels, name=regression.design.response)
-    if limits is not None:
-        columns = pd.MultiIndex.from_product([[which, "lower", "upper"], columns])
-    table, places = np.full((len(rows.index), len(columns)), np.nan), np.flatnonzero(rows.complete)
-    for part in blocks(len(places)):
-        X, offset = rows.X.rows(part), None if rows.offset is None else rows.offset[part]
-        inputs = regression.user_inputs(X, theta, offset)
-        found = [response.mean(inputs) if which == "mean" else np.column_stack(inputs)]
-        if limits is not None:
-            family = mean_family(regression, theta) if which == "mean" else None
-            measure = partial(_measure, regression, X, offset, which)
-            one = partial(_one, regression, X, offset, which, levels)
-            with np.errstate(all="ignore"):
-                flat = limits.ends(Quantities(measure, one, family, which == "mean"))
-            ends = [end.reshape(len(X), len(levels)) for end in flat]
-            found += map(expit, ends) if which == "mean" else ends
-        table[places[part]] = np.hstack(found)
-    return pd.DataFrame(table, rows.index, columns)
-
-
-def _changes(
-    regression: Regression,
-    X: DesignMatrix,
-    offset: Floats | None,
-    which: str,
-    theta: Floats,
-    whitener: Floats,
-) -> Iterator[tuple[Floats, Floats]]:
-    """Each level's log odds or predictor, and its slope along each of `whitener`, row by row."""
-    inputs, moves = (
-        regression.user_inputs(X, theta, offset),
-        regression.user_inputs(X, whitener, None),
-    )
-    quantities: Iterable[tuple[Floats, Iterable]]
-    if which == "mean":
-        quantities = regression.response.log_odds(inputs)
-    else:
-        quantities = zip(inputs, np.eye(len(inputs)), strict=True)
-    for value, slopes in quantities:
-        pairs = zip(slopes, moves, strict=True)
-        terms = (np.reshape(slope, (-1, 1)) * move for slope, move in pairs if slope is not None)
-        yield value, np.asarray(sum(terms))
-
-
-def _measure(*arguments: Any) -> tuple[Floats, Floats]:
-    """The values of `_changes` with a column for each level, and the lengths of their slopes."""
-    values, lengths = [], []
-    for value, change in _changes(*arguments):
-        values.append(value)
-        lengths.append(np.where(np.isinf(value), 0.0, np.linalg.norm(change, axis=-1)))
-    return np.column_stack(values), np.column_stack(lengths)
-
-
-def _one(
-    regression: Regression,
-    X: DesignMatrix,
-    offset: Floats | None,
-    which: str,
-    levels: tuple[str, ...],
-    position: int,
-) -> Quantity:
-    row, level = divmod(position, len(levels))
-    X, offset = X.rows(np.array([row])), None if offset is None else offset[row : row + 1]
-
-    def evaluate(theta: Floats) -> tuple[float, Floats]:
-        value, change = list(_changes(regression, X, offset, which, theta, np.eye(len(theta))))[
-            level
-        ]
-        return float(value[0]), change[0]
-
-    return Quantity(f"level {levels[level]}", evaluate, is_linear=which == "link")
-
-
-# Fitted values, predictions and residuals of a regression.
-
-RESIDUALS = ("deviance", "pearson", "response", "working", "anscombe")
+def as_means(regression: Regression, theta: Floats, ends: Floats) -> Floats:
+    """The limits of means, from those on the scale of the link."""
+    if regression.response.mean_names:
+        return expit(ends)
+    return regression.response.mean_interval(ends[:, 0], ends[:, 1], theta[regression.layout.own])
 
 
 def _rows(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
     if data is not None:
         return design.new_rows(data, offset, exposure)
-    if offset is not None:
-        raise ArgumentError("An offset for prediction goes with new data.")
-    if exposure is not None:
-        raise ArgumentError("An exposure for prediction goes with new data.")
+    for name, given in [("offset", offset), ("exposure", exposure)]:
+        if given is not None:
+            raise ArgumentError(f"An {name} for prediction goes with new data.")
     return design.own_rows()
 
 
-def predict(
-    estimate: Estimate,
-    data: Any,
-    offset: Any,
-    which: str,
-    limits: Limits | None,
-    exposure: Any = None,
-) -> pd.Series | pd.DataFrame:
-    """η = xᵀθ + offset, or its mean. An interval is that of η, mapped through the link."""
-    check_choice("scale of prediction", which, ("mean", "link"))
-    regression = Regression.required(estimate.spec.likelihood, "Prediction")
-    layout, response = regression.layout, regression.response
-    rows = _rows(regression.design, data, offset, exposure)
-    if response.mean_names if which == "mean" else response.link_names:
-        return predict_table(regression, estimate.theta, rows, which, limits)
-    inputs = regression.user_inputs(rows.X, estimate.theta, rows.offset)
-    if which == "mean":
-        response.check_predictors(inputs, rows.index[rows.complete])
-    table = (response.mean(inputs) if which == "mean" else inputs[0])[:, None]
+def _linear_predictors(
+    regression: Regression, X: DesignMatrix, offset: Floats | None, labels: pd.Index, fitted: Floats
+) -> Quantities:
+    """The one linear predictor of each row."""
+    layout = regression.layout
 
-    def measure(theta: Floats, whitener: Floats) -> tuple[Floats, Floats]:
-        lengths = layout.with_coefficients(rows.X).row_lengths(whitener[layout.predictors[0]])
-        return regression.user_inputs(rows.X, theta, rows.offset)[0], lengths
+    def measure(theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
+        errors = layout.with_coefficients(X).row_lengths(factor[layout.predictors[0]])
+        return regression.user_inputs(X, theta, offset)[0], errors
 
     def one(i: int) -> Quantity:
-        row = layout.in_theta(rows.X.rows(np.array([i])).dense())[0]
-        offset = 0.0 if rows.offset is None else rows.offset[i]
-        return Quantity.linear(f"row {rows.index[rows.complete][i]}", row, offset)
+        gradient = layout.in_theta(X.rows(np.array([i])).dense())[0]
+        return Quantity.linear(f"row {labels[i]}", gradient, 0.0 if offset is None else offset[i])
 
-    if limits is not None:
-        low, high = limits.ends(Quantities(measure, one, mean_family(regression, estimate.theta)))
-        if which == "mean":
-            low, high = response.mean_interval(low, high, estimate.theta[layout.own]).T
-        table = np.column_stack([table, low, high])
-    full = np.full((len(rows.index), table.shape[1]), np.nan)
-    full[rows.complete] = table
-    if limits is None:
-        return pd.Series(full[:, 0], rows.index, name=which)
-    return pd.DataFrame(full, rows.index, [which, "lower", "upper"])
+    return Quantities(measure, one, mean_family(regression, fitted))
+
+
+def _level_quantities(
+    regression: Regression,
+    X: DesignMatrix,
+    offset: Floats | None,
+    which: str,
+    levels: tuple[str, ...],
+) -> Quantities:
+    """The log odds or the linear predictor of each level, row by row."""
+
+    def linearized(theta: Floats, moves: Floats, part: slice) -> Iterator[tuple[Floats, Floats]]:
+        """For each level, its values in these rows and their slopes along the columns `moves`."""
+        rows = X.rows(part)
+        inputs = regression.user_inputs(rows, theta, None if offset is None else offset[part])
+        changes = regression.user_inputs(rows, moves, None)
+        plain: Iterable[tuple[Floats, Iterable]] = zip(inputs, np.eye(len(inputs)), strict=True)
+        for value, slopes in regression.response.log_odds(inputs) if which == "mean" else plain:
+            pairs = zip(slopes, changes, strict=True)
+            terms = (np.reshape(a, (-1, 1)) * b for a, b in pairs if a is not None)
+            yield value, np.asarray(sum(terms))
+
+    def measure(theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
+        found = [
+            (value, np.where(np.isinf(value), 0.0, np.linalg.norm(slopes, axis=-1)))
+            for value, slopes in linearized(theta, factor, slice(None))
+        ]
+        values, errors = np.transpose(found, (1, 2, 0))
+        return values, errors
+
+    def one(position: int) -> Quantity:
+        i, level = divmod(position, len(levels))
+
+        def evaluate(theta: Floats) -> tuple[float, Floats]:
+            value, slopes = list(linearized(theta, np.eye(len(theta)), slice(i, i + 1)))[level]
+            return float(value[0]), slopes[0]
+
+        return Quantity(f"level {levels[level]}", evaluate, is_linear=which == "link")
+
+    return Quantities(measure, one, Binomial("logit") if which == "mean" else None, which == "mean")
 
 
 def residuals(estimate: Estimate, kind: str) -> pd.Series:
-    """As R's `residuals.glm`. With trials, the response is the share of successes."""
+    """As R's `residuals.glm`. With trials, the response is the proportion of successes."""
     regression = Regression.required(estimate.spec.likelihood, "A residual")
     if (coupled := regression.coupled_residuals(estimate.point, kind)) is not None:
         return pd.Series(coupled, regression.design.index, name=kind)
@@ -185,7 +163,7 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
 
 
 def coefficients(estimate: Estimate) -> slice:
-    """The part of θ that has ratios: not a model's own parameters, such as cuts."""
+    """The part of θ that has ratios: not the ancillary parameters, such as cuts."""
     return slice(Regression.required(estimate.spec.likelihood, "A ratio").layout.own.start)
 
 

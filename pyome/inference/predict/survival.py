@@ -15,8 +15,8 @@ from pyome.data.table import Table
 from pyome.errors import ArgumentError
 from pyome.families.power import Poisson
 from pyome.fitting.estimate import Estimate
-from pyome.inference.covariance import Covariance, CovarianceChoice, quantile
-from pyome.inference.intervals.constrained import ONE_WAY, ConstrainedLimits, Limits, WaldLimits
+from pyome.inference.intervals.constrained import ONE_WAY, ConstrainedLimits
+from pyome.inference.intervals.limits import Limits, Quantities, WaldLimits
 from pyome.likelihoods.cox.likelihood import PartialLikelihood
 from pyome.likelihoods.cox.risk_sets import running
 
@@ -64,8 +64,8 @@ def survival_curves(
             found = [np.exp(each) for each in (log, high, np.where(np.isneginf(log), log, low))]
         else:
             assert isinstance(limits, WaldLimits)
-            own = hazards(estimate.theta, cox.basis.to_user(limits.covariance.factor))
-            hazard, margin = np.exp(own.log), quantile(limits.covariance, limits.alpha) * own.error
+            own = hazards(estimate.theta, limits.covariance.factor)
+            hazard, margin = np.exp(own.log), limits.covariance.quantile(limits.alpha) * own.error
             found = [hazard, hazard * (1 + margin), np.where(margin >= 1, 0, hazard * (1 - margin))]
     curves = np.full((len(found), len(times), len(rows.index)), np.nan)
     curves[:, :, rows.complete] = np.exp(-np.array(found))
@@ -99,10 +99,8 @@ def _hazards(
     anchor = cox.layout.with_coefficients(cox.design.X.rows(cox.kept[:1]))
     eta += cox.X.rows(slice(1)).matvec(point) - anchor.matvec(theta)
     if factor is not None:
-        fitted, Z = (
-            cox.X.matvec(cox.basis.to_working(factor)),
-            X.matvec(factor) - anchor.matvec(factor),
-        )
+        fitted = cox.X.matvec(cox.basis.to_working(factor))
+        Z = X.matvec(factor) - anchor.matvec(factor)
         means = shares.event_means(fitted - fitted[0])[::-1]
         log_squares = log_steps - shares.log_risk[::-1]
     found = np.full((1 if factor is None else 3, len(times), len(eta)), np.nan)
@@ -134,18 +132,17 @@ def _constrained_limits(
     infinite, that side is left open, and the penalized fit gives the other.
     """
 
-    def measure(theta: Floats, whitener: Floats) -> tuple[Floats, Floats]:
-        found = hazards(theta, whitener)
+    def measure(theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
+        found = hazards(theta, factor)
         return found.log, np.sqrt(found.from_theta)
 
     free = limits.free
-    found = free.compare(measure)
+    found = free.compare(Quantities(measure))
     at_free = hazards(free.covariance.estimate.theta, free.factors[0])
     error = np.sqrt(found.error**2 + at_free.from_baseline.ravel())
     centre = found.centre
     if free.diverges:
-        plain = Covariance(free.solved.estimate, CovarianceChoice("nonrobust"))
-        penalized = hazards(plain.estimate.theta, plain.likelihood.basis.to_user(plain.factor))
+        penalized = hazards(free.solved.estimate.theta, free.solved.model_based.factor)
         centre = np.where(found.irregular, penalized.log.ravel(), centre)
         error = np.where(found.irregular, penalized.error.ravel(), error)
     ends = found._replace(centre=centre, error=error).wald_ends(limits.cut, None, Poisson("log"))
@@ -161,6 +158,7 @@ def _log_sums(logarithms: Floats) -> Floats:
 
 
 def _rows(cox: PartialLikelihood, data: Any, strata: Any, offset: Any) -> tuple[NewRows, Indices]:
+    """The rows that get a curve, and the stratum of each complete one."""
     design, follow_up = cox.design, cox.response.follow_up
     if data is None:
         if strata is not None or offset is not None:
@@ -178,6 +176,7 @@ def _rows(cox: PartialLikelihood, data: Any, strata: Any, offset: Any) -> tuple[
 
 
 def _times(given: Any, of_events: Floats) -> Floats:
+    """The checked times of the curves, by default those of the events."""
     if given is None:
         return np.unique(of_events)
     try:

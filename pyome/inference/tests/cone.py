@@ -1,26 +1,31 @@
-"""The chi-bar-square weights of a cone (Silvapulle and Sen 2005, section 3.5)."""
+"""The null distributions of the tests of constraints (Silvapulle and Sen 2005, section 3.5).
 
-from dataclasses import dataclass, replace
+If the constraints describe a cone, a statistic is a mixture over the cone's faces. The weight of
+k degrees of freedom is the probability that a standard Normal vector projects onto a face of
+dimension k. With a known variance, the mixture is called chi-bar-square.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betainc, chdtrc
 
-from pyome._numerics import SUM_ROUNDING, Floats, Mask
+from pyome._numerics import SUM_ROUNDING, Floats
 from pyome._pickling import Picklable
 from pyome._progress import counted
-from pyome.constraints.feasibility import check_feasible
 from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import DEPENDENT, independent_rows
-from pyome.errors import ArgumentError, InfeasibleError
-from pyome.fitting.estimate import Estimate
-
-# The chi-bar-square weights of a cone (Silvapulle and Sen 2005, section 3.5).
+from pyome.errors import ArgumentError
+from pyome.inference.feasible_set import nearest_feasible
 
 #: A ray with less weight than this in a projection has only rounding error.
 ZERO_WEIGHT = 1e-10
+#: Discrete data give tied statistics. Two that differ by this fraction are tied but for rounding.
+TIED = 1e-6
 
 
 def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100) -> None:
+    """Check the size and the seed of a simulation."""
     if not isinstance(count, int | np.integer) or count < least:
         raise ArgumentError(
             f"{argument} must be a whole number of at least {least}, not {count!r}."
@@ -31,63 +36,37 @@ def check_draws(count: int, seed: int, argument: str = "draws", least: int = 100
         raise ArgumentError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
 
 
-def without_implied(stated: LinearConstraints, estimate: Estimate) -> LinearConstraints:
-    """The same feasible set, without the inequalities that keep it from being written as a cone.
+def cone_weights(stated: LinearConstraints, whitener: Floats, draws: int, seed: int) -> "Mixture":
+    """The weights of the constraints' cone, for an estimate with the covariance whitener·whitenerᵀ.
 
-    Of `a >= 0; a >= 1`, only the second can bind. By Farkas's lemma, an inequality is implied if it
-    is a positive constant plus a combination of the others with no negative weight on an
-    inequality. `estimate` must be feasible, and gives each constraint's scale.
+    Dimensions are counted without the subspace in which all constraints hold as equalities.
     """
-    if not equality_conflict(stated):
-        return stated
-    from scipy.optimize import nnls
-
-    whitener = estimate.spec.likelihood.basis.to_user(estimate.whitened[0])
-    terms = np.column_stack([stated.matrix @ whitener, stated.slack(estimate.theta)])
-    terms /= np.linalg.norm(terms, axis=1, keepdims=True)
-    always = np.vstack([-terms[stated.equality], np.eye(terms.shape[1])[-1]])
-    kept = np.ones(len(stated), bool)
-    for i in np.flatnonzero(~stated.equality):
-        kept[i] = False
-        others = np.vstack([terms[kept], always])
-        kept[i] = nnls(others.T, terms[i], maxiter=30 * len(others))[1] > DEPENDENT
-    return stated.take(np.flatnonzero(kept))
-
-
-def equality_conflict(stated: LinearConstraints, tight: Mask | None = None) -> tuple[str, ...]:
-    """The constraints that conflict if all, or the `tight` ones, are made equalities.
-
-    There are none if the constraints describe a cone.
-    """
-    try:
-        check_feasible(
-            replace(stated, equality=np.ones(len(stated), bool) if tight is None else tight)
-        )
-    except InfeasibleError as error:
-        return tuple(error.conflict)
-    return ()
-
-
-def cone_weights(
-    gradients: Floats, equality: Mask, draws: int, seed: int
-) -> tuple[Floats, int, int]:
-    """The chance that a standard Normal vector projects onto a face of each dimension.
-
-    The cone is gradients·x ≥ 0, or = 0, without the subspace on which all of these are 0. Also
-    gives the rank of the gradients and the number of draws used.
-    """
+    gradients, equality = stated.matrix @ whitener, stated.equality
     gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
     rank = len(independent_rows(gradients)[0])
+    if stated.l1_constraints:
+        return Mixture(_l1_weights(stated, whitener, rank, draws, seed), rank, draws)
     facets = gradients[~equality] @ independent_rows(gradients[equality])[1]
     lengths = np.linalg.norm(facets, axis=1)
     facets = facets[lengths > DEPENDENT] / lengths[lengths > DEPENDENT, None]
     facets = facets[~np.triu(facets @ facets.T > 1 - SUM_ROUNDING, 1).any(axis=0)]
     size = len(independent_rows(facets)[0])
     if size == len(facets) <= 3:
-        return _exact_weights(facets @ facets.T), rank, 0
-
+        return Mixture(_exact_weights(facets @ facets.T), rank, 0)
     in_their_span = facets @ np.linalg.svd(facets)[2][:size].T
-    return _simulated_weights(in_their_span, draws, seed), rank, draws
+    return Mixture(_simulated_weights(in_their_span, draws, seed), rank, draws)
+
+
+def _l1_weights(
+    stated: LinearConstraints, whitener: Floats, rank: int, draws: int, seed: int
+) -> Floats:
+    """Counts the facets that a projection lies on, where these are too many to write out."""
+    apex, random = np.linalg.lstsq(stated.matrix, -stated.constant)[0], np.random.default_rng(seed)
+    dimensions = []
+    for _ in counted("Simulating weights", range(draws)):
+        theta = apex + whitener @ random.standard_normal(whitener.shape[1])
+        dimensions.append(rank - len(nearest_feasible(stated, theta, whitener).binding))
+    return np.bincount(dimensions) / draws
 
 
 def _simulated_weights(facets: Floats, draws: int, seed: int) -> Floats:
@@ -123,14 +102,6 @@ def _exact_weights(covariance: Floats) -> Floats:
     first, last = orthant(np.linalg.inv(covariance)), orthant(covariance)
     middle = [0.5] if size == 2 else [0.5 - last, 0.5 - first]
     return np.array([first, *middle, last])
-
-
-# The null distributions of the tests of constraints: mixtures over the faces of a cone.
-#
-# Each method takes the statistics of types A and B as `a` and `b`, and gives the two tests.
-
-#: Discrete data give tied statistics. Two that differ by this fraction are tied but for rounding.
-TIED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +177,10 @@ Pair = tuple[ChiBarTest, ChiBarTest]
 
 
 class Mixture:
-    """The mixing weights and degrees of freedom of both tests, from `cone_weights`."""
+    """The mixing weights of both tests, the rank of the constraints, and the draws that were used.
+
+    Each method takes the statistics of types A and B as `a` and `b`, and gives the two tests.
+    """
 
     def __init__(self, weights: Floats, rank: int, draws: int) -> None:
         self.rank, self.draws = rank, draws

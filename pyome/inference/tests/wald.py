@@ -22,8 +22,8 @@ from pyome.errors import (
     DataWarning,
     warn,
 )
-from pyome.inference.covariance import Covariance, quantile, two_tails
-from pyome.inference.tests.cone import equality_conflict
+from pyome.inference.covariance import Covariance
+from pyome.inference.feasible_set import equality_conflict
 from pyome.likelihoods.base import Likelihood
 
 #: A standard error below this fraction of the unconstrained one is 0 but for rounding.
@@ -59,15 +59,37 @@ class TTest(Picklable):
     @property
     def pvalue(self) -> pd.Series:
         """Two-sided p-values, from t if there is a dispersion or clusters, and else from z."""
-        return pd.Series(two_tails(self._covariance, self.tvalue.to_numpy()), self.effect.index)
+        return pd.Series(self._covariance.pvalues(self.tvalue.to_numpy()), self.effect.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of level 1 − alpha, as the columns `lower` and `upper`."""
-        half = quantile(self._covariance, alpha) * self.sd
+        """Wald intervals of the effects.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`, with a row for each hypothesis.
+        """
+        half = self._covariance.quantile(alpha) * self.sd
         return pd.DataFrame({"lower": self.effect - half, "upper": self.effect + half})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their errors, tests and intervals, in one table."""
+        """The effects with their errors, tests and intervals, in one table.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns `effect`, `sd`, `tvalue`, `pvalue`, `lower` and `upper`.
+        """
         columns = {name: getattr(self, name) for name in ("effect", "sd", "tvalue", "pvalue")}
         return pd.concat([pd.DataFrame(columns), self.conf_int(alpha)], axis=1)
 
@@ -93,18 +115,18 @@ class JointTest(Picklable):
         χ² on `df_num` degrees of freedom, or F if there is a `df_denom`.
     df_num : int
         The number of independent hypotheses.
-    df_denom : int or None
+    df_denom : float or None
         The degrees of freedom of the dispersion, or one less than the number of clusters.
     """
 
     title: str
     statistic: float
     df_num: int
-    df_denom: int | None
+    df_denom: float | None
 
     @classmethod
-    def of(cls, title: str, square: float, df_num: int, df_denom: int | None) -> "JointTest":
-        """From the statistic on the scale of χ²."""
+    def of(cls, title: str, square: float, df_num: int, df_denom: float | None) -> "JointTest":
+        """The test whose statistic is `square` on the scale of χ²."""
         return cls(title, float(square if df_denom is None else square / df_num), df_num, df_denom)
 
     @property
@@ -130,30 +152,31 @@ class JointTest(Picklable):
 
 
 def t_test(covariance: Covariance, hypotheses: Any) -> TTest:
-    rows, spread, errors = _tested(covariance, hypotheses)
-    sd, labels = np.linalg.norm(spread, axis=1), pd.Index(rows.labels, name="hypothesis")
-    effect = pd.Series(rows.slack(covariance.estimate.theta), labels)
+    """g/sd(g), for the value g of each hypothesis."""
+    tested, factor, errors = _tested(covariance, hypotheses)
+    sd, labels = np.linalg.norm(factor, axis=1), pd.Index(tested.labels, name="hypothesis")
+    effect = pd.Series(tested.slack(covariance.estimate.theta), labels)
     return TTest(effect, pd.Series(np.where(sd < FIXED * errors, 0.0, sd), labels), covariance)
 
 
 def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> JointTest:
     """gᵀV⁻¹g, for the values g of the independent hypotheses and their covariance V."""
-    rows, spread, errors = _tested(covariance, hypotheses)
-    if conflict := equality_conflict(rows):
+    tested, factor, errors = _tested(covariance, hypotheses)
+    if conflict := equality_conflict(tested):
         raise ConstraintError(f"These hypotheses contradict each other: {'; '.join(conflict)}.")
     estimate, likelihood = covariance.estimate, covariance.likelihood
-    whitened = rows.matrix @ likelihood.basis.to_user(estimate.whitened[0])
-    if np.isnan(spread).any():
+    whitened = tested.matrix @ likelihood.basis.to_user(estimate.whitened[0])
+    if np.isnan(factor).any():
         raise DataError("A Wald test needs a dispersion, and no residual variation is left.")
     kept = independent_rows(whitened)[0]
-    whitener, sizes, _ = np.linalg.svd(spread[kept] / errors[kept, None], full_matrices=False)
+    vectors, sizes, _ = np.linalg.svd(factor[kept] / errors[kept, None], full_matrices=False)
     if len(sizes) < len(kept) or sizes[-1] < FIXED:
         raise ArgumentError(
             "A combination of these hypotheses has no standard error: the fit's constraints fix"
             " it, or a robust covariance rests on too few clusters. Test fewer of them, or a fit"
             " without the constraints."
         )
-    along = (rows.slack(estimate.theta)[kept] / errors[kept]) @ whitener / sizes
+    along = (tested.slack(estimate.theta)[kept] / errors[kept]) @ vectors / sizes
     groups = covariance.choice.cluster_count
     if groups and len(kept) > 1 and groups < CLUSTERS_PER_HYPOTHESIS * len(kept):
         warn(
@@ -170,12 +193,12 @@ def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> Jo
 def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints, Floats, Floats]:
     """The hypotheses, a factor of their covariance, and their errors without any constraints."""
     estimate, likelihood = covariance.estimate, covariance.likelihood
-    rows = _read(hypotheses, likelihood)
-    if not len(rows):
+    tested = _read(hypotheses, likelihood)
+    if not len(tested):
         raise ArgumentError('Give a hypothesis to test, such as "a == b".')
-    if not rows.equality.all():
+    if not tested.equality.all():
         raise ConstraintError(
-            f"A Wald test is of equalities, and {rows.labels[rows.equality.argmin()]} is none."
+            f"A Wald test is of equalities, and {tested.labels[tested.equality.argmin()]} is none."
             " To test it, fit with it as a constraint and call test_constraints()."
         )
     if estimate.inequality_binds or estimate.mean_on_edge:
@@ -184,8 +207,8 @@ def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints,
             " treat it as known to hold exactly. Test a fit without it, or use test_constraints().",
             ConstraintWarning,
         )
-    free = rows.matrix @ likelihood.basis.to_user(estimate.whitened[0])
-    return rows, rows.matrix @ covariance.user_factor, np.linalg.norm(free, axis=1)
+    free = tested.matrix @ likelihood.basis.to_user(estimate.whitened[0])
+    return tested, tested.matrix @ covariance.user_factor, np.linalg.norm(free, axis=1)
 
 
 def _read(given: Any, likelihood: Likelihood) -> LinearConstraints:

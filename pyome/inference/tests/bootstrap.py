@@ -1,0 +1,186 @@
+"""Tests of constraints whose p-values are simulated.
+
+With the default covariance, the parametric bootstrap draws data sets from the model and fits each.
+A robust covariance does not trust the model, so the wild score bootstrap takes its place (Kline and
+Santos 2012). It gives the score of each cluster or observation a random sign, and refits nothing.
+
+Both draw where the constraints hold as equalities, which is the least favourable case for type B.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyome._numerics import Floats
+from pyome._progress import counted
+from pyome.constraints.linear import LinearConstraints
+from pyome.errors import ArgumentError, DataError, SolverError
+from pyome.fitting.estimate import Estimate, Maximum
+from pyome.fitting.refits import Refitter
+from pyome.inference.covariance import CovarianceChoice, residual_df
+from pyome.inference.feasible_set import (
+    as_equalities,
+    equality_conflict,
+    nearest_feasible,
+    with_cutting_planes,
+)
+from pyome.inference.tests.cone import BootstrapTest, check_draws
+from pyome.inference.tests.order import ConstraintTests, deviance_drop, distances, free_pearson
+from pyome.inference.tests.robust import ContrastCovariance
+from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.capabilities import GoodnessOfFit, Simulator
+
+#: What `bootstrap=True` stands for.
+USUAL_DRAWS = 999
+#: A constraint with more slack than this many standard errors surely does not bind at the true θ.
+FAR_FROM_BINDING = 4.0
+
+
+def bootstrap_tests(
+    estimate: Estimate,
+    refits: Refitter,
+    stated: LinearConstraints,
+    choice: CovarianceChoice,
+    count: int,
+    seed: int,
+) -> ConstraintTests:
+    """The tests of types A and B. There is only B if the constraints do not describe a cone."""
+    count = USUAL_DRAWS if count is True else count
+    check_draws(count, seed, "bootstrap", least=19)
+    random, is_cone = np.random.default_rng(seed), not equality_conflict(stated)
+    free = LinearConstraints.none(len(estimate.theta))
+    maxima = [refits.maximum(free), refits.maximum(stated)]
+    null = as_equalities(stated) if is_cone else _least_favourable(estimate, stated, maxima[1])
+    hypotheses = [free, stated, null]
+    maxima.append(refits.maximum(null))
+    if choice.kind == "nonrobust":
+        title, method = "Likelihood-ratio tests", "parametric bootstrap"
+        found = _parametric(estimate, refits, hypotheses[: 2 + is_cone], maxima, count, random)
+    else:
+        title, method = "Score tests", "wild bootstrap" + " by cluster" * (choice.kind == "cluster")
+        found = _wild(estimate, choice, stated, maxima, is_cone, count, random)
+    notes = []
+    if not is_cone:
+        found[0, 0] = np.nan
+        notes.append("There is no test of type A: the constraints cannot all hold as equalities.")
+    if failed := int(np.isinf(found[1:, 1]).sum()):
+        notes.append(
+            f"Data sets that could not be fitted: {failed:,}. They count as more extreme than"
+            " yours, which errs towards large p-values."
+        )
+    type_a, type_b = (BootstrapTest(float(each[0]), each[1:], method) for each in found.T)
+    return ConstraintTests(type_a, type_b, count, title, tuple(notes))
+
+
+def _least_favourable(
+    estimate: Estimate, stated: LinearConstraints, fitted: Maximum
+) -> LinearConstraints:
+    """The constraints, with those nearest to binding made equalities while all can hold."""
+    to_user = estimate.spec.likelihood.basis.to_user
+    theta, whitener = to_user(fitted.point), to_user(estimate.whitened[0])
+    with np.errstate(all="ignore"):
+        distance = stated.slack(theta) / np.linalg.norm(stated.matrix @ whitener, axis=1)
+    tight = stated.equality.copy()
+    for i in np.argsort(distance)[: np.count_nonzero(distance < FAR_FROM_BINDING)]:
+        trial = tight | (np.arange(len(stated)) == i)
+        if not equality_conflict(stated, trial):
+            tight = trial
+    null = as_equalities(stated, tight)
+    if stated.l1_constraints:
+        # These equalities may contradict a facet that is not yet known.
+        move = nearest_feasible(replace(null, l1_constraints=()), theta, whitener).point
+        if len(more := with_cutting_planes(stated, theta + whitener @ move)) > len(stated):
+            return _least_favourable(estimate, more, fitted)
+    return null
+
+
+def _parametric(
+    estimate: Estimate,
+    refits: Refitter,
+    hypotheses: list[LinearConstraints],
+    maxima: list[Maximum],
+    count: int,
+    random: np.random.Generator,
+) -> Floats:
+    """Both statistics of the data, and then of each drawn data set. inf where a refit fails."""
+    likelihood, null, dispersion = estimate.spec.likelihood, maxima[-1].point, 1.0
+    found = np.full((count + 1, 2), np.inf)
+    found[0] = _likelihood_ratios(estimate, likelihood, maxima)
+    if likelihood.has_dispersion:
+        dispersion = GoodnessOfFit.of(likelihood).pearson(null) / residual_df(likelihood, len(null))
+    for i in counted("Bootstrapping", range(count)):
+        drawn = Simulator.of(likelihood).drawn(null, dispersion, random)
+        with suppress(DataError, SolverError):
+            maxima = _maxima(refits, drawn, hypotheses, null)
+            found[i + 1] = _likelihood_ratios(estimate, drawn, maxima)
+    return found
+
+
+def _maxima(
+    refits: Refitter, drawn: Likelihood, hypotheses: list[LinearConstraints], truth: Floats
+) -> list[Maximum]:
+    """The free maximum, the constrained one and any null one of a drawn data set.
+
+    A maximum that also meets the next, narrower hypothesis is that one's too.
+    """
+    found = [refits.maximum(hypotheses[0], likelihood=drawn, start=truth)]
+    for each in hypotheses[1:]:
+        last = found[-1]
+        slack = each.slack(drawn.basis.to_user(last.point))
+        meets = np.where(each.equality, slack == 0, slack >= 0).all() and not each.l1_constraints
+        start = last.point if last.attained else truth
+        same = meets and last.attained
+        found.append(last if same else refits.maximum(each, likelihood=drawn, start=start))
+    return found
+
+
+def _likelihood_ratios(
+    estimate: Estimate, likelihood: Likelihood, maxima: list[Maximum]
+) -> tuple[float, float]:
+    """Those of the chi-bar-square tests, from the free, constrained and null maxima."""
+    free, constrained, null = maxima[0], maxima[1], maxima[-1]
+    a, b = deviance_drop(estimate, constrained, null), deviance_drop(estimate, free, constrained)
+    if not likelihood.has_dispersion:
+        return a, b
+    count = likelihood.nobs
+    pearson = free_pearson(likelihood, free, residual_df(likelihood, len(free.point)))
+    return count * float(np.log1p(a / (pearson + b))), count * float(np.log1p(b / pearson))
+
+
+def _wild(
+    estimate: Estimate,
+    choice: CovarianceChoice,
+    stated: LinearConstraints,
+    maxima: list[Maximum],
+    is_cone: bool,
+    count: int,
+    random: np.random.Generator,
+) -> Floats:
+    """Both statistics of the data, and then of each draw of signs.
+
+    Let the rows of T = QR be the units' scores at a test's null fit. With the signs w, one scoring
+    step moves θ by Rᵀ·Qᵀw, with the robust covariance RᵀR. The data have w = 1. The statistics are
+    the distances of the moved θ in that metric.
+    """
+    at_free = ContrastCovariance(estimate, choice, stated, maxima[0])
+    at_nulls = [ContrastCovariance(estimate, choice, stated, maxima[k], at_free) for k in (2, 1)]
+    if not at_free.supports_wald(at_nulls[0]):
+        raise ArgumentError(
+            "A wild bootstrap needs residuals that vary in each tested level. Here a level has no"
+            " events, a mean is at the end of its range, or there are too few clusters. Leave out"
+            " the bootstrap: the default test allows for that."
+        )
+    to_user, found = estimate.spec.likelihood.basis.to_user, np.zeros((count + 1, 2))
+    for k in (0, 1) if is_cone else (1,):
+        at_null = at_nulls[k]
+        scores, repeats = at_null.unit_scores()
+        Q, R = np.linalg.qr(scores / np.sqrt(repeats)[:, None])
+        whitener, theta, signs = at_null.directions @ R.T, to_user(at_null.point), repeats
+        for i in counted("Bootstrapping", range(count + 1)):
+            moved = theta + whitener @ (signs / np.sqrt(repeats) @ Q)
+            found[i, k] = distances(stated, moved, whitener)[k]
+            # Each repeat of an observation has its own sign, and these are their sums.
+            theta = to_user(maxima[2].point)
+            signs = 2 * random.binomial(repeats.astype(int), 0.5) - repeats
+    return found
