@@ -50,10 +50,12 @@ def __dir__() -> list[str]:
 
 
 def family_name(given: str) -> str:
+    """pyome's spelling of a family's name, or the given one if it is unknown."""
     return _our_name(given, [*FAMILIES, Tweedie.name], _FAMILY_SYNONYMS)
 
 
 def get_family(name: str | Family, link: str | None) -> Family:
+    """The family that `family=` and `link=` ask for, or an ArgumentError that lists the choices."""
     if isinstance(name, Family):
         return _given_family(name, link)
     spelled = family_name(name)
@@ -93,6 +95,7 @@ def _given_family(family: Family, link: str | None) -> Family:
 
 
 def link_name(given: str) -> str:
+    """pyome's spelling of a link's name, or the given one if it is unknown."""
     return _our_name(given, LINKS, _LINK_SYNONYMS)
 
 

@@ -1,4 +1,8 @@
-"""What the ordinal and the multinomial model share: a response that is one of K levels."""
+"""Responses that are one of K levels.
+
+`CumulativeLink` is the model for ordered levels (McCullagh 1980), and `BaselineLogits` is the
+multinomial logit model, for levels with no order.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -29,13 +33,14 @@ from pyome.families.links import LINKS
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.views import InputDifferences
 
-# What the ordinal and the multinomial model share: a response that is one of K levels.
+ORDINAL_LINKS = ("logit", "probit", "cloglog")
+weigh = NUMPY.weigh
 
 
 class Categories(ResponseModel):
     """ℓ = log P(y), where y is a level's position from 0.
 
-    Weights that are all whole count rows. Any others are sampling weights, of one row each.
+    Weights that are all whole are frequencies. Any others are sampling weights.
     """
 
     centres_supports = False
@@ -46,11 +51,11 @@ class Categories(ResponseModel):
 
     @abstractmethod
     def log_probabilities(self, inputs: Inputs) -> Floats:
-        """A row for each level, and a column for each row of the data."""
+        """A row for each level, and a column for each observation."""
 
     @abstractmethod
     def rising_differences(self, y: Indices) -> tuple[Indices, Indices, Indices]:
-        """(row, plus, minus) for each difference of two inputs that a row's ℓ rises with."""
+        """(observation, plus, minus) for each difference of two inputs that its ℓ rises with."""
 
     def repeats(self, design: Design) -> Floats | None:
         weights = design.weights
@@ -72,8 +77,8 @@ class Categories(ResponseModel):
         positions = np.maximum(data.y, 0).astype(np.intp)
         return 1.0 * np.bincount(positions, data.weights, len(self.mean_names))
 
-    def shares(self, data: Observations) -> Floats:
-        """Each level's share of the rows. One that a subsample lacks counts as the rarest."""
+    def _proportions(self, data: Observations) -> Floats:
+        """Each level's relative frequency. One that a subsample lacks counts as the rarest."""
         totals = self._totals(data)
         totals = np.maximum(totals, totals[totals > 0].min())
         return totals / totals.sum()
@@ -111,17 +116,6 @@ def _cause(response: str, source: Indices, separated: Mask) -> str:
         return f"the predictors give {response} exactly in every row"
     count, total = len(np.unique(source[separated])), source.max() + 1
     return f"the predictors rule out a level of {response} in {count} of {total} rows"
-
-
-# The cumulative link model, for levels that have an order (McCullagh 1980).
-
-ORDINAL_LINKS = ("logit", "probit", "cloglog")
-#: Constraints must leave two cuts this far apart. Where they meet, a level has no chance.
-LEAST_GAP = 1e-6
-#: A chance this small changes ℓ by less than its rounding error.
-NEGLIGIBLE = 1e-14
-
-weigh = NUMPY.weigh
 
 
 class _Slopes(NamedTuple):
@@ -208,16 +202,9 @@ class CumulativeLink(Categories):
     def formula_terms(self) -> int:
         return 10 * self.link.formula_terms
 
-    def own_limits(self) -> dict[str, Floats]:
-        steps = np.diff(np.eye(len(self.ancillary_names)), axis=0)
-        return {
-            f"{low} < {high} (the cuts must rise)": np.append(step, -LEAST_GAP)
-            for (low, high), step in zip(pairwise(self.ancillary_names), steps, strict=True)
-        }
-
     def null_inputs(self, data: Observations) -> Floats:
         shift = 0.0 if data.offset is None else np.average(data.offset, weights=data.weights)
-        return np.append(0.0, self.link.eta(self.shares(data).cumsum()[:-1]) + shift)
+        return np.append(0.0, self.link.eta(self._proportions(data).cumsum()[:-1]) + shift)
 
     def rising_differences(self, y: Indices) -> tuple[Indices, Indices, Indices]:
         """cut_y − η and η − cut_(y−1), where those cuts exist. Cut k is input k + 1."""
@@ -234,29 +221,6 @@ class CumulativeLink(Categories):
         up_lost = at.high_high * high + at.high_low * low > at.up / 2
         down_lost = at.low_low * low + at.high_low * high < -at.down / 2
         return not (up_lost | down_lost).any()
-
-    def why_stuck(self, y: Floats, inputs: Inputs) -> str:
-        if not (np.diff(inputs[1:]) > 0).all():
-            return (
-                'The cuts must rise, and there they do not. Use start="auto", or give the cuts'
-                " supports whose centres rise."
-            )
-        for cause in self.flat_parameters(y, inputs).values():
-            return (
-                f"The data cannot place a cut: {cause}. Fit the rows on each side apart, or use"
-                ' method="penalized".'
-            )
-        return ""
-
-    def flat_parameters(self, y: Floats, inputs: Inputs) -> dict[str, str]:
-        widest = self.link.eta(1 - NEGLIGIBLE) - self.link.eta(NEGLIGIBLE)
-        eta = inputs[0]
-        return {
-            cut: f"the predictors set the levels below the cut {cut} so far from those above it"
-            " that the likelihood is flat in that cut"
-            for k, cut in enumerate(self.ancillary_names)
-            if eta[y > k].min(initial=np.inf) - eta[y <= k].max(initial=-np.inf) > widest
-        }
 
     def log_probabilities(self, inputs: Inputs) -> Floats:
         levels = range(len(self.mean_names))
@@ -292,12 +256,12 @@ class CumulativeLink(Categories):
         summed = r"\sum_i " + "a_i " * weighted
         text = (
             rf"The response %s has ${len(data.y)}$ rows, and the rising levels %s, numbered from 1."
-            r" Row $i$ has the level $y_i$ and the predictors $x_i$. The cut $c_m$ lies above level"
-            r" $m$, and $\theta$ holds the coefficients $\beta$ and then the cuts. Below the first"
-            r" level $F$ is 0, and above the last it is 1."
+            r" Row $i$ has the level $y_i$ and the predictors $x_i$. The cut $\gamma_m$ lies above"
+            r" level $m$, and $\theta$ holds the coefficients $\beta$ and then the cuts. Below the"
+            r" first level $F$ is 0, and above the last it is 1."
         )
         text += " $o_i$ is the row's offset." * offset + " The row counts $a_i$ times." * weighted
-        chance = r"P_i = F(c_{y_i} - t_i) - F(c_{y_i - 1} - t_i)"
+        chance = r"P_i = F(\gamma_{y_i} - t_i) - F(\gamma_{y_i - 1} - t_i)"
         return ModelFormulas(
             [
                 words(text, design.response, listing(list(self.mean_names))),
@@ -309,17 +273,14 @@ class CumulativeLink(Categories):
             ],
             [
                 display(
-                    r"A_i = \frac{F'(c_{y_i} - t_i)}{P_i}, \quad"
-                    r" B_i = \frac{F'(c_{y_i - 1} - t_i)}{P_i}",
+                    r"A_i = \frac{F'(\gamma_{y_i} - t_i)}{P_i}, \quad"
+                    r" B_i = \frac{F'(\gamma_{y_i - 1} - t_i)}{P_i}",
                     rf"U_\beta = {summed}(B_i - A_i) \, x_i, \quad"
-                    rf" U_{{c_m}} = {summed}(d_{{im}} A_i - d_{{i,m+1}} B_i)",
+                    rf" U_{{\gamma_m}} = {summed}(d_{{im}} A_i - d_{{i,m+1}} B_i)",
                 ),
                 words("$d_{im}$ is 1 if $y_i = m$, and else 0."),
             ],
         )
-
-
-# The multinomial logit model, for levels that have no order.
 
 
 class BaselineLogits(Categories):
@@ -381,7 +342,7 @@ class BaselineLogits(Categories):
         return 10 * len(self.predictors) ** 2
 
     def null_inputs(self, data: Observations) -> Floats:
-        shares = self.shares(data)
+        shares = self._proportions(data)
         return np.log(shares[1:] / shares[0])
 
     def rising_differences(self, y: Indices) -> tuple[Indices, Indices, Indices]:
@@ -422,8 +383,8 @@ class BaselineLogits(Categories):
         summed = r"\sum_i " + "a_i " * weighted
         text = (
             rf"The response %s has ${len(data.y)}$ rows, and the levels %s, numbered from 0. Row"
-            r" $i$ has the level $y_i$ and the predictors $x_i$, and $\pi_{ic}$ is its chance of"
-            r" level $c$. Each level has its own coefficients $\beta_c$, with $\beta_0 = 0$, and"
+            r" $i$ has the level $y_i$ and the predictors $x_i$, and $\pi_{im}$ is its chance of"
+            r" level $m$. Each level has its own coefficients $\beta_m$, with $\beta_0 = 0$, and"
             r" $\theta$ holds the others in turn."
         )
         text += " The row counts $a_i$ times." * weighted
@@ -431,13 +392,13 @@ class BaselineLogits(Categories):
             [
                 words(text, design.response, listing(list(self.mean_names))),
                 display(
-                    r"\pi_{ic} = \frac{\exp(x_i^\top \beta_c)}{\sum_m \exp(x_i^\top \beta_m)}",
+                    r"\pi_{im} = \frac{\exp(x_i^\top \beta_m)}{\sum_l \exp(x_i^\top \beta_l)}",
                     rf"\ell(\theta) = {summed}\log \pi_{{i y_i}}",
                 ),
             ],
             [
-                display(rf"U_c(\theta) = {summed}(d_{{ic}} - \pi_{{ic}}) \, x_i"),
-                words(r"$U_c$ is the part for $\beta_c$. $d_{ic}$ is 1 if $y_i = c$, and else 0."),
+                display(rf"U_m(\theta) = {summed}(d_{{ic}} - \pi_{{ic}}) \, x_i"),
+                words(r"$U_m$ is the part for $\beta_m$. $d_{im}$ is 1 if $y_i = m$, and else 0."),
             ],
         )
 

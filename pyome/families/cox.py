@@ -1,7 +1,5 @@
 """Cox's (1972) proportional hazards: row i has the hazard h0(t)·exp(η_i), for any baseline h0."""
 
-from typing import Any, NoReturn
-
 import numpy as np
 import pandas as pd
 
@@ -10,14 +8,14 @@ from pyome._numerics import Floats
 from pyome.data.design import Design
 from pyome.data.survival import FollowUp
 from pyome.errors import DataError, check_choice
-from pyome.families.base import Inputs, Observations, ResponseModel, refuse_rows
+from pyome.families.base import Inputs, Observations, Response, refuse_rows
 
 #: Beyond this, exp(η) is no floating-point number.
 LARGEST_EXPONENT = 700.0
 
 
-class ProportionalHazards(ResponseModel):
-    """No row has an ℓ of its own. `PartialLikelihood` compares the rows within risk sets."""
+class ProportionalHazards(Response):
+    """No observation has an ℓ of its own: `PartialLikelihood` compares them in risk sets."""
 
     # The baseline hazard takes up any constant.
     intercept_shift = np.zeros(0)
@@ -35,11 +33,6 @@ class ProportionalHazards(ResponseModel):
     def read(self, design: Design) -> tuple[Floats, Floats | None]:
         refuse_rows(design, design.y < 0, "a survival time cannot be negative")
         return design.y, design.weights
-
-    def _coupled(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("A partial likelihood is no sum over single rows.")
-
-    row_value = row_score = row_terms = _coupled
 
     def null_inputs(self, data: Observations) -> Floats:
         return np.zeros(1)
@@ -73,13 +66,13 @@ class ProportionalHazards(ResponseModel):
         text += " $a_i$ is a weight, and $b_i$ its mean over tied events." * weighted
         if self.efron:
             text += (
-                " By Efron's rule, if row $i$ is number $k$, counted from 0, of $d$ events at"
-                " one time, each of those counts $c_{ij} = 1 - k/d$. Every other $c_{ij}$ is 1."
+                " By Efron's rule, if row $i$ is number $m$, counted from 0, of $d$ events at"
+                " one time, each of those counts $f_{ij} = 1 - m/d$. Every other $f_{ij}$ is 1."
             )
         else:
             text += " By Breslow's rule, events at one time all have the same risk set."
         own, mean = ("a_i ", "b_i ") if weighted else ("", "")
-        risk = rf"\sum_{{j \in R_i}} {'c_{ij} ' * self.efron}{'a_j ' * weighted}r_j"
+        risk = rf"\sum_{{j \in R_i}} {'f_{ij} ' * self.efron}{'a_j ' * weighted}r_j"
         share = rf"\frac{{{mean.strip() or 1}}}{{S_i}}"
         each = r"\sum_{i \in D} \left("
         return ModelFormulas(

@@ -1,4 +1,10 @@
-"""A GLM's family: a response model with one linear predictor, a link and a variance function."""
+"""A GLM's family: a response model with one linear predictor, a link and a variance function.
+
+To add a family, derive from `Family` and write its abstract methods, all as functions of the linear
+predictor η. If its variance is μ^k, derive from `PowerVariance` in `power.py`, which needs only
+`response`, `value` and `log_likelihood`. Then list it in `FAMILIES`, and the conformance tests will
+check its derivatives with each of its links.
+"""
 
 import math
 from abc import abstractmethod
@@ -26,30 +32,14 @@ from pyome.families.base import (
 from pyome.families.links import LINKS, Link
 from pyome.matrix.base import DesignMatrix
 
-# Anscombe's residuals, for any variance function.
-
-
-def anscombe_residuals(y: Floats, mean: Floats, variance: Callable[[Floats], Floats]) -> Floats:
-    """∫ V(t)^(−1/3) dt from μ to y, over V(μ)^(1/6). The tanh-sinh rule bears a V of 0 at y."""
-    step, total = 1 / 16, np.zeros(len(y))
-    for u in np.arange(-3, 3 + step / 2, step):
-        share = 1 / (1 + np.exp(np.pi * np.sinh(u)))
-        spread = variance(y + share * (mean - y))
-        height = np.divide(1, np.cbrt(spread), out=np.zeros(len(y)), where=spread > 0)
-        total += step * np.pi * np.cosh(u) * share * (1 - share) * height
-    return (y - mean) * total / variance(mean) ** (1 / 6)
-
-
-# A GLM's family: a response model with one linear predictor, a link and a variance function.
-
-#: A response whose spread is this share of its mean is constant but for rounding.
+#: A response whose spread is this fraction of its mean is constant but for rounding.
 NO_SPREAD = 1e-12
-#: For a least-squares start, a response on the edge of its range moves in by this share.
+#: For a least-squares start, a response at an end of its range moves in by this fraction.
 START_NUDGE = 0.3
 
 
 class Family(ResponseModel):
-    """A distribution with a link. ℓ is minus half a row's deviance, and ′ is d/dη."""
+    """A distribution with a link. ℓ is minus half of one observation's deviance, and ′ is d/dη."""
 
     name: str
     #: The first is the default.
@@ -112,7 +102,8 @@ class Family(ResponseModel):
         """w′/w."""
 
     @abstractmethod
-    def variance(self, mu: Floats) -> Floats: ...
+    def variance(self, mu: Floats) -> Floats:
+        """V(μ), the variance function."""
 
     @abstractmethod
     def log_likelihood(self, design: Design, deviance: float) -> float:
@@ -120,18 +111,23 @@ class Family(ResponseModel):
 
     @abstractmethod
     def nudged(self, y: Floats, share: float) -> Floats:
-        """The response moved off the edge of its range by `share` of a typical value."""
+        """The response, moved away from the ends of its range by `share` of a typical value."""
 
     def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         """ℓ, ℓ′ and −ℓ″."""
         return self.value(y, eta), self.score(y, eta), self.observed(y, eta)
 
     def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
-        """The rows whose ℓ is smooth across the low end of `eta_range`, and across the high end."""
+        """Which observations have an ℓ that is finite at the low end of `eta_range`, and at the
+        high.
+        """
         return np.zeros(len(y), bool), np.zeros(len(y), bool)
 
     def escapes(self, y: Floats) -> Floats | None:
-        """For each row, the sign s for which ℓ rises for ever as η → s·∞, or 0. None if never."""
+        """For each y, the sign s for which ℓ keeps rising as η → s·∞, or 0.
+
+        None if it never does.
+        """
         return None
 
     def _eta_range(self) -> tuple[float, float]:
@@ -141,7 +137,7 @@ class Family(ResponseModel):
         top = float(self.link.eta(high)) if np.isfinite(high) else np.inf
         return (-np.inf if self.link.power is None else 0.0), top
 
-    # The rest states the above as a response model.
+    # The methods below derive a response model from those above.
 
     def read(self, design: Design) -> tuple[Floats, Floats | None]:
         if design.trials is not None and not self.counts_successes:
@@ -217,7 +213,7 @@ class Family(ResponseModel):
         return self.variance(y) == 0
 
     def step_proves_overlap(self, y: Floats, inputs: Inputs, moves: Inputs) -> bool:
-        """The Newton equations say Σ x_i·(ℓ′_i + ℓ″_i·x_iᵀstep) = 0, up to the constraints' pull.
+        """The Newton equations say Σ x_i·(ℓ′_i + ℓ″_i·x_iᵀstep) = 0, apart from any multipliers.
 
         If no bracket loses the sign of ℓ′_i, no direction can raise all rows (Stiemke's lemma).
         """
@@ -274,8 +270,8 @@ class Family(ResponseModel):
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
         weighted, offset = data.weights is not None, data.offset is not None
         summed = r"\frac{1}{\phi} " * self.has_dispersion + r"\sum_i " + "a_i " * weighted
-        text = rf"The response %s has $n = {len(data.y)}$ rows. Row $i$ has the mean $\mu_i$, the"
-        text += " predictors $x_i$ and the linear predictor $t_i$."
+        text = rf"The response %s has $n = {len(data.y)}$ observations. Number $i$ has the mean"
+        text += r" $\mu_i$, the predictors $x_i$ and the linear predictor $t_i$."
         text += " $o_i$ is its offset." * offset
         if weighted and self.counts_successes:
             text += " $y_i$ is its share of successes, and $a_i$ its trials times any weight."
@@ -283,8 +279,8 @@ class Family(ResponseModel):
             text += " $a_i$ is its weight."
         if self.has_dispersion:
             text += (
-                r" The dispersion $\phi$ is held at %s. That value puts $\ell$ in nats, and is not"
-                " Pearson's estimate, which the standard errors use."
+                r" The dispersion $\phi$ is held at %s. That value makes $\ell$ the log-likelihood,"
+                " and is not Pearson's estimate, which the standard errors use."
             )
         model: list[TextBlock] = [
             words(text, design.response, number(dispersion, 6)),
@@ -313,10 +309,8 @@ def _cause(design: Design, signs: Floats, separated: Mask) -> str:
     return f"the predictors give {design.response} exactly in {count} of {len(signs)} rows"
 
 
-# The check of a number that the user gives a family, such as a power.
-
-
 def family_constant(name: str, given: Any, least: float) -> float:
+    """A number that the user gave a family, such as its power, once it has been checked."""
     if (
         isinstance(given, bool)
         or not isinstance(given, Real)
@@ -324,3 +318,14 @@ def family_constant(name: str, given: Any, least: float) -> float:
     ):
         raise ArgumentError(f"{name} must be a finite number of at least {least}, not {given!r}.")
     return float(given)
+
+
+def anscombe_residuals(y: Floats, mean: Floats, variance: Callable[[Floats], Floats]) -> Floats:
+    """∫ V(t)^(−1/3) dt from μ to y, over V(μ)^(1/6). The tanh-sinh rule allows V(y) = 0."""
+    step, total = 1 / 16, np.zeros(len(y))
+    for u in np.arange(-3, 3 + step / 2, step):
+        share = 1 / (1 + np.exp(np.pi * np.sinh(u)))
+        spread = variance(y + share * (mean - y))
+        height = np.divide(1, np.cbrt(spread), out=np.zeros(len(y)), where=spread > 0)
+        total += step * np.pi * np.cosh(u) * share * (1 - share) * height
+    return (y - mean) * total / variance(mean) ** (1 / 6)

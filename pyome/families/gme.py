@@ -1,6 +1,6 @@
 """The response model of generalized maximum entropy (Golan, Judge and Miller 1996).
 
-Each error is the mean of a distribution w on the points v. In place of a row's ℓ stands
+Each error is the mean of a distribution w on the points v. In place of its ℓ stands
 
     h(e) = max{H(w) : vᵀw = e} = log Σ u·exp(λv) − λe,   at w ∝ u·exp(λv)
 
@@ -21,19 +21,19 @@ from pyome.families.backend import NUMPY, Maths
 from pyome.families.base import Inputs, Observations, ResponseModel, RowTerms
 from pyome.families.links import LINKS, Link
 
-#: The table of λ reaches to this share of the width from each end: nearer than any `margin`.
+#: The table of λ reaches to this fraction of the width from each end: nearer than any `margin`.
 NEAREST = 1e-15
 #: With this many entries, the table is close enough for two Newton steps to finish.
 TABLE_SIZE = 2001
 #: λ is found when the log odds of the mean's place in the support are this near their target.
 ACCURACY = 1e-13
 MOST_STEPS = 8
-#: A residual keeps this share of the width from the support's ends, where its λ is infinite.
+#: A residual keeps this fraction of the width from the support's ends, where its λ is infinite.
 MARGIN = 1e-12
 
 
 class ErrorTilt(NamedTuple):
-    """h(e), λ and the variance of w, for each row."""
+    """h(e), λ and the variance of w, for each observation."""
 
     entropy: Floats
     multiplier: Floats
@@ -44,10 +44,10 @@ class ErrorEntropy(ResponseModel):
     """h ends with its support, where its slope is infinite, and a solver may step beyond that.
 
     So from `margin` inside each end, h goes on as the parabola that it has there. That is so steep
-    that a residual which the data press against an end passes it by about λ·margin alone.
+    that a residual which the data force against an end passes it by about λ·margin alone.
     """
 
-    #: As a share of the support's width.
+    #: As a fraction of the support's width.
     margin = MARGIN
 
     def __init__(self, points: Floats, prior: Floats | None, automatic: bool) -> None:
@@ -63,6 +63,7 @@ class ErrorEntropy(ResponseModel):
         self._odds = self._moments(self._slopes)[0]
 
     def with_margin(self, margin: float) -> Self:
+        """A copy whose parabolas begin this far inside the ends."""
         other = copy(self)
         other.margin = margin
         return other
@@ -87,7 +88,7 @@ class ErrorEntropy(ResponseModel):
             return np.log(up) - np.log(down), (w * gaps**2).sum(axis=0), log_total
 
     def tilt(self, residuals: Floats) -> ErrorTilt:
-        """By Newton's method on the log odds of the mean, which are nearly linear in λ."""
+        """h and λ, by Newton's method on the log odds of the mean, which are nearly linear in λ."""
         places = np.array([residuals - self.low, self.high - residuals]) / self.width
         up, down = np.clip(places, self.margin, 1 - self.margin)
         target = np.log(up / down)

@@ -25,10 +25,12 @@ class Link(ABC):
     effect_size = 1.0
 
     @abstractmethod
-    def eta(self, mu: Any) -> Any: ...
+    def eta(self, mu: Any) -> Any:
+        """g(μ)."""
 
     @abstractmethod
-    def mean(self, eta: Any, f: Maths = NUMPY) -> Any: ...
+    def mean(self, eta: Any, f: Maths = NUMPY) -> Any:
+        """μ(η)."""
 
     @abstractmethod
     def slope(self, eta: Any, f: Maths = NUMPY) -> Any:
@@ -39,12 +41,15 @@ class Link(ABC):
         """μ″/μ′, and its derivative."""
 
     def log_mean(self, eta: Any, f: Maths = NUMPY) -> Any:
+        """log μ."""
         return f.log(self.mean(eta, f))
 
     def log_complement(self, eta: Any, f: Maths = NUMPY) -> Any:
+        """log(1 − μ)."""
         return f.log(1 - self.mean(eta, f))
 
     def log_slope(self, eta: Any, f: Maths = NUMPY) -> Any:
+        """log μ′."""
         return f.log(self.slope(eta, f))
 
     def growth(self, eta: Any, f: Maths = NUMPY) -> Any:

@@ -237,5 +237,5 @@ class InverseGaussian(Positive):
 
 
 def _by_row(dispersion: float, data: Observations) -> Any:
-    """φ/weight: a row's variance over V(μ)."""
+    """φ/weight: an observation's variance over V(μ)."""
     return dispersion if data.weights is None else dispersion / data.weights

@@ -1,4 +1,4 @@
-"""What the families share that state a mean and a variance φ·V(μ), and no density."""
+"""The families that state a mean and a variance φ·V(μ), and no density."""
 
 from typing import Any
 
@@ -14,9 +14,7 @@ from pyome.families.binomial import Binomial
 from pyome.families.glm import Family, family_constant
 from pyome.families.power import Poisson, PowerVariance
 
-# What the families share that state a mean and a variance φ·V(μ), and no density.
-
-#: Separation can take the deviance to 0. It then counts as this share of a typical row's.
+#: Separation can take the deviance to 0. It then counts as this fraction of a typical one's.
 LEAST_DEVIANCE = 1e-3
 
 
@@ -62,9 +60,6 @@ class Quasi(Family):
         return found
 
 
-# The quasi-binomial family.
-
-
 class QuasiBinomial(Quasi, Binomial):
     """The binomial's score, with the variance φ·μ(1 − μ). The response is any share."""
 
@@ -86,9 +81,6 @@ class QuasiBinomial(Quasi, Binomial):
         return y / np.maximum(trials, 1), trials if weights is None else trials * weights
 
 
-# The quasi-Poisson family.
-
-
 class QuasiPoisson(Quasi, Poisson):
     """The Poisson's score, with the variance φ·μ. The response is any number from 0 up."""
 
@@ -99,14 +91,28 @@ class QuasiPoisson(Quasi, Poisson):
         return design.y, design.weights
 
 
-# The Tweedie family at a given power.
-
-
 class Tweedie(Quasi, PowerVariance, Picklable):
-    """The variance φ·μ^power, with the log link. Below a power of 2, the response may be 0.
+    """The Tweedie family, with the variance φ·μ^power and the log link.
 
+    Between the powers 1 and 2 it suits amounts that are often 0, such as insurance claims.
+
+    Parameters
+    ----------
+    power : float
+        At least 1. The response may be 0 if it is below 2.
+
+    Notes
+    -----
     With k the power and r = log(μ/y), ℓ = y^(2−k)·(E(1 − k) − E(2 − k)), where
-    E(c) = (exp(cr) − 1)/c. The density is an infinite series, which the fit does not need.
+    E(c) = (exp(cr) − 1)/c. The density is an infinite series, so `llf` and `aic` are left nan.
+
+    Examples
+    --------
+    >>> import pyome
+    >>> family = pyome.families.Tweedie(1.5)
+    >>> fit = pyome.GLM.from_formula("y ~ 1", {"y": [0, 0, 3, 9]}, family).fit()
+    >>> fit.predict().round(3).tolist()
+    [3.0, 3.0, 3.0, 3.0]
     """
 
     name = "tweedie"
@@ -152,16 +158,16 @@ class Tweedie(Quasi, PowerVariance, Picklable):
 
     def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         k, expected, positive = self.k, self.expected(eta), np.flatnonzero(y)
-        value, pull = expected / (k - 2 or 1), np.zeros(len(y))
-        # In insurance most rows are 0, and need no more than the above.
+        value, observed = expected / (k - 2 or 1), np.zeros(len(y))
+        # In insurance most responses are 0, and need no more than the above.
         y, eta = y[positive], eta[positive]
         log_y = np.log(y)
         first, second = (
             np.expm1(c * (eta - log_y)) / c if c else eta - log_y for c in (1 - k, 2 - k)
         )
         value[positive] = np.exp((2 - k) * log_y) * (first - second)
-        pull[positive] = y * np.exp((1 - k) * eta)
-        return value, pull - expected, (k - 1) * pull + (2 - k) * expected
+        observed[positive] = y * np.exp((1 - k) * eta)
+        return value, observed - expected, (k - 1) * observed + (2 - k) * expected
 
     def extreme(self, y: Floats) -> Mask:
         return y == 0

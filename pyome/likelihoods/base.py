@@ -256,11 +256,3 @@ def _simple_value(low: float, high: float) -> float:
     low, high = float(low), float(high)
     values = (0.0, 1.0, (low + high) / 2, low + abs(low) + 1, high - abs(high) - 1)
     return next(value for value in values if low < value < high)
-
-
-def brought_to(point: Floats, latest: Any, find: Callable[[Floats], Any]) -> Any:
-    key = point.tobytes()
-    if latest[0] == key:
-        return latest
-    with np.errstate(all="ignore"):
-        return key, find(point)

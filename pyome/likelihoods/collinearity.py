@@ -1,6 +1,7 @@
 """Designs with collinear columns.
 
-Those that an interaction's empty cells cause are dropped. `check_rank=False` keeps any.
+`without_aliased` drops the columns that the empty cells of an interaction make collinear. Under
+`check_rank=False` all columns stay, and `examine_any_columns` finds the null space.
 """
 
 from collections.abc import Sequence
@@ -29,19 +30,20 @@ from pyome.matrix.rank import (
 )
 from pyome.matrix.views import RowDifferences, reparametrized
 
-#: A column with less than this share in a dependence has no part in it but by rounding.
-NO_SHARE = 1e-12
+#: A column whose coefficient in a dependence is below this has a part in it only by rounding.
+ZERO_COEFFICIENT = 1e-12
 #: The length given to a column of zeros, so that any other value in it is seen to be large.
 ZERO_LENGTH = 1e-100
 
 
 class Dependence(NamedTuple):
-    """X·free = 0, in working coordinates. Each column not `kept` repeats earlier ones."""
+    """X·free = 0, in working coordinates. Each column not `kept` depends on earlier ones."""
 
     kept: Indices
     free: Floats
 
     def without_repeats(self, design: Design) -> Design:
+        """The design with only the kept columns."""
         names = tuple(design.names[j] for j in self.kept)
         return replace(design, X=design.X.columns(self.kept), names=names, factors={})
 
@@ -56,12 +58,12 @@ def examine_any_columns(
     if not (np.isfinite(norms).all() and norms.any()):
         raise DataError("The columns are all 0, or too large to square. Rescale them.")
     norms[norms == 0] = 1.0
-    kept, others, shares = _combinations(triangle / norms)
+    kept, others, coefficients = _combinations(triangle / norms)
     if len(kept) == size:
         return examine_columns(X, weights, names), None
     found = examine_columns(X.columns(kept), weights, [names[j] for j in kept])
     free = np.eye(size)[:, others]
-    free[kept] = -shares * norms[others] / norms[kept, None]
+    free[kept] = -coefficients * norms[others] / norms[kept, None]
 
     mean, spread, constant = np.zeros((3, size))
     mean[kept], spread[kept] = found.mean, found.spread
@@ -109,9 +111,9 @@ def without_aliased(design: Design, comparisons: Comparisons | None = None) -> D
         triangle = upper_root(X, weighted.astype(float))
     else:
         triangle = upper_root(RowDifferences(X, comparisons.higher, comparisons.lower))
-    kept, others, shares = _combinations(triangle / norms)
+    kept, others, coefficients = _combinations(triangle / norms)
     vectors = np.eye(len(norms))[:, others]
-    vectors[kept] = -shares
+    vectors[kept] = -coefficients
     vectors /= abs(vectors).max(axis=0)
     is_aliased = _are_aliased(design, others, abs(vectors) > SLIGHT_SHARE, bool(comparisons))
     if not is_aliased.any():
@@ -165,10 +167,10 @@ def _combinations(unit_columns: Floats) -> tuple[Indices, Indices, Floats]:
     """The independent columns, the others, and the coefficients that make each of the others."""
     kept = _independent_columns(unit_columns)
     others = np.setdiff1d(np.arange(unit_columns.shape[1]), kept)
-    shares = np.zeros((len(kept), len(others)))
-    if shares.size:
-        shares = np.linalg.lstsq(unit_columns[:, kept], unit_columns[:, others])[0]
-    return kept, others, np.where(abs(shares) < NO_SHARE, 0.0, shares)
+    coefficients = np.zeros((len(kept), len(others)))
+    if coefficients.size:
+        coefficients = np.linalg.lstsq(unit_columns[:, kept], unit_columns[:, others])[0]
+    return kept, others, np.where(abs(coefficients) < ZERO_COEFFICIENT, 0.0, coefficients)
 
 
 def separation_across(
@@ -183,11 +185,13 @@ def separation_across(
     space = np.linalg.qr(fixed.T, mode="complete")[0][:, len(fixed) :]
     limits = rows.matrix @ space
     # Of an equality that only identifies, rounding error is left, which must not act as a limit.
-    limits[np.linalg.norm(limits, axis=1) < NO_SHARE * np.linalg.norm(rows.matrix, axis=1)] = 0.0
+    limits[
+        np.linalg.norm(limits, axis=1) < ZERO_COEFFICIENT * np.linalg.norm(rows.matrix, axis=1)
+    ] = 0.0
     tested = tested._replace(matrix=reparametrized(tested.matrix, space))
     # Nor can a parameter diverge that the equalities fix.
     moves, whole = basis.to_user(space), basis.to_user(np.eye(len(space)))
-    moving = np.linalg.norm(moves, axis=1) > NO_SHARE * np.linalg.norm(whole, axis=1)
+    moving = np.linalg.norm(moves, axis=1) > ZERO_COEFFICIENT * np.linalg.norm(whole, axis=1)
     names = tuple(name for name, kept in zip(names, moving, strict=True) if kept)
     rows, basis = rows._replace(matrix=limits), Basis(moves[moving])
     return find_separation(tested, basis, names, rows, None, directions)
@@ -195,14 +199,14 @@ def separation_across(
 
 def _independent_columns(unit_columns: Floats) -> Indices:
     """Those that are no combination of earlier ones, by Gram–Schmidt."""
-    whitener, kept = np.zeros((len(unit_columns),) * 2), list[int]()
+    orthonormal, kept = np.zeros((len(unit_columns),) * 2), list[int]()
     for j, column in enumerate(unit_columns.T):
-        known = whitener[: len(kept)]
+        known = orthonormal[: len(kept)]
         # The second pass removes the rounding error of the first.
         for _ in range(2):
             column = column - (known @ column) @ known
-        if len(kept) < len(whitener) and (length := np.linalg.norm(column)) > RANK_TOLERANCE:
-            whitener[len(kept)] = column / length
+        if len(kept) < len(orthonormal) and (length := np.linalg.norm(column)) > RANK_TOLERANCE:
+            orthonormal[len(kept)] = column / length
             kept.append(j)
     return np.array(kept, np.intp)
 

@@ -1,4 +1,8 @@
-"""A likelihood whose log-density the user wrote in SymPy."""
+"""A likelihood whose log-density the user wrote in SymPy.
+
+`Density` checks the expression, rewrites it to be stable, differentiates it, and writes it for
+NumPy or Pyomo. `CustomLikelihood` sums it over the data, and searches for its local maxima.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,8 +27,6 @@ from pyome.likelihoods.capabilities import (
     UnitScores,
 )
 
-# A SymPy log-density: checked, differentiated, and turned into NumPy or Pyomo formulas.
-
 Output = Literal["value", "derivatives", "magnitude"]
 MAX_CUSTOM_PARAMETERS = 50
 #: How far below 0 the p of 0·log p may lie. It covers a solver's rounding at a bound.
@@ -42,9 +44,18 @@ FUNCTIONS: dict[Any, Callable[[Any, Maths], Any]] = {
     getattr(sympy, name): lambda x, f, name=name: f.elementary(name, x)  # type: ignore[misc]
     for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
 }
+MOST_STARTS = 16
+#: `explain` shows no derivative of more characters than this.
+LONGEST_DERIVATIVE = 300
+MAGNITUDES = 10.0 ** np.arange(-8, 8.5, 0.5)
+#: A parameter within this fraction of an end of its range has run into that end.
+AT_END = 1e-9
+#: An end at or near 0 has no size of its own, and is judged as if it had this one.
+LEAST_END = 1e-3
 
 
 def read_ranges(parameters: Any) -> dict[str, tuple[float, float]]:
+    """The user's parameters by name, each with the ends of its range."""
     if not isinstance(parameters, Mapping) or not 0 < len(parameters) <= MAX_CUSTOM_PARAMETERS:
         raise ArgumentError(
             f"parameters must be a dict of 1 to {MAX_CUSTOM_PARAMETERS} symbols or names, each with"
@@ -81,7 +92,10 @@ def data_names(expression: Any, parameters: Sequence[str]) -> list[str]:
 
 
 class Density:
-    """`columns` gives each data symbol's smallest value, which tells SymPy its sign."""
+    """A log-density and its derivatives.
+
+    `columns` has each data symbol's least value, for its sign.
+    """
 
     def __init__(
         self, written: Any, ranges: Mapping[str, tuple[float, float]], columns: Mapping[str, float]
@@ -125,6 +139,7 @@ class Density:
         return self._compiled[wanted]
 
     def operations(self) -> int:
+        """The size of one observation's score."""
         shared, outputs = sympy.cse(self.score)
         return int(sympy.count_ops([part for _, part in shared] + outputs))
 
@@ -146,7 +161,7 @@ class Density:
 
 
 class _RowWriter:
-    """Writes an expression once for each row. Parts free of parameters become numbers."""
+    """Writes an expression once for each observation. Parts free of parameters become numbers."""
 
     def __init__(self, numbers: dict[Any, Floats], f: Maths) -> None:
         self.numbers, self.f = numbers, f
@@ -228,18 +243,6 @@ def _with_zero_log_zero(expression: Any, theta: Sequence[Any]) -> Any:
     return expression.replace(lambda part: part.is_Mul, guarded)
 
 
-# A likelihood whose log-density the user wrote in SymPy.
-
-MOST_STARTS = 16
-#: `explain` shows no derivative of more characters than this.
-LONGEST_DERIVATIVE = 300
-MAGNITUDES = 10.0 ** np.arange(-8, 8.5, 0.5)
-#: A parameter within this share of an end of its range has run into that end.
-ON_EDGE = 1e-9
-#: An end at or near 0 has no size of its own, and is judged as if it had this one.
-LEAST_END = 1e-3
-
-
 class CustomLikelihood(
     Likelihood, StartingAids, RestrictedDomain, UnitScores, AlgebraicForm, Explainable
 ):
@@ -266,7 +269,7 @@ class CustomLikelihood(
             for term in terms
         ]
 
-    def _height(self, theta: Floats) -> float:
+    def _value(self, theta: Floats) -> float:
         with np.errstate(all="ignore"):
             total = self._by_row("value", theta)[0].sum()
         return float(total) if np.isfinite(total) else -np.inf
@@ -302,31 +305,31 @@ class CustomLikelihood(
 
     @cached_property
     def _starts(self) -> list[Floats]:
-        """Improves one parameter at a time over a grid, and keeps the other peaks it passes."""
+        """A grid search in one parameter at a time, with the local maxima that it passes."""
         grids = [self._grid(low, high) for low, high in zip(*self.ranges(), strict=True)]
         [best] = super().starts()
-        plain, peaks = best, {}
+        plain, maxima = best, {}
         for _ in range(3):
             for j, grid in enumerate(grids):
                 trials = np.tile(best, (len(grid), 1))
                 trials[:, j] = grid
-                heights = np.array([self._height(trial) for trial in trials])
-                if heights.max() > self._height(best):
-                    best = trials[heights.argmax()]
-                beside = np.pad(heights, 1, constant_values=-np.inf)
-                for i in np.flatnonzero((heights > beside[:-2]) & (heights >= beside[2:])):
-                    peaks[tuple(trials[i])] = heights[i]
-        if not np.isfinite(self._height(best)):
+                values = np.array([self._value(trial) for trial in trials])
+                if values.max() > self._value(best):
+                    best = trials[values.argmax()]
+                beside = np.pad(values, 1, constant_values=-np.inf)
+                for i in np.flatnonzero((values > beside[:-2]) & (values >= beside[2:])):
+                    maxima[tuple(trials[i])] = values[i]
+        if not np.isfinite(self._value(best)):
             row = int((~np.isfinite(self._by_row("value", best)[0])).argmax())
             raise DataError(
                 f"The log-density is not finite in {self.design.row(row)}, and no values of the"
                 " parameters were found that make it so in all rows. Check that row and the ranges."
             )
-        ranked = sorted(peaks, key=peaks.__getitem__, reverse=True)[:MOST_STARTS]
-        return [best, plain, *(np.array(peak) for peak in ranked if peak != tuple(best))]
+        ranked = sorted(maxima, key=maxima.__getitem__, reverse=True)[:MOST_STARTS]
+        return [best, plain, *(np.array(maximum) for maximum in ranked if maximum != tuple(best))]
 
     def _grid(self, low: float, high: float) -> Floats:
-        """Values of all magnitudes, and values in the data, where a location's peaks lie."""
+        """Values of all magnitudes, and values in the data, where a location's maxima lie."""
         levels = np.linspace(0, 1, max(200 // len(self.data), 11))
         seen = np.quantile(self.data, levels, axis=1, method="nearest").ravel()
         with np.errstate(invalid="ignore"):
@@ -338,15 +341,15 @@ class CustomLikelihood(
         return self.scale
 
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
-        return self.allows(point + 2 * step) and not self._on_edge(point + step).any()
+        return self.allows(point + 2 * step) and not self._at_end(point + step).any()
 
-    def _on_edge(self, theta: Floats) -> Any:
+    def _at_end(self, theta: Floats) -> Any:
         low, high = self.ranges()
         ends = np.where(theta - low < high - theta, low, high)
-        return np.isfinite(ends) & (abs(theta - ends) <= ON_EDGE * np.maximum(abs(ends), LEAST_END))
+        return np.isfinite(ends) & (abs(theta - ends) <= AT_END * np.maximum(abs(ends), LEAST_END))
 
     def check_interior(self, point: Floats) -> None:
-        for j in np.flatnonzero(self._on_edge(point)):
+        for j in np.flatnonzero(self._at_end(point)):
             raise SupportError(
                 f"The likelihood is largest at the end of the range of {self.names[j]},"
                 f" ({self.density.low[j]:g}, {self.density.high[j]:g}), where the score has no"
@@ -357,7 +360,9 @@ class CustomLikelihood(
         """The expression is given as text, since its symbols' names are the user's own."""
         density = self.density.written
         value: list[TextBlock] = [
-            words(rf"The data are $n = {self.nobs}$ independent rows with the density $f$."),
+            words(
+                rf"The data are $n = {self.nobs}$ independent observations with the density $f$."
+            ),
             display(r"\ell(\theta) = \sum_i \log f(y_i; \theta)"),
             words(r"Here $\log f$ = %s.", density),
         ]
@@ -365,5 +370,5 @@ class CustomLikelihood(
         for name in (self.names[j] for j in shown):
             derivative = str(sum(density.diff(s) for s in density.free_symbols if s.name == name))
             if len(derivative) <= LONGEST_DERIVATIVE:
-                score.append(words("One row's score for %s is %s.", name, derivative))
+                score.append(words("One observation's score for %s is %s.", name, derivative))
         return ModelFormulas(value, score)

@@ -1,4 +1,4 @@
-"""The closed, flat edges of a likelihood's domain, on which its maximum may lie."""
+"""Linear constraints that come from the model: those of its domain, and those that identify it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,17 +11,15 @@ from pyome.families.backend import Maths
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.basis import Basis, Polyhedron
 
-# The closed, flat edges of a likelihood's domain, on which its maximum may lie.
-
-#: A point is on a wall if its slack is below this share of a typical one.
+#: A point is on a boundary if its slack is below this fraction of a typical one.
 TOUCHING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class DomainConstraints:
-    """matrix·point + constant ≥ 0. ℓ is finite on these walls, and its formula smooth across them.
+    """matrix·point + constant ≥ 0. ℓ is finite on these boundaries, and smooth across them.
 
-    There may be one for each row of the data, so a solve takes only those that it runs into.
+    There may be one for each observation, so a solve adds only those that it would violate.
     """
 
     matrix: DesignMatrix
@@ -30,26 +28,27 @@ class DomainConstraints:
     in_theta: DesignMatrix
     #: A typical slack.
     scale: float = 1.0
-    #: A slight curvature to add to the information wherever that sets a step or a scale. ℓ may
-    #: rise to a wall in a straight line, and has then no standard error to measure by.
+    #: A slight curvature to add to the information wherever that sets a step or a scale. ℓ may be
+    #: linear up to the boundary, and then gives no standard error to measure by.
     regularization: Floats | float = 0.0
 
     def rows(self, chosen: Indices) -> Polyhedron:
+        """The chosen constraints, written out."""
         cells = self.matrix.rows(chosen).dense()
         return Polyhedron(cells, self.constant[chosen], np.zeros(len(chosen), bool))
 
     def _slack(self, point: Floats) -> Floats:
-        """With what rounding may have taken from it given back."""
+        """Each constraint's value, plus an allowance for its rounding error."""
         sizes = self.matrix.absolute_matvec(abs(point))
         rounding = SUM_ROUNDING * (sizes + abs(self.constant) + self.scale)
         return self.matrix.matvec(point) + self.constant + rounding
 
     def crossed(self, point: Floats) -> Indices:
-        """A few of the walls that the point lies furthest beyond."""
+        """A few of the constraints that the point violates most."""
         return _lowest(self._slack(point), 0.0)[: 2 * len(point)]
 
     def reached(self, point: Floats) -> Indices:
-        """The walls that the point is on. If it lies well beyond any, only the worst of those."""
+        """The constraints that bind at the point, or if it violates any, the worst of those."""
         slack, margin = self._slack(point), TOUCHING * self.scale
         if slack.min() < -margin:
             return self.crossed(point)
@@ -57,30 +56,27 @@ class DomainConstraints:
         return self.distinct(near)
 
     def _tables(self, chosen: Indices) -> Iterator[tuple[Indices, Floats]]:
-        """Some of these walls at a time, each with its slopes in θ followed by its constant."""
+        """The chosen constraints in blocks, each as its slopes in θ and then its constant."""
         for part, cells in self.in_theta.rows(chosen).dense_blocks():
             yield chosen[part], np.column_stack([cells, self.constant[chosen[part]]])
 
     def distinct(self, chosen: Indices) -> Indices:
-        """The first of each set of these walls that are the same."""
+        """The chosen constraints without their duplicates."""
         firsts: dict[bytes, int] = {}
-        for domain_constraints, table in self._tables(chosen):
-            for domain_constraint, row in zip(domain_constraints.tolist(), table, strict=True):
+        for positions, table in self._tables(chosen):
+            for position, row in zip(positions.tolist(), table, strict=True):
                 used = np.flatnonzero(row)
-                firsts.setdefault(used.tobytes() + row[used].tobytes(), domain_constraint)
+                firsts.setdefault(used.tobytes() + row[used].tobytes(), position)
         return np.array(list(firsts.values()), np.intp)
 
-    def copies(self, domain_constraint: int) -> Indices:
-        """All the walls that are the same as this one, itself included."""
+    def copies(self, position: int) -> Indices:
+        """All the constraints that are the same as this one, itself included."""
         # Only those with about the same product with some vector need be written out.
         probe = np.random.default_rng(0).random(self.matrix.shape[1])
         keys, sizes = self.in_theta.matvec(probe), self.in_theta.absolute_matvec(probe)
-        alike = np.flatnonzero(abs(keys - keys[domain_constraint]) <= TOUCHING * sizes)
-        [(_, own)] = self._tables(np.array([domain_constraint]))
-        same = [
-            domain_constraints[(table == own).all(axis=1)]
-            for domain_constraints, table in self._tables(alike)
-        ]
+        alike = np.flatnonzero(abs(keys - keys[position]) <= TOUCHING * sizes)
+        [(_, own)] = self._tables(np.array([position]))
+        same = [positions[(table == own).all(axis=1)] for positions, table in self._tables(alike)]
         return np.concatenate(same)
 
 
@@ -90,16 +86,14 @@ def _lowest(slack: Floats, limit: float) -> Indices:
     return below[np.unique(slack[below], return_index=True)[1]]
 
 
-# Equalities that settle the directions which the data leave free.
-#
-# If X·N = 0, then ℓ is flat along N. Take as many equalities as there are such directions, written
-# as z(θ) = 0 with ∇z·N = 1. Then ℓ − ½‖z‖² equals ℓ wherever the constraints hold, has the same
-# greatest value, and has an information of full rank. So a solve needs no other special care.
-
-
 @dataclass(frozen=True, eq=False)
 class IdentifiabilityConstraints:
-    """z = matrix·point + constant, in working coordinates. matrix·free is the identity."""
+    """Equalities z = matrix·point + constant = 0 that fix the directions which the data leave free.
+
+    If X·N = 0, then ℓ is flat along the columns of N = `free`. There is an equality for each,
+    scaled so that matrix·N = 1. Then ℓ − ½‖z‖² equals ℓ wherever they hold, has the same greatest
+    value, and has an information of full rank. So a solve needs no other special care.
+    """
 
     matrix: Floats
     constant: Floats
@@ -107,6 +101,7 @@ class IdentifiabilityConstraints:
 
     @property
     def information(self) -> Floats:
+        """That of −½‖z‖²."""
         return self.matrix.T @ self.matrix
 
     def terms(self, point: Floats) -> tuple[float, Floats, Floats]:
@@ -115,7 +110,7 @@ class IdentifiabilityConstraints:
         return -float(z @ z) / 2, -z @ self.matrix, self.information
 
     def estimable(self, rows: Polyhedron) -> Polyhedron:
-        """Rows that agree with these where z = 0, and that the data alone determine."""
+        """Constraints that agree with these where z = 0, and whose values are estimable."""
         along = rows.matrix @ self.free
         return rows._replace(
             matrix=rows.matrix - along @ self.matrix, constant=rows.constant - along @ self.constant

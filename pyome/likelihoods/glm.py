@@ -1,7 +1,8 @@
-"""A GLM whose link allows only some linear predictors, so that a maximum can lie on an edge.
+"""The GLMs whose maximum can lie on the boundary of the likelihood's domain.
 
-Under the log link, a row of all successes has ℓ = η, which is finite at η = 0. So η ≤ 0 is a
-wall: a linear constraint. A row with any failure has ℓ = −∞ there, and keeps away by itself.
+Under the log link, a binomial observation of all successes has ℓ = η, which is finite at η = 0. So
+η ≤ 0 is a domain constraint, which a solve treats like any linear constraint. An observation with
+a failure has ℓ = −∞ there, and needs none. The negative binomial's α ≥ 0 is one too.
 """
 
 from functools import cached_property
@@ -13,7 +14,7 @@ from scipy import sparse
 from pyome._numerics import Floats, Indices
 from pyome.data.design import Design
 from pyome.errors import DataError
-from pyome.families.base import Inputs, Triangle
+from pyome.families.base import Inputs, RowTerms, Triangle
 from pyome.families.glm import Family
 from pyome.families.negative_binomial import EstimatedAlpha
 from pyome.likelihoods.base import Equations, Evaluation
@@ -23,16 +24,32 @@ from pyome.likelihoods.regression import Block, Regression
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.views import reparametrized, scaled
 
-# A negative binomial regression that estimates α. Its wall is α ≥ 0, the Poisson model.
-
-#: α is lent this share of the curvature that it has in the model with no predictors.
+#: α's curvature is regularized by this fraction of what it is in the model with no predictors.
 ALPHA_REGULARIZATION = 1e-6
-#: The search for a higher peak tries values of α that are this factor apart, up to this one.
-SPACING, MOST_SEARCHED = 3.0, 10.0
+#: The search for other maxima tries values of α that are this factor apart, up to this one.
+ALPHA_SPACING, LARGEST_ALPHA = 3.0, 10.0
+#: An observation with a domain constraint is given this fraction of a typical one's curvature.
+BOUNDARY_REGULARIZATION = 1e-3
+#: The expected information is infinite on the boundary, so it is taken this far inside, relatively.
+INSIDE_BOUNDARY = 1e-8
+#: An η has reached an open end of its range at this fraction of the average distance from it.
+AT_THE_END = 1e-5
+#: A range has no interior if some η must be within this fraction of a typical η of its end.
+NO_ROOM = 1e-9
+#: The relative error of a sum of products.
+PRODUCT_ROUNDING = 1e-14
+
+
+def glm_likelihood(design: Design, family: Family) -> Regression:
+    """The likelihood of a GLM, of the class that its family and link need."""
+    if family.ancillary_names:
+        return OverdispersedRegression(design, family)
+    unbounded = family.eta_range == (-np.inf, np.inf)
+    return (Regression if unbounded else BoundedRegression)(design, family)
 
 
 class OverdispersedRegression(Regression):
-    """α is the last entry of both θ and a working point."""
+    """A negative binomial regression that estimates α, the last entry of θ and of a point."""
 
     response: EstimatedAlpha
     spread_parameters = 1
@@ -48,14 +65,8 @@ class OverdispersedRegression(Regression):
         mean, alpha = self.response.null_mean(self.data), self.response.null_inputs(self.data)[1]
         total = len(y) if weights is None else weights.sum()
         curvature = total * (mean / (1 + alpha * mean)) ** 2 / 2
-        domain_constraint = DenseMatrix(row)
-        return DomainConstraints(
-            domain_constraint,
-            np.zeros(1),
-            domain_constraint,
-            1 / (1 + mean),
-            ALPHA_REGULARIZATION * curvature * row.T @ row,
-        )
+        matrix, added = DenseMatrix(row), ALPHA_REGULARIZATION * curvature * row.T @ row
+        return DomainConstraints(matrix, np.zeros(1), matrix, 1 / (1 + mean), added)
 
     def domain_labels(self, chosen: Indices) -> list[str]:
         return ["alpha >= 0"] * len(chosen)
@@ -66,7 +77,7 @@ class OverdispersedRegression(Regression):
         return low, high
 
     def regularized(self, found: Evaluation, dispersion: float = 1.0) -> Evaluation:
-        """ℓ is concave in the coefficients, but not in α. Only α's curvature is mended."""
+        """ℓ is concave in the coefficients but not in α, so only α's curvature is changed."""
         information = found.information.copy()
         if np.isfinite(found.value):
             cross = information[-1, :-1]
@@ -80,15 +91,14 @@ class OverdispersedRegression(Regression):
     def starts(self) -> list[Floats]:
         guesses = super().starts()
         for guess in guesses[1:]:
-            eta = self.layout.inputs(self.X, guess, self.data.offset)[0]
-            guess[-1] = self.response.moment_estimate(self.data, eta)
+            guess[-1] = self.response.moment_estimate(self.data, self.inputs(guess)[0])
         return guesses
 
     def levels_to_search(self) -> Floats:
-        """Large counts may favour one α and small counts another. A count y feels α from 1/y on."""
+        """Large and small counts may favour different α. It affects a count y from 1/y on."""
         least = 1 / max(self.data.y.max(), 1.0)
-        count = int(np.log(MOST_SEARCHED / least) / np.log(SPACING)) + 1
-        return np.append(0.0, least * SPACING ** np.arange(count))
+        count = int(np.log(LARGEST_ALPHA / least) / np.log(ALPHA_SPACING)) + 1
+        return np.append(0.0, least * ALPHA_SPACING ** np.arange(count))
 
     def leverage(self, point: Floats, whitener: Floats) -> Floats:
         """That of the coefficients alone, as in R."""
@@ -107,47 +117,31 @@ class OverdispersedRegression(Regression):
         return found._replace(columns=reparametrized(found.columns, np.eye(len(point))[:-1]))
 
 
-# A GLM whose link allows only some linear predictors, so that a maximum can lie on an edge.
-
-#: A row with a wall is lent this share of the curvature that a typical row has.
-LENT = 1e-3
-#: The expected information is infinite on the edge. It is taken this share of a typical η inside.
-INSIDE = 1e-8
-#: A row with less than this share of the average room to an end that is no wall has reached it.
-AT_THE_END = 1e-5
-#: Less room than this share of a typical η, between a row and the end of its range, is none.
-NO_ROOM = 1e-9
-#: The relative error of a sum of products.
-ROUNDING = 1e-14
-
-
-def glm_likelihood(design: Design, family: Family) -> Regression:
-    if family.ancillary_names:
-        return OverdispersedRegression(design, family)
-    unbounded = family.eta_range == (-np.inf, np.inf)
-    return (Regression if unbounded else BoundedRegression)(design, family)
-
-
 class BoundedRegression(Regression):
+    """A GLM whose link gives a valid mean only on a part of the line."""
+
     response: Family
-    #: Whether a row may reach an end of the link's range at which its ℓ is finite.
+    #: Whether an observation may reach an end of the link's range at which its ℓ is finite.
     closed = True
 
-    def without_walls(self) -> Self:
+    def interior(self) -> Self:
         return self.altered(closed=False)
 
-    def in_range(self, block: Block) -> bool:
+    def _in_range(self, block: Block) -> bool:
         (low, high), eta = self.response.eta_range, block.inputs[0]
         inside = np.array([low < eta, eta < high])
         if self.closed:
             inside |= self.response.on_edge(block.y)
         return bool(inside.all())
 
-    def allows(self, point: Floats) -> bool:
-        return super().allows(point) and all(map(self.in_range, self.blocks(point)))
+    def _row_terms(self, block: Block) -> RowTerms | None:
+        return super()._row_terms(block) if self._in_range(block) else None
 
-    def _walled_rows(self) -> tuple[Indices, Floats, Floats]:
-        """The rows with a wall, the sign s in s·(η − end) ≥ 0, and the value of that at θ = 0."""
+    def allows(self, point: Floats) -> bool:
+        return all(map(self._in_range, self.blocks(point)))
+
+    def _bounded_rows(self) -> tuple[Indices, Floats, Floats]:
+        """The observations that need s·(η − end) ≥ 0, with s and the value of that at θ = 0."""
         at_low, at_high = self.response.on_edge(self.data.y)
         rows, offset = np.flatnonzero(at_low | at_high), self.data.offset
         signs = np.where(at_low[rows], 1.0, -1.0)
@@ -159,7 +153,7 @@ class BoundedRegression(Regression):
 
     @cached_property
     def domain_constraints(self) -> DomainConstraints | None:
-        rows, signs, constant = self._walled_rows()
+        rows, signs, constant = self._bounded_rows()
         if not (self.closed and rows.size):
             return None
         matrix = in_theta = scaled(self.X.rows(rows), signs)
@@ -170,15 +164,17 @@ class BoundedRegression(Regression):
             typical = float(family.link.eta(family.null_mean(self.data)))
             curvature = float(family.expected(np.array(typical)))
         gram = matrix.gram(None if weights is None else weights[rows])
-        return DomainConstraints(matrix, constant, in_theta, typical, LENT * curvature * gram)
+        return DomainConstraints(
+            matrix, constant, in_theta, typical, BOUNDARY_REGULARIZATION * curvature * gram
+        )
 
     def domain_labels(self, chosen: Indices) -> list[str]:
-        rows, signs, _ = self._walled_rows()
+        rows, signs, _ = self._bounded_rows()
         return self._labels(rows[chosen], signs[chosen])
 
     def limits_broken(self, point: Floats) -> dict[str, Floats]:
-        """For each end of the range, the row that is furthest beyond it."""
-        eta, found = self.per_row(point, lambda block: block.inputs[0]), {}
+        """For each end of the range, the observation that is furthest beyond it."""
+        eta, found = self.inputs(point)[0], {}
         for sign, end in zip((1.0, -1.0), self.response.eta_range, strict=True):
             row = np.array([(sign * eta).argmin()])
             if sign * (eta[row] - end) < 0:
@@ -196,42 +192,40 @@ class BoundedRegression(Regression):
         ]
 
     def expected_curvatures(self, block: Block) -> Triangle | None:
-        """On a wall, a large number stands in for infinity."""
-        margin = 0.0 if self.domain_constraints is None else INSIDE * self.domain_constraints.scale
+        """On the boundary, a large number replaces infinity."""
+        margin = (
+            0.0
+            if self.domain_constraints is None
+            else INSIDE_BOUNDARY * self.domain_constraints.scale
+        )
         low, high = self.response.eta_range
         eta = np.clip(block.inputs[0], low + margin, high - margin)
         return self.response.row_expected(block.y, [eta])
 
     def user_inputs(self, X: DesignMatrix, theta: Floats, offset: Floats | None) -> Inputs:
-        """A row on the edge is exactly there, not a rounding error to either side."""
+        """An η on the boundary is put exactly there, free of rounding error."""
         inputs = super().user_inputs(X, theta, offset)
-        if self.domain_constraints is not None:
-            margin = TOUCHING * self.domain_constraints.scale + ROUNDING * X.absolute_matvec(
-                abs(theta)
-            )
+        if (domain := self.domain_constraints) is not None:
+            margin = TOUCHING * domain.scale + PRODUCT_ROUNDING * X.absolute_matvec(abs(theta))
             for end in self.response.eta_range:
                 inputs[0][abs(inputs[0] - end) <= margin] = end
         return inputs
 
     def starts(self) -> list[Floats]:
         guesses = super().starts()
-        if self.domain_constraints is not None:
-            guesses = [
-                guess for guess in guesses if not self.domain_constraints.crossed(guess).size
-            ]
+        if (domain := self.domain_constraints) is not None:
+            guesses = [guess for guess in guesses if not domain.crossed(guess).size]
         if any(np.isfinite(self.evaluate(guess).value) for guess in guesses):
             return guesses
         return [self._inside_the_range()]
 
     def _inside_the_range(self) -> Floats:
-        """A point that keeps every row's η as far as it can from the ends of its range."""
+        """A point that keeps every η as far as it can from the ends of its range."""
         from scipy.optimize import linprog
 
         family, X = self.response, self.X.sparse()
-        scale, norms = (
-            abs(family.link.eta(family.null_mean(self.data))),
-            abs(X).max(axis=0).toarray(),
-        )
+        scale = abs(family.link.eta(family.null_mean(self.data)))
+        norms = abs(X).max(axis=0).toarray()
         offset = np.zeros(len(self.X)) if self.data.offset is None else self.data.offset
         sides = zip((-1, 1), family.eta_range, strict=True)
         ends = [(sign, end) for sign, end in sides if np.isfinite(end)]
@@ -250,7 +244,7 @@ class BoundedRegression(Regression):
         return found.x[:-1] / norms * scale
 
     def surrogate(self) -> None:
-        """A subsample's estimate may put other rows out of range."""
+        """None, since a subsample's estimate may put other observations out of range."""
         return None
 
     def continuation(self) -> list[Equations]:
@@ -261,10 +255,10 @@ class BoundedRegression(Regression):
         return [self.altered(data=self.data._replace(y=nudged(y, 10.0**-k))) for k in range(1, 10)]
 
     def check_interior(self, point: Floats) -> None:
-        # Where rows have walls, ℓ falls without limit at every other end.
+        # Where there are domain constraints, ℓ tends to −∞ at every other end.
         if self.domain_constraints is not None:
             return
-        family, eta = self.response, self.per_row(point, lambda block: block.inputs[0])
+        family, eta = self.response, self.inputs(point)[0]
         room = abs(eta[:, None] - np.array(family.eta_range))
         row, end = np.unravel_index(room.argmin(), room.shape)
         typical = max(room.min(axis=1).mean(), 0 if self.has_dispersion else 0.1)

@@ -1,6 +1,7 @@
-"""Where a regression's coefficients lie in θ, and the chain rule between θ and a row's inputs.
+"""Where a regression's coefficients lie in θ, and the chain rule from an observation to θ.
 
-θ holds the coefficients β_1 … β_K of each linear predictor in turn, and then the own parameters.
+θ holds the coefficients β_1 … β_K of each linear predictor in turn, and then the ancillary
+parameters. An observation's *inputs* are its linear predictors, and then those same parameters.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,10 +17,10 @@ from pyome.families.base import Inputs, ResponseModel, Triangle
 from pyome.matrix.base import DenseMatrix, DesignMatrix, Selection, scale_rows
 from pyome.matrix.basis import IDENTITY, Basis
 
-# Where a regression's coefficients lie in θ, and the chain rule between θ and a row's inputs.
-
 
 class Layout:
+    """The names and positions of the parameters, for a design's columns and a response model."""
+
     def __init__(self, columns: tuple[str, ...], response: ResponseModel) -> None:
         self.response = response
         #: The design's columns that have coefficients: all, or all but the constant.
@@ -30,11 +31,13 @@ class Layout:
         check_distinct(self.names)
         width, count = len(columns), len(response.predictors)
         self.predictors = [slice(k * width, (k + 1) * width) for k in range(count)]
+        #: The positions in θ of the ancillary parameters, which are the response model's own.
         self.own = slice(len(coefficients), None)
-        #: The part of θ that each of a row's inputs depends on.
+        #: The part of θ that each of an observation's inputs depends on.
         self.parts: list[Any] = [*self.predictors, *range(len(coefficients), len(self.names))]
 
     def with_coefficients(self, X: DesignMatrix) -> DesignMatrix:
+        """X without the constant column, if that has no coefficient."""
         return X.columns(self.used) if self.used.start else X
 
     def in_theta(self, rows: Floats, predictor: int = 0) -> Floats:
@@ -44,7 +47,7 @@ class Layout:
         return found
 
     def directions(self, of_columns: Floats) -> Floats:
-        """The directions of θ that move no row's inputs, from those v with X·v = 0."""
+        """The directions of θ that leave ℓ unchanged, from those v with X·v = 0."""
         count, shift = len(self.predictors), self.response.intercept_shift
         found = np.zeros((len(self.names), count * of_columns.shape[1]))
         found[: self.own.start] = block_diag(*[of_columns[self.used]] * count)
@@ -62,26 +65,23 @@ class Layout:
         blocks = [matrix[self.used, self.used]] * len(self.predictors)
         whole = block_diag(*blocks, np.eye(len(self.response.ancillary_names)))
         if shift is not None:
-            # The working columns are centred, and the own parameters take up the means.
+            # The working columns are centred, and the ancillary parameters absorb the means.
             whole[self.own, self.predictors[0]] = np.outer(shift, matrix[0, self.used])
         return Basis(whole, np.linalg.inv(whole))
 
     def inputs(self, X: DesignMatrix, point: Floats, offset: Floats | None = None) -> Inputs:
-        """Each row's linear predictors, and the own parameters. `point` may be columns of them."""
+        """The inputs of X's observations. `point` may be a matrix with a point in each column."""
         predictors = [X.matvec(point[part]) for part in self.predictors]
         if offset is not None:
             predictors = [eta + offset for eta in predictors]
         return [*predictors, *point[self.own]]
 
     def input_products(self, X: DesignMatrix, whitener: Floats, a: int, b: int) -> Floats:
-        """In each row, the covariance of the inputs a ≥ b, if that of θ is axes·axesᵀ."""
-        first, second, count = (
-            whitener[self.parts[a]],
-            whitener[self.parts[b]],
-            len(self.predictors),
-        )
+        """For each observation, the covariance of the inputs a ≥ b if that of θ is TTᵀ."""
+        first, second = whitener[self.parts[a]], whitener[self.parts[b]]
+        count = len(self.predictors)
         if a == b < count:
-            return X.row_lengths(first) ** 2
+            return X.squared_row_lengths(first)
         shared = second @ first.T
         if a < count:
             return X.quadratic((shared + shared.T) / 2)
@@ -90,7 +90,7 @@ class Layout:
     def add_slopes(
         self, total: Floats, X: DesignMatrix, slopes: Sequence[Floats], weights: Floats | None
     ) -> None:
-        """Add Σ_i w_i·∇ℓ_i, from each row's slopes in its inputs."""
+        """Add Σ_i w_i·∇ℓ_i to `total`, from each observation's derivatives in its inputs."""
         for a, slope in enumerate(slopes):
             slope = slope if weights is None else slope * weights
             is_predictor = a < len(self.predictors)
@@ -98,13 +98,14 @@ class Layout:
 
     @staticmethod
     def entries(triangle: Triangle) -> Iterator[tuple[int, int, Floats]]:
+        """The position and the values of each entry that is not 0."""
         for a, row in enumerate(triangle):
             yield from ((a, b, entry) for b, entry in enumerate(row) if entry is not None)
 
     def add_curvatures(
         self, total: Floats, X: DesignMatrix, curvatures: Triangle, weights: Floats | None
     ) -> None:
-        """Add Σ_i w_i·J_iᵀ·C_i·J_i, where J_i is the Jacobian of row i's inputs in θ."""
+        """Add Σ_i w_i·J_iᵀ·C_i·J_i, where J_i is the Jacobian of observation i's inputs."""
         for a, b, curvature in self.entries(curvatures):
             curvature = curvature if weights is None else curvature * weights
             if a < len(self.predictors):
@@ -118,14 +119,14 @@ class Layout:
                 total[self.parts[b], self.parts[a]] += part
 
     def row_gradients(self, cells: Floats, slopes: Sequence[Floats]) -> Floats:
-        """The gradient in θ, a row each, of what has these slopes in the inputs."""
+        """By observation, the gradient in θ of a term with these derivatives in the inputs."""
         count = len(self.predictors)
         return np.column_stack([*(cells * s[:, None] for s in slopes[:count]), *slopes[count:]])
 
     def input_formulas(
         self, cells: Floats, theta: Sequence[Any], offset: Floats | None, f: Maths
     ) -> list[Inputs]:
-        """Each row's inputs as expressions."""
+        """Each observation's inputs as expressions."""
         offsets = [0.0] * len(cells) if offset is None else offset.tolist()
         predictors = []
         for k, part in enumerate(self.predictors):
@@ -136,7 +137,7 @@ class Layout:
     def score_formulas(
         self, cells: Floats, slopes: Sequence[Sequence[Any]], weights: Floats, f: Maths
     ) -> list[Any]:
-        """U(θ) as expressions, from each row's slopes in its inputs."""
+        """U(θ) as expressions, from each observation's derivatives in its inputs."""
         scores = []
         for a, terms in enumerate(zip(*slopes, strict=True)):
             shared = f.named(_numbered("row_score", a), terms)
@@ -149,43 +150,8 @@ def _numbered(name: str, k: int) -> str:
     return f"{name}_{k + 1}" if k else name
 
 
-# Σ_i w_i·J_iᵀ·C_i·J_i, as a pass over the rows gives the curvatures C_i block by block.
-
-
-class CurvatureSum:
-    """A dense block is summed while it is in the cache.
-
-    A compact X is summed once, at the end: each sum has a cost that does not shrink with the rows.
-    """
-
-    def __init__(self, layout: Layout, X: DesignMatrix) -> None:
-        self.layout, self.X, self._done = layout, X, 0
-        self._total = np.zeros((len(layout.names), len(layout.names)))
-        self._waiting: list[list[Any]] = [[None] * (a + 1) for a in range(len(layout.parts))]
-
-    def add(self, block: DesignMatrix, curvatures: Triangle, weights: Floats | None) -> None:
-        """The blocks must come in the order of their rows."""
-        if not self.X.is_compact:
-            self.layout.add_curvatures(self._total, block, curvatures, weights)
-            return
-        rows = slice(self._done, self._done + len(block))
-        for a, b, curvature in self.layout.entries(curvatures):
-            if self._waiting[a][b] is None:
-                self._waiting[a][b] = np.zeros(len(self.X))
-            self._waiting[a][b][rows] = scale_rows(curvature, weights)
-        self._done = rows.stop
-
-    def total(self) -> Floats:
-        if self.X.is_compact:
-            self.layout.add_curvatures(self._total, self.X, self._waiting, None)
-        return self._total
-
-
-# Each row's share of a regression's score, as a matrix that is never written out whole.
-
-
 class RowGradients(DesignMatrix):
-    """Row i is the gradient in θ of what has the slope slopes[a][i] in that row's input a."""
+    """The matrix of `Layout.row_gradients`, such as of the scores, without writing it out."""
 
     def __init__(self, layout: Layout, X: DesignMatrix, slopes: Sequence[Floats]) -> None:
         self.layout, self.X, self.slopes = layout, X, slopes

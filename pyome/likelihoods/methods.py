@@ -13,6 +13,8 @@ from pyome.likelihoods.capabilities import BiasReduction
 
 @dataclass(frozen=True)
 class Method:
+    """A choice of `method=`: maximum likelihood, a penalized fit, or an adjusted score."""
+
     #: As `method=` spells it.
     name: str
     #: As a title or a legend spells it.
@@ -25,10 +27,11 @@ class Method:
     )
     #: The models that take the adjustment, for the message that refuses another.
     models: str = ""
-    #: Whether ℓ/τ joins the entropy in the objective, in place of the score rows.
+    #: Whether ℓ/τ joins the entropy in the objective, in place of the score equations.
     penalized: bool = False
 
     def equations(self, likelihood: Likelihood) -> Equations:
+        """The equations that this method solves for a model."""
         if self.adjustment is None:
             return likelihood
         if self.name not in BiasReduction.of(likelihood).adjustments:
@@ -37,6 +40,7 @@ class Method:
 
     @property
     def adjusts(self) -> bool:
+        """Whether the method changes the score."""
         return self.adjustment is not None
 
     @property

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -28,16 +27,18 @@ from pyome.likelihoods.capabilities import (
 from pyome.likelihoods.separation import Separation
 from pyome.matrix.basis import Polyhedron
 
-# Likelihoods of one sample with no predictors. Each depends on the data through a few sums.
-
 POSITIVE = (0.0, np.inf)
 #: The shape is about 1/(2M), and an M below this is mostly rounding error.
 LEAST_LOG_GAP = 1e-13
+#: How far rounding may carry a mean past the end of its range.
+BEYOND_EDGE = 1e-12
 
 
 class Sample(
     Likelihood, SeparationTest, UnitScores, AlgebraicForm, Explainable, Simulator, GoodnessOfFit
 ):
+    """A subclass writes ℓ and U once, as formulas that serve both forms of the model."""
+
     #: The range of each parameter.
     limits: Sequence[tuple[float, float]]
 
@@ -238,12 +239,6 @@ class GammaSample(Sample):
         )
 
 
-# One sample of counts, whose mean may lie on the edge of its range.
-
-#: How far rounding may carry a mean past the edge of its range.
-BEYOND_EDGE = 1e-12
-
-
 class CountSample(Sample):
     """A Poisson or binomial sample. Its one parameter is the mean, as under the identity link."""
 
@@ -261,7 +256,7 @@ class CountSample(Sample):
         self.on_edge = self.mean in self.family.mean_range
 
     def _computable(self, point: Floats) -> bool:
-        """A penalized estimate can be nearer to the edge than rounding. ℓ is smooth across it."""
+        """A penalized estimate can be within rounding error of the end, where ℓ is smooth."""
         return self.allows(point) or (self.on_edge and abs(point[0] - self.mean) < BEYOND_EDGE)
 
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
@@ -296,13 +291,11 @@ class CountSample(Sample):
         return self.family.log_likelihood(self.design, self.deviance(point))
 
     def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Likelihood:
-        other, used = copy(self), self.trials > 0
+        y, used = np.zeros(len(self.y)), self.trials > 0
         rows = Observations(self.y[used], self.trials[used], None)
-        other.y, other._latest = np.zeros(len(self.y)), None
-        other.y[used] = self.family.draw(rows, [np.full(self.nobs, point[0])], 1.0, random)
-        other.mean = float(self.trials @ other.y) / self.total
-        other.on_edge = other.mean in self.family.mean_range
-        return other
+        y[used] = self.family.draw(rows, [np.full(self.nobs, point[0])], 1.0, random)
+        mean = float(self.trials @ y) / self.total
+        return self.altered(y=y, mean=mean, on_edge=mean in self.family.mean_range)
 
     def starts(self) -> list[Floats]:
         mean = np.array([self.mean])

@@ -11,10 +11,14 @@ from pyome.likelihoods.layout import Layout
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.rank import Columns
 
-# Starting points and automatic supports for a regression.
-
 #: An automatic support lets one column move the linear predictor this far per unit of spread.
 REACH = 10.0
+#: With fewer columns than this, Newton's steps are the cheaper way.
+MANY_COLUMNS = 100
+#: If these passes do not suffice, the information is far from the guess, and Newton's steps go on.
+MOST_PASSES = 16
+#: BFGS stops at a step of this many standard errors. One Newton step squares the error left.
+LAST_STEP = 2e-5
 
 
 def null_model(layout: Layout, columns: Columns, data: Observations) -> Floats:
@@ -67,7 +71,7 @@ def least_squares(
 
 
 def slope_units(layout: Layout, columns: Columns, data: Observations) -> Floats:
-    """The slope that is worth one log odds per unit of its column's spread. inf for no slope."""
+    """The slope that moves the log odds by 1 per unit of spread, or inf for other parameters."""
     response, units = layout.response, np.full(len(layout.names), np.inf)
     effect = response.effect_size * response.predictor_unit(data, columns.constant is not None)
     with np.errstate(divide="ignore"):
@@ -77,22 +81,13 @@ def slope_units(layout: Layout, columns: Columns, data: Observations) -> Floats:
     return units
 
 
-# A start for a wide regression, by steps that need no XᵀWX: limited-memory BFGS.
-#
-# With hundreds of columns, one XᵀWX costs as much as ten passes that give only ℓ and its score.
-
-#: With fewer columns than this, Newton's steps are the cheaper way.
-MANY_COLUMNS = 100
-#: If these passes do not suffice, the information is far from the guess, and Newton's steps go on.
-MOST_PASSES = 16
-#: A step this many standard errors long ends the climb. One Newton step squares what is left.
-NEAR = 2e-5
-
-
-def climb_without_information(
+def quasi_newton_maximum(
     slopes: Callable[[Floats], tuple[float, Floats]], point: Floats, guess: Floats
 ) -> Floats | None:
-    """The highest point reached. `slopes` gives ℓ and U, and `guess` is about the information."""
+    """Maximize by BFGS. `slopes` gives ℓ and U, and `guess` approximates the information.
+
+    With hundreds of columns, one XᵀWX costs as much as ten passes that give only ℓ and its score.
+    """
     value, score = slopes(point)
     try:
         factor = cho_factor(guess)
@@ -107,10 +102,10 @@ def climb_without_information(
     history: list[tuple[Floats, Floats]] = []
     step = solve(score)
     for _ in range(MOST_PASSES):
-        if step @ score < NEAR**2:
+        if step @ score < LAST_STEP**2:
             return point + step
         new_value, new_score = slopes(point + step)
-        # Near the top, rounding hides the gain.
+        # Near the maximum, rounding error hides the gain.
         if not (new_value > value - HEIGHT_ROUNDING * abs(value) and np.isfinite(new_score).all()):
             step = step / 4
             continue
@@ -125,13 +120,13 @@ def _bfgs_step(
     score: Floats, history: list[tuple[Floats, Floats]], solve: Callable[[Floats], Floats]
 ) -> Floats:
     """The two-loop recursion, over earlier steps and the fall in the score along each."""
-    shares = []
+    coefficients = []
     for step, fall in reversed(history):
-        shares.append(step @ score / (step @ fall))
-        score = score - shares[-1] * fall
+        coefficients.append(step @ score / (step @ fall))
+        score = score - coefficients[-1] * fall
     result = solve(score)
     for step, fall in history[-1:]:
         result *= step @ fall / (fall @ solve(fall))
-    for (step, fall), share in zip(history, reversed(shares), strict=True):
+    for (step, fall), share in zip(history, reversed(coefficients), strict=True):
         result += (share - fall @ result / (step @ fall)) * step
     return result

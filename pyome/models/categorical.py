@@ -12,6 +12,7 @@ from pyome.data.design import Design
 from pyome.errors import ArgumentError, check_choice
 from pyome.families import link_name
 from pyome.families.categorical import ORDINAL_LINKS, BaselineLogits, CumulativeLink
+from pyome.likelihoods.ordinal import OrdinalRegression
 from pyome.likelihoods.regression import Regression
 from pyome.models.base import Model, remembers_call
 
@@ -129,7 +130,7 @@ class Ordinal(Model):
 def _ordinal_likelihood(design: Design, link: str) -> Regression:
     link = link_name(link)
     check_choice("link of an ordinal model", link, ORDINAL_LINKS)
-    return Regression(design, CumulativeLink(design, link))
+    return OrdinalRegression(design, CumulativeLink(design, link))
 
 
 class Multinomial(Model):

@@ -1,16 +1,17 @@
 """Firth's bias-reducing score for the multinomial logit model (Kosmidis and Firth 2011)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations_with_replacement, permutations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyome._document import TextBlock, display, words
 from pyome._numerics import Floats
 from pyome.errors import ArgumentError
-from pyome.likelihoods.base import Equations, Evaluation, Likelihood, brought_to
-from pyome.likelihoods.capabilities import Explainable, SeparationTest, StartingAids, UnitScores
+from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.bias_reduction.base import Adjusted, AdjustedScore
 from pyome.likelihoods.layout import RowGradients
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DesignMatrix, blocks
@@ -19,12 +20,10 @@ from pyome.matrix.base import DesignMatrix, blocks
 MOST_PARAMETERS = 400
 #: Work arrays are cut into blocks of about this many numbers.
 BLOCK_SIZE = 2**19
-#: The Jacobian's costly part is kept while it cannot have changed by this share of the whole.
-UNCHANGED = 1e-8
 
 
 class _Rows(NamedTuple):
-    """Some rows at one point. Arrays have a row of the data first, and then levels."""
+    """Some observations at one point. Arrays are indexed by observation, and then by level."""
 
     X: DesignMatrix
     weights: Floats
@@ -48,37 +47,25 @@ class _Rows(NamedTuple):
         return np.eye(self.chances.shape[1])[:, 1:] - self.chances[:, None, 1:]
 
 
-class _Rough(NamedTuple):
-    """ℓ + ½·log det I and its gradient, with the information as if the leverages were fixed."""
-
-    found: Evaluation
-    whitener: Floats
-    most_leverage: float
+@dataclass(eq=False)
+class _Adjusted(Adjusted):
+    #: Minus the Jacobian of U*, with the leverages held fixed.
+    information: Floats
 
 
-class MultinomialFirth(Equations, StartingAids, SeparationTest, UnitScores, Explainable):
-    """U* = ∇(ℓ + ½·log det I), which adds h_ik/2 to the count of level k in row i.
+class MultinomialFirth(AdjustedScore[_Adjusted]):
+    """U* = ∇(ℓ + ½·log det I), which adds h_ik/2 to the count of level k in observation i.
 
-    The leverage h_ik is the row's weight times π_ik times the variance of log π̂_ik.
+    The leverage h_ik is the observation's weight times π_ik times the variance of log π̂_ik.
     """
 
-    reliable_within = 0.01
-    score_symbol, objective_name = "U^*", r"$\ell + \frac{1}{2} \log \det F$"
-
     def __init__(self, likelihood: Likelihood) -> None:
-        plain = self.plain = Regression.required(likelihood, "Firth's score")
-        self.title, self.names = plain.title, plain.names
-        self.nobs, self.basis = plain.nobs, plain.basis
+        super().__init__(Regression.required(likelihood, "Firth's score"))
         if len(self.names) > MOST_PARAMETERS:
             raise ArgumentError(
                 f'In a multinomial model, method="firth" takes up to {MOST_PARAMETERS} parameters,'
                 f' and this one has {len(self.names):,}. Use method="penalized", or merge levels.'
             )
-        self._rough: tuple[bytes, _Rough | None] = (b"", None)
-        self._kept: tuple[Floats, Floats] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rough": (b"", None), "_kept": None}
 
     def _rows(self, point: Floats, whitener: Floats) -> Iterator[_Rows]:
         plain, count = self.plain, len(self.plain.response.mean_names)
@@ -92,50 +79,29 @@ class MultinomialFirth(Equations, StartingAids, SeparationTest, UnitScores, Expl
             weights = np.ones(len(X)) if weights is None else weights
             yield _Rows(X, weights, chances, moves @ moves.transpose(0, 2, 1))
 
-    def _rough_at(self, point: Floats) -> _Rough | None:
-        self._rough = latest = brought_to(point, self._rough, self._find_rough)
-        return latest[1]
-
-    def _find_rough(self, point: Floats) -> _Rough | None:
-        value, score, information = self.plain.evaluate(point)
-        if not np.isfinite(value):
+    def _adjust(self, point: Floats) -> _Adjusted | None:
+        if (factored := self._with_log_det(point)) is None:
             return None
-        try:
-            factor = np.linalg.cholesky(information)
-        except np.linalg.LinAlgError:
-            return None
-        whitener, most, layout = np.linalg.inv(factor).T, 0.0, self.plain.layout
-        score, information = score.copy(), information.copy()
+        (found, whitener), layout = factored, self.plain.layout
+        score, information = found.score.copy(), found.information.copy()
         for rows in self._rows(point, whitener):
             leverage, chances = rows.leverages.sum(axis=1), rows.chances[:, 1:, None]
             layout.add_slopes(score, rows.X, list(rows.slopes), None)
             curvatures = _triangle(chances * rows.gaps[:, 1:])
             layout.add_curvatures(information, rows.X, curvatures, leverage / 2)
-            most = max(most, leverage.max())
-        value += float(np.log(factor.diagonal()).sum())
-        return _Rough(Evaluation(value, score, information), whitener, most)
+        return _Adjusted(point, found._replace(score=score), whitener, information)
 
-    def quadratic_model(self, point: Floats) -> Evaluation:
-        rough = self._rough_at(point)
-        return Evaluation.undefined(len(point)) if rough is None else rough.found
+    def _cheap_model(self, at: _Adjusted) -> Evaluation:
+        return at.evaluation._replace(information=at.information)
 
-    def _evaluate(self, point: Floats) -> Evaluation:
-        rough, kept, plain = self._rough_at(point), self._kept, self.plain
-        if rough is None:
-            return Evaluation.undefined(len(point))
-        etas = np.array(plain.layout.inputs(plain.X, point))
-        if kept is None or not abs(etas - kept[0]).max() * rough.most_leverage < UNCHANGED:
-            self._kept = kept = etas, self._adjustment_jacobian(point, rough.whitener)
-        return rough.found._replace(information=plain.evaluate(point).information - kept[1])
+    def _adjustment_jacobian(self, at: _Adjusted) -> Floats:
+        """∇²(½·log det I) = ½·tr(V·∂²I) − ½·tr(V·∂I·V·∂I), with V = I⁻¹.
 
-    def _adjustment_jacobian(self, point: Floats, whitener: Floats) -> Floats:
-        """∇²(½·log det I) = ½·tr(V·∂²I) − ½·tr(V·∂I·V·∂I), with V = I⁻¹ = axes·axesᵀ.
-
-        ∂I and ∂²I hold the third and fourth cumulants of a row's indicators of its level.
+        ∂I and ∂²I hold the third and fourth cumulants of an observation's indicators of its level.
         """
-        layout, direct = self.plain.layout, np.zeros((len(point), len(point)))
+        layout, direct = self.plain.layout, np.zeros_like(at.whitener)
         slopes = _InformationSlopes(len(layout.predictors), self.plain.X.shape[1])
-        for rows in self._rows(point, whitener):
+        for rows in self._rows(at.point, at.whitener):
             chances, gaps, variances = rows.chances, rows.gaps, np.einsum("ikk->ik", rows.spread)
             inner = -2 * chances[:, :, None] * rows.spread * chances[:, None, :]
             mean = (chances * variances).sum(axis=1, keepdims=True)
@@ -143,35 +109,28 @@ class MultinomialFirth(Equations, StartingAids, SeparationTest, UnitScores, Expl
             fourth = gaps.transpose(0, 2, 1) @ inner @ gaps
             layout.add_curvatures(direct, rows.X, _triangle(fourth), rows.weights)
             slopes.add(rows)
-        return (direct - slopes.products(whitener)) / 2
+        return (direct - slopes.products(at.whitener)) / 2
+
+    def _row_adjustments(self, point: Floats) -> Floats:
+        """The adjustment in each linear predictor, with a column for each observation."""
+        return np.hstack([rows.slopes for rows in self._rows(point, self._inside(point).whitener)])
 
     def log_det_penalty(self, point: Floats) -> tuple[Equations, DesignMatrix]:
-        rough, plain = self._rough_at(point), self.plain
-        assert rough is not None
-        slopes = np.hstack([rows.slopes for rows in self._rows(point, rough.whitener)])
-        return plain, RowGradients(plain.layout, plain.X, list(slopes))
+        slopes = self._row_adjustments(point)
+        return self.plain, RowGradients(self.plain.layout, self.X, list(slopes))
 
-    def row_scores(self, point: Floats) -> Floats:
-        return self.plain.row_scores(point) + self.log_det_penalty(point)[1].dense()
-
-    def starts(self) -> list[Floats]:
-        return self.plain.starts()
-
-    def surrogate(self) -> Equations | None:
-        """With many rows to each parameter, the adjustment is small."""
-        return self.plain if self.nobs >= 50 * len(self.names) else None
-
-    def expected_information(self, point: Floats) -> Floats:
-        return self.plain.expected_information(point)
+    def score_matrix(self, point: Floats) -> DesignMatrix:
+        slopes = self._row_adjustments(point) + self.plain.row_slopes(point)
+        return RowGradients(self.plain.layout, self.X, list(slopes))
 
     def adjustment_text(self) -> list[TextBlock]:
         return [
             words(
-                "Firth's method adds a term that removes the leading part of the bias. $h_{ic}$ is"
-                r" the leverage of level $c$ in row $i$, and $h_i$ is its sum over the levels."
+                "Firth's method adds a term that removes the leading part of the bias. $h_{im}$ is"
+                r" the leverage of level $m$ in observation $i$, and $h_i$ is its sum over $m$."
             ),
             display(
-                r"U^*_c(\theta) = U_c(\theta) + \frac{1}{2} \sum_i (h_{ic} - h_i \pi_{ic}) \, x_i"
+                r"U^*_m(\theta) = U_m(\theta) + \frac{1}{2} \sum_i (h_{im} - h_i \pi_{im}) \, x_i"
             ),
             words(f"$U^*$ is the gradient of {self.objective_name}, where $F$ is the information."),
         ]

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, in which each event is compared with the rows still at risk."""
+"""Cox's (1972) partial likelihood, in which each event is compared with those still at risk."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,45 +22,8 @@ from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.rank import RANK_TOLERANCE, SLIGHT_SHARE, how_to_remove, upper_factor
 from pyome.matrix.views import RowDifferences
 
-# Which coefficients a partial likelihood cannot estimate, and why.
-
-
-def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> None:
-    """Raise a DataError for a column that adds nothing to the differences within risk sets."""
-    rows, within = np.arange(1, len(X)), ~sets.opens[1:]
-    places = {"": (rows, rows - 1)}
-    if not within.all():
-        places[" within each stratum"] = (rows[within], rows[within] - 1)
-    places[" among the rows at risk at each event"] = sets.orderings()[:2]
-    sizes = np.sqrt(X.gram().diagonal())
-    for place, pairs in places.items():
-        triangle = np.zeros((len(names), len(names)))
-        for _, cells in RowDifferences(X, *pairs).dense_blocks():
-            triangle = upper_factor(np.vstack([triangle, cells / np.where(sizes > 0, sizes, 1)]))
-        dependent = np.flatnonzero(abs(triangle.diagonal()) < RANK_TOLERANCE)
-        if not dependent.size:
-            continue
-        j = int(dependent[0])
-        if np.linalg.norm(triangle[:, j]) < RANK_TOLERANCE:
-            raise DataError(
-                f"The column {names[j]} is constant{place}, so its coefficient cannot be estimated:"
-                " a Cox model only compares rows that are at risk together, and has no intercept."
-                " Remove the column."
-            )
-        shares = abs(solve_triangular(triangle[:j, :j], triangle[:j, j]))
-        others = ", ".join(
-            names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
-        )
-        raise DataError(
-            f"The column {names[j]} is a linear combination of {others} and a constant{place}. The"
-            f" data cannot tell collinear columns' coefficients apart: {how_to_remove(names[j])}"
-        )
-
-
-# Cox's partial likelihood, in which each event is compared with the rows still at risk.
-
-#: With less information than this at θ = 0, beside the columns' sizes, their rank is examined.
-DOUBTFUL = 1e-9
+#: With less information than this at θ = 0, relative to the columns, their rank is examined.
+LOW_INFORMATION = 1e-9
 #: With less than this, a Newton step is mostly the score's rounding error, and proves nothing.
 ROUNDED_AWAY = 1e-12
 
@@ -71,14 +34,15 @@ class PartialLikelihood(Regression):
     `kept` lists the rows in the order of their risk sets, so that they are sorted only once.
     """
 
-    response: ProportionalHazards
+    # Every member that would need the terms of single observations is overridden here.
+    response: ProportionalHazards  # type: ignore[assignment]
     kept: Indices
     shows_ratios = True
 
     def __init__(self, design: Design, response: ProportionalHazards) -> None:
         order, self.sets = _sorted_risk_sets(design, response)
         try:
-            super().__init__(design, response)
+            super().__init__(design, response)  # type: ignore[arg-type]
         except DataError:
             # That message speaks of an intercept, which this model does not have.
             if design.check_rank:
@@ -100,10 +64,11 @@ class PartialLikelihood(Regression):
     def _examine_rank(self) -> None:
         """Columns that differ among all rows may still be collinear within the risk sets."""
         if self.design.offset is None:
+            # A fit starts at this point, and finds the evaluation cached.
             information = self.evaluate(np.zeros(len(self.names))).information
         else:
             information = Shares(self.sets, np.zeros(len(self.sets))).information(self.X)
-        if self._least_information(information) >= DOUBTFUL:
+        if self._least_information(information) >= LOW_INFORMATION:
             return
         pairs = RowDifferences(self._user_columns(self.kept), *self.sets.orderings()[:2])
         if self.design.check_rank or not pairs.nonzero().any():
@@ -130,14 +95,15 @@ class PartialLikelihood(Regression):
         sizes = np.where(self._column_sizes > 0, self._column_sizes, 1.0)
         return float(np.linalg.eigvalsh(information / sizes / sizes[:, None])[0])
 
-    def altered(self, **parts: Any) -> Self:
-        other = super().altered(**parts)
+    def altered(self, **attributes: Any) -> Self:
+        other = super().altered(**attributes)
         vars(other).pop("_column_sizes", None)
         return other
 
     def shares(self, point: Floats) -> Shares:
+        """The risk sets at this point."""
         with np.errstate(all="ignore"):
-            return Shares(self.sets, self.layout.inputs(self.X, point, self.data.offset)[0])
+            return Shares(self.sets, self.inputs(point)[0])
 
     def _evaluate(self, point: Floats) -> Evaluation:
         shares = self.shares(point)
@@ -147,11 +113,29 @@ class PartialLikelihood(Regression):
     def least_squares(self, point: Floats) -> None:
         return None
 
-    def row_scores(self, point: Floats) -> Floats:
-        return self.shares(point).score_residuals(self.X.dense())
-
     def score_matrix(self, point: Floats) -> DesignMatrix:
-        return DenseMatrix(self.row_scores(point))
+        return self.shares(point).score_matrix(self.X)
+
+    def expected_information(self, point: Floats) -> Floats:
+        return self.evaluate(point).information
+
+    def curvature(self, point: Floats, direction: Floats) -> Floats:
+        return Likelihood.curvature(self, point, direction)
+
+    def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Self:
+        if (self.sets.weights != 1).any():
+            raise ArgumentError(
+                "Survival times cannot be drawn with case weights. If the weights count"
+                " observations, repeat the rows."
+            )
+        shares, event = self.shares(point), np.zeros(1, bool)
+        # Data with no event have no likelihood, and would not have been analysed.
+        while not event.any():
+            time, event = shares.drawn(self.inputs(point)[0], random)
+        order, stratum = risk_order(time, event, self.sets.stratum), self.sets.stratum
+        sets = RiskSets(time[order], event[order], stratum[order], None, self.response.efron)
+        data = self.data._replace(y=time).take(order)
+        return self.altered(sets=sets, X=self.X.rows(order), data=data, kept=self.kept[order])
 
     def similar_columns(self, point: Floats) -> Floats:
         """Those of the Poisson regression of each row's events, with x centred in its risk sets."""
@@ -164,12 +148,12 @@ class PartialLikelihood(Regression):
         return np.nan
 
     def leverage(self, point: Floats, whitener: Floats) -> Floats:
-        """Σ_e weight_e·p_ei·‖z_i − z̄_e‖² for z = xᵀ·axes: row i's share of the information."""
-        shares, Z = self.shares(point), self.X.matvec(whitener)
-        means = shares.event_means(Z)
-        crossed = (Z * shares.shared_out(means)).sum(axis=1)
-        found = shares.expected * (Z**2).sum(axis=1) - 2 * crossed
-        return found + shares.shared_out((means**2).sum(axis=1, keepdims=True))[:, 0]
+        """Σ_e weight_e·p_ei·‖z_i − z̄_e‖² for z = Tᵀx: observation i's part of the information."""
+        shares = self.shares(point)
+        squares, crossed, mean_squares = shares.second_moments(self.X, whitener)
+        return (
+            shares.expected * squares - 2 * crossed + shares.shared_out(mean_squares[:, None])[:, 0]
+        )
 
     def coupled_residuals(self, point: Floats, kind: str) -> Floats:
         """As R's `residuals.coxph`. A row with no weight is in no risk set, and gives nan."""
@@ -202,11 +186,11 @@ class PartialLikelihood(Regression):
         return type(self)(self.design.with_response(response), self.response)
 
     def quasi_newton_start(self) -> None:
-        """ℓ is no sum over the rows."""
+        """None, since it needs ℓ as a sum over single observations."""
         return None
 
     def surrogate(self) -> None:
-        """A subsample would break up small strata, such as matched pairs."""
+        """None, since a subsample would break up small strata, such as matched pairs."""
         return None
 
     def proves_maximum(self, point: Floats, step: Floats) -> bool:
@@ -279,3 +263,35 @@ def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[In
             f"{' with any weight' * bool(event.any())} is censored, so there is nothing to fit."
         )
     return order, RiskSets(time[order], event[order], stratum[order], weights, response.efron)
+
+
+def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> None:
+    """Raise a DataError for a column that adds nothing to the differences within risk sets."""
+    rows, within = np.arange(1, len(X)), ~sets.opens[1:]
+    places = {"": (rows, rows - 1)}
+    if not within.all():
+        places[" within each stratum"] = (rows[within], rows[within] - 1)
+    places[" among the rows at risk at each event"] = sets.orderings()[:2]
+    sizes = np.sqrt(X.gram().diagonal())
+    for place, pairs in places.items():
+        triangle = np.zeros((len(names), len(names)))
+        for _, cells in RowDifferences(X, *pairs).dense_blocks():
+            triangle = upper_factor(np.vstack([triangle, cells / np.where(sizes > 0, sizes, 1)]))
+        dependent = np.flatnonzero(abs(triangle.diagonal()) < RANK_TOLERANCE)
+        if not dependent.size:
+            continue
+        j = int(dependent[0])
+        if np.linalg.norm(triangle[:, j]) < RANK_TOLERANCE:
+            raise DataError(
+                f"The column {names[j]} is constant{place}, so its coefficient cannot be estimated:"
+                " a Cox model only compares rows that are at risk together, and has no intercept."
+                " Remove the column."
+            )
+        shares = abs(solve_triangular(triangle[:j, :j], triangle[:j, j]))
+        others = ", ".join(
+            names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
+        )
+        raise DataError(
+            f"The column {names[j]} is a linear combination of {others} and a constant{place}. The"
+            f" data cannot tell collinear columns' coefficients apart: {how_to_remove(names[j])}"
+        )

@@ -1,12 +1,13 @@
-"""Who is at risk at each event, and running sums over those rows that cannot overflow.
+"""Who is at risk at each event, and running sums over the risk sets that cannot overflow.
 
-Rows are sorted by stratum, then from the latest time to the earliest, with the events of a time
-after its censored rows. The risk set at a row is then its stratum up to that row. With the
+Observations are sorted by stratum, then from the latest time to the earliest, with the events of a
+time after its censored ones. The risk set at position i is then its stratum up to i. With the
 relative hazards r = weight·exp(η), and S_i their sum over that set, everything is written in the
-shares r_i/S_i and S_(i−1)/S_i, which lie between 0 and 1.
+ratios r_i/S_i and S_(i−1)/S_i, which lie between 0 and 1.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,24 @@ from scipy.linalg.lapack import dtbtrs
 
 from pyome._numerics import Floats, Indices, Mask
 from pyome.families.backend import Maths
-from pyome.matrix.base import DesignMatrix, cross_product
+from pyome.matrix.base import (
+    BLOCK_CELLS,
+    DenseMatrix,
+    DesignMatrix,
+    Selection,
+    blocks,
+    cross_product,
+    scale_rows,
+)
 
-# Who is at risk at each event, and running sums over those rows that cannot overflow.
+#: The score residuals of a coded or sparse X are written out only up to this many cells (32 MB).
+MOST_DENSE_CELLS = 2**22
+#: A drawn hazard is capped at this, which keeps its sums finite.
+LARGEST_HAZARD = 1e150
 
 
 def risk_order(time: Floats, event: Mask, stratum: Indices) -> Indices:
+    """The order of the observations that the module's docstring describes."""
     return np.lexsort((event, -time, stratum))
 
 
@@ -68,6 +81,7 @@ class RiskSets:
         return len(self.time)
 
     def by_tie(self, per_event: Floats) -> Floats:
+        """The sum over each tie."""
         return np.bincount(self.tie, per_event)
 
     def running_maximum(self, values: Floats) -> Floats:
@@ -90,10 +104,10 @@ class RiskSets:
 
 
 class Shares:
-    """The risk sets at one η.
+    """The risk sets at one η, with the weight p_ei = r_i/Σ r of observation i in that of event e.
 
-    An event's risk set is a mixture of two: that at the last row of its tie, which has the part
-    `whole`, and that before the tie's first row. Under Breslow's rule, `whole` is 1.
+    An event's risk set is a mixture of two: that at the last position of its tie, with the weight
+    `whole`, and that before the tie's first position. Under Breslow's rule, `whole` is 1.
     """
 
     def __init__(self, sets: RiskSets, eta: Floats) -> None:
@@ -174,21 +188,150 @@ class Shares:
         return np.add.reduceat(per_event, np.searchsorted(self.sets.events, self.sets.first))
 
     def shared_out(self, per_event: Floats) -> Floats:
-        """Σ_e weight_e·p_ei·v_e for each row i, where p_ei is its share in event e's risk set."""
+    """Σ_e weight_e·p_ei·v_e for each observation i: the transpose of `event_means`, weighted."""
         weighted, whole = per_event * self.sets.mean_weight[:, None], self.whole[:, None]
         parts = (self._tie_sums(weighted * part) for part in (whole, 1 - whole))
         return self.own[:, None] * self._gathered(*parts)
 
-    def score_residuals(self, cells: Floats) -> Floats:
-        """weight_i·∫ (x_i − x̄(t)) dM_i(t): the slope of U in the logarithm of row i's weight."""
-        sets, means = self.sets, self.event_means(cells)
-        found = cells * self.slopes[:, None] + self.shared_out(means)
-        tie_means = self._tie_sums(means) / np.bincount(sets.tie)[:, None]
-        found[sets.events] -= sets.weights[sets.events, None] * tie_means[sets.tie]
-        return found
+    def _tie_means(self, per_event: Floats) -> Floats:
+        """For each event, the mean over its tie."""
+        return (self._tie_sums(per_event) / np.bincount(self.sets.tie)[:, None])[self.sets.tie]
+
+    def second_moments(self, X: DesignMatrix, whitener: Floats) -> tuple[Floats, Floats, Floats]:
+        """For z = Tᵀx: ‖z_i‖² and Σ_e weight_e·p_ei·z_iᵀz̄_e for each i, and each ‖z̄_e‖²."""
+        (squares, crossed), mean_squares = np.zeros((2, len(X))), np.zeros(len(self.sets.events))
+        for columns in _column_blocks(X):
+            Z = X.matvec(whitener[:, columns])
+            # Moments about a typical observation lose fewer digits.
+            Z -= self.expected @ Z / self.expected.sum()
+            means = self.event_means(Z)
+            squares += np.einsum("ij,ij->i", Z, Z)
+            crossed += np.einsum("ij,ij->i", Z, self.shared_out(means))
+            mean_squares += np.einsum("ij,ij->i", means, means)
+        return squares, crossed, mean_squares
+
+    def score_matrix(
+        self, X: DesignMatrix, added: Floats | None = None, *, residuals: bool = True
+    ) -> DesignMatrix:
+        """The score residuals w_i·∫ (x_i − x̄(t)) dM_i(t), plus added_i·(x_i − x̄).
+
+        A score residual is the derivative of U in the logarithm of one observation's weight.
+        `added` is a penalty's derivative in each η. It sums to 0, so x̄ leaves the total alone.
+        """
+        sets, event_weights = self.sets, self.sets.weights[self.sets.events, None]
+        extra = np.zeros(len(X)) if added is None else added
+        own, centre = (
+            (extra + residuals * self.slopes)[:, None],
+            self.expected / self.expected.sum(),
+        )
+
+        def forward(cells: Floats) -> Floats:
+            found = own * cells - np.outer(extra, centre @ cells)
+            if residuals:
+                means = self.event_means(cells)
+                found += self.shared_out(means)
+                found[sets.events] -= event_weights * self._tie_means(means)
+            return found
+
+        def transposed(cells: Floats) -> Floats:
+            found = own * cells - np.outer(centre, extra @ cells)
+            if residuals:
+                tied = self._tie_means(event_weights * cells[sets.events])
+                found += self.shared_out(self.event_means(cells) - tied / sets.mean_weight[:, None])
+            return found
+
+        matrix = MixedRows(X, forward, transposed, np.arange(len(X)))
+        is_small = len(X) * X.shape[1] <= MOST_DENSE_CELLS
+        return DenseMatrix(matrix.dense()) if X.is_dense or is_small else matrix
+
+    def drawn(self, eta: Floats, random: np.random.Generator) -> tuple[Floats, Mask]:
+        """New times and events, by the conditional bootstrap of Davison and Hinkley (1997, §7.3).
+
+        Each event time comes from the fitted baseline hazard. A censored observation keeps its
+        censoring time, and any other draws a later one from the censoring times' own hazard. ℓ
+        depends only on the order of the times, so they are given as ranks.
+        """
+        sets, size = self.sets, len(eta)
+        stratum, same = np.cumsum(sets.opens), 1.0 * ~sets.opens
+        ranks = np.unique(sets.time, return_inverse=True)[1]
+
+        def reached(jumps: Floats, start: Any, waits: Floats) -> tuple[Floats, Floats]:
+            """When the cumulative hazard passes start·(its own value) + waits, and by how much."""
+            hazard = running(same, jumps, backward=True)
+            targets = start * hazard + waits
+            # Complex numbers sort by stratum first. Times fall along the arrays, hence the signs.
+            rows = np.searchsorted(stratum - 1j * hazard, stratum - 1j * targets, "right") - 1
+            happens = (rows >= 0) & (stratum[rows] == stratum)
+            left = (hazard[rows] - targets) / np.where(happens, jumps[rows], 1.0)
+            return np.where(happens, ranks[rows], np.inf), np.where(happens, left, 0.0)
+
+        level = np.maximum.reduceat(eta, np.flatnonzero(sets.opens))[stratum - 1]
+        jumps, waits = np.zeros(size), random.exponential(size=(2, size))
+        with np.errstate(over="ignore"):
+            jumps[sets.events] = np.exp(level[sets.events] - self.log_risk).clip(max=LARGEST_HAZARD)
+            time, left = reached(
+                jumps, 0.0, waits[0] * np.exp(level - eta).clip(max=LARGEST_HAZARD)
+            )
+        if len(sets.first) == len(sets.events):
+            # Data without tied events get none.
+            time -= left / 2
+        later = reached(~sets.event / running(same, np.ones(size)), 1.0, waits[1])[0]
+        longest = ranks[sets.opens][stratum - 1]
+        censored = np.where(sets.event, np.minimum(later, longest), ranks)
+        return np.minimum(time, censored), time <= censored
 
 
-# The partial likelihood and its score as formulas, for the algebraic form.
+@dataclass(eq=False)
+class MixedRows(DesignMatrix):
+    """The `chosen` rows of A·X, for a linear map A that mixes X's rows. It works by columns."""
+
+    X: DesignMatrix
+    #: A and Aᵀ, each applied to the columns of an array.
+    forward: Callable[[Floats], Floats]
+    transposed: Callable[[Floats], Floats]
+    chosen: Indices
+    is_compact = True
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.chosen), self.X.shape[1])
+
+    def _columns(self) -> Iterator[Floats]:
+        for columns in _column_blocks(self.X):
+            yield self.forward(self.X.columns(columns).dense())[self.chosen]
+
+    def matvec(self, values: Floats) -> Floats:
+        found = self.forward(self.X.matvec(values).reshape(len(self.X), -1))
+        return found[self.chosen].reshape(len(self), *values.shape[1:])
+
+    def rmatvec(self, values: Floats) -> Floats:
+        spread = np.zeros((len(self.X), *values.shape[1:]))
+        np.add.at(spread, self.chosen, values)
+        found = self.transposed(spread.reshape(len(spread), -1))
+        return self.X.rmatvec(found.reshape(spread.shape))
+
+    def gram(self, weights: Floats | None = None) -> Floats:
+        total = np.hstack([self.rmatvec(scale_rows(part, weights)) for part in self._columns()])
+        return (total + total.T) / 2
+
+    def rows(self, chosen: Selection) -> "MixedRows":
+        return replace(self, chosen=self.chosen[chosen])
+
+    def columns(self, chosen: Selection) -> "MixedRows":
+        return replace(self, X=self.X.columns(chosen))
+
+    def dense(self) -> Floats:
+        return np.hstack(list(self._columns()))
+
+    def _short_blocks(self, width: int) -> Iterator[slice]:
+        # Any rows cost as much as all of them, so the blocks are as long as memory allows.
+        return blocks(len(self), max(MOST_DENSE_CELLS // max(width, 1), 1))
+
+    def _combined(self, shares: Any) -> Floats:
+        return np.hstack([shares @ part for part in self._columns()])
+
+
+def _column_blocks(X: DesignMatrix) -> Iterator[slice]:
+    return blocks(X.shape[1], max(BLOCK_CELLS // len(X), 1))
 
 
 class PartialFormulas:
