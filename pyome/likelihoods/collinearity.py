@@ -21,10 +21,11 @@ from pyome.likelihoods.separation import Separation, find_separation
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.basis import IDENTITY, Basis, Polyhedron
 from pyome.matrix.rank import (
-    RANK_TOLERANCE,
     SLIGHT_SHARE,
     Columns,
+    dependent_columns,
     examine_columns,
+    first_dependence,
     upper_factor,
     upper_root,
 )
@@ -152,7 +153,7 @@ def _are_aliased(design: Design, dependent: Indices, involved: Mask, is_cox: boo
         columns = [each for name in sorted(numbers) for each in value_in_rows(design, name).columns]
         table = np.column_stack([np.ones(len(design.y)), *columns])
         table /= np.linalg.norm(table, axis=0).clip(min=ZERO_LENGTH)
-        return len(_independent_columns(upper_factor(table))) == table.shape[1]
+        return first_dependence(upper_factor(table)) is None
 
     found = []
     for j, columns in zip(dependent.tolist(), involved.T, strict=True):
@@ -165,8 +166,8 @@ def _are_aliased(design: Design, dependent: Indices, involved: Mask, is_cox: boo
 
 def _combinations(unit_columns: Floats) -> tuple[Indices, Indices, Floats]:
     """The independent columns, the others, and the coefficients that make each of the others."""
-    kept = _independent_columns(unit_columns)
-    others = np.setdiff1d(np.arange(unit_columns.shape[1]), kept)
+    others = np.array(list(dependent_columns(unit_columns)), np.intp)
+    kept = np.setdiff1d(np.arange(unit_columns.shape[1]), others)
     coefficients = np.zeros((len(kept), len(others)))
     if coefficients.size:
         coefficients = np.linalg.lstsq(unit_columns[:, kept], unit_columns[:, others])[0]
@@ -195,20 +196,6 @@ def separation_across(
     names = tuple(name for name, kept in zip(names, moving, strict=True) if kept)
     rows, basis = rows._replace(matrix=limits), Basis(moves[moving])
     return find_separation(tested, basis, names, rows, None, directions)
-
-
-def _independent_columns(unit_columns: Floats) -> Indices:
-    """Those that are no combination of earlier ones, by Gram–Schmidt."""
-    orthonormal, kept = np.zeros((len(unit_columns),) * 2), list[int]()
-    for j, column in enumerate(unit_columns.T):
-        known = orthonormal[: len(kept)]
-        # The second pass removes the rounding error of the first.
-        for _ in range(2):
-            column = column - (known @ column) @ known
-        if len(kept) < len(orthonormal) and (length := np.linalg.norm(column)) > RANK_TOLERANCE:
-            orthonormal[len(kept)] = column / length
-            kept.append(j)
-    return np.array(kept, np.intp)
 
 
 def _mean_and_spread(column: Floats, weights: Floats | None) -> tuple[float, float]:

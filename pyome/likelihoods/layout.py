@@ -14,7 +14,7 @@ from pyome._numerics import Floats
 from pyome.data.design import check_distinct
 from pyome.families.backend import Maths
 from pyome.families.base import Inputs, ResponseModel, Triangle
-from pyome.matrix.base import DenseMatrix, DesignMatrix, Selection, scale_rows
+from pyome.matrix.base import DesignMatrix, Selection, scale_rows
 from pyome.matrix.basis import IDENTITY, Basis
 
 
@@ -176,9 +176,6 @@ class RowGradients(DesignMatrix):
 
     def rows(self, chosen: Selection) -> "RowGradients":
         return RowGradients(self.layout, self.X.rows(chosen), [s[chosen] for s in self.slopes])
-
-    def columns(self, chosen: Selection) -> DesignMatrix:
-        return DenseMatrix(self.matvec(np.eye(self.shape[1])[:, chosen]))
 
     def dense(self) -> Floats:
         return self.layout.row_gradients(self.X.dense(), self.slopes)

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pyome._numerics import Floats, Indices, Mask
 from pyome.data.design import Design
@@ -19,7 +18,13 @@ from pyome.likelihoods.collinearity import Comparisons, examine_any_columns
 from pyome.likelihoods.cox.risk_sets import PartialFormulas, RiskSets, Shares, risk_order
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DenseMatrix, DesignMatrix
-from pyome.matrix.rank import RANK_TOLERANCE, SLIGHT_SHARE, how_to_remove, upper_factor
+from pyome.matrix.rank import (
+    RANK_TOLERANCE,
+    SLIGHT_SHARE,
+    first_dependence,
+    how_to_remove,
+    upper_root,
+)
 from pyome.matrix.views import RowDifferences
 
 #: With less information than this at θ = 0, relative to the columns, their rank is examined.
@@ -274,20 +279,17 @@ def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> 
     places[" among the rows at risk at each event"] = sets.orderings()[:2]
     sizes = np.sqrt(X.gram().diagonal())
     for place, pairs in places.items():
-        triangle = np.zeros((len(names), len(names)))
-        for _, cells in RowDifferences(X, *pairs).dense_blocks():
-            triangle = upper_factor(np.vstack([triangle, cells / np.where(sizes > 0, sizes, 1)]))
-        dependent = np.flatnonzero(abs(triangle.diagonal()) < RANK_TOLERANCE)
-        if not dependent.size:
+        triangle = upper_root(RowDifferences(X, *pairs)) / np.where(sizes > 0, sizes, 1)
+        if (dependence := first_dependence(triangle)) is None:
             continue
-        j = int(dependent[0])
+        j = int(np.flatnonzero(dependence)[-1])
         if np.linalg.norm(triangle[:, j]) < RANK_TOLERANCE:
             raise DataError(
                 f"The column {names[j]} is constant{place}, so its coefficient cannot be estimated:"
                 " a Cox model only compares rows that are at risk together, and has no intercept."
                 " Remove the column."
             )
-        shares = abs(solve_triangular(triangle[:j, :j], triangle[:j, j]))
+        shares = abs(dependence[:j])
         others = ", ".join(
             names[k] for k in np.flatnonzero(shares > SLIGHT_SHARE * shares.max()).tolist()
         )

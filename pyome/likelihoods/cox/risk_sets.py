@@ -188,7 +188,7 @@ class Shares:
         return np.add.reduceat(per_event, np.searchsorted(self.sets.events, self.sets.first))
 
     def shared_out(self, per_event: Floats) -> Floats:
-    """Σ_e weight_e·p_ei·v_e for each observation i: the transpose of `event_means`, weighted."""
+        """Σ_e weight_e·p_ei·v_e for each observation i."""
         weighted, whole = per_event * self.sets.mean_weight[:, None], self.whole[:, None]
         parts = (self._tie_sums(weighted * part) for part in (whole, 1 - whole))
         return self.own[:, None] * self._gathered(*parts)
