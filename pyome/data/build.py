@@ -156,8 +156,8 @@ def design_from_arrays(
     if check_rank:
         check_size(len(rows), len(names))
     y, event = code_response(rows.take(response.values), name, rows, binary=binary)
-    fields = extras.fields(rows) | {"check_rank": check_rank}
-    return Design(y, columns.matrix(rows), names, name, event, rows, encoder, **fields)
+    fields, X = extras.fields(rows), columns.matrix(rows)
+    return Design(y, X, names, name, event, rows, encoder, check_rank=check_rank, **fields)
 
 
 def sample(y: Any, *, binary: bool = False, trials: Any = None) -> Design:

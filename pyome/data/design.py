@@ -320,7 +320,7 @@ class NewRows:
 
 
 class Predictors(Protocol):
-    """New data that have been read, but not yet turned into a matrix."""
+    """New data that have been read, but not yet made into a matrix."""
 
     rows: Rows
     table: Table | None

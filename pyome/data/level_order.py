@@ -45,6 +45,8 @@ _TWO_PARTS = (
 )
 # Digits that need not be a decimal number: a power, a fraction, or a date such as 05.02 or 050224.
 _NO_DECIMAL = re.compile(r"(?<![a-z])[²³¹⁰⁴-⁹¼-¾⅐-⅞]|(?<![\d.,])0(?:\d+[.,]\d|\d{5})")
+# A day and a month, or a month and a year, that could also be a decimal number: 15.01 or 11.2020.
+_SHORT_DATE = re.compile(r"[0-3]\d\.(?:0[1-9]|1[0-2])|[01]?\d\.(?:19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ def _look_like_codes(labels: Sequence[str]) -> bool:
     wraps = len(pairs) == len(labels) and min(pairs) < 10 and max(pairs) - min(pairs) > 50
     # Decimals would not be written as 1.9 and 1.10.
     versions = all(any(re.search(end, label) for label in labels) for end in (r"\.\d$", r"\.\d0$"))
-    return wraps or versions or any(map(_NO_DECIMAL.search, labels))
+    dates = all(map(_SHORT_DATE.fullmatch, labels))
+    return wraps or versions or dates or any(map(_NO_DECIMAL.search, labels))
 
 
 def _read_in_two_parts(labels: Sequence[str]) -> tuple[tuple[int, ...] | None, bool]:

@@ -118,6 +118,9 @@ def read_delimited(content: bytes, options: TableOptions) -> pd.DataFrame:
     if layout.warning:
         options.warn(layout.warning)
     body = read_by_pandas(lines, layout, options)
+    if body is None and layout.separator == "\t" and len(lines) > _HEAD_RECORDS:
+        # The first space among the tabs may come later than the records that were examined.
+        layout = _find_layout(lines, options, len(lines))
     columns, starts = body or _read_by_record(lines[:], layout, options)
     # A file with one column is taken for a comma-separated one.
     point_is_usual = layout.separator == "," or len(layout.names) == 1
@@ -206,8 +209,10 @@ def _line_breaks(record: Record) -> int:
 # The separator and the header
 
 
-def _find_layout(lines: Sequence[str], options: TableOptions) -> _Layout:
-    """Find the separator, the header and the first records of data."""
+def _find_layout(
+    lines: Sequence[str], options: TableOptions, count: int = _HEAD_RECORDS
+) -> _Layout:
+    """Find the separator, the header and the data, from the first `count` records."""
     if lines[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", '{"', "[{")):
         raise DataError("It is HTML, XML or JSON. Save the table as CSV, xlsx or Parquet.")
     declared = _DECLARED_SEPARATOR.fullmatch(lines[0])
@@ -216,7 +221,7 @@ def _find_layout(lines: Sequence[str], options: TableOptions) -> _Layout:
         raise DataError(f"--header-line names line {start + 1}, past the end of the data.")
 
     def layout_with(separator: str) -> _Layout:
-        records = list(islice(_records(lines, separator, start), _HEAD_RECORDS))
+        records = list(islice(_records(lines, separator, start), count))
         header, head, warning = split_header(records, options, "line")
         names = names_of(header.cells)
         if not options.names and _has_row_names(lines[header.line - 1], names, head, separator):

@@ -134,7 +134,9 @@ not low | not high
 spring | summer | winter
 """
 # These suggest an order, which may be the wrong one.
-IN_DOUBT = """
+UNCERTAIN = """
+15.01 | 20.01 | 13.02
+12.2019 | 11.2020 | 10.2021
 week-1 | week-2 | week-10
 1. Poor | 2. So-so | 3. Great
 January | June | December
@@ -197,8 +199,8 @@ def test_not_evident(line):
         assert (list(order.levels), order.source) == (labels, "unknown")
 
 
-@pytest.mark.parametrize("line", IN_DOUBT.strip().splitlines())
-def test_in_doubt(line):
+@pytest.mark.parametrize("line", UNCERTAIN.strip().splitlines())
+def test_uncertain(line):
     assert all(find_order(labels).is_doubtful for labels in arrangements(line))
 
 

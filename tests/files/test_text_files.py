@@ -282,6 +282,13 @@ def test_any_run_of_spaces_and_tabs_is_one_separator(write, header, rows, sep):
     assert list(frame) == ["a", "b", "y"] and frame["y"].tolist() == [10, 20]
 
 
+def test_a_space_among_tabs_may_come_late_in_a_long_file(write):
+    frame = read_table(write("g\tx\ty\n" + "a\t1\t2\n" * 1500 + "b 3\t4\n"))
+    assert len(frame) == 1501 and frame.iloc[-1].tolist() == ["b", 3, 4]
+    with pytest.raises(DataError, match="Line 1502 has 2 cells"):
+        read_table(write("g\tx\ty\n" + "a\t1\t2\n" * 1500 + "3\t4\n"))
+
+
 def test_a_tab_separated_file_keeps_its_empty_cells_and_spaces(write):
     frame = read_table(write("My own data\nhome town\ta\tb\nNew York\t\t1\nLa Paz\t1 200\t\n"))
     assert cells(frame) == {"home town": ["New York", "La Paz"], "a": [None, 1200], "b": [1, None]}
