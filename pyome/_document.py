@@ -71,6 +71,7 @@ _AS_LATEX = (
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "−": "$-$"}
     | {sign: sign for sign in "ßæÆøØœŒłŁðÐþÞ°µ±²³£€"}
 )
+_UNBROKEN = r'<span style="white-space:nowrap">\1</span>'
 #: A number in a table's cell, as `number` writes it.
 _NUMBER = re.compile(r"(-?(?:\d[\d.]*(?:e[-+]\d+)?|\binf\b))")
 #: The characters that Markdown obeys. An underscore inside a word is no markup. Nor are square
@@ -100,7 +101,11 @@ class Prose:
         return textwrap.fill(line, WIDTH, break_on_hyphens=False).replace("\xa0", " ")
 
     def html(self) -> str:
-        return f"<p>{self._written(escape, _mathml)}</p>"
+        # A browser would start a new line between a formula and the punctuation after it.
+        text = re.sub(
+            r"(<math(?:(?!</math>).)*</math>[.,:])", _UNBROKEN, self._written(escape, _mathml)
+        )
+        return f"<p>{text}</p>"
 
     def latex(self) -> str:
         return self._written(latex_text, "${}$".format)

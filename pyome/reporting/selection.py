@@ -22,6 +22,7 @@ def positions(known: Sequence[str], names: Iterable[str] | None) -> list[int]:
 
 
 def panels(known: Sequence[str], names: Iterable[str] | None, most: int) -> list[int]:
+    """The same for a plot that has room for `most` parameters, unless they are named."""
     if names is None and len(known) > most:
         raise ArgumentError(
             f"The fit has {len(known)} parameters, and this plot has room for {most}."

@@ -36,7 +36,10 @@ def keeps(old, new):
 
 def test_format_1_keeps_its_keys_and_values(run):
     stored = reference("fit_format_1")
-    now = json.loads(run(FINNEY, FORMULA, "--constraint", "log(Rate) >= log(Volume)", "--json")[1])
+    words = [FINNEY, FORMULA, "--constraint", "log(Rate) >= log(Volume)", "--json"]
+    assert json.loads(run(*words)[1])["interval"] == "constrained"
+    # The stored intervals and tests are Wald's, which a binding inequality no longer gets unasked.
+    now = json.loads(run(*words, "--interval", "wald")[1])
     for changing in ("pyome_version", "solver", "notes"):
         assert type(now[changing]) is type(stored.pop(changing))
     assert keeps(stored, now)

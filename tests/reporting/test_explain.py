@@ -17,7 +17,7 @@ from samples import load, reference
 from sympy.parsing import sympy_parser
 
 import pyome
-from pyome._document import formula_text, latex_text
+from pyome._document import Prose, formula_text, latex_text
 from pyome.families import FAMILIES
 from pyome.families.links import LINKS
 from pyome.reporting.explain.case import Case
@@ -196,7 +196,7 @@ def test_a_constraint_on_p_shows_as_a_difference():
     assert f"the formula's is {abs(gap).max():.1g}." in words(fit)
 
 
-def test_a_plateau_is_not_shown_as_the_mle():
+def test_a_flat_likelihood_is_not_shown_as_the_mle():
     y, a = sympy.symbols("y a")
     density = y * a - sympy.log(1 + sympy.exp(a))
     separated, mixed = (
@@ -289,3 +289,37 @@ def test_latex_has_a_way_to_print_any_character():
 def test_a_notebook_without_the_extra_gets_text(monkeypatch):
     monkeypatch.setitem(sys.modules, "latex2mathml.converter", None)
     assert fitted("known sigma").explain()._repr_html_() is None
+
+
+@pytest.mark.parametrize("name", [*FITS, "gme"])
+def test_each_symbol_is_in_a_sentence_of_the_step_that_first_uses_it(name):
+    fit = fitted(name) if name in FITS else gme()
+    steps = fit.explain()._sections
+    for symbol in "θℓzpHLηλνκτgIZ":
+        uses = [
+            [
+                block
+                for block in blocks
+                if re.search(rf"(?<![A-Za-z]){symbol}(?![a-z])", block.text())
+            ]
+            for _, blocks in steps
+        ]
+        first = next(filter(None, uses), None)
+        assert first is None or any(isinstance(block, Prose) for block in first), symbol
+    assert not re.search(r"\w=[\[\"]|--[a-z]|\byour?\b", words(fit), re.IGNORECASE)
+
+
+def gme():
+    return pyome.GME.from_formula("Volume ~ Girth", load("trees")).fit(constraints="Girth <= 4")
+
+
+def test_a_shortened_table_keeps_the_constrained_parameters_and_names_the_rest():
+    model = pyome.GLM.from_formula("ncases ~ alcgp + tobgp + agegp", load("esoph"), trials="n")
+    text = str(model.fit(constraints="increasing(agegp)").explain())
+    tables = re.findall(r"^Parameter .*?\n\n", text, re.MULTILINE | re.DOTALL)
+    assert len(tables) == 6 and all("agegp[T.75+]" in table for table in tables)
+    shortened = [table for table in tables if "(2 more left out)" in table]
+    assert [table.count("agegp") for table in shortened] == [5] * 5
+    text = " ".join(text.split())
+    assert "leave out tobgp[T.c20-29], tobgp[T.d30+]." in text
+    assert "alcgp[T.b40-79] compares (alcgp: b40-79) with (alcgp: a0-39)" in text

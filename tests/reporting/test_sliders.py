@@ -135,7 +135,7 @@ def test_gme_moves_with_its_support_and_has_no_penalty():
     ]
     assert_allclose(column(panel, "Estimate")[[0, -1]], [d.params["x2"] for d in direct], **SHOWN)
     assert direct[0].params["x2"] < 0.9 * direct[1].params["x2"]
-    assert "left out, because GME has no τ" in words(fit)
+    assert "The width of a support" in words(fit) and "τ" not in words(fit)
 
 
 def test_separated_data_have_no_mle_to_start_from():

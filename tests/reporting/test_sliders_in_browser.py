@@ -1,5 +1,6 @@
 """The page in headless Chromium: each slider is moved, and what shows is compared with a fit."""
 
+import base64
 import os
 import re
 import shutil
@@ -8,10 +9,12 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+from model_examples import EXAMPLES
 from numpy.testing import assert_allclose
 from samples import load
 
 import pyome
+from pyome.reporting.explain.document import _HEAD, _STYLE
 
 ORDER = "log(Rate) >= log(Volume)"
 SLIDERS = ("#width", "#bound", "#penalty")
@@ -94,7 +97,7 @@ def test_the_width_moves_p_and_not_the_estimate(browser, file, model):
             arguments = {"support": supports | {"log(Rate)": ends}, "constraints": ORDER}
             if not rows:
                 refused += 1
-                assert "No solution. The estimate of log(Rate)" in text
+                assert "No solution. A support is too narrow" in text
                 with pytest.raises(pyome.SupportError):
                     model.fit(**arguments)
                 continue
@@ -204,3 +207,56 @@ def test_names_stay_text(browser, tmp_path):
             page.locator(f"{slider} input").press("Home")
             assert name in visible(page, slider)[2]
         assert name in page.locator("#bound input").get_attribute("aria-valuetext")
+
+
+#: Each box that holds more than it shows, or that reaches past the edge of its container.
+CUT_OFF = """() => [...document.querySelectorAll('table, th, td, math, p, .formulas, svg, img')]
+  .filter((box) => {
+    const own = box.getBoundingClientRect();
+    const around = box.parentElement.closest('table, .position, body').getBoundingClientRect();
+    const overflows = box.matches('table, th, td, p, div') && box.scrollWidth > box.clientWidth + 1;
+    return own.width && (overflows || own.right > around.right + 1 || own.left < around.left - 1);
+  }).map((box) => box.tagName + ' ' + box.textContent)"""
+PHONE = {"viewport": {"width": 390, "height": 720}}
+
+
+def ordered_ages():
+    model = pyome.GLM.from_formula("ncases ~ alcgp + tobgp + agegp", load("esoph"), trials="n")
+    return model.fit(constraints="increasing(agegp)")
+
+
+PAGES = {
+    "ordering": ordered_ages,
+    "gme": lambda: pyome.GME.from_formula("Volume ~ Girth + Height", load("trees")).fit(),
+    "every plot": lambda: pyome.Normal([2.0, 3.5, 4.0, 6.5]).fit(points=3, constraints="mu <= 3"),
+}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_no_box_is_cut_off_and_every_picture_can_be_read(browser, name, tmp_path):
+    file = tmp_path / "page.html"
+    file.write_text(PAGES[name]().explain().html(), encoding="utf-8")
+    with opened(browser, file, **PHONE) as page:
+        for width in (390, 720, 1280):
+            page.set_viewport_size({"width": width, "height": 720})
+            assert page.evaluate(CUT_OFF) == []
+            for picture in page.locator("img").all():
+                svg = base64.b64decode(picture.get_attribute("src").partition(",")[2]).decode()
+                box = picture.bounding_box()
+                # matplotlib draws each text as outlines, scaled by a hundredth of its size.
+                smallest = 100 * min(map(float, re.findall(r"scale\(([\d.]+) -", svg)))
+                drawn_width = float(re.search(r'viewBox="0 0 ([\d.]+)', svg)[1])
+                assert smallest * box["width"] / drawn_width >= 10 and box["height"] <= 720
+            for sketch in page.locator("svg:visible").all():
+                assert 12 * sketch.bounding_box()["width"] / 360 >= 10
+
+
+def test_the_formulas_of_every_model_fit_a_phone(browser, tmp_path):
+    explanations = [make().fit().explain() for make in EXAMPLES.values()]
+    steps = "".join(explanation._repr_html_() for explanation in explanations)
+    file = tmp_path / "steps.html"
+    file.write_text(f"{_HEAD}<style>{_STYLE}</style><body>{steps}", encoding="utf-8")
+    with opened(browser, file, **PHONE) as page:
+        assert page.evaluate(CUT_OFF) == []
+        page.add_style_tag(content=".formulas span { white-space: nowrap } wbr { display: none }")
+        assert page.evaluate(CUT_OFF)

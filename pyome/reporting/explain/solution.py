@@ -1,50 +1,99 @@
-"""The steps from the Lagrangean to the multipliers, each closed form beside the solver's value."""
+"""The steps of an explanation from the Lagrangean to the last check.
+
+Each of the solver's values stands beside one that was computed without the solver: Newton's method
+finds θ, and the closed forms of `fitting/closed_forms.py` give p and the multipliers from it.
+"""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
-from pyome._document import Block, Formulas, Prose, Table, number
+from pyome._document import Block, Formulas, Prose, Table, cell, number
 from pyome._numerics import Floats
+from pyome.constraints.linear import stated_label
 from pyome.constraints.projection import independent_rows
 from pyome.fitting import reference as newton
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.tables import row_table
 from pyome.likelihoods.capabilities import Explainable
-from pyome.reporting.explain.case import MOST_ROWS, Case, largest
+from pyome.reporting.explain.case import MOST_ROWS, Case, evenly, largest, listed
 
-# The steps from the Lagrangean to the multipliers, each closed form beside the solver's value.
+#: The table of probabilities has so many parameters, unless they are named, and so many points.
+MOST_DISTRIBUTIONS, MOST_POINTS = 3, 11
+#: A multiplier below this fraction of the largest, in standard errors, is rounding error.
+NEGLIGIBLE_MULTIPLIER = 1e-13
+#: Sentences that the explanation of GME uses too.
+LAGRANGEAN = (
+    "To solve the program, multiply each equation by a number of its own, called its multiplier,"
+    r" and add it to what is maximized. The sum is the Lagrangean $L$. Here $\lambda_{0j}$"
+    r" belongs to the sum of the probabilities of parameter $j$, and $\eta_j$ to their mean."
+)
+SOME_CONSTRAINTS = "The table has %s of the %s constraints, binding ones first."
+CERTIFICATE = (
+    "Last, pyome puts the solver's answer back into the conditions of steps 5 and 6, and measures"
+    " by how much it misses each. That check is called the certificate, and this fit %s it."
+)
 
-MOST_DISTRIBUTIONS = 3
-MOST_POINTS = 11
-#: A multiplier below this share of the largest, in standard errors, is rounding error.
-LEFT_OF_ZERO = 1e-13
+
+def constraints(case: Case) -> Iterator[Block]:
+    """The constraints of the program, with the symbols and terms that later steps use for them."""
+    labels, imposed = list(map(stated_label, case.state.tangent.labels)), case.state.imposed
+    if labels:
+        yield Prose("The analyst added these constraints: %s.", listed(labels, "; "))
+    if len(edges := case.fit.edges):
+        yield Prose(
+            "The estimate is on limits that the model itself sets: %s.", listed(edges.index)
+        )
+    if labels or len(edges):
+        binding = [*compress(labels, imposed), *edges.index]
+        yield Prose(
+            r"Write constraint $c$ as $g_c(\theta) \ge 0$, or as $g_c(\theta) = 0$ if it is an"
+            " equality. The value of $g_c$ is its slack, and it binds if that is 0 at the solution."
+            + " Sums over $c$ take only those that bind: %s." * bool(binding)
+            + " None binds, so they change nothing."
+            * (not binding and not case.estimate.binds.any()),
+            listed(binding, "; "),
+        )
+    if case.estimate.others:
+        yield Prose(
+            r"These constraints involve more than $\theta$, and went to the solver as written: %s.",
+            listed(other.label for other in case.estimate.others),
+        )
 
 
 def lagrangean(case: Case) -> Iterator[Block]:
-    yield Prose("Each equality gets a multiplier, and joins the objective.")
+    """Step 6: L, and the conditions that its derivatives give."""
+    if case.penalized:
+        others = r" A binding constraint has the multiplier $\nu_c / \tau$, and the gradient"
+        others = (others + r" $\nabla g_c$.") * case.binding
+    else:
+        others = r" The vector $\lambda$ belongs to the score equation."
+        others += r" $\kappa_c$ belongs to the equation $g_c = 0$." * case.binding
+    yield Prose(LAGRANGEAN + others)
     terms = [
         r"\quad + \sum_j \lambda_{0j} (1 - \sum_k p_{jk})"
         r" + \sum_j \eta_j (\sum_k z_{jk} \, p_{jk} - \theta_j)"
     ]
     if case.penalized:
         head = r"L = H(p) + \frac{\ell(\theta)}{\tau}"
-        terms += [r"\quad + \frac{1}{\tau} \sum_{c \in A} \nu_c \, g_c(\theta)"] * case.binding
+        terms += [r"\quad + \frac{1}{\tau} \sum_c \nu_c \, g_c(\theta)"] * case.binding
     else:
-        score = rf"({case.U}(\theta){case.pull})" if case.binding else rf"{case.U}(\theta)"
+        score = (
+            rf"({case.U}(\theta){case.constraint_sum})" if case.binding else rf"{case.U}(\theta)"
+        )
         head = rf"L = H(p) + \lambda^\top {score}"
-        terms += [r"\quad + \sum_{c \in A} \kappa_c \, g_c(\theta)"] * case.binding
+        terms += [r"\quad + \sum_c \kappa_c \, g_c(\theta)"] * case.binding
     yield Formulas(head, *terms)
     yield Prose("At the solution, its derivative in each unknown is 0.")
-    share = r"\frac{p_{jk}}{w_{jk}}" if case.supports.weighted else "p_{jk}"
-    in_p = ("in p", rf"-\log {share} - 1 - \lambda_{{0j}} + \eta_j \, z_{{jk}} = 0")
+    in_p = ("in p", rf"-\log {case.relative_p} - 1 - \lambda_{{0j}} + \eta_j \, z_{{jk}} = 0")
     if case.penalized:
-        yield Formulas(in_p, ("in θ", rf"U(\theta){case.pull} = \tau \eta"))
+        yield Formulas(in_p, ("in θ", rf"U(\theta){case.constraint_sum} = \tau \eta"))
         return
     in_theta = rf"\eta + {_matrix(case)} \lambda = "
     if case.binding:
-        in_theta += r"\sum_{c \in A} \kappa_c \nabla g_c(\theta)"
-        in_nu = r"\nabla g_c(\theta)^\top \lambda = 0 \quad \text{for } c \in A"
+        in_theta += r"\sum_c \kappa_c \nabla g_c(\theta)"
+        in_nu = r"\nabla g_c(\theta)^\top \lambda = 0 \quad \text{if } c \text{ binds}"
         yield Formulas(in_p, ("in θ", in_theta), ("in ν", in_nu))
     else:
         yield Formulas(in_p, ("in θ", in_theta + "0"))
@@ -52,13 +101,14 @@ def lagrangean(case: Case) -> Iterator[Block]:
         (
             r"$I$ holds the derivatives $-\partial U^*_j / \partial \theta_l$, in row $j$."
             if case.adjusted
-            else r"$I = -\nabla U$ is the observed information."
+            else r"The matrix $I = -\nabla U$ is the observed information: the curvature of $\ell$."
         )
         + r" $M = I - \sum_c \nu_c \nabla^2 g_c$ adds the constraints' curvature." * _curved(case)
     )
 
 
 def _curved(case: Case) -> bool:
+    """Whether a nonlinear constraint binds."""
     return bool((case.state.imposed & ~case.state.is_linear).any())
 
 
@@ -69,28 +119,31 @@ def _matrix(case: Case) -> str:
 
 
 def exponential_form(case: Case) -> Iterator[Block]:
+    """Step 7: p ∝ w·exp(ηz), beside the solver's p."""
     supports, estimate, weighted = case.supports, case.estimate, case.supports.weighted
     term = (case.prior + "_{jk} ") * weighted + r"\exp(\eta_j z_{jk})"
-    yield Prose(r"Solve the condition in $p$, and choose $\lambda_{0j}$ so that each sum is 1.")
+    yield Prose(
+        r"Solve the condition in $p$, and choose $\lambda_{0j}$ so that the probabilities add up"
+        r" to 1. The hat marks the solution."
+    )
     yield Formulas(
         rf"\hat p_{{jk}} = \frac{{{term}}}{{\sum_l {term.replace('jk', 'jl')}}}",
         rf"\lambda_{{0j}} = \log \sum_k {term} - 1",
     )
+    source = "of the fit" if case.newton.point is None else "that Newton's method finds in step 9"
     yield Prose(
-        r"So one number, $\eta_j$, tilts the weights until their mean is $\theta_j$. The columns"
-        r" headed formula start from the $\theta$ "
-        + ("of the fit" if case.newton.point is None else "that Newton's method finds in step 9")
-        + r", find $\eta$ from that mean, and use none of the solver's probabilities or"
-        " multipliers."
+        r"So one number, $\eta_j$, shifts the probabilities until their mean is $\theta_j$. From"
+        " here on, a column marked solver holds what the solver found. One marked formula is a"
+        rf" check without it: it starts from the $\theta$ {source}, and uses the formulas above."
     )
     columns = {"z": supports.points} | ({case.prior: supports.prior} if weighted else {})
     columns |= {"p, solver": estimate.p, "p, formula": case.closed.p}
-    rows, shown = [], case.shown[: None if case.chosen else MOST_DISTRIBUTIONS]
-    for j in shown:
-        count = int(supports.used[j].sum())
-        for k in np.linspace(0, count - 1, min(count, MOST_POINTS)).round().astype(int):
-            cells = [number(column[j, k], 6) for column in columns.values()]
-            rows.append(["" if k else case.names[j], str(k + 1), *cells])
+    shown = case.shown if case.chosen else sorted(case.leading[:MOST_DISTRIBUTIONS])
+    rows = [
+        ["" if k else case.names[j], str(k + 1), *(number(x[j, k], 6) for x in columns.values())]
+        for j in shown
+        for k in evenly(supports.used[j].sum(), MOST_POINTS)
+    ]
     yield Table(["Parameter", "k", *columns], rows)
     total = supports.used.sum()
     yield Prose(
@@ -101,6 +154,7 @@ def exponential_form(case: Case) -> Iterator[Block]:
 
 
 def multipliers(case: Case) -> Iterator[Block]:
+    """Step 8: what each multiplier means, with its two values."""
     duals, closed = case.estimate.duals, case.closed
     if case.fit.solver.recovered:
         yield Prose(
@@ -108,9 +162,10 @@ def multipliers(case: Case) -> Iterator[Block]:
             case.fit.solver.name,
         )
     yield Prose(
-        r"A multiplier is a price. Raising $\theta_j$ by a small $\epsilon$ costs"
+        r"A multiplier is a price. Raising $\theta_j$ by a small amount $\epsilon$ costs"
         r" $\eta_j \epsilon$ of entropy, so $\eta_j > 0$ where the estimate lies above its value"
-        r" without data. If $p_j$ could sum to $1 + \epsilon$, the objective would gain"
+        r" without data. If its probabilities could add up to $1 + \epsilon$, what is"
+        " maximized would gain"
         r" $\lambda_{0j} \epsilon$."
     )
     yield _paired(
@@ -138,8 +193,10 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
     if case.binding or not estimate.has_score.all():
         yield Formulas(rf"\lambda = -Z (Z^\top {matrix} Z)^{{-1}} Z^\top \eta")
         yield Prose(
-            "The columns of $Z$ span the directions that keep each binding constraint at 0"
-            + ", and move no parameter whose score row was changed" * (not estimate.has_score.all())
+            "The columns of the matrix $Z$ are the directions in which the parameters can move"
+            " and keep each binding constraint at 0"
+            + ", and move no parameter whose score equation was changed"
+            * (not estimate.has_score.all())
             + "."
         )
     else:
@@ -147,18 +204,18 @@ def _score_multipliers(case: Case) -> Iterator[Block]:
     # Where a constraint fixes θ_j, λ_j is 0 but for rounding.
     errors = estimate.free_errors
     both = np.array([estimate.duals.score, case.closed.score])
-    both[abs(both) < LEFT_OF_ZERO * errors * np.nan_to_num(abs(both) / errors).max()] = 0
+    both[abs(both) < NEGLIGIBLE_MULTIPLIER * errors * np.nan_to_num(abs(both) / errors).max()] = 0
     yield _paired(case, {"λ": (both[0], both[1])})
 
 
 def _penalized_score(case: Case) -> Iterator[Block]:
     estimate, state = case.estimate, case.estimate.with_edges.constraints
     yield Prose(
-        r"There is no $\lambda$, since there is no score constraint. The condition in $\theta$"
-        " takes its place: the pull of the data equals that of the entropy. The left side is"
-        " computed from the data at the estimate, and the right from the solver's multiplier."
+        r"The score equation is not imposed, and the condition in $\theta$ takes its place: what a"
+        r" small move gains in $\ell$, it loses in $\tau H$. The left side is computed from the"
+        " data at the estimate, and the right from the solver's multiplier."
     )
-    yield Formulas(rf"U(\theta){case.pull} = \tau \eta")
+    yield Formulas(rf"U(\theta){case.constraint_sum} = \tau \eta")
     left = user_score(estimate, estimate.point) + state.multipliers @ state.tangent.matrix
     yield case.table({"Left side": left, "τη": estimate.penalty * estimate.eta})
 
@@ -167,7 +224,7 @@ def _constraint_multipliers(case: Case) -> Iterator[Block]:
     estimate, table = case.estimate, row_table(case.estimate)
     if len(table) > len(case.fit.constraints):
         yield Prose(
-            "A constraint with abs() stands for a linear row for each choice of its terms' signs."
+            "A constraint with abs() stands for a linear one for each choice of its terms' signs."
             " Its multiplier is the sum of theirs."
         )
     if case.state.as_written.sum() < len(case.state.as_written):
@@ -186,16 +243,17 @@ def _constraint_multipliers(case: Case) -> Iterator[Block]:
             " equation. Its multiplier is the objective gained per unit that it is loosened."
         )
     rows = [
-        [label, "yes" if binds else "no", *(number(x, 6) for x in (0 if binds else slack, nu, own))]
+        [label, cell(binds), *(number(x, 6) for x in (0 if binds else slack, nu, own))]
         for (label, slack, binds, nu), own in zip(table.itertuples(), formulas, strict=True)
     ]
     if len(rows) > 2 * MOST_ROWS:
-        yield Prose("Of %s constraints, these come first, binding ones ahead.", len(rows))
+        yield Prose(SOME_CONSTRAINTS, 2 * MOST_ROWS, len(rows))
         rows = sorted(rows, key=lambda row: row[1] == "no")[: 2 * MOST_ROWS]
     yield Table(["Constraint", "Binds", "Slack", "ν, solver", "ν, formula"], rows, text_columns=2)
 
 
 def _dependent(case: Case) -> bool:
+    """Whether the gradients of the binding constraints are linearly dependent."""
     rows = case.estimate.gradients[case.estimate.binds] @ case.estimate.whitened[0]
     return len(independent_rows(rows)[0]) < len(rows)
 
@@ -214,17 +272,16 @@ def _meaning_of_nu(case: Case) -> str:
     )
 
 
-# The last step: the estimate beside what Newton's method finds, and beside the MLE.
-
-
 def check(case: Case) -> Iterator[Block]:
+    """Step 9: the estimate beside what Newton's method finds, and beside the MLE."""
     estimate, to_user = case.estimate, case.likelihood.basis.to_user
     own = "Newton" if case.penalized or case.adjusted or not estimate.has_score.all() else "MLE"
     others = _other_maxima(case)
     maxima = {own: case.newton} | {heading: maximum for heading, _, maximum in others}
     columns: dict[str, Floats] = {"Estimate": estimate.theta}
     columns |= {key: to_user(m.point) for key, m in maxima.items() if m.point is not None}
-    yield Prose(_what_newton_solves(case))
+    result = "the maximum-likelihood estimate, or MLE" if own == "MLE" else "in the column Newton"
+    yield Prose(_what_newton_solves(case) + f" Its result is {result}." * (own in columns))
     yield case.table(columns, digits=7)
     if own in columns:
         yield Prose(
@@ -239,8 +296,8 @@ def check(case: Case) -> Iterator[Block]:
         if maximum.point is None:
             yield Prose(f"There is no column for {meaning}. %s", maximum.reason)
         else:
-            yield Prose(f"{heading} is {meaning}, for comparison.")
-    yield Prose("The certificate, which checks every fit, %s.", case.fit.certificate)
+            yield Prose(f"The column {heading} is {meaning}, for comparison.")
+    yield Prose(CERTIFICATE, "passed" if case.fit.certificate else "failed")
 
 
 def _other_maxima(case: Case) -> list[tuple[str, str, newton.ReferenceMaximum]]:
@@ -267,23 +324,24 @@ def _what_newton_solves(case: Case) -> str:
     elif case.adjusted:
         task = f"solves the adjusted equations ${case.U} = 0$"
     words = (
-        rf"As a check, Newton's method works on $\theta$ directly, without the solver. It {task}"
+        r"As a check, Newton's method works on $\theta$ directly, without the solver, by steps"
+        f" that follow the slope and the curvature. It {task}"
     )
     words += (
         ", within the constraints." if len(newton.constraint_rows(case.estimate).constant) else "."
     )
-    # The sign rows of a long sum of absolute values settle its maximum, and have no curvature.
+    # An ℓ1 constraint is imposed by linear cutting planes, so it has no curvature.
     if case.state.curvature is not None:
         words += (
             " A nonlinear constraint counts as its tangent at the estimate if it binds, and is left"
             " out if not, so this check is local."
         )
     if not case.estimate.has_score.all():
-        words += " A parameter whose score row was changed is held at its estimate."
+        words += " A parameter whose score equation was changed is held at its estimate."
     if not (case.likelihood.unimodal or case.penalized):
         words += (
             " This score may have several roots, and entropy alone would choose one whatever its"
-            " likelihood. So pyome starts from the highest peak that it finds, and refuses a"
+            " likelihood. So pyome starts from the highest maximum that it finds, and refuses a"
             " solution that is lower or is no maximum."
         )
     return words

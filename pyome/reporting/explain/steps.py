@@ -1,62 +1,83 @@
-"""The steps of an explanation, from the likelihood to the program that is solved."""
+"""`explain`, and its steps from the likelihood to the program that is solved.
+
+The reader is a student who has never seen the method, and who may have only the page. So each
+symbol is defined where it first appears and keeps one meaning, and no sentence names a Python
+argument. The later steps are in `solution.py`, and those that differ for GME in `gme_steps.py`.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
-from pyome._document import Block, Formulas, Prose, formula_number, number
-from pyome.constraints.linear import stated_label
+from pyome._document import Block, Formulas, Prose, TextBlock, formula_number, number
 from pyome.fitting.closed_forms import user_score
 from pyome.inference.results import Results
-from pyome.likelihoods.capabilities import ErrorSupports, Explainable
+from pyome.likelihoods.capabilities import Explainable
 from pyome.reporting.explain import gme_steps, solution
 from pyome.reporting.explain.case import Case, listed
 from pyome.reporting.explain.document import Explanation, figures
 from pyome.reporting.explain.sliders.section import sliders
-from pyome.reporting.explain.solution import check
+from pyome.reporting.paper import Labels
+
+TITLE = "How maximum entropy fits a model, step by step"
+IDEA = (
+    "A maximum-likelihood estimate solves one equation for each parameter: the slope of the"
+    " log-likelihood must be 0. The maximum-entropy score method solves these equations in another"
+    " way. It writes each parameter as a weighted mean of a few fixed points, and asks a solver for"
+    " the most even weights whose means meet the equations. Entropy is the measure of evenness. A"
+    " problem in this form can also take constraints, such as an order among the parameters."
+)
 
 
 def explain(fit: Results, names: Iterable[str] | None) -> Explanation:
+    """The explanation of `Fit.explain`. Its sliders and plots are made only for the HTML page."""
     with fit._estimate.spec.likelihood.one_thread():
-        return _explanation(Case(fit, names))
-
-
-def _explanation(case: Case) -> Explanation:
-    fit = case.fit
-    written = Explainable.of(case.likelihood).formulas(case.estimate.dispersion, case.shown)
-    notes = [Prose("%s", note) for note in case.likelihood.notes()]
-    steps: dict[str, Iterable[Block]] = {
-        "The likelihood": list(written.likelihood) + notes,
-        "The score": _score(case, list(written.score)),
-        "The supports": _supports(case),
-        "The reparameterization": _reparameterization(case),
-        "The nonlinear program": _program(case),
-        "The Lagrangean": solution.lagrangean(case),
-        "The exponential form": solution.exponential_form(case),
-        "The multipliers": solution.multipliers(case),
-        "The check against maximum likelihood": check(case),
-    }
-    title = f"{case.likelihood.title}: the {case.estimate.method.word} fit, step by step"
-    if isinstance(case.likelihood, ErrorSupports):
-        title = f"{case.likelihood.title}, step by step"
-        steps = gme_steps.steps(case, steps["The likelihood"], steps["The supports"])
-    return Explanation(
-        title,
-        list(_introduction(case)),
-        [(heading, list(blocks)) for heading, blocks in steps.items()],
-        partial(figures, fit, case.shown),
-        partial(sliders, case),
-    )
+        case = Case(fit, names)
+        written = Explainable.of(case.likelihood).formulas(case.estimate.dispersion, case.shown)
+        model = _model(case, written.likelihood)
+        steps = {
+            "The likelihood": model,
+            "The score": _score(case, written.score),
+            "The supports": _supports(case),
+            "The reparameterization": _reparameterization(case),
+            "The nonlinear program": _program(case),
+            "The Lagrangean": solution.lagrangean(case),
+            "The exponential form": solution.exponential_form(case),
+            "The multipliers": solution.multipliers(case),
+            "The check against maximum likelihood": solution.check(case),
+        }
+        if case.is_gme:
+            steps = gme_steps.steps(case, model, _supports(case))
+        return Explanation(
+            gme_steps.TITLE if case.is_gme else TITLE,
+            list(_introduction(case)),
+            [(heading, list(blocks)) for heading, blocks in steps.items()],
+            partial(figures, fit, case.shown, leading=case.leading),
+            partial(sliders, case),
+        )
 
 
 def _introduction(case: Case) -> Iterator[Block]:
-    if len(case.shown) < len(case.names):
+    yield Prose(gme_steps.IDEA if case.is_gme else IDEA)
+    variant = ""
+    if case.penalized and not case.is_gme:
+        variant = " This fit is penalized: it trades likelihood for entropy, as step 5 shows."
+    elif case.adjusted:
+        variant = " This fit adjusts the equations to reduce bias, as step 2 shows."
+    yield Prose(
+        f"The steps below follow one fit with its own numbers: %s.{variant} A number such"
+        r" as 2e-07 stands for $2 \times 10^{-7}$.",
+        case.likelihood.title,
+    )
+    if others := [name for j, name in enumerate(case.names) if j not in case.shown]:
         yield Prose(
-            "Tables show %s of the %s parameters. A largest difference is over all of them."
-            + " Name others with explain(names=[...]) or --show." * (not case.chosen),
+            "Tables show %s of the %s parameters"
+            + ("." if case.chosen else ", and leave out %s.")
+            + " Where a largest difference is given, it is over all the parameters.",
             len(case.shown),
             len(case.names),
+            listed(others),
         )
     if case.estimate.edited:
         yield Prose(
@@ -66,13 +87,40 @@ def _introduction(case: Case) -> Iterator[Block]:
         )
 
 
-def _score(case: Case, formulas: list[Block]) -> Iterator[Block]:
-    yield Prose(r"The score $U$ is the gradient of $\ell$. At a free maximum it is 0.")
+def _model(case: Case, formulas: list[TextBlock]) -> Iterator[Block]:
+    yield Prose(
+        r"The vector $\theta$ holds the parameters, and $\theta_j$ is number $j$ of them."
+        + (
+            " Observation $i$ has the response $y_i$ and the predictors $x_i$."
+            if case.is_gme
+            else r" The log-likelihood $\ell(\theta)$ measures how well they account for the data."
+        )
+    )
     yield from formulas
-    yield from list(Explainable.of(case.estimate.spec.equations).adjustment_text())
+    yield from (Prose("%s", note) for note in case.likelihood.notes())
+    labels = Labels(case.fit)
+    for name in [case.names[j] for j in case.shown if labels.reference_before(case.names[j])][:1]:
+        yield Prose(
+            "A name with T. in brackets compares one level of a factor with the factor's reference"
+            " level, which has no parameter of its own. So %s compares (%s) with (%s).",
+            name,
+            labels.of(name),
+            labels.reference_before(name),
+        )
+
+
+def _score(case: Case, formulas: list[TextBlock]) -> Iterator[Block]:
+    yield Prose(
+        r"The score $U$ is the gradient of $\ell$: its slope in each parameter. At a maximum that"
+        " no constraint holds back, every slope is 0. So $U = 0$ is called the score equation."
+    )
+    yield from formulas
+    yield from Explainable.of(case.estimate.spec.equations).adjustment_text()
     if case.estimate.separation:
         yield Prose(
-            "Here the score has no root. %s The penalized problem stands in.",
+            r"Here that equation has no solution, because the data are separated: $\ell$ creeps up"
+            " towards a limit as an estimate grows without end. %s So step 5 solves a penalized"
+            " problem instead.",
             case.estimate.separation,
         )
 
@@ -80,126 +128,101 @@ def _score(case: Case, formulas: list[Block]) -> Iterator[Block]:
 def _supports(case: Case) -> Iterator[Block]:
     supports = case.supports
     yield Prose(
-        r"Each parameter $\theta_j$ gets $K$ points $z_{jk}$, and must lie between the first and"
-        " the last."
-        + f" The prior gives each point a weight ${case.prior}_{{jk}}$."
+        r"Each parameter $\theta_j$ gets $K$ fixed points $z_{jk}$, numbered by $k$. They are"
+        " called its support, and the parameter must lie between the first and the last."
+        + f" A prior gives each point a weight ${case.prior}_{{jk}}$, before any data are seen."
         * supports.weighted
     )
+    chosen_by = ["pyome" if automatic else "analyst" for automatic in supports.automatic]
+    counts = [str(count) for count in supports.used.sum(axis=1)]
     yield case.table(
-        {
-            "K": [str(count) for count in supports.used.sum(axis=1)],
-            "First": supports.low,
-            "Last": supports.high,
-            "Chosen by": ["pyome" if automatic else "you" for automatic in supports.automatic],
-        }
+        {"K": counts, "First": supports.low, "Last": supports.high, "Chosen by": chosen_by}
     )
 
 
 def _reparameterization(case: Case) -> Iterator[Block]:
     supports, estimate = case.supports, case.estimate
     yield Prose(
-        "Write each parameter as the mean of a distribution $p_j$ on its points. The unknowns are"
-        " now %s probabilities.",
+        "Give each point a probability $p_{jk}$, and write the parameter as the mean of its points."
+        " The unknowns are now %s probabilities.",
         supports.used.sum(),
     )
-    yield Formulas(
-        r"\theta_j = \sum_k z_{jk} \, p_{jk}, \quad p_{jk} \ge 0, \quad \sum_k p_{jk} = 1"
-    )
+    yield Formulas(r"\theta_j = \sum_k z_{jk} \, p_{jk}", r"p_{jk} \ge 0, \quad \sum_k p_{jk} = 1")
     centre = supports.shown_prior_mean()
     score = user_score(estimate, case.likelihood.basis.to_working(centre))
+    without_data = "be the prior" if supports.weighted else "be the same for all points"
+    reading = (
+        "Each entry of the score belongs to one parameter, with the others held still. Its sign"
+        " need not show which way that estimate ends up, since the parameters move together."
+        if np.isfinite(score).all()
+        else "A dash means that the likelihood is not defined there."
+    )
     yield Prose(
-        "Without data, "
-        + (
-            "$p$ would be the prior."
-            if supports.weighted
-            else "all points would be equally likely."
-        )
-        + rf" The table gives $\theta$ and ${case.U}$ there. "
-        + (
-            "The score there shows which way the data pull."
-            if np.isfinite(score).all()
-            else "A dash means that the likelihood is not defined at that point."
-        )
+        rf"Without data, $p$ would {without_data}. The table gives the $\theta$ that results, the"
+        rf" score ${case.U}$ there, and the final estimate. {reading}"
     )
     yield case.table({"θ without data": centre, "Score there": score, "Estimate": estimate.theta})
 
 
 def _program(case: Case) -> Iterator[Block]:
-    estimate, state = case.estimate, case.state
-    share = r"\frac{p_{jk}}{w_{jk}}" if case.supports.weighted else "p_{jk}"
-    if case.supports.weighted:
-        yield Prose("With a prior, $H$ is minus the Kullback-Leibler divergence from it.")
-    else:
-        yield Prose("$H$ is Shannon's entropy. It is largest where $p$ is most spread out.")
-    yield Formulas(rf"H(p) = -\sum_{{jk}} p_{{jk}} \log {share}")
-    rows = [r"\sum_k z_{jk} \, p_{jk} = \theta_j"]
-    if case.penalized:
-        objective = r"H(p) + \frac{\ell(\theta)}{\tau}"
-        yield Prose(
-            "The penalized problem has no score constraint. It weighs the likelihood against the"
-            rf" entropy, with $\tau = {formula_number(estimate.penalty)}$. So the supports and any"
-            r" prior move $\theta$, and the more so the larger $\tau$ is."
-        )
-        if estimate.tuning is not None:
-            yield Prose(
-                r"$\tau$ was chosen from the data, with $\exp(\tau H)$ as a prior on the slopes."
-                " The support of a parameter that is no slope was centred on its estimate, where"
-                " the entropy does not pull."
-            )
-    else:
-        objective = "H(p)"
-        rows.append(rf"{case.U}(\theta){case.pull} = 0")
-        yield Prose(
-            r"The score equation is a constraint. It fixes $\theta$, and entropy only chooses"
-            " among the $p$ that have that mean. So the supports and any prior change $p$, and not"
-            " the estimate."
-            if estimate.has_score.all()
-            else "The score row was changed or deactivated for %s, so the likelihood alone does"
-            " not fix that estimate. The other score rows hold as written here.",
-            listed([case.names[j] for j in np.flatnonzero(~estimate.has_score)]),
-        )
-    rows += [r"g_c(\theta) = 0 \quad \text{for } c \in A"] * case.binding
-    rows += [r"g_c(\theta) \ge 0 \quad \text{for each inequality}"] * int(
-        (~state.tangent.equality).any()
-    )
-    yield Formulas(("maximize", objective), ("subject to", r"\sum_k p_{jk} = 1"), *rows)
-    yield from _constraints(case)
-    solver, has_llf = case.fit.solver, not np.isnan(case.fit.llf)
     yield Prose(
-        "%s solved it%s. At the solution $H$ = %s, and the "
-        + ("log-likelihood is %s." if has_llf else "deviance is %s."),
-        solver.name,
-        "" if solver.iterations is None else f" (iterations: {solver.iterations})",
+        "With a prior, the entropy $H$ is minus the Kullback-Leibler divergence from it. It is"
+        " largest where $p$ equals the prior."
+        if case.supports.weighted
+        else "$H$ is Shannon's entropy. It is largest where all points are equally likely."
+    )
+    yield Formulas(rf"H(p) = -\sum_{{jk}} p_{{jk}} \log {case.relative_p}")
+    yield from solution.constraints(case)
+    objective, conditions = "H(p)", [r"\sum_k z_{jk} \, p_{jk} = \theta_j"]
+    if case.penalized:
+        objective += r" + \frac{\ell(\theta)}{\tau}"
+        yield from _penalty(case)
+    else:
+        conditions.append(rf"{case.U}(\theta){case.constraint_sum} = 0")
+        yield from _score_equation(case)
+    if case.binding:
+        conditions.append(r"g_c(\theta) = 0 \quad \text{if } c \text{ binds}")
+    if not case.state.tangent.equality.all():
+        conditions.append(r"g_c(\theta) \ge 0 \quad \text{for each inequality}")
+    yield Formulas(("maximize", objective), ("subject to", r"\sum_k p_{jk} = 1"), *conditions)
+    has_llf = not np.isnan(case.fit.llf)
+    yield Prose(
+        "A problem of this kind is called a nonlinear program. The solver %s solved it. At the"
+        f" solution $H$ = %s, and the {'log-likelihood' if has_llf else 'deviance'} is %s.",
+        case.fit.solver.name,
         number(case.fit.entropy, 6),
         number(case.fit.llf if has_llf else case.fit.deviance, 6),
     )
 
 
-def _constraints(case: Case) -> Iterator[Block]:
-    labels = [stated_label(label) for label in case.state.tangent.labels]
-    if labels:
+def _penalty(case: Case) -> Iterator[Block]:
+    yield Prose(
+        "The penalized problem does not impose the score equation. It weighs the likelihood against"
+        rf" the entropy, by the penalty $\tau = {formula_number(case.estimate.penalty)}$. So the"
+        r" supports and any prior move $\theta$, and the more so the larger $\tau$ is."
+    )
+    if case.estimate.tuning is not None:
         yield Prose(
-            "Your constraints are %s. For each, $g_c$ is the left side minus the right, or the"
-            " reverse for <=."
-            + (" $A$ holds those that bind: %s." if case.state.imposed.any() else "")
-            + " None binds, so they change nothing." * (not case.estimate.binds.any()),
-            listed(list(dict.fromkeys(labels))),
-            listed(list(dict.fromkeys(labels[c] for c in np.flatnonzero(case.state.imposed)))),
+            r"$\tau$ was chosen from the data, with $\exp(\tau H)$ as a prior on the slopes. The"
+            " support of any other parameter was centred on its estimate, so that the entropy does"
+            " not move it."
         )
-    if len(edges := case.fit.edges):
+
+
+def _score_equation(case: Case) -> Iterator[Block]:
+    if case.binding:
         yield Prose(
-            "The estimate is on the edge of what the model allows. Each such limit is a constraint"
-            " that binds, and is in $A$: %s.",
-            listed(list(edges.index)),
+            rf"A binding constraint cannot simply be added to ${case.U} = 0$, since that equation"
+            r" leaves $\theta$ no freedom. So the score equation gains a term for each: its"
+            r" gradient $\nabla g_c$, times a new unknown $\nu_c$. For an inequality,"
+            r" $\nu_c \ge 0$."
         )
-    if case.binding and not case.penalized:
-        yield Prose(
-            rf"Simply adding them to ${case.U} = 0$ would not do, since that equation leaves"
-            r" $\theta$ no freedom. So each gets an unknown $\nu_c$, which balances the score"
-            r" against it. For an inequality, $\nu_c \ge 0$."
-        )
-    if case.estimate.others:
-        yield Prose(
-            r"These involve more than $\theta$, and went to the solver as you wrote them: %s.",
-            listed([other.label for other in case.estimate.others]),
-        )
+    yield Prose(
+        r"The solver must meet the score equation. It fixes $\theta$, and entropy only chooses"
+        " among the $p$ that have that mean. So the supports and any prior change $p$, and not"
+        " the estimate."
+        if case.estimate.has_score.all()
+        else "The score equation was changed or deactivated for %s, so the likelihood alone does"
+        " not fix that estimate. For the other parameters it holds as written here.",
+        listed(case.names[j] for j in np.flatnonzero(~case.estimate.has_score)),
+    )

@@ -10,6 +10,7 @@ LONGEST_LABEL = 48
 
 
 def figure_or_new(figure: Any, size: tuple[float, float]) -> Any:
+    """The user's figure, or a new one of this size in inches."""
     if figure is None:
         pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
         return pyplot.figure(figsize=size, layout="constrained")
@@ -21,6 +22,7 @@ def figure_or_new(figure: Any, size: tuple[float, float]) -> Any:
 
 
 def axes_or_new(ax: Any) -> Any:
+    """The user's axes, or those of a new figure."""
     if ax is None:
         return figure_or_new(None, (6.0, 5.0)).subplots()
     if not hasattr(ax, "contour"):
@@ -42,5 +44,6 @@ def shades(count: int) -> list[tuple[str, float]]:
 
 
 def open_frame(ax: Any) -> None:
+    """Remove the top and right lines of the frame, and make the ticks' labels small."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize="small")

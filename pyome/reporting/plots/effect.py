@@ -21,15 +21,19 @@ from pyome.reporting.plots.canvas import (
 
 COLOURS = (BLUE, ORANGE, "#1b9e77", "#7b52ab", "#c2185b", "#8c6d31", "#17a2b8", "#556b2f", BLACK)
 POOLED = "#f5c542"
-#: Two means that differ by this share of the plot's range were pooled.
-SAME = 1e-7
+#: Two means that differ by this fraction of the plot's range were pooled.
+POOLED_WITHIN = 1e-7
 #: A number with more distinct values than this is observed in as many groups of equal size.
 BINS = 15
 #: Levels go down the side when their labels would need more characters than this across.
 ACROSS = 64
+#: The styles of the observed means, and of the mark under pooled ones.
+_OBSERVED: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 5, "zorder": 4}
+_POOL: dict[str, Any] = {"color": POOLED, "linewidth": 8, "solid_capstyle": "round", "zorder": 1}
 
 
 def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
+    """The axes of `Fit.plot_effect`. Each curve is one level of `by`, or of the response."""
     axis, table, constrained = effects.axes[0], effects.table, effects.constrained
     is_factor, names = axis.predictor.is_factor, [label(str(name)) for name in axis.labels]
     if len(set(names)) < len(names):
@@ -49,7 +53,7 @@ def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
     pen = _Pen(axes_or_new(ax), sideways)
     values = table[["mean", "lower", "upper", "free"]].to_numpy().reshape(len(names), count, 4)
     means = values[..., [0, 3]]
-    tolerance, any_pooled = SAME * (np.nanmax(means) - np.nanmin(means)), False
+    tolerance, any_pooled = POOLED_WITHIN * (np.nanmax(means) - np.nanmin(means)), False
     where = np.arange(len(names), dtype=float) if is_factor else axis.labels.to_numpy(float)
     order, observed = np.argsort(where), observed_means(effects)
     for k, colour in enumerate(COLOURS[:count]):
@@ -90,10 +94,6 @@ def plot_effect(effects: Effects, alpha: float, ax: Any) -> Any:
         handles, keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
     )
     return pen.ax
-
-
-_OBSERVED: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 5, "zorder": 4}
-_POOL: dict[str, Any] = {"color": POOLED, "linewidth": 8, "solid_capstyle": "round", "zorder": 1}
 
 
 def _free_style(is_factor: bool) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""p̂ over each support, against the prior."""
+"""The plots of the entropy problem: p̂ over each support, the simplex, and the sensitivity plot.
+
+The simplex shows all distributions on three points as a triangle. The sensitivity plot refits with
+other numbers of support points, other widths and other τ.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -28,35 +32,46 @@ from pyome.reporting.plots.canvas import (
 )
 from pyome.reporting.selection import panels, positions
 
-# p̂ over each support, against the prior.
-
-MOST_PANELS = 12
-
-
-def _grid(count: int) -> tuple[int, int]:
-    columns = 2 if count == 4 else min(count, 3)
-    return ceil(count / columns), columns
-
-
-def probabilities_size(count: int) -> tuple[float, float]:
-    rows, columns = _grid(count)
-    return max(3.0 * columns, 5.0), 2.3 * rows + 0.7
+#: How many parameters the plot of probabilities and the sensitivity plot have room for.
+MOST_PANELS, MOST_ROWS = 12, 6
+#: A figure narrower than this many inches has its panels one below another.
+NARROW_FIGURE = 4.0
+BELOW = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
+#: The corners of the simplex, and the steps along each side of the grid for its contours.
+CORNERS = np.array([[0.0, 0.0], [0.5, np.sqrt(3) / 2], [1.0, 0.0]])
+DIVISIONS = 90
+#: The numbers of points and the multiples of the width that the sensitivity plot tries.
+POINTS = (2, 3, 5, 7, 11, 21)
+WIDTHS = (1, 2, 4, 8)
+#: Multiples of the fit's own τ.
+PENALTIES = (0.01, 0.1, 1, 10, 100)
+#: How its legend explains a missing point.
+FAILURES = {
+    SeparationError: "the data are separated",
+    SupportError: "the solution is outside the supports",
+    DataError: "the maximum is on the edge of the domain",
+    SolverError: "the solver failed",
+}
 
 
 def plot_probabilities(estimate: Estimate, names: Iterable[str] | None, figure: Any) -> Any:
+    """The figure of `Fit.plot`."""
     shown = panels(estimate.supports.names, names, MOST_PANELS)
-    figure, (rows, columns) = (
-        figure_or_new(figure, probabilities_size(len(shown))),
-        _grid(len(shown)),
-    )
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
+    rows = ceil(len(shown) / columns)
+    figure = figure_or_new(figure, (max(3.0 * columns, 5.0), 2.3 * rows + 0.7))
+    if _is_narrow(figure):
+        rows, columns = len(shown), 1
     for place, j in enumerate(shown):
         ax = figure.add_subplot(rows, columns, place + 1)
         _draw(ax, estimate, j)
         ax.set_ylabel("" if place % columns else "probability")
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    figure.legend(*ax.get_legend_handles_labels(), ncols=3, **BELOW)
     return figure
+
+
+def _is_narrow(figure: Any) -> bool:
+    return bool(figure.bbox.width < NARROW_FIGURE * figure.dpi)
 
 
 def _draw(ax: Any, estimate: Estimate, j: int) -> None:
@@ -74,13 +89,8 @@ def _draw(ax: Any, estimate: Estimate, j: int) -> None:
     open_frame(ax)
 
 
-# All distributions on three points, as a triangle.
-
-CORNERS = np.array([[0.0, 0.0], [0.5, np.sqrt(3) / 2], [1.0, 0.0]])
-DIVISIONS = 90
-
-
 def plot_simplex(estimate: Estimate, name: str | None, ax: Any) -> Any:
+    """The axes of `Fit.plot_simplex`."""
     supports, j = estimate.supports, _position(estimate, name)
     z, prior, p = supports.points[j, :3], supports.prior[j, :3], estimate.p[j, :3]
     ax = axes_or_new(ax)
@@ -99,8 +109,10 @@ def plot_simplex(estimate: Estimate, name: str | None, ax: Any) -> Any:
     ax.plot(*prior @ CORNERS, "o", color=GREY, mfc="white", label=centre)
     ax.plot(*p @ CORNERS, "o", color=BLACK, markersize=7, label="solution")
     ax.legend(loc="upper left", frameon=False, fontsize="small")
-    height = "−KL from the prior" if supports.weighted else "Entropy"
-    ax.set_title(f"{height} on the support of {label(supports.names[j])}", size="medium")
+    quantity = "−KL from the prior" if supports.weighted else "Entropy"
+    ax.set_title(
+        f"{quantity} on the support of {label(supports.names[j])}", size="medium", wrap=True
+    )
     ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.08, 0.95))
     ax.set_axis_off()
     return ax
@@ -125,7 +137,7 @@ def _contours(ax: Any, weights: Floats, solution: Floats) -> None:
     heights, reached = -rel_entr(grid, weights).sum(axis=1), -rel_entr(solution, weights).sum()
     lines = ax.tricontour(x, y, heights, 10, colors=BLUE, linewidths=0.5, linestyles="solid")
     ax.tricontourf(x, y, heights, lines.levels, colors=shades(len(lines.levels) - 1))
-    ax.clabel(lines, lines.levels[-5:-2], colors=BLACK, fontsize="x-small", fmt="%g")
+    ax.clabel(lines, lines.levels[-5:-2], colors=BLACK, fontsize="small", fmt="%g")
     if heights.min() < reached < heights.max():
         ax.tricontour(x, y, heights, [reached], colors=BLACK, linewidths=1, linestyles="dashed")
 
@@ -139,52 +151,40 @@ def _with_mean(z: Floats, mean: float) -> Floats:
     return ends
 
 
-# How the estimates move with the number of support points, the supports' width, and τ.
-
-MOST_ROWS = 6
-POINTS = (2, 3, 5, 7, 11, 21)
-WIDTHS = (1, 2, 4, 8)
-#: Multiples of the fit's own τ.
-PENALTIES = (0.01, 0.1, 1, 10, 100)
-FAILURES = {
-    SeparationError: "the data are separated",
-    SupportError: "the solution is outside the supports",
-    DataError: "the maximum is on the edge of the domain",
-    SolverError: "the solver failed",
-}
-
-
 class Sweep(NamedTuple):
+    """The values that the sensitivity plot tries for one setting."""
+
     title: str
     values: Sequence[float]
     #: The supports and τ for each value.
     settings: Sequence[tuple[Supports, float]]
 
 
-def sensitivity_size(count: int) -> tuple[float, float]:
-    return 8.5, 1.7 * count + 1.1
-
-
 def applies(estimate: Estimate) -> bool:
+    """Whether a refit can repeat the model, as the sensitivity plot needs."""
     return bool(estimate.constraints.is_linear.all()) and not estimate.edited
 
 
 def plot_sensitivity(
     estimate: Estimate, refits: Refits, names: Iterable[str] | None, figure: Any
 ) -> Any:
+    """The figure of `Fit.plot_sensitivity`."""
     if not applies(estimate):
         raise ArgumentError(
             "The sensitivity plot builds the model again, and cannot repeat a nonlinear constraint"
             " or an edit of the compiled model. Compile it with other settings, and compare."
         )
     shown = panels(estimate.supports.names, names, MOST_ROWS)
-    figure = figure_or_new(figure, sensitivity_size(len(shown)))
+    figure = figure_or_new(figure, (8.5, 1.7 * len(shown) + 1.1))
     sweeps, keys = _sweeps(estimate), {}
     curves = [(estimate.method.unpenalized, BLUE, "s"), (PENALIZED, ORANGE, "o")]
     if ErrorSupports.of(estimate.spec.likelihood).own_method:
         # Such a model has no penalized version, and no τ.
         sweeps, curves = sweeps[:-1], curves[:1]
-    axes = figure.subplots(len(shown), len(sweeps), sharex="col", squeeze=False)
+    if stacked := _is_narrow(figure) and len(shown) == 1:
+        axes = figure.subplots(len(sweeps), 1, squeeze=False).T
+    else:
+        axes = figure.subplots(len(shown), len(sweeps), sharex="col", squeeze=False)
     for method, colour, marker in counted("Refitting", curves):
         solver = _Solver(refits, method.name)
         for column, sweep in zip(axes.T, sweeps, strict=True):
@@ -193,12 +193,12 @@ def plot_sensitivity(
                 style = {"color": colour, "marker": marker, "markersize": 4, "label": method.name}
                 (line,) = ax.plot(sweep.values, thetas[:, j], **style)
         keys[method.word + solver.gaps()] = line
-    _dress(axes, sweeps, estimate, shown)
-    figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, frameon=False)
+    _label_axes(axes, sweeps, estimate, shown)
+    figure.legend(keys.values(), keys, ncols=1 if stacked else 2, **BELOW)
     return figure
 
 
-def _dress(axes: Any, sweeps: list[Sweep], estimate: Estimate, shown: list[int]) -> None:
+def _label_axes(axes: Any, sweeps: list[Sweep], estimate: Estimate, shown: list[int]) -> None:
     for ax, sweep in zip(axes[-1], sweeps, strict=True):
         ax.set(xscale="log", xlabel=sweep.title)
         ax.set_xticks(sweep.values, [f"{value:g}" for value in sweep.values])

@@ -14,6 +14,7 @@ from pyome.reporting.plots.canvas import BLACK, BLUE, ORANGE, axes_or_new, label
 
 #: The window reaches this many standard errors beyond each estimate.
 REACH = 3.2
+#: The places for the legend, each with the grid's index there. It goes where ℓ is lowest.
 CORNERS = {
     "upper left": (-1, 0),
     "upper right": (-1, -1),
@@ -21,12 +22,14 @@ CORNERS = {
     "lower right": (0, -1),
 }
 RULED_OUT = {"hatch": "\\", "facecolor": "none", "edgecolor": (ORANGE, 0.3), "linewidth": 0}
+#: The contours lie this far below the maximum: 0.1, 0.2, 0.5, 1, 2, 5 and so on.
 DROPS = np.outer(10.0 ** np.arange(-1, 12), [1, 2, 5]).ravel()
-#: A ridge keeps this share of the variance, where rounding would leave it none.
+#: A ridge keeps this fraction of the variance, where rounding would leave it none.
 THINNEST = 1e-12
 
 
 def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
+    """The axes of `Fit.plot_likelihood`."""
     likelihood, names = estimate.spec.likelihood, estimate.supports.names
     ErrorSupports.of(likelihood).check_inference("A plot of the likelihood")
     if len(names) != 2:
@@ -36,7 +39,7 @@ def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
     ax, free = axes_or_new(ax), maximum_likelihood(estimate).point
     points = [estimate.point] if free is None else [estimate.point, free]
     window, covariance = _window(estimate, points)
-    heights = _contours(ax, estimate, points, *_grid(window, covariance, likelihood.nobs))
+    surface = _contours(ax, estimate, points, *_grid(window, covariance, likelihood.nobs))
     handles = _constraints(ax, estimate, window)
     if free is None:
         handles += ax.plot([], [], " ", label="no unconstrained MLE was found")
@@ -46,31 +49,31 @@ def plot_likelihood(estimate: Estimate, ax: Any) -> Any:
     kind = "constrained " * bool(estimate.binds.any()) + estimate.method.word
     kind = kind.replace("constrained exact", "constrained")
     handles += ax.plot(*estimate.theta, "o", color=BLACK, markersize=6, label=f"{kind} estimate")
-    lowest = min(CORNERS, key=lambda corner: heights[CORNERS[corner]])
+    lowest = min(CORNERS, key=lambda corner: surface[CORNERS[corner]])
     ax.legend(handles=handles, loc=lowest, fontsize="small", framealpha=0.95, edgecolor="none")
     ax.set(xlim=window[0], ylim=window[1], xlabel=label(names[0]), ylabel=label(names[1]))
     top = "the highest in view" if free is None else "its maximum"
-    ax.set_title(f"Log-likelihood, relative to {top}", size="medium")
+    ax.set_title(f"Log-likelihood, relative to {top}", size="medium", wrap=True)
     open_frame(ax)
     return ax
 
 
 def _window(estimate: Estimate, points: list[Floats]) -> tuple[Floats, Floats]:
     """Each parameter's low and high end, and the covariance at the last point."""
-    likelihood, axes, ends = estimate.spec.likelihood, estimate.whitened[0], []
+    likelihood, whitener, ends = estimate.spec.likelihood, estimate.whitened[0], []
     for point in points:
         if point is not estimate.point:
             information = likelihood.regularized(likelihood.evaluate(point)).information
-            axes = whitening(information / estimate.dispersion)[0]
-        theta, spread = likelihood.basis.to_user(point), likelihood.basis.to_user(axes)
+            whitener = whitening(information / estimate.dispersion)[0]
+        theta, spread = likelihood.basis.to_user(point), likelihood.basis.to_user(whitener)
         ends += [theta + side * REACH * np.linalg.norm(spread, axis=1) for side in (-1, 1)]
     inside = np.clip(ends, *likelihood.ranges())
     return np.column_stack([inside.min(axis=0), inside.max(axis=0)]), spread @ spread.T
 
 
-def _grid(window: Floats, covariance: Floats, rows: int) -> tuple[Floats, Floats]:
+def _grid(window: Floats, covariance: Floats, nobs: int) -> tuple[Floats, Floats]:
     """Points that crowd along the ridge, which is narrow where the parameters are correlated."""
-    count = 71 if rows <= 20_000 else 31
+    count = 71 if nobs <= 20_000 else 31
     x = np.linspace(window[0, 0], window[0, 1], count)
     slope = covariance[0, 1] / covariance[0, 0]
     ridge = window[1].mean() + slope * (x - x.mean())
@@ -80,30 +83,28 @@ def _grid(window: Floats, covariance: Floats, rows: int) -> tuple[Floats, Floats
 
 
 def _contours(ax: Any, estimate: Estimate, points: list[Floats], x: Floats, y: Floats) -> Floats:
-    """Gives the heights that it drew. The dashed contour passes through the estimate."""
+    """Draws ℓ, and returns it on the grid. The dashed contour passes through the estimate."""
     likelihood = estimate.spec.likelihood
 
-    def height(point: Floats) -> float:
+    def value(point: Floats) -> float:
         return likelihood.evaluate(point).value / estimate.dispersion
 
     grid = likelihood.basis.to_working(np.array([x.ravel(), y.ravel()])).T
     values = [
-        -np.inf if RestrictedDomain.of(likelihood).limits_broken(point) else height(point)
+        -np.inf if RestrictedDomain.of(likelihood).limits_broken(point) else value(point)
         for point in grid
     ]
-    heights = np.ma.masked_invalid(values).reshape(x.shape)
-    top = max(heights.max(), *map(height, points))
-    heights, reached = heights - top, height(estimate.point) - top
+    surface = np.ma.masked_invalid(values).reshape(x.shape)
+    top = max(surface.max(), *map(value, points))
+    surface, reached = surface - top, value(estimate.point) - top
     last = np.searchsorted(DROPS, max(20, -2 * reached))
     levels = -DROPS[max(last - 6, 0) : last + 1][::-1]
-    ax.contourf(x, y, heights, [*levels, 0], colors=shades(len(levels)))
-    lines = ax.contour(x, y, heights, levels, colors=BLUE, linewidths=0.6, linestyles="solid")
-    ax.clabel(
-        lines, levels[:-2], colors=BLACK, fontsize="x-small", fmt=lambda level: f"−{-level:g}"
-    )
+    ax.contourf(x, y, surface, [*levels, 0], colors=shades(len(levels)))
+    lines = ax.contour(x, y, surface, levels, colors=BLUE, linewidths=0.6, linestyles="solid")
+    ax.clabel(lines, levels[:-2], colors=BLACK, fontsize="small", fmt=lambda level: f"−{-level:g}")
     if reached < -0.05:
-        ax.contour(x, y, heights, [reached], colors=BLACK, linewidths=1, linestyles="dashed")
-    return heights.filled(-np.inf)
+        ax.contour(x, y, surface, [reached], colors=BLACK, linewidths=1, linestyles="dashed")
+    return surface.filled(-np.inf)
 
 
 def _constraints(ax: Any, estimate: Estimate, window: Floats) -> list[Any]:

@@ -1,4 +1,8 @@
-"""The slider for a constraint's bound, whose multiplier is the slope of what is maximized."""
+"""The slider for the bound of a constraint.
+
+By the envelope theorem, the multiplier ν of g(θ) + b ≥ 0 is the slope in b of the maximum. So the
+picture draws the maximum against the bound, with a tangent whose slope is the solver's ν.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,28 +18,28 @@ from pyome.likelihoods.capabilities import Explainable, GoodnessOfFit
 from pyome.reporting.explain.sliders.page import (
     Panel,
     Position,
-    Sketch,
     Solves,
     log_likelihood,
-    multiples,
     nearest_solved,
-    round_step,
-    span_of,
     tidy,
 )
+from pyome.reporting.explain.sliders.sketch import Sketch, multiples, round_step, span_of
 
-# Which constraint a slider moves, and the constraints that each bound stands for.
-
-#: A row with more terms is not spelled out.
+#: A constraint with more terms is not spelled out.
 MOST_TERMS = 4
+MOST_POSITIONS = 28
+#: How far the bounds reach from where the constraint starts to bind, in standard errors.
+TIGHTER, LOOSER = 3.0, 1.5
+#: A bound with more slack than this many standard errors would squeeze the picture into a corner.
+MOST_SLACK_DRAWN = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class MovedConstraint:
-    """Some `rows` of the constraints, as g(θ) + sign·(b − own) ≥ 0 for a bound b."""
+    """The `selected` constraints, as g(θ) + sign·(b − own) ≥ 0 for a bound b."""
 
     constraints: LinearConstraints
-    rows: Mask
+    selected: Mask
     #: As the user wrote it. None for an example.
     label: str | None
     #: What stands before b, such as "dose <=". None where b is the amount added to g.
@@ -51,51 +55,46 @@ class MovedConstraint:
         return f"{self.words} {bound:.14g}"
 
     def at(self, bound: float) -> LinearConstraints:
-        stated, shift = self.constraints, self.rows * self.sign * (bound - self.own)
-        l1_constraints = tuple(
-            (row, replace(sum_, linear=np.append(sum_.linear[:-1], sum_.linear[-1] + shift[row])))
-            for row, sum_ in stated.l1_constraints
-        )
+        """All the constraints, with this bound for the selected ones."""
+        stated, shift = self.constraints, self.selected * self.sign * (bound - self.own)
         # An error quotes the labels, which must not show the old bound.
         labels = tuple(
             label.replace(stated_label(label), self.text(bound), 1) if moved else label
-            for label, moved in zip(stated.labels, self.rows, strict=True)
+            for label, moved in zip(stated.labels, self.selected, strict=True)
         )
-        l1_constraints = tuple(
-            (row, replace(sum_, label=labels[row])) for row, sum_ in l1_constraints
-        )
-        return replace(
-            stated, constant=stated.constant + shift, labels=labels, l1_constraints=l1_constraints
-        )
+        sums = []
+        for c, each in stated.l1_constraints:
+            linear = np.append(each.linear[:-1], each.linear[-1] + shift[c])
+            sums.append((c, replace(each, linear=linear, label=labels[c])))
+        constant = stated.constant + shift
+        return replace(stated, constant=constant, labels=labels, l1_constraints=tuple(sums))
 
     def without(self) -> LinearConstraints:
-        kept = np.flatnonzero(~self.rows)
-        l1_constraints = tuple(
-            (int(kept.searchsorted(row)), l1_constraint)
-            for row, l1_constraint in self.constraints.l1_constraints
-            if row in kept
-        )
-        return replace(self.constraints.take(kept), l1_constraints=l1_constraints)
+        """The constraints that are not selected."""
+        kept = np.flatnonzero(~self.selected)
+        pairs = self.constraints.l1_constraints
+        sums = tuple((int(kept.searchsorted(c)), each) for c, each in pairs if c in kept)
+        return replace(self.constraints.take(kept), l1_constraints=sums)
 
     def touching(self, theta: Floats) -> float:
         """The bound at which this θ has no slack."""
         slack = self.constraints.slack(theta)
         for row, l1_constraint in self.constraints.l1_constraints:
             slack[row] -= abs(l1_constraint.values(theta)).sum()
-        return float(self.own - self.sign * slack[self.rows].min())
+        return float(self.own - self.sign * slack[self.selected].min())
 
     @property
     def involved(self) -> list[int]:
         """The positions of its parameters."""
-        return [int(j) for j in np.flatnonzero(self.constraints.matrix[self.rows].any(axis=0))]
+        return [int(j) for j in np.flatnonzero(self.constraints.matrix[self.selected].any(axis=0))]
 
     @property
     def is_equality(self) -> bool:
-        return bool(self.constraints.equality[self.rows].any())
+        return bool(self.constraints.equality[self.selected].any())
 
 
 def moved_constraint(solves: Solves) -> MovedConstraint:
-    """The inequality that presses hardest or is nearest, else an equality, else an example."""
+    """The tightest inequality, or else an equality, or else an example."""
     fitted, stated = solves.fitted, solves.refits.stated()
     solved, errors = fitted.constraints.tangent, fitted.slack_errors
     # Equalities that identify collinear columns may restrict nothing, so they stay as they are.
@@ -105,24 +104,28 @@ def moved_constraint(solves: Solves) -> MovedConstraint:
         return _example(solves, stated)
 
     def interest(c: int) -> tuple[bool, bool, float]:
-        pressure = abs(fitted.constraints.multipliers[c]) * errors[c] - fitted.slack[c] / errors[c]
-        return solves.chosen and solved.matrix[c, solves.j] != 0, not solved.equality[c], pressure
+        tightness = abs(fitted.constraints.multipliers[c]) * errors[c] - fitted.slack[c] / errors[c]
+        return (
+            solves.case.chosen and solved.matrix[c, solves.j] != 0,
+            not solved.equality[c],
+            tightness,
+        )
 
     best = max(map(int, movable), key=interest)
     label, error = stated_label(solved.labels[best]), float(errors[best])
-    rows = np.array([stated_label(each) == label for each in stated.labels])
+    selected = np.array([stated_label(each) == label for each in stated.labels])
     slopes, constant = solved.matrix[best], float(solved.constant[best])
     has_abs = any(each != label == stated_label(each) for each in solved.labels)
     if has_abs or np.count_nonzero(slopes) > MOST_TERMS:
-        return MovedConstraint(stated, rows, label, None, 1, 0.0, error)
-    # Rows of one label need not be alike, as those of a matrix are not.
-    rows &= (stated.matrix == slopes).all(axis=1) & (stated.constant == constant)
+        return MovedConstraint(stated, selected, label, None, 1, 0.0, error)
+    # Constraints of one label need not be alike, as those of a matrix are not.
+    selected &= (stated.matrix == slopes).all(axis=1) & (stated.constant == constant)
     # With terms of both signs, the relation is the one that the user wrote.
     upper = (slopes < 0).any() and ((slopes <= 0).all() or "<=" in label)
     sign = 1 if upper and not solved.equality[best] else -1
     relation = "==" if solved.equality[best] else "<=" if sign > 0 else ">="
     words = f"{_sum(-sign * slopes, fitted.supports.names)} {relation}"
-    return MovedConstraint(stated, rows, label, words, sign, sign * constant + 0.0, error)
+    return MovedConstraint(stated, selected, label, words, sign, sign * constant + 0.0, error)
 
 
 def _example(solves: Solves, stated: LinearConstraints) -> MovedConstraint:
@@ -133,10 +136,10 @@ def _example(solves: Solves, stated: LinearConstraints) -> MovedConstraint:
     words = f"{solves.name} {'<=' if sign > 0 else '>='}"
     slopes = -sign * np.eye(1, len(fitted.theta), j)
     added = LinearConstraints(slopes, np.zeros(1), np.zeros(1, bool), ("example",))
-    rows = np.append(np.zeros(len(stated), bool), True)
+    selected = np.append(np.zeros(len(stated), bool), True)
     # The bounds reach three of these from the estimate, which keeps them inside the support.
     error = min(fitted.free_errors[j], 0.3 * max(theta - low, high - theta))
-    return MovedConstraint(stated + added, rows, None, words, sign, 0.0, float(error))
+    return MovedConstraint(stated + added, selected, None, words, sign, 0.0, float(error))
 
 
 def _sum(slopes: Floats, names: tuple[str, ...]) -> str:
@@ -148,15 +151,6 @@ def _sum(slopes: Floats, names: tuple[str, ...]) -> str:
         for j in sorted(np.flatnonzero(slopes), key=lambda j: slopes[j] < 0)
     ]
     return " ".join(terms).removeprefix("+ ")
-
-
-# The slider for a constraint's bound, whose multiplier is the slope of what is maximized.
-
-MOST_POSITIONS = 28
-#: How far the bounds reach from where the constraint starts to bind, in standard errors.
-TIGHTER, LOOSER = 3.0, 1.5
-#: A bound with more slack than this many standard errors would squeeze the picture into a corner.
-FAR = 8.0
 
 
 class Curve(NamedTuple):
@@ -171,6 +165,7 @@ class Curve(NamedTuple):
 
 
 def bound_panel(solves: Solves) -> Panel:
+    """The slider that moves one constraint of the fit, or an example if it has none."""
     moved, curve = moved_constraint(solves), _curve(solves)
     free = solves.changing(constraints=moved.without())
     onset = None if isinstance(free, str) else moved.touching(free.theta)
@@ -184,15 +179,13 @@ def bound_panel(solves: Solves) -> Panel:
     heights = {b: curve.height(solved[b]) if curve.height else prices[b][1] for b in solved}
     line, positions = [heights.get(bound, np.nan) for bound in bounds], []
     heading = "Loosened by" if moved.words is None else "Bound"
-    for bound, found in zip(bounds, outcomes, strict=True):
+    for k, (bound, found) in enumerate(zip(bounds, outcomes, strict=True)):
         sketch = Sketch(span_of(bounds, 0.03), span_of(line, 0.16), heading.lower(), curve.name)
         if onset is not None and not moved.is_equality:
             sketch.band(*sorted([onset, -moved.sign * np.inf]))
-        sketch.curve(bounds, line, "solved")
-        sketch.dots(bounds, line, "solved")
+        sketch.path(bounds, line, k)
         setting, value = moved.text(bound), f"{bound:.14g}"
         if isinstance(found, str):
-            sketch.upright(bound, "no solution", "now")
             positions.append(Position(setting, value, sketch, {}, found))
             continue
         binds, nu = prices[bound]
@@ -203,12 +196,10 @@ def bound_panel(solves: Solves) -> Panel:
             facts[curve.name] = tidy(heights[bound], digits=7)
         if curve.times_dispersion:
             facts["Dispersion φ"] = number(found.dispersion)
-        sketch.dots([bound], [heights[bound]], "now", 5.5)
-        own = moved.label is not None and bound == moved.own and solves.is_the_fit(found)
-        remark = "This is the fit that the page explains." * own
+        remark = solves.remark(found, moved.label is not None and bound == moved.own)
         table = solves.table({"Estimate": found.theta}, moved.involved)
         positions.append(Position(setting, value, sketch, facts, remark, table))
-    label = "Bound of your constraint" if moved.label else "Bound of the example constraint"
+    label = "Bound of the constraint" if moved.label else "Bound of the example constraint"
     return Panel(_introduction(moved, curve, onset, bounds), label, heading, positions, start)
 
 
@@ -216,7 +207,9 @@ def _bounds(moved: MovedConstraint, onset: float) -> tuple[list[float], int]:
     """Round numbers on both sides of the onset, with the user's own, and where to start."""
     unit = moved.sign * moved.error
     ends = [onset - TIGHTER * unit, onset + (TIGHTER if moved.is_equality else LOOSER) * unit]
-    has_own = moved.label is not None and (moved.is_equality or (moved.own - onset) / unit < FAR)
+    has_own = moved.label is not None and (
+        moved.is_equality or (moved.own - onset) / unit < MOST_SLACK_DRAWN
+    )
     if has_own:
         # Room on both sides of the user's bound, and of an onset that is far from it.
         room = abs(moved.own - onset) / 5
@@ -231,7 +224,7 @@ def _bounds(moved: MovedConstraint, onset: float) -> tuple[list[float], int]:
 
 
 def _price(found: Estimate, label: str) -> tuple[bool, float]:
-    """Whether the constraint binds, and its multiplier: with abs(), the sum over its sign rows."""
+    """Whether the constraint binds, and its multiplier: with abs(), the sum over its parts."""
     rows = [stated_label(each) == label for each in found.constraints.tangent.labels]
     return bool(found.binds[rows].any()), float(found.constraints.reported()[rows].sum())
 
@@ -264,7 +257,7 @@ def _curve(solves: Solves) -> Curve:
         )
     if fitted.penalty or fitted.method.adjusts:
         aim = r"$\ell + \tau H$" if fitted.penalty else Explainable.of(equations).objective_name
-        aim = "the joint entropy $H(p) + H(w)$" if solves.entropy_only else aim
+        aim = "the joint entropy $H(p) + H(w)$" if solves.case.is_gme else aim
         meaning = f"The curve is the objective, {aim}, less its value in the fit above."
         return Curve("Change in the objective", change, meaning + gain)
     if np.isnan(log_likelihood(fitted)):
@@ -282,18 +275,18 @@ def _introduction(
         words = "This fit has no bound to move, so here is an example that is no part of it: %s b."
         values.append(str(moved.words))
     elif moved.words is None:
-        words = "The slider loosens your constraint %s, or tightens it by a negative amount."
+        words = "The slider loosens the constraint %s, or tightens it by a negative amount."
         values.append(moved.label)
     else:
-        words = "The slider moves the bound b of your constraint %s, written as %s b."
+        words = "The slider moves the bound b of the constraint %s, written as %s b."
         values += [moved.label, moved.words]
     if moved.label is not None and moved.own not in bounds:
-        words += " Your own bound has so much slack that it is outside the picture."
+        words += " Its own bound has so much slack that it is outside the picture."
     if len(moved.without()):
         words += " The other constraints stay as they are."
     if moved.is_equality:
         words += " An equality always binds, and its multiplier may have either sign."
     elif onset is not None:
-        words += r" It starts to bind at %s, where the shading begins. Until then $\nu = 0$."
+        words += r" It binds in the shaded part, which begins at %s. Elsewhere its multiplier is 0."
         values.append(tidy(onset, moved.error))
     return Prose(f"{words} {curve.meaning}", *values)

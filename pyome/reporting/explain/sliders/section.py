@@ -21,13 +21,15 @@ PANELS = {
 
 
 def sliders(case: Case) -> Iterator[str]:
-    """As HTML."""
+    """The sliders as HTML. GME has no penalty, and so one slider fewer."""
     if reason := _obstacle(case):
         yield Prose("The sliders are left out, because %s", reason).html()
         return
     yield _opening(case).html()
     yield "<noscript><p>Without JavaScript, tables stand in for the sliders.</p></noscript>"
     for key, (heading, panel) in PANELS.items():
+        if case.is_gme and key == "penalty":
+            continue  # The widths of its supports play that part.
         try:
             with case.likelihood.one_thread():
                 found = panel(Solves(case)).html(key)
@@ -37,10 +39,9 @@ def sliders(case: Case) -> Iterator[str]:
 
 
 def _obstacle(case: Case) -> str:
-    # A long sum of absolute values counts as nonlinear, but a refit can repeat it.
-    sums = {
-        l1_constraint.label for _, l1_constraint in case.estimate.spec.constraints.l1_constraints
-    }
+    """Why the fit can have no sliders at all, or else nothing."""
+    # An ℓ1 constraint counts as nonlinear, but a refit can repeat it.
+    sums = {each.label for _, each in case.estimate.spec.constraints.l1_constraints}
     curved = set(compress(case.state.tangent.labels, ~case.state.is_linear)) - sums
     if case.estimate.edited or curved:
         return (
@@ -51,7 +52,7 @@ def _obstacle(case: Case) -> str:
     rows = case.fit.nobs if repeats is None else len(repeats)
     sizes = {
         "parameters": (len(case.names), MOST_PARAMETERS),
-        "rows times parameters": (rows * len(case.names), MOST_CELLS),
+        "observations times parameters": (rows * len(case.names), MOST_CELLS),
         "support points": (case.supports.used.sum(), MOST_POINTS),
     }
     for what, (size, most) in sizes.items():

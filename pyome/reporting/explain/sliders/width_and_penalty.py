@@ -1,4 +1,8 @@
-"""The slider for the width of a support."""
+"""The sliders for the two settings of the entropy: the width of a support, and the penalty τ.
+
+The first shows that a support changes p and not an exact estimate. The second follows the
+penalized estimate from the maximum of the likelihood to the centre of the supports.
+"""
 
 from dataclasses import replace
 from math import ceil, floor
@@ -10,30 +14,30 @@ from pyome._numerics import Floats
 from pyome.fitting.estimate import Estimate
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.methods import EXACT, PENALIZED
+from pyome.reporting.explain.case import evenly
 from pyome.reporting.explain.sliders.page import (
-    LeftOut,
     Outcome,
     Panel,
     Position,
-    Sketch,
     Solves,
-    Span,
     log_likelihood,
     nearest_solved,
-    span_of,
     tidy,
 )
+from pyome.reporting.explain.sliders.sketch import Sketch, Span, span_of
 
-# The slider for the width of a support.
-
-POSITIONS = 13
-#: The narrowest support that holds the estimate is at least this share of the fit's own.
+#: How many positions the slider for the width has, and the slider for τ at most.
+WIDTHS, MOST_PENALTIES = 13, 21
+#: The narrowest support that holds the estimate is at least this fraction of the fit's own.
 NARROWEST = 1e-3
-#: With more support points, p̂ is a curve. Its table has this many at most.
+#: With more support points, p̂ is drawn as a curve. Its table has this many at most.
 MOST_STEMS, MOST_TABULATED = 25, 7
+#: At the ends of the slider for τ, the likelihood or the entropy weighs this many times more.
+END_RATIO = 100.0
 
 
 def width_panel(solves: Solves) -> Panel:
+    """The slider that stretches the support of one parameter."""
     fitted, j = solves.fitted, solves.j
     by_ends: dict[Span, tuple[float, Supports]] = {}
     # At the ends of a parameter's range, several factors give one support. That nearest 1 stays.
@@ -56,7 +60,7 @@ def _factors(fitted: Estimate, j: int) -> list[float]:
     """From a support that is just too narrow for the estimate, to one that is ample."""
     low, high = fitted.supports.low[j], fitted.supports.high[j]
     needed = max(abs(2 * fitted.theta[j] - low - high) / (high - low), NARROWEST)
-    holding = np.geomspace(1.12 * needed, max(5 * needed, 1.5), POSITIONS - 1)
+    holding = np.geomspace(1.12 * needed, max(5 * needed, 1.5), WIDTHS - 1)
     factors = [float(f"{factor:.2g}") for factor in (0.8 * needed, *holding)]
     factors[1 + int(abs(np.log(holding)).argmin())] = 1.0
     return factors
@@ -78,21 +82,19 @@ def _stretched(fitted: Estimate, j: int, factor: float) -> Supports:
 def _introduction(solves: Solves) -> Prose:
     words = (
         r"The slider stretches the support of %s about its centre."
-        r" In blue are its probabilities $\hat p$. "
+        r" In blue are its probabilities $\hat p$, and the shading is the support. "
     )
     if solves.fitted.penalty:
         return Prose(
             words + "In a %s fit the entropy helps to choose the estimate, so the estimate moves"
-            " too: a narrow support pulls it in. The dashed line is the fit above. An exact"
-            " estimate, where one exists, would not move.",
+            " too: a narrow support draws it to the centre. The dashed line is the fit above.",
             solves.name,
             solves.fitted.method.word,
         )
     return Prose(
-        words + "They change, and so does the entropy, but the %s estimate stays where it is: the"
+        words + "The probabilities and the entropy change, but the estimate stays where it is: the"
         " score equation alone fixes it. The support only has to contain it.",
         solves.name,
-        solves.fitted.method.word,
     )
 
 
@@ -105,21 +107,15 @@ def _position(
     setting = f"Width {value}: from {low:.15g} to {high:.15g}"
     if isinstance(found, str):
         return Position(setting, value, sketch, {}, found)
-    facts = {"Estimate": solves.estimate(found), "Entropy H": tidy(supports.entropy(found.p))}
-    own = factor == 1 and solves.is_the_fit(found)
-    remark = "This is the fit that the page explains." * own
-    table = _probabilities(found, j)
-    if (count := supports.used[j].sum()) > MOST_TABULATED:
-        remark += f" The table shows {MOST_TABULATED} of the {count} points."
-    return Position(setting, value, sketch, facts, remark.strip(), table)
-
-
-def _probabilities(found: Estimate, j: int) -> Table:
-    supports = found.supports
-    count, width = supports.used[j].sum(), supports.high[j] - supports.low[j]
-    shown = np.linspace(0, count - 1, min(count, MOST_TABULATED)).round().astype(int)
-    rows = [[tidy(supports.points[j, k], width), number(found.p[j, k])] for k in shown]
-    return Table(["Point z", "Probability"], rows)
+    count = supports.used[j].sum()
+    rows = [
+        [tidy(supports.points[j, k], ends[1] - ends[0]), number(found.p[j, k])]
+        for k in evenly(count, MOST_TABULATED)
+    ]
+    remark = solves.remark(found, factor == 1)
+    remark += f" The table shows {len(rows)} of the {count} points." * (len(rows) < int(count))
+    table = Table(["Point z", "Probability"], rows)
+    return Position(setting, value, sketch, solves.facts(found), remark.strip(), table)
 
 
 def _sketch(
@@ -148,17 +144,9 @@ def _sketch(
     return sketch
 
 
-# The slider for τ, from the maximum of the likelihood to the centre of the supports.
-
-MOST_POSITIONS = 21
-#: At the ends of the slider, one of the likelihood and the entropy pulls this much harder.
-OVERWHELMING = 100.0
-
-
 def penalty_panel(solves: Solves) -> Panel:
+    """The slider that refits with each τ, on the same supports."""
     fitted, j = solves.fitted, solves.j
-    if solves.entropy_only:
-        raise LeftOut(f"{fitted.method.word} has no τ. The widths of its supports play that part.")
     top = solves.changing(method=EXACT)
     penalties = _penalties(fitted)
     outcomes = [
@@ -170,21 +158,15 @@ def penalty_panel(solves: Solves) -> Panel:
     line = [np.nan if isinstance(found, str) else found.theta[j] for found in outcomes]
     ends = ({} if isinstance(top, str) else {"MLE": top.theta}) | {"Centre": centre}
     positions = []
-    for penalty, place, found in zip(penalties, places, outcomes, strict=True):
-        sketch, value = _path(solves, places, line, ends), f"{penalty:.6g}"
+    for k, (penalty, found) in enumerate(zip(penalties, outcomes, strict=True)):
+        sketch, value = _limits(solves, places, line, ends), f"{penalty:.6g}"
+        sketch.path(list(places), line, k)
         if isinstance(found, str):
-            sketch.upright(place, "no solution", "now")
             positions.append(Position(f"τ = {value}", value, sketch, {}, found))
             continue
-        sketch.dots([place], [found.theta[j]], "now", 5.5)
-        facts = {
-            "Estimate": solves.estimate(found),
-            "Entropy H": tidy(found.supports.entropy(found.p)),
-        }
+        facts, remark = solves.facts(found), solves.remark(found, penalty == fitted.penalty)
         if not np.isnan(llf := log_likelihood(found)):
             facts["Log-likelihood"] = tidy(llf, digits=7)
-        own = penalty == fitted.penalty and solves.is_the_fit(found)
-        remark = "This is the fit that the page explains." * own
         table = solves.table({"Estimate": found.theta} | ends)
         positions.append(Position(f"τ = {value}", value, sketch, facts, remark, table))
     return Panel(_penalty_introduction(solves, top), "Penalty τ", "τ", positions, start)
@@ -192,25 +174,24 @@ def penalty_panel(solves: Solves) -> Panel:
 
 def _penalties(fitted: Estimate) -> list[float]:
     """Round values. In each direction, the estimate is halfway at about τ = var(z)/se²."""
-    supports, axes = fitted.supports, fitted.spec.equations.basis.to_user(fitted.whitened[0])
+    supports, whitener = fitted.supports, fitted.spec.equations.basis.to_user(fitted.whitened[0])
     spread = np.sqrt(supports.variance(supports.prior))
-    halfway = np.linalg.svd(axes / spread[:, None], compute_uv=False) ** -2.0
+    halfway = np.linalg.svd(whitener / spread[:, None], compute_uv=False) ** -2.0
     if fitted.penalty:
         halfway = np.append(halfway, fitted.penalty)
-    first = floor(np.log10(halfway.min() / OVERWHELMING))
-    last = ceil(np.log10(halfway.max() * OVERWHELMING))
-    values = [float(f"{digit}e{power}") for power in range(first, last + 1) for digit in (1, 3)][
-        :-1
-    ]
-    if len(values) > MOST_POSITIONS:
-        values = values[:: 2 * ceil((last - first + 1) / MOST_POSITIONS)]
+    first = floor(np.log10(halfway.min() / END_RATIO))
+    last = ceil(np.log10(halfway.max() * END_RATIO))
+    values = [float(f"{digit}e{power}") for power in range(first, last + 1) for digit in (1, 3)]
+    values.pop()  # The last is beyond the range.
+    if len(values) > MOST_PENALTIES:
+        values = values[:: 2 * ceil((last - first + 1) / MOST_PENALTIES)]
     if fitted.penalty:
         values[int(abs(np.log(np.array(values) / fitted.penalty)).argmin())] = fitted.penalty
     return values
 
 
-def _path(solves: Solves, places: Floats, line: list[float], ends: dict[str, Floats]) -> Sketch:
-    """The estimate of one parameter against log τ, between its two limits."""
+def _limits(solves: Solves, places: Floats, line: list[float], ends: dict[str, Floats]) -> Sketch:
+    """Axes for the estimate of one parameter against log τ, with its two limits marked."""
     levels = {name: theta[solves.j] for name, theta in ends.items()}
     # A parameter that a constraint fixes would otherwise show its rounding error as a trend.
     slight = 0.01 * solves.fitted.free_errors[solves.j]
@@ -222,8 +203,6 @@ def _path(solves: Solves, places: Floats, line: list[float], ends: dict[str, Flo
     if "MLE" in levels:
         sketch.level(levels["MLE"], "maximum likelihood", "end", below=not falls)
     sketch.level(levels["Centre"], "centre of the support", "start", below=falls)
-    sketch.curve(places, line, "solved")
-    sketch.dots(places, line, "solved")
     return sketch
 
 
@@ -231,9 +210,11 @@ def _penalty_introduction(solves: Solves, top: Outcome) -> Prose:
     fitted = solves.fitted
     words = r"A penalized fit maximizes $\ell + \tau H$ on the same supports."
     if not fitted.penalty:
-        words = r"The fit above has no penalty. A penalized one maximizes $\ell + \tau H$."
+        words = r"The fit above has no penalty. A penalized one maximizes $\ell + \tau H$,"
+        words += r" where the penalty $\tau$ is the weight of the entropy."
     if not isinstance(top, str):
-        words += r" With a small $\tau$ the data decide, and it is near the MLE."
+        words += r" With a small $\tau$ the data decide, and it is near the maximum-likelihood"
+        words += " estimate (MLE)."
         if not ((fitted.supports.low < top.theta) & (top.theta < fitted.supports.high)).all():
             words += " Here the supports exclude the MLE, so it stops at their ends."
     words += (
@@ -241,7 +222,7 @@ def _penalty_introduction(solves: Solves, top: Outcome) -> Prose:
         " support, where it would be without data. The picture follows %s."
     )
     if len(fitted.constraints.tangent):
-        words += " Your constraints hold throughout, and may stop it short of either end."
+        words += " The constraints hold throughout, and may stop it short of either end."
     if isinstance(top, str):
         return Prose(words + " There is no MLE to start from. %s", solves.name, top)
     return Prose(words, solves.name)
