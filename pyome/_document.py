@@ -77,7 +77,6 @@ _NUMBER = re.compile(r"(-?(?:\d[\d.]*(?:e[-+]\d+)?|\binf\b))")
 #: The characters that Markdown obeys. An underscore inside a word is no markup. Nor are square
 #: brackets, unless a link's target follows.
 _MARKUP = re.compile(r"[\\`*|~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[]|(?<=\[)\^")
-_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 
 
 class Prose:
@@ -279,7 +278,9 @@ def printable(text: str) -> str:
 
 def markdown_text(text: str) -> str:
     """Text that Markdown shows and never obeys."""
-    return _MARKUP.sub(r"\\\g<0>", printable(text)).translate(_ENTITIES)
+    # "<" before a digit opens no tag, so a p-value such as <0.001 stays readable.
+    escaped = _MARKUP.sub(r"\\\g<0>", printable(text))
+    return re.sub(r"[&>]|<(?!\d)", lambda sign: escape(sign[0]), escaped)
 
 
 def latex_text(text: str) -> str:

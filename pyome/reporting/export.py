@@ -11,7 +11,6 @@ import pandas as pd
 from pyome._document import Table, latex_text, markdown_text, number
 from pyome._version import __version__
 from pyome._writing import write_file
-from pyome.analysis.statsmodels_members import StatsmodelsMembers
 from pyome.errors import ArgumentError, ConstraintWarning, warn
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting
@@ -25,46 +24,6 @@ SCALARS = ("nobs", "df_resid", "llf", "deviance", "aic", "bic", "scale", "entrop
 #: A spreadsheet runs a cell that starts in this way, also after spaces that it trims.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r"[-+][\d.,]*(?:\d[eE][-+]?\d+)?%?")
-
-
-class Exports(StatsmodelsMembers):
-    def to_frame(
-        self, alpha: float = 0.05, interval: str | None = None, *, ratios: bool = False
-    ) -> pd.DataFrame:
-        return coefficient_frame(self, alpha, interval, ratios)
-
-    def to_csv(
-        self,
-        path: Any = None,
-        alpha: float = 0.05,
-        interval: str | None = None,
-        *,
-        ratios: bool = False,
-        style: str = "plain",
-    ) -> str:
-        return export_table(self, "csv", path, alpha, interval, ratios, style)
-
-    def to_markdown(
-        self,
-        path: Any = None,
-        alpha: float = 0.05,
-        interval: str | None = None,
-        *,
-        ratios: bool = False,
-        style: str = "plain",
-    ) -> str:
-        return export_table(self, "markdown", path, alpha, interval, ratios, style)
-
-    def to_latex(
-        self,
-        path: Any = None,
-        alpha: float = 0.05,
-        interval: str | None = None,
-        *,
-        ratios: bool = False,
-        style: str = "plain",
-    ) -> str:
-        return export_table(self, "latex", path, alpha, interval, ratios, style)
 
 
 def coefficient_frame(
@@ -127,11 +86,8 @@ def _in_form(form: str, table: Table, footnotes: list[str]) -> str:
     below = " ".join(footnotes)
     if form == "markdown":
         return table.markdown() + f"\n{markdown_text(below)}\n" * bool(below)
-    below = (
-        latex_text(below).replace(r"\textless{}=", r"$\le$").replace(r"\textgreater{}=", r"$\ge$")
-    )
-    paragraph = rf"\par\smallskip{{\footnotesize\raggedright\noindent {below}\par}}" + "\n"
-    return table.latex("tabular") + "\n" + paragraph * bool(below)
+    paragraph = rf"\par\smallskip{{\footnotesize\raggedright\noindent {latex_text(below)}\par}}"
+    return table.latex("tabular") + "\n" + (paragraph + "\n") * bool(below)
 
 
 def as_csv(frame: pd.DataFrame) -> str:

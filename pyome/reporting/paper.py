@@ -25,6 +25,7 @@ SMALLEST_P_SHOWN = 0.001
 MOST_DECIMALS, MOST_WHOLE_DIGITS = 6, 10
 #: A note lists no more constraints than this, and counts the rest.
 MOST_CONSTRAINTS_LISTED = 12
+RELATIONS = {">=": "≥", "<=": "≤", "==": "="}
 #: How the notes name each method of `conf_int`.
 INTERVALS = {
     "wald": "are Wald's",
@@ -38,7 +39,7 @@ class Labels:
 
     def __init__(self, fit: Results) -> None:
         design = fit._likelihood.design
-        names = list(fit.params.index)
+        names = [*fit.params.index, *RELATIONS]
         self._labels: dict[str, str] = {}
         #: The label of each factor's reference level, by the first of the factor's columns.
         self._references: dict[str, str] = {}
@@ -77,9 +78,11 @@ class Labels:
         return label and prefix + label
 
     def within(self, text: str) -> str:
-        """A constraint's text with labels in place of names."""
+        """A constraint's text with labels in place of names, and signs such as ≥."""
 
         def label(match: re.Match[str]) -> str:
+            if match[0] in RELATIONS:
+                return RELATIONS[match[0]]
             return match[0] if self.of(match[0]) == match[0] else f"[{self.of(match[0])}]"
 
         return self._known.sub(label, text)

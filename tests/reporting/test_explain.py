@@ -235,7 +235,7 @@ def test_many_parameters_stay_readable():
     model = pyome.GLM(random.normal(size=400), random.normal(size=(400, 200)), "gaussian")
     fit = model.fit(constraints=[f"x{j} >= 0" for j in range(50)])
     lines = str(fit.explain()).splitlines()
-    assert len(lines) < 260
+    assert len(lines) < 340  # Five tables have the 20 rows that constrained parameters may take.
     assert max(map(len, lines)) <= 88
     assert "x199" in str(fit.explain(["x199"]))
     with pytest.raises(pyome.ArgumentError, match="Did you mean 'x199'"):

@@ -59,8 +59,8 @@ def test_the_notes_say_what_was_constrained():
     fit = doses().fit(constraints="dose[T.20 mg] >= dose[T.10 mg] >= 0")
     _, rows, notes = cells(fit)
     assert rows["dose: 10 mg"][2] == rows["dose: 20 mg"][2] == f"{55 / 45 * 4:.2f}"
-    assert "that bind: [dose: 20 mg] >= [dose: 10 mg]." in notes
-    assert "do not bind: [dose: 10 mg] >= 0." in notes and "allow for the constraints" in notes
+    assert "that bind: [dose: 20 mg] ≥ [dose: 10 mg]." in notes
+    assert "do not bind: [dose: 10 mg] ≥ 0." in notes and "allow for the constraints" in notes
     assert "not valid" in cells(fit, interval="wald")[2]
 
 

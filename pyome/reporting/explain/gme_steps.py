@@ -124,8 +124,8 @@ def _multipliers(case: Case) -> Iterator[Block]:
     found, residuals = fitted_errors(estimate), likelihood.residuals(estimate.point)
     yield Prose(
         r"$\lambda_i$ is the price of an observation: raising $y_i$ by a small $\epsilon$ costs"
-        r" $\lambda_i \epsilon$ of entropy. The table has the %s observations with the largest, of"
-        " %s. A residual is the fitted error $e_i$, and the last two columns are its"
+        r" $\lambda_i \epsilon$ of entropy. The table has the %s observations with the largest in"
+        " size, of %s. A residual is the fitted error $e_i$, and the last two columns are its"
         " probabilities on the first and the last point. "
         + (
             r"Each $\lambda_i$ is the one that gives $w_i$ the residual as its mean."

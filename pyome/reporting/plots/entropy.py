@@ -15,7 +15,8 @@ from scipy.special import rel_entr
 from pyome._numerics import Floats
 from pyome._progress import counted
 from pyome.errors import ArgumentError, DataError, SeparationError, SolverError, SupportError
-from pyome.fitting.estimate import Estimate, Refits
+from pyome.fitting.estimate import Estimate
+from pyome.fitting.refits import Refitter
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.capabilities import ErrorSupports
 from pyome.likelihoods.methods import PENALIZED
@@ -166,7 +167,7 @@ def applies(estimate: Estimate) -> bool:
 
 
 def plot_sensitivity(
-    estimate: Estimate, refits: Refits, names: Iterable[str] | None, figure: Any
+    estimate: Estimate, refits: Refitter, names: Iterable[str] | None, figure: Any
 ) -> Any:
     """The figure of `Fit.plot_sensitivity`."""
     if not applies(estimate):
@@ -217,7 +218,7 @@ def _label_axes(axes: Any, sweeps: list[Sweep], estimate: Estimate, shown: list[
 class _Solver:
     """Refits by one method, and remembers why any refit had no result."""
 
-    def __init__(self, refits: Refits, method: str) -> None:
+    def __init__(self, refits: Refitter, method: str) -> None:
         self.refits, self.method = refits, method
         self.reasons: set[str] = set()
         self.found: dict[tuple[Supports, float], Floats] = {}

@@ -175,7 +175,7 @@ class Solves:
         self._deadline = _processor_time() + MOST_SECONDS
 
     def changing(self, **changes: Any) -> Outcome:
-        """`changes` are the arguments of `Refits.varied`."""
+        """`changes` are the arguments of `Refitter.varied`."""
         if _processor_time() > self._deadline:
             raise LeftOut(f"its solves would take more than {MOST_SECONDS:g} seconds.")
         try:
