@@ -1,67 +1,106 @@
-"""Linear constraints on the parameters, as a matrix."""
+"""Linear constraints on the parameters, g(θ) = Aθ + b ≥ 0, with the user's words for each.
+
+Some statements are not linear, but hold exactly when many linear constraints do, their facets:
+
+- a·θ + b − Σ_k |L_k(θ)| ≥ 0 has a facet for each choice of the signs of the L_k.
+- A bound on the mean throughout the data's range has one for each combination of the predictors.
+
+A facet's label is the statement's, followed by a tag in brackets. The statement's slack is the
+least of its facets' slacks, and its multiplier is the sum of theirs.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Self
 
 import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
+from pyome.families.links import LINKS
 
-# Absolute values on the convex side of a comparison.
-#
-# a·θ + b − Σ_k |L_k(θ)| ≥ 0 holds exactly when a·θ + b − Σ_k s_k·L_k(θ) ≥ 0 for every choice of
-# signs
-# s. The multiplier of the constraint is the sum of those of its sign rows.
-
-#: Up to this many terms, all sign rows are written out. Beyond, a solve adds those that it needs.
+#: A sum of up to this many absolute values is written out. Beyond, a solve adds what it needs.
 MOST_WRITTEN_OUT = 6
-#: A term below this share of the sum is what a solver leaves of 0.
+#: A term below this share of a sum of absolute values is what a solver leaves of 0.
 LOST_IN_SUM = 1e-12
+#: Some facets describe a sum at θ if they miss its value by less than this share of its terms.
+DESCRIBED = 1e-11
 
-_SIGNS = re.compile(r" \[signs [-+0]+\]$")
+_TAG = re.compile(r" \[(?:(signs) [-+0]+|case \d.*)\]$")
+
+#: Constraints as a table, in which each row has the slopes and then the constant, and their labels.
+Facets = tuple[Floats, list[str]]
 
 
 @dataclass(frozen=True, eq=False)
 class L1Constraint:
-    """g(θ) = linear·(θ, 1) − Σ_k |terms_k·(θ, 1)| ≥ 0."""
+    """g(θ) = linear·(θ, 1) − Σ_k |terms_k·(θ, 1)| ≥ 0, an ℓ1 constraint.
+
+    With `groups`, which numbers each term's group from 0, the sum is instead of the largest term in
+    each group. A group's terms add up to 0, so that the largest is never negative.
+    """
 
     label: str
     linear: Floats
     terms: Floats
+    groups: Indices | None = None
 
-    def facets(self, signs: Floats) -> tuple[Floats, list[str]]:
-        """Slopes followed by the constant, and labels. A sign of 0 gives a weaker, valid row."""
-        words = ("".join("-0+"[int(sign) + 1] for sign in row) for row in signs)
-        return self.linear - signs @ self.terms, [f"{self.label} [signs {w}]" for w in words]
+    def pieces(self) -> list[Floats]:
+        """For each summand, the linear functions of which it is the largest."""
+        if self.groups is None:
+            return [np.array([term, -term]) for term in self.terms]
+        return np.split(self.terms, np.flatnonzero(np.diff(self.groups)) + 1)
 
-    def written_out(self) -> tuple[Floats, list[str]]:
-        return self.facets(np.array(list(product((1.0, -1.0), repeat=len(self.terms)))))
+    def facets_of(self, choices: Sequence[Sequence[int]]) -> Facets:
+        """A facet for each choice of a piece in every summand. −1 leaves a summand out."""
+        chosen = np.array(choices)
+        table = np.tile(self.linear, (len(chosen), 1))
+        for pieces, column in zip(self.pieces(), chosen.T, strict=True):
+            table[column >= 0] -= pieces[column[column >= 0]]
+        if self.groups is None:
+            tags = ["signs " + "".join("+-0"[k] for k in choice) for choice in chosen]
+        else:
+            tags = ["case " + ".".join(map(str, choice + 1)) for choice in chosen]
+        return table, [f"{self.label} [{tag}]" for tag in tags]
+
+    def all_facets(self) -> Facets:
+        return self.facets_of(list(product(*(range(len(each)) for each in self.pieces()))))
+
+    def first_facets(self) -> Facets:
+        """Each piece alone must be within the bound, so that none can diverge."""
+        sizes = np.array([len(each) for each in self.pieces()])
+        alone = np.eye(len(sizes), dtype=int)
+        return self.facets_of(
+            [(k + 1) * row - 1 for k in range(sizes.max()) for row in alone[sizes > k]]
+        )
+
+    def largest_at(self, theta: Floats) -> list[int]:
+        """The choice of pieces that gives the sum at θ."""
+        return [int((each @ np.append(theta, 1)).argmax()) for each in self.pieces()]
+
+    def facets_at(self, theta: Floats) -> Facets:
+        return self.facets_of([self.largest_at(theta)])
+
+    def slack(self, theta: Floats) -> float:
+        return float(self.facets_at(theta)[0][0] @ np.append(theta, 1))
+
+    def is_described(self, known: "LinearConstraints", theta: Floats) -> bool:
+        """Whether the facets among `known` already give this constraint's slack at θ."""
+        own = [stated_label(label) == self.label for label in known.labels]
+        size = (abs(self.linear) + abs(self.terms).sum(axis=0)) @ np.append(abs(theta), 1)
+        return bool(known.slack(theta)[own].min() <= self.slack(theta) + DESCRIBED * size)
+
+    def facets(self, signs: Floats) -> Facets:
+        return self.facets_of(np.array([-1, 0, 1])[np.asarray(signs, int)].tolist())
 
     def values(self, theta: Floats) -> Floats:
         return self.terms[:, :-1] @ theta + self.terms[:, -1]
 
 
-def stated_label(label: str) -> str:
-    """The label of the constraint that a sign row is a part of. Any other label is unchanged."""
-    return _SIGNS.sub("", label)
-
-
-def at_kinks(labels: Sequence[str], binding: Floats, theta: Floats) -> Mask:
-    """The parameters that binding sign rows hold at 0, but for the rounding of their sum."""
-    rows = binding[[k for k, label in enumerate(labels) if _SIGNS.search(label)]]
-    shares = abs(rows * theta)
-    slight = shares <= LOST_IN_SUM * shares.sum(axis=1, keepdims=True)
-    return np.asarray(slight.all(axis=0) & (rows != rows[:1]).any(axis=0))
-
-
-# Linear constraints on the parameters, as a matrix.
-
-
 @dataclass(frozen=True)
 class LinearConstraints:
-    """g(θ) = matrix·θ + constant ≥ 0, or = 0 in the rows marked by `equality`.
+    """g(θ) = matrix·θ + constant ≥ 0, or = 0 where `equality`, in the user's coordinates.
 
     For `a >= b` and `a == b`, g is a − b. For `a <= b` it is b − a.
     """
@@ -69,44 +108,78 @@ class LinearConstraints:
     matrix: Floats
     constant: Floats
     equality: Mask
-    labels: tuple[str, ...]
+    labels: tuple[str, ...] = ()
     #: For the summary: how the text was understood.
     notes: tuple[str, ...] = ()
-    #: Long sums of absolute values, each with its row. That row holds only the linear part.
+    #: Those with too many facets to write out, each with the position that holds its linear part.
     l1_constraints: tuple[tuple[int, L1Constraint], ...] = ()
+    #: For each statement w·(μ − bound) ≥ 0 about a mean μ: its label, the link, w and the bound.
+    #: Its g is the tangent at the bound, w·μ′·(η − link(bound)), so ν is per unit of the mean.
+    mean_bounds: tuple[tuple[str, str, float, float], ...] = ()
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[Floats, bool, str]], parameters: int) -> "LinearConstraints":
-        """From each row's slopes followed by its constant, whether it is an equality, and label."""
-        table = np.array([row[0] for row in rows]).reshape(len(rows), parameters + 1)
-        equality, labels = np.array([row[1] for row in rows], bool), tuple(row[2] for row in rows)
-        return cls(table[:, :-1].copy(), table[:, -1].copy(), equality, labels)
+    def of(cls, table: Floats, labels: Sequence[str], equality: Mask | bool = False) -> Self:
+        """From a table in which each row has the slopes and then the constant."""
+        marks = np.full(len(table), equality, bool)
+        return cls(table[:, :-1].copy(), table[:, -1].copy(), marks, tuple(labels))
 
     @classmethod
-    def none(cls, parameters: int) -> "LinearConstraints":
-        return cls(np.zeros((0, parameters)), np.zeros(0), np.zeros(0, bool), ())
+    def none(cls, size: int) -> Self:
+        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __add__(self, other: "LinearConstraints") -> "LinearConstraints":
-        return LinearConstraints(
-            np.vstack([self.matrix, other.matrix]),
-            np.concatenate([self.constant, other.constant]),
-            np.concatenate([self.equality, other.equality]),
-            self.labels + other.labels,
-            self.notes + other.notes,
-            self.l1_constraints
-            + tuple(
-                (len(self) + row, l1_constraint) for row, l1_constraint in other.l1_constraints
-            ),
-        )
+        return concatenated([self, other])
 
-    def take(self, rows: Indices) -> "LinearConstraints":
-        labels = tuple(self.labels[row] for row in rows)
+    def take(self, positions: Indices) -> "LinearConstraints":
+        labels = tuple(self.labels[k] for k in positions)
         return LinearConstraints(
-            self.matrix[rows], self.constant[rows], self.equality[rows], labels
+            self.matrix[positions], self.constant[positions], self.equality[positions], labels
         )
 
     def slack(self, theta: Floats) -> Floats:
         return self.matrix @ theta + self.constant
+
+    def slack_as_stated(self, labels: Sequence[str], slack: Floats) -> Floats:
+        """The slack of these constraints, with that of a bound on a mean in the mean's units."""
+        slack = slack.copy()
+        for label, name, weight, bound in self.mean_bounds:
+            link, own = LINKS[name], [stated_label(each) == label for each in labels]
+            eta = link.eta(bound)
+            with np.errstate(all="ignore"):
+                mean = link.mean(eta + slack[own] / (weight * link.slope(eta)))
+            slack[own] = weight * (mean - link.mean(eta)) + 0.0
+        return slack
+
+
+def concatenated(parts: Sequence[LinearConstraints]) -> LinearConstraints:
+    """All the constraints of at least one part, in order."""
+    starts = np.cumsum([0, *map(len, parts)]).tolist()
+    return LinearConstraints(
+        np.vstack([part.matrix for part in parts]),
+        np.concatenate([part.constant for part in parts]),
+        np.concatenate([part.equality for part in parts]),
+        tuple(label for part in parts for label in part.labels),
+        tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        tuple(
+            (start + position, each)
+            for start, part in zip(starts, parts, strict=False)
+            for position, each in part.l1_constraints
+        ),
+        tuple(dict.fromkeys(each for part in parts for each in part.mean_bounds)),
+    )
+
+
+def stated_label(label: str) -> str:
+    """The label of the statement that a facet is a part of. Any other label is unchanged."""
+    return _TAG.sub("", label)
+
+
+def at_kinks(labels: Sequence[str], binding: Floats, theta: Floats) -> Mask:
+    """The parameters that binding facets of an ℓ1 constraint hold at 0, but for rounding."""
+    facets = binding[[bool((tag := _TAG.search(label)) and tag[1]) for label in labels]]
+    terms = abs(facets * theta)
+    slight = terms <= LOST_IN_SUM * terms.sum(axis=1, keepdims=True)
+    return np.asarray(slight.all(axis=0) & (facets != facets[:1]).any(axis=0))

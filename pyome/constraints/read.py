@@ -10,7 +10,7 @@ import numpy as np
 from pyome._numerics import Floats
 from pyome.constraints.linear import MOST_WRITTEN_OUT, LinearConstraints
 from pyome.constraints.shapes.effects import Subjects
-from pyome.constraints.text.compile import parse_text
+from pyome.constraints.text.compile import _of, parse_text
 from pyome.data.columns import listing
 from pyome.errors import ConstraintError, InfeasibleError
 from pyome.likelihoods.base import Likelihood
@@ -56,7 +56,7 @@ def matrix_rows(given: Any, names: Sequence[str]) -> LinearConstraints:
             if np.isfinite(end) and row.any():
                 label = f"{side} {comparison} {end + 0.0:.12g}"
                 found.append((sign * np.append(row, -end) + 0.0, comparison == "==", label))
-    return LinearConstraints.of(found, len(names))
+    return _of(found, len(names))
 
 
 def _in_words(row: Floats, names: Sequence[str], position: int) -> str:

@@ -62,7 +62,7 @@ def parse_text(
         notes.append(describe_levels(falling_link))
     tokens = (token for reader in readers for token in reader.tokens if token.kind == "name")
     warn_of_parameters_like_levels({names[token.which] for token in tokens}, subjects)
-    found = LinearConstraints.of(table.rows, len(names))
+    found = _of(table.rows, len(names))
     return replace(
         found, notes=tuple(dict.fromkeys(notes)), l1_constraints=tuple(table.l1_constraints)
     )
@@ -126,7 +126,7 @@ class _Table:
             self.rows.append((l1_constraint.linear, False, l1_constraint.label))
         else:
             self.rows += [
-                (g, False, label) for g, label in zip(*l1_constraint.written_out(), strict=True)
+                (g, False, label) for g, label in zip(*l1_constraint.all_facets(), strict=True)
             ]
 
     def _settings(self, sums: list[Sum]) -> list[str]:
@@ -208,3 +208,8 @@ def _check_limit(count: int, limit: int, what: str) -> None:
             f"The constraints come to more than the limit of {limit:,} {what}."
             " Leave out those that follow from others: a chain a <= b <= c needs no a <= c."
         )
+
+
+def _of(rows: Sequence[tuple[Floats, bool, str]], size: int) -> LinearConstraints:
+    table = np.array([row[0] for row in rows]).reshape(len(rows), size + 1)
+    return LinearConstraints.of(table, [row[2] for row in rows], np.array([row[1] for row in rows]))
