@@ -32,7 +32,7 @@ TAPER = 1e-9
 #: share of the problem's size. Rounding must not make a ≥ b and b ≥ a contradict each other.
 CONTRADICTION = 1e-12
 #: Two multipliers with a higher correlation than this are not dropped together.
-CORRELATED = 0.5
+CORRELATED = 0.3
 #: In this round, and in twice as many and so on, a block also takes nearly violated constraints.
 FIRST_BOLD_ROUND = 4
 #: LAPACK's workspace for each column, which lets it work in blocks.
@@ -71,7 +71,7 @@ def project(
     lengths = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
     if len(slack) == 1 and lengths[0] > 0:
         # A profile asks this many times: the nearest point of one plane.
-        multipliers = -slack / lengths**2
+        multipliers = -slack / (gradients[0] @ gradients[0])
         return Projection(target + multipliers @ gradients, multipliers, np.zeros(1, np.intp))
     lengths[lengths == 0] = np.inf
     method = _DualMethod(gradients / lengths[:, None], slack / lengths, equality, matrix, whitener)
@@ -98,7 +98,7 @@ class _ActiveSet:
         return dtrtrs(self.packed, right, trans=int(transposed))[0] if len(right) else right
 
     def worst_of(self, negative: Mask) -> Mask:
-        """Of the members with ν < 0, those that no closely correlated one is further below 0 than.
+        """Of the members with ν ≤ 0, those whose ν is lower than every closely correlated one.
 
         Dropping one constraint of a long convex curve can mend the sign of hundreds of others.
         """
@@ -149,9 +149,9 @@ class _DualMethod:
         if equal.size:
             kept = independent_rows(self.unwhitened[equal], self.whitener)[0]
             active = self._extended(active, equal[kept])
-        if start is not None:
-            active = self._with_block(active, np.sort(start[~equality[start]]))
         size = target_size - min(self.slack.min(), 0)
+        if start is not None:
+            active = self._with_block(active, np.sort(start[~equality[start]]), size)
         # The distance grows with each change of the set, so only rounding could bring one back.
         visited = {np.sort(active.members).tobytes()}
         while True:
@@ -181,17 +181,18 @@ class _DualMethod:
         # For the same reason, so do the nearly violated ones at ever longer intervals.
         is_bold = rounds >= FIRST_BOLD_ROUND and rounds.bit_count() == 1
         for margin in [-slack.min()] * is_bold + [SUM_ROUNDING]:
-            block = self._with_block(active, order[: np.count_nonzero(slack < margin)])
+            block = self._with_block(active, order[: np.count_nonzero(slack < margin)], scale)
             if block.along @ block.along > active.along @ active.along:
                 yield block
         for new in order[: np.count_nonzero(slack < -SUM_ROUNDING)].tolist():
             yield self._with_one(active, new, CONTRADICTION * scale)
 
-    def _with_block(self, active: _ActiveSet, block: Indices) -> _ActiveSet:
-        """Add the independent ones of `block`, and drop inequalities until none has ν < 0."""
+    def _with_block(self, active: _ActiveSet, block: Indices, scale: float) -> _ActiveSet:
+        """Add the independent ones of `block`, and drop inequalities until each has ν > 0."""
         room = self.gradients.shape[1] - len(active.members)
         active = self._extended(active, block[:room], CLEARLY_INDEPENDENT)
-        while (negative := (active.multipliers < 0) & ~self.equality[active.members]).any():
+        least = SUM_ROUNDING * scale
+        while (negative := (active.multipliers <= least) & ~self.equality[active.members]).any():
             active = self._without(active, active.worst_of(negative))
         return active
 

@@ -123,4 +123,4 @@ def test_the_summary_warns_of_a_binding_inequality():
     summary = finney().fit(constraints="log(Rate) >= log(Volume); Intercept <= 0").summary()
     assert "log(Rate) >= log(Volume)  yes         0     0.47498" in summary
     assert "Intercept <= 0            no     3.0309           0" in summary
-    assert "conditional on the active set" in summary
+    assert "An inequality binds" in summary
