@@ -53,7 +53,7 @@ VERSION = 2
 #: - Split the class, or change a field's meaning: convert in `Packer.record` and `Reader.record`.
 SCHEMA: dict[str, tuple[Any, str]] = {
     "bootstrap test": (BootstrapTest, "statistic replicates distribution"),
-    "budget": (L1Constraint, "label linear terms"),
+    "budget": (L1Constraint, "label linear terms groups"),
     "certificate": (
         Certificate,
         "score drift normalization feasibility stationarity violation multiplier_sign"
@@ -77,7 +77,7 @@ SCHEMA: dict[str, tuple[Any, str]] = {
     "joint test": (JointTest, "title statistic df_num df_denom"),
     "linear constraints": (
         LinearConstraints,
-        "matrix constant equality labels notes budgets=l1_constraints",
+        "matrix constant equality labels notes budgets=l1_constraints mean_bounds",
     ),
     "multipliers": (Multipliers, "score normalization expectation constraints recovered rows"),
     "normalized entropy": (NormalizedEntropy, "signal noise parameters"),
@@ -111,8 +111,10 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "solver report": {"assist": True},
     },
     2: {
+        "budget": {"groups": None},
         "estimate": {"undecided": False, "tuning": None, "errors": None},
         "fit": {"reading": None},
+        "linear constraints": {"mean_bounds": ()},
         "specification": {"chooses_penalty": False},
     },
 }
