@@ -87,4 +87,5 @@ EXAMPLES = REGRESSIONS | {
     "binomial sample": lambda: pyome.Binomial(COUNTS, 4),
     "custom": custom,
     "gme": gme,
+    "estimates": lambda: pyome.Estimates({"a": 1.0, "b": -20.0}, [[0.04, 0.3], [0.3, 9.0]]),
 }

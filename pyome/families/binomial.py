@@ -62,6 +62,12 @@ class Binomial(Family):
                 _check_shares(design, weights)
             return y, weights
         refuse_rows(design, (y < 0) | fractional(y), "with trials it counts successes: 0, 1, 2, …")
+        return self._proportions(design, trials)
+
+    @staticmethod
+    def _proportions(design: Design, trials: Floats) -> tuple[Floats, Floats]:
+        """The successes over the trials, which then join the weights."""
+        y, weights = design.y, design.weights
         above = y > trials
         most = trials[above.argmax()]
         refuse_rows(design, above, f"successes cannot exceed the trials, which are {most:.12g}")

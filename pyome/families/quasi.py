@@ -75,10 +75,7 @@ class QuasiBinomial(Quasi, Binomial):
             refuse_rows(design, (y < 0) | (y > 1), advice)
             return y, weights
         refuse_rows(design, y < 0, "successes cannot be negative")
-        above = y > trials
-        most = trials[above.argmax()]
-        refuse_rows(design, above, f"successes cannot exceed the trials, which are {most:.12g}")
-        return y / np.maximum(trials, 1), trials if weights is None else trials * weights
+        return self._proportions(design, trials)
 
 
 class QuasiPoisson(Quasi, Poisson):

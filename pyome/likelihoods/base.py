@@ -238,8 +238,10 @@ class Likelihood(Equations):
     def altered(self, **attributes: Any) -> Self:
         """A copy with other values of these attributes, and with nothing cached."""
         other = copy(self)
+        for name in vars(self).keys() - {"design"}:
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(other, name)
         vars(other).update(attributes, _latest=None)
-        vars(other).pop("domain_constraints", None)
         return other
 
     def identified_by(self, identifiability: IdentifiabilityConstraints | None) -> Self:

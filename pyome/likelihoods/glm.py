@@ -110,8 +110,7 @@ class OverdispersedRegression(Regression):
             return None
         fixed = self.response.at(point[-1])
         layout = type(self.layout)(self.design.names, fixed)
-        known = self.altered(response=fixed, layout=layout)
-        vars(known)["domain_constraints"] = None
+        known = self.altered(response=fixed, layout=layout, domain_constraints=None)
         found = known.least_squares(point[:-1])
         assert found is not None
         return found._replace(columns=reparametrized(found.columns, np.eye(len(point))[:-1]))

@@ -186,7 +186,7 @@ def _checked(matrix: Floats, names: tuple[str, ...]) -> Floats:
     correlations = matrix / np.sqrt(variances) / np.sqrt(variances)[:, None]
     asymmetry = abs(correlations - correlations.T)
     if asymmetry.max() > SYMMETRY_TOLERANCE:
-        i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
+        i, j = divmod(int(asymmetry.argmax()), len(names))
         raise DataError(
             f"cov is not symmetric: it has {matrix[i, j]:g} for {names[i]} with {names[j]}, but"
             f" {matrix[j, i]:g} for {names[j]} with {names[i]}."

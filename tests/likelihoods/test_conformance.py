@@ -32,7 +32,7 @@ def own_method(name):
 
 
 def errors_of(fit):
-    """The standard errors, or for a model that has none, the widths of its objective's peak."""
+    """The standard errors, or for a model that has none, those from its objective's curvature."""
     return fit.bse.fillna(fit._series(fit._estimate.free_errors))
 
 
@@ -58,13 +58,15 @@ LINKS = [
 def near_the_estimate(name):
     """A point half a standard error from the estimate, and short steps along each axis."""
     estimate = fitted(name)._estimate
-    axes = estimate.whitened[0]
-    return estimate.point + axes @ np.full(len(axes), 0.5 / np.sqrt(len(axes))), axes
+    whitener = estimate.whitened[0]
+    return estimate.point + whitener @ np.full(
+        len(whitener), 0.5 / np.sqrt(len(whitener))
+    ), whitener
 
 
-def slopes(function, point, axes, step=1e-4):
-    """Central differences along each column of `axes`, as the last index."""
-    ends = [(function(point + step * axis), function(point - step * axis)) for axis in axes.T]
+def slopes(function, point, whitener, step=1e-4):
+    """Central differences along each column of `whitener`, as the last index."""
+    ends = [(function(point + step * axis), function(point - step * axis)) for axis in whitener.T]
     return np.array([(ahead - behind) / (2 * step) for ahead, behind in ends]).T
 
 
@@ -77,18 +79,23 @@ def test_every_public_model_has_an_example():
 @pytest.mark.parametrize(("name", "method"), SCORES)
 def test_derivatives_against_differences(name, method):
     equations = METHODS[method].equations(example(name)._likelihood)
-    (point, axes), at = near_the_estimate(name), equations.evaluate
-    found, direction = at(point), axes @ np.linspace(1, 2, len(point))
-    close = {"rtol": 1e-5, "atol": 1e-6 * abs(axes.T @ found.information @ axes).max()}
+    (point, whitener), at = near_the_estimate(name), equations.evaluate
+    found, direction = at(point), whitener @ np.linspace(1, 2, len(point))
+    close = {"rtol": 1e-5, "atol": 1e-6 * abs(whitener.T @ found.information @ whitener).max()}
     if equations.has_objective:
-        assert_allclose(found.score @ axes, slopes(lambda x: at(x).value, point, axes), **close)
-    jacobian = slopes(lambda x: at(x).score @ axes, point, axes)
-    assert_allclose(axes.T @ found.information @ axes, -jacobian, **close)
-    assert_allclose(equations.row_scores(point).sum(axis=0) @ axes, found.score @ axes, **close)
-    assert_allclose(equations.score_matrix(point).dense(), equations.row_scores(point))
+        assert_allclose(
+            found.score @ whitener, slopes(lambda x: at(x).value, point, whitener), **close
+        )
+    jacobian = slopes(lambda x: at(x).score @ whitener, point, whitener)
+    assert_allclose(whitener.T @ found.information @ whitener, -jacobian, **close)
+    if name != "estimates":  # They have no observations to give scores.
+        assert_allclose(
+            equations.row_scores(point).sum(axis=0) @ whitener, found.score @ whitener, **close
+        )
+        assert_allclose(equations.score_matrix(point).dense(), equations.row_scores(point))
     if equations.has_objective:
-        bend = slopes(lambda x: -axes.T @ at(x).information @ direction, point, axes)
-        curvature = axes.T @ equations.curvature(point, direction) @ axes
+        bend = slopes(lambda x: -whitener.T @ at(x).information @ direction, point, whitener)
+        curvature = whitener.T @ equations.curvature(point, direction) @ whitener
         assert_allclose(curvature, bend, rtol=1e-4, atol=100 * close["atol"])
 
 
@@ -109,15 +116,15 @@ def test_expected_information_against_its_definition(name):
 
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if not own_method(name)])
 def test_the_score_is_the_gradient_of_llf(name):
-    likelihood, (point, axes) = example(name)._likelihood, near_the_estimate(name)
+    likelihood, (point, whitener) = example(name)._likelihood, near_the_estimate(name)
     score = likelihood.evaluate(point).score / likelihood.dispersion(point)
 
-    def height(at):
+    def value(at):
         if np.isnan(fitted(name).llf):  # A quasi-likelihood has only a deviance.
             return -likelihood.deviance(at) / 2 / likelihood.dispersion(point)
         return likelihood.llf(at)
 
-    assert_allclose(score @ axes, slopes(height, point, axes), rtol=1e-5, atol=1e-6)
+    assert_allclose(score @ whitener, slopes(value, point, whitener), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "method"), [c for c in CASES if not METHODS[c[1]].adjusts])

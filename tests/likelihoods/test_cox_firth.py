@@ -68,6 +68,8 @@ def test_a_profile_is_that_of_the_penalized_likelihood():
 def test_the_information_with_many_events_is_the_slope_of_the_score():
     lung = pyome.Cox.from_formula("time ~ age + ecog", load("lung"), "dead")
     estimate = lung.fit(method="firth")._estimate
-    at, point, axes = estimate.spec.equations.evaluate, estimate.point, estimate.whitened[0]
-    slopes = [(at(point - move).score - at(point + move).score) / 2e-4 for move in 1e-4 * axes.T]
-    assert_allclose(axes.T @ at(point).information @ axes, slopes @ axes, atol=1e-6)
+    at, point, whitener = estimate.spec.equations.evaluate, estimate.point, estimate.whitened[0]
+    slopes = [
+        (at(point - move).score - at(point + move).score) / 2e-4 for move in 1e-4 * whitener.T
+    ]
+    assert_allclose(whitener.T @ at(point).information @ whitener, slopes @ whitener, atol=1e-6)

@@ -39,8 +39,8 @@ def test_a_slope_does_not_depend_on_the_basis_that_a_far_origin_calls_for():
 
 def test_a_constraint_binds_or_leaves_the_root_alone():
     model = endometrial()
-    idle, held = (model.fit(method="median", constraints=f"NV <= {top}") for top in (9, 2))
-    np.testing.assert_allclose(idle.params, IN_R["logit"]["params"], rtol=1e-7)
+    slack, held = (model.fit(method="median", constraints=f"NV <= {top}") for top in (9, 2))
+    np.testing.assert_allclose(slack.params, IN_R["logit"]["params"], rtol=1e-7)
     assert held.params["NV"] == pytest.approx(2)
     assert held.constraints.multiplier.iloc[0] > 0
 

@@ -114,15 +114,15 @@ def test_the_verdict_under_constraints_in_any_units(seed, family):
     signs = np.where(y, float(family == "binomial"), -1.0)
     rows = np.eye(5)[random.integers(1, 5, 3)] * random.choice([-1, 1], (3, 1))
     equal, units = random.random(3) < 0.25, 10.0 ** random.integers(-11, 12, 5)
-    domain_constraints, pinned = (
+    inequalities, equalities = (
         np.vstack([X * signs[:, None], rows]),
         np.vstack([X[signs == 0], rows[equal]]),
     )
     cone = (
-        -domain_constraints,
-        np.zeros(len(domain_constraints)),
-        pinned,
-        np.zeros(len(pinned)),
+        -inequalities,
+        np.zeros(len(inequalities)),
+        equalities,
+        np.zeros(len(equalities)),
         (-1, 1),
     )
     solve = scipy.optimize.linprog

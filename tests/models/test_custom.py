@@ -58,7 +58,7 @@ def test_negative_binomial_regression_with_large_counts():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_peak_of_rounding_error_does_not_beat_the_real_one(seed):
+def test_a_maximum_of_rounding_error_does_not_beat_the_real_one(seed):
     """As the size c grows, the terms of this density cancel, and what is left is noise."""
     random = np.random.default_rng(seed)
     dose = random.normal(size=100)

@@ -108,7 +108,7 @@ def test_an_outlier_pressed_against_the_end_of_its_support(how):
 
 
 def test_the_multiplier_of_an_equality_on_collinear_columns_beside_an_outlier():
-    """Here the fit with no predictors, from which the pilot starts, is far outside the support."""
+    """Here the first start, the fit with no predictors, is far outside the support."""
     random = np.random.default_rng(2)
     a, b = 5 + random.normal(size=(2, 100))
     y = 9 * a + np.append(np.sin(np.arange(99)), 9.0)

@@ -1,4 +1,4 @@
-"""The negative binomial's α: at 0, near 0, with several peaks, and in inference."""
+"""The negative binomial's α: at 0, near 0, with several maxima, and in inference."""
 
 import warnings
 from decimal import Decimal, localcontext
@@ -114,8 +114,8 @@ def test_robust_tests_of_coefficients_are_those_at_a_known_alpha(kind):
 
 
 @pytest.mark.parametrize("steady", [4, 12, 40])
-def test_the_higher_of_two_peaks_is_found(steady):
-    """Large counts that hardly vary make a peak at α = 0, and small wild ones another."""
+def test_the_higher_of_two_maxima_is_found(steady):
+    """Large counts that hardly vary give a maximum at α = 0, and small varied ones another."""
     y = np.r_[np.full(steady, 1000), np.tile([0, 0, 0, 1, 14], 3)]
     group = np.arange(len(y)) >= steady
     mean = np.where(group, 3.0, 1000.0)

@@ -6,7 +6,7 @@ Salvan and Sartori 2017). Both give finite estimates for separated data.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -45,7 +45,7 @@ class _Hat(Adjusted):
     bend: Floats
     bend_slope: Floats
     #: The result of `_cheap_model`, once it has been asked for.
-    model: Evaluation | None = None
+    model: Evaluation | None
 
 
 class FirthScore(AdjustedScore[_Hat]):
@@ -70,7 +70,7 @@ class FirthScore(AdjustedScore[_Hat]):
         bend, bend_slope = self.family.link.bend(eta)
         bend = np.where(leverage > 0, bend, 0.0)
         found = found._replace(score=found.score + self.X.rmatvec(leverage * bend / 2))
-        return _Hat(point, found, whitener, eta, weights, leverage, bend, bend_slope)
+        return _Hat(point, found, whitener, eta, weights, leverage, bend, bend_slope, None)
 
     def _adjustment_jacobian(self, at: _Hat) -> Floats:
         """With a = w′/w and the hat matrix H, ∂h_i/∂η_l = a_l·(δ_il·h_i − H_il²)."""
@@ -147,15 +147,13 @@ class FirthScore(AdjustedScore[_Hat]):
         ]
 
 
-class _Shift(NamedTuple):
+@dataclass(eq=False)
+class _Shift(_Hat):
     """The shift u at one point, with what its Jacobian needs again."""
 
-    eta: Floats
-    weights: Floats
     #: Each observation's w′/w and c.
     growth: Floats
     skew: Floats
-    inverse: Floats
     #: A column for each of the user's coefficients: its f_j, divided by its standard error.
     directions: Floats
     errors: Floats
@@ -177,17 +175,11 @@ class MedianScore(FirthScore):
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.has_objective = False
-        self._shift: tuple[_Hat | None, _Shift | None] = (None, None)
 
-    def _shift_at(self, point: Floats) -> _Shift | None:
-        hat, (latest, shift) = self._at(point), self._shift
-        if hat is not latest:
-            with np.errstate(all="ignore"):
-                self._shift = _, shift = hat, None if hat is None else self._find_shift(hat)
-        return shift
-
-    def _find_shift(self, hat: _Hat) -> _Shift:
-        size = len(hat.point)
+    def _adjust(self, point: Floats) -> _Shift | None:
+        if (hat := super()._adjust(point)) is None:
+            return None
+        size = len(point)
         growth = np.where(hat.leverage > 0, self.family.expected_growth(hat.eta), 0.0)
         skew, inverse = -(hat.bend + growth) / 6, hat.whitener @ hat.whitener.T
         coefficients = self.basis.gradients_to_working(np.eye(size)).T
@@ -201,8 +193,9 @@ class MedianScore(FirthScore):
         per_error = np.where(is_free, 1 / errors, 0)
         shift = cubes * per_error**3
         moves = self.X.matvec(self.basis.to_working(shift * errors))
-        directions = columns * per_error
-        return _Shift(hat.eta, hat.weights, growth, skew, inverse, directions, errors, shift, moves)
+        score = hat.evaluation.score + self.X.rmatvec(hat.weights * moves)
+        hat.evaluation = hat.evaluation._replace(score=score)
+        return _Shift(*vars(hat).values(), growth, skew, columns * per_error, errors, shift, moves)
 
     def _reaches(self, columns: Floats) -> Iterator[tuple[Any, DesignMatrix, Floats]]:
         """X·columns, a block of rows at a time."""
@@ -210,24 +203,17 @@ class MedianScore(FirthScore):
             X = self.X.rows(rows)
             yield rows, X, X.matvec(columns)
 
-    def _added(self, shift: _Shift) -> Floats:
-        return self.X.rmatvec(shift.weights * shift.moves)
+    def _adjustment_jacobian(self, at: _Hat) -> Floats:
+        return super()._adjustment_jacobian(at) + self._shift_jacobian(cast(_Shift, at))
 
-    def _evaluate(self, point: Floats) -> Evaluation:
-        firth, shift = super()._evaluate(point), self._shift_at(point)
-        if shift is None:
-            return firth
-        information = firth.information - self._added_jacobian(shift)
-        return Evaluation(firth.value, firth.score + self._added(shift), information)
-
-    def _added_jacobian(self, at: _Shift) -> Floats:
+    def _shift_jacobian(self, at: _Shift) -> Floats:
         """∇(F·u), from ∂F/∂θ_k = Xᵀ·diag(w′·x_k)·X and ∂F⁻¹ = −F⁻¹·∂F·F⁻¹."""
         size, rising = len(at.shift), at.weights * at.growth
         own = rising * at.skew + at.weights * self._skew_slope(at)
         through, slopes = np.zeros((2, size, size))
         for rows, X, reach in self._reaches(at.directions):
             through += X.rmatvec((at.weights[rows] * at.skew[rows])[:, None] * reach**2)
-        through = at.inverse @ through
+        through = at.whitener @ (at.whitener.T @ through)
         for rows, X, reach in self._reaches(at.directions):
             indirect = rising[rows, None] * (at.shift * reach - 3 * X.matvec(through))
             slopes += X.rmatvec(reach * (own[rows, None] * reach * reach + indirect)).T
@@ -242,22 +228,15 @@ class MedianScore(FirthScore):
         rise = family.expected_growth(at.eta + step) - family.expected_growth(at.eta - step)
         return np.where(at.weights > 0, -(family.link.bend(at.eta)[1] + rise / (2 * step)) / 6, 0.0)
 
-    def quadratic_model(self, point: Floats) -> Evaluation:
-        firth, shift = super().quadratic_model(point), self._shift_at(point)
-        return firth if shift is None else firth._replace(score=firth.score + self._added(shift))
-
     def merit(self, point: Floats) -> Callable[[Floats], float]:
         """Firth's, plus the linear term whose gradient is F·u at this point."""
-        firth, shift = super().merit(point), self._shift_at(point)
-        if shift is None:
-            return firth
-        added = self._added(shift)
+        at, firth = cast(_Shift | None, self._at(point)), super().merit(point)
+        added = 0 * point if at is None else self.X.rmatvec(at.weights * at.moves)
         return lambda trial: firth(trial) + float(added @ (trial - point))
 
     def _row_adjustments(self, point: Floats) -> Floats:
-        shift = self._shift_at(point)
-        assert shift is not None
-        return super()._row_adjustments(point) + shift.weights * shift.moves
+        at = cast(_Shift, self._inside(point))
+        return super()._row_adjustments(point) + at.weights * at.moves
 
     def adjustment_text(self) -> list[TextBlock]:
         return [

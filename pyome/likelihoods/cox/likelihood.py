@@ -100,11 +100,6 @@ class PartialLikelihood(Regression):
         sizes = np.where(self._column_sizes > 0, self._column_sizes, 1.0)
         return float(np.linalg.eigvalsh(information / sizes / sizes[:, None])[0])
 
-    def altered(self, **attributes: Any) -> Self:
-        other = super().altered(**attributes)
-        vars(other).pop("_column_sizes", None)
-        return other
-
     def shares(self, point: Floats) -> Shares:
         """The risk sets at this point."""
         with np.errstate(all="ignore"):

@@ -114,7 +114,7 @@ def test_a_middle_level_keeps_its_digits_in_both_tails():
 
 
 @pytest.mark.parametrize("kind", ["logit", "multinomial"])
-def test_a_level_too_rare_for_the_pilots_subsample(kind):
+def test_a_level_too_rare_for_the_warm_starts_subsample(kind):
     y, X = simulated(0, rows=20_000, levels=2, columns=1)
     y = 2 * y
     y[[1, 2, 3]] = 1
