@@ -191,9 +191,8 @@ class Table:
         ]
         head, *body = (" & ".join(row) + r" \\" for row in (map(latex_text, self.header), *rows))
         sides = "l" * count + "r" * (len(self.header) - count)
-        rule = r"\hline" + r"\endhead" * (environment == "longtable")
         opening, closing = rf"\begin{{{environment}}}{{{sides}}}", rf"\end{{{environment}}}"
-        return "\n".join([opening, r"\hline", head, rule, *body, r"\hline", closing])
+        return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", closing])
 
 
 TextBlock = Prose | Formulas

@@ -86,8 +86,10 @@ def _in_form(form: str, table: Table, footnotes: list[str]) -> str:
     below = " ".join(footnotes)
     if form == "markdown":
         return table.markdown() + f"\n{markdown_text(below)}\n" * bool(below)
-    paragraph = rf"\par\smallskip{{\footnotesize\raggedright\noindent {latex_text(below)}\par}}"
-    return table.latex("tabular") + "\n" + (paragraph + "\n") * bool(below)
+    if not below:
+        return table.latex("tabular") + "\n"
+    paragraph = rf"\par\smallskip\footnotesize\raggedright\noindent {latex_text(below)}\par"
+    return "\n".join([r"{\small\noindent", table.latex("tabular"), paragraph + "}\n"])
 
 
 def as_csv(frame: pd.DataFrame) -> str:

@@ -103,7 +103,7 @@ def paper_table(fit: Results, alpha: float, ends: pd.DataFrame, needs_ratios: bo
     header = ["Term", "Estimate", interval]
     try:
         ratios = fit._as_ratios(ends)
-        header += [ratios.columns[0].replace("_", " ").capitalize(), f"{interval} of the ratio"]
+        header += [ratios.columns[0].replace("_", " ").capitalize(), interval]
     except ArgumentError:
         if needs_ratios:
             raise

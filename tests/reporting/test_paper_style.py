@@ -39,7 +39,7 @@ def cells(fit, **arguments):
 
 def test_odds_ratios_are_those_of_woolf():
     header, rows, notes = cells(doses().fit(), alpha=0.1)
-    assert header == ["Term", "Estimate", "90% CI", "Odds ratio", "90% CI of the ratio", "p"]
+    assert header == ["Term", "Estimate", "90% CI", "Odds ratio", "90% CI", "p"]
     assert list(rows) == ["Intercept", "dose: placebo", "dose: 10 mg", "dose: 20 mg"]
     assert rows["dose: placebo"] == ["0", "reference", "1", "reference", ""]
     assert rows["Intercept"][2:4] == ["", ""]
@@ -137,7 +137,7 @@ def test_user_text_stays_text():
 
 
 def compile_latex(text, folder):
-    """The log of pdfLaTeX, which must report no error and no missing character."""
+    """Run pdfLaTeX, which must report no error and no missing character."""
     if shutil.which("pdflatex") is None:
         report = pytest.fail if os.environ.get("CI") else pytest.skip
         report("No pdflatex. Install texlive-latex-base and texlive-latex-recommended.")

@@ -142,7 +142,9 @@ def test_separated_data_have_no_mle_to_start_from():
     with pytest.warns(pyome.SeparationWarning):
         fit = endometrial().fit()
     panel = slider(penalty_panel, fit, ["NV"])
-    assert "There is no MLE to start from" in " ".join(panel.introduction.text().split())
+    assert "no maximum-likelihood estimate to start from" in " ".join(
+        panel.introduction.text().split()
+    )
     assert_allclose(
         float(panel.positions[panel.start].facts["Estimate"]), fit.params["NV"], **SHOWN
     )
@@ -191,3 +193,8 @@ def test_large_slow_and_edited_models_get_a_word(monkeypatch):
         assert words(pyome.solve(m)).startswith("The sliders are left out, because each position")
     monkeypatch.setattr(page, "MOST_SECONDS", -1)
     assert words(finney().fit()).count("left out, because its solves would take more") == 3
+
+
+def test_the_sliders_follow_a_parameter_that_can_move():
+    fit = linear(pyome.GME, 3).fit(constraints="x2 <= 0")
+    assert np.ptp(column(slider(width_panel, fit), "Estimate")) > 0.01

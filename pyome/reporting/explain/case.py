@@ -49,7 +49,8 @@ class Case:
     def _default_parameters(self) -> tuple[list[int], list[int]]:
         """Those in a binding constraint, then those in any other, and then the first of the rest.
 
-        Among equals, the slope that the data move furthest from its support's centre leads.
+        Among equals, the slope that the data move furthest from its support's centre leads. The
+        sliders follow the very first, so that is not one which a bound keeps from moving.
         """
         involved, supports = self.state.tangent.matrix != 0, self.supports
         rank = involved.any(axis=0).astype(int) + involved[self.estimate.binds].any(axis=0)
@@ -59,7 +60,11 @@ class Case:
         is_slope = np.ones(len(rank), bool) if units is None else np.isfinite(units)
         moved = abs(self.estimate.theta - supports.mean(supports.prior))
         moved /= supports.high - supports.low
-        return shown, sorted(shown, key=lambda j: (rank[j], is_slope[j], moved[j]), reverse=True)
+        leading = sorted(shown, key=lambda j: (rank[j], is_slope[j], moved[j]), reverse=True)
+        binding = involved[self.estimate.binds]
+        on_a_bound = binding[binding.sum(axis=1) == 1].any(axis=0)
+        first = min(leading, key=lambda j: on_a_bound[j])
+        return shown, list(dict.fromkeys([first, *leading]))
 
     def table(
         self,

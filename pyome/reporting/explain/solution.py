@@ -240,7 +240,7 @@ def _constraint_multipliers(case: Case) -> Iterator[Block]:
     if np.isnan(formulas).any():
         yield Prose(
             "A constraint with a dash went to the solver as written, and is no part of the score"
-            " equation. Its multiplier is the objective gained per unit that it is loosened."
+            r" equation. Its multiplier $\nu$ is the objective gained per unit that it is loosened."
         )
     rows = [
         [label, cell(binds), *(number(x, 6) for x in (0 if binds else slack, nu, own))]

@@ -87,7 +87,9 @@ def _introduction(solves: Solves) -> Prose:
     if solves.fitted.penalty:
         return Prose(
             words + "In a %s fit the entropy helps to choose the estimate, so the estimate moves"
-            " too: a narrow support draws it to the centre. The dashed line is the fit above.",
+            " too: a narrow support draws it to the centre. The dashed line is the fit above."
+            + " A binding constraint can keep it from moving."
+            * bool(solves.fitted.binds.any()),
             solves.name,
             solves.fitted.method.word,
         )
@@ -224,5 +226,7 @@ def _penalty_introduction(solves: Solves, top: Outcome) -> Prose:
     if len(fitted.constraints.tangent):
         words += " The constraints hold throughout, and may stop it short of either end."
     if isinstance(top, str):
-        return Prose(words + " There is no MLE to start from. %s", solves.name, top)
+        return Prose(
+            words + " There is no maximum-likelihood estimate to start from. %s", solves.name, top
+        )
     return Prose(words, solves.name)
