@@ -137,7 +137,9 @@ def _contrasts(name: str, value: Categorical, reduced: bool) -> Any:
     """Return a factor's contrasts, as a CSR array with a row for each level."""
     if value.contrasts is None:
         count = len(value.labels.categories)
-        return sparse.eye_array(count, count - reduced, k=-int(reduced), format="csr")
+        # The identity, without its first column if the factor is reduced.
+        width, ends = count - reduced, np.maximum(np.arange(count + 1) - reduced, 0)
+        return sparse.csr_array((np.ones(width), np.arange(width), ends), (count, width))
     table = internals.contrast_table(value.levels, value.coding(name), reduced)
     return sparse.csr_array(table).astype(np.float64)
 
@@ -148,11 +150,13 @@ def _dense(
     """Store every cell. Each column is contiguous, so that it is written in one pass."""
     cells = np.empty((count, width), order="F")
     for piece in pieces:
-        block = np.ones((1, 1)) if piece.values is None else piece.values[None]
-        for name, contrasts in piece.contrasts.items():
-            own = contrasts[cast(Categorical, values[name]).labels.codes].toarray(order="F").T
-            block = (block[:, None] * own).reshape(len(block) * len(own), count)
-        cells.T[piece.places] = block
+        factors = [
+            contrasts.toarray().T.take(cast(Categorical, values[name]).labels.codes, axis=1)
+            for name, contrasts in piece.contrasts.items()
+        ]
+        number = 1.0 if piece.values is None else piece.values
+        for j, columns in zip(piece.places, product(*factors), strict=True):
+            np.multiply(reduce(np.multiply, columns) if columns else 1.0, number, out=cells[:, j])
     return DenseMatrix(cells)
 
 

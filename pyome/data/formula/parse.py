@@ -39,7 +39,7 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.BoolOp, ast.Invert, ast.Not)
 
 # Terms can be taken away again with "-", so the parameter limit itself is checked later.
 _MAX_TERMS = 2 * MAX_PARAMETERS
-_PLACEHOLDER = re.compile(r"_v(\d+)_")
+_PLACEHOLDER = re.compile(r"_v\d+_")
 _VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
 
 
@@ -195,8 +195,8 @@ class _Placeholders:
     def __init__(self, table: Table) -> None:
         self.variables: dict[str, Variable] = {}
         self._table = table
-        self._numbers: dict[Any, int] = {}
-        self._names: list[str] = []
+        self._by_meaning: dict[Any, str] = {}
+        self._names: dict[str, str] = {}
 
     def hide(self, token: Token, taken: list[str]) -> str:
         """Return the text that formulaic is to see for a token. A "." leaves out those `taken`."""
@@ -208,10 +208,10 @@ class _Placeholders:
 
     def reveal(self, text: str, *, as_written: bool = False) -> str:
         """Put names back for placeholders. With `as_written`, columns get any backticks needed."""
-        known = dict(enumerate(self._names))
+        names = self._names
         if as_written:
-            known = {k: n if self.variables[n].code else quote(n) for k, n in known.items()}
-        return _PLACEHOLDER.sub(lambda match: known.get(int(match[1]), match[0]), text)
+            names = {key: n if self.variables[n].code else quote(n) for key, n in names.items()}
+        return _PLACEHOLDER.sub(lambda match: names.get(match[0], match[0]), text)
 
     def expand(self, text: str) -> tuple[Product, ...]:
         """Return the terms of a right side, ordered by degree and then as they were written."""
@@ -227,14 +227,14 @@ class _Placeholders:
 
     def _placeholder(self, variable: Variable) -> str:
         key = (variable.inputs, variable.code, variable.is_offset)
-        if key not in self._numbers:
+        if key not in self._by_meaning:
             if variable.name in self.variables:
                 raise DataError(f"{variable.name} is both a column and an expression. Rename it.")
-            self._numbers[key] = len(self._names)
-            self._names.append(variable.name)
+            self._by_meaning[key] = f"_v{len(self._names)}_"
+            self._names[self._by_meaning[key]] = variable.name
             self.variables[variable.name] = variable
             _check_count(len(self._names))
-        return f"_v{self._numbers[key]}_"
+        return self._by_meaning[key]
 
     def _other_columns(self, taken: list[str]) -> list[Variable]:
         skipped = {self._table.position(name) for name in taken}
