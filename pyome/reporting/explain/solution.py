@@ -224,7 +224,8 @@ def _constraint_multipliers(case: Case) -> Iterator[Block]:
     estimate, table = case.estimate, row_table(case.estimate)
     if len(table) > len(case.fit.constraints):
         yield Prose(
-            "A constraint with abs() stands for a linear one for each choice of its terms' signs."
+            "A constraint with abs() stands for a linear one for each choice of its terms' signs,"
+            " and one with fitted() for each setting of the columns that it does not name."
             " Its multiplier is the sum of theirs."
         )
     if case.state.as_written.sum() < len(case.state.as_written):

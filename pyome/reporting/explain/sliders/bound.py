@@ -80,7 +80,7 @@ class MovedConstraint:
         """The bound at which this θ has no slack."""
         slack = self.constraints.slack(theta)
         for row, l1_constraint in self.constraints.l1_constraints:
-            slack[row] -= abs(l1_constraint.values(theta)).sum()
+            slack[row] = l1_constraint.slack(theta)
         return float(self.own - self.sign * slack[self.selected].min())
 
     @property
@@ -115,8 +115,8 @@ def moved_constraint(solves: Solves) -> MovedConstraint:
     label, error = stated_label(solved.labels[best]), float(errors[best])
     selected = np.array([stated_label(each) == label for each in stated.labels])
     slopes, constant = solved.matrix[best], float(solved.constant[best])
-    has_abs = any(each != label == stated_label(each) for each in solved.labels)
-    if has_abs or np.count_nonzero(slopes) > MOST_TERMS:
+    has_parts = any(each != label == stated_label(each) for each in solved.labels)
+    if has_parts or _bounds_a_mean(stated, label) or np.count_nonzero(slopes) > MOST_TERMS:
         return MovedConstraint(stated, selected, label, None, 1, 0.0, error)
     # Constraints of one label need not be alike, as those of a matrix are not.
     selected &= (stated.matrix == slopes).all(axis=1) & (stated.constant == constant)
@@ -126,6 +126,11 @@ def moved_constraint(solves: Solves) -> MovedConstraint:
     relation = "==" if solved.equality[best] else "<=" if sign > 0 else ">="
     words = f"{_sum(-sign * slopes, fitted.supports.names)} {relation}"
     return MovedConstraint(stated, selected, label, words, sign, sign * constant + 0.0, error)
+
+
+def _bounds_a_mean(stated: LinearConstraints, label: str) -> bool:
+    """Whether this is a bound on a mean under a curved link, which is held as its tangent."""
+    return any(label == each[0] for each in stated.mean_bounds)
 
 
 def _example(solves: Solves, stated: LinearConstraints) -> MovedConstraint:
@@ -277,6 +282,9 @@ def _introduction(
     elif moved.words is None:
         words = "The slider loosens the constraint %s, or tightens it by a negative amount."
         values.append(moved.label)
+        if _bounds_a_mean(moved.constraints, moved.label):
+            words += " The amounts are measured along the link's tangent at the bound, so they are"
+            words += " changes in the mean only near 0."
     else:
         words = "The slider moves the bound b of the constraint %s, written as %s b."
         values += [moved.label, moved.words]
