@@ -11,7 +11,7 @@ least of its facets' slacks, and its multiplier is the sum of theirs.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Self
 
@@ -19,6 +19,7 @@ import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
 from pyome.families.links import LINKS
+from pyome.matrix.basis import Polyhedron
 
 #: A sum of up to this many absolute values is written out. Beyond, a solve adds what it needs.
 MOST_WRITTEN_OUT = 6
@@ -64,8 +65,13 @@ class L1Constraint:
             tags = ["case " + ".".join(map(str, choice + 1)) for choice in chosen]
         return table, [f"{self.label} [{tag}]" for tag in tags]
 
-    def all_facets(self) -> Facets:
-        return self.facets_of(list(product(*(range(len(each)) for each in self.pieces()))))
+    def as_linear(self, written_out: bool = False) -> "LinearConstraints":
+        """All the facets, or else the linear part, to which a solve adds those that it needs."""
+        if written_out:
+            choices = product(*(range(len(each)) for each in self.pieces()))
+            return LinearConstraints.of(*self.facets_of(list(choices)))
+        part = LinearConstraints.of(self.linear[None], [self.label])
+        return replace(part, l1_constraints=((0, self),))
 
     def first_facets(self) -> Facets:
         """Each piece alone must be within the bound, so that none can diverge."""
@@ -99,15 +105,12 @@ class L1Constraint:
 
 
 @dataclass(frozen=True)
-class LinearConstraints:
+class LinearConstraints(Polyhedron):
     """g(θ) = matrix·θ + constant ≥ 0, or = 0 where `equality`, in the user's coordinates.
 
     For `a >= b` and `a == b`, g is a − b. For `a <= b` it is b − a.
     """
 
-    matrix: Floats
-    constant: Floats
-    equality: Mask
     labels: tuple[str, ...] = ()
     #: For the summary: how the text was understood.
     notes: tuple[str, ...] = ()
@@ -123,10 +126,6 @@ class LinearConstraints:
         marks = np.full(len(table), equality, bool)
         return cls(table[:, :-1].copy(), table[:, -1].copy(), marks, tuple(labels))
 
-    @classmethod
-    def none(cls, size: int) -> Self:
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool))
-
     def __len__(self) -> int:
         return len(self.labels)
 
@@ -139,8 +138,14 @@ class LinearConstraints:
             self.matrix[positions], self.constant[positions], self.equality[positions], labels
         )
 
-    def slack(self, theta: Floats) -> Floats:
-        return self.matrix @ theta + self.constant
+    def among(self, other: "LinearConstraints") -> Mask:
+        """Which of these constraints are also in `other`, however each was written."""
+        keys = [
+            [(row + 0.0).tobytes() for row in np.c_[each.matrix, each.constant, each.equality]]
+            for each in (self, other)
+        ]
+        wanted = set(keys[1])
+        return np.array([key in wanted for key in keys[0]], bool)
 
     def slack_as_stated(self, labels: Sequence[str], slack: Floats) -> Floats:
         """The slack of these constraints, with that of a bound on a mean in the mean's units."""

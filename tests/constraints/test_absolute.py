@@ -1,4 +1,4 @@
-"""abs() on the convex side. A budget's fit is the lasso whose penalty is the multiplier."""
+"""abs() on the convex side. An ℓ1 constraint gives the lasso whose penalty is the multiplier."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,7 +25,7 @@ def check_lasso(theta, score, nu):
 
 
 @pytest.mark.parametrize(("size", "rows"), [(6, 200), (9, 200), (9, 12), (50, 200)])
-def test_a_budget_is_a_lasso(size, rows):
+def test_an_l1_constraint_is_a_lasso(size, rows):
     y, X, total = problem(size, rows=rows)
     fit = pyome.GLM(y, X).fit(constraints=["x0 <= 9", f"{total} <= 1", "x0 >= -9"])
     assert list(fit.constraints.index) == ["x0 <= 9", f"{total} <= 1", "x0 >= -9"]
@@ -65,7 +65,7 @@ def test_the_model_holds_the_sum_itself():
 
 
 @pytest.mark.parametrize("size", [3, 9])
-def test_the_slack_of_a_loose_budget(size):
+def test_the_slack_of_a_loose_l1_constraint(size):
     y, X, total = problem(size)
     fit = pyome.GLM(y, X).fit(constraints=f"{total} <= 50")
     assert fit.constraints.iloc[0].tolist() == [pytest.approx(50 - abs(fit.params[1:]).sum()), 0, 0]
@@ -76,10 +76,7 @@ def test_what_needs_all_rows_has_them_or_refuses():
     model, texts = pyome.GLM(y, X[:, :3]), ["abs(x1 + x2) <= 0.1", "-0.1 <= x1 + x2 <= 0.1"]
     assert_allclose(*(model.fit(constraints=text).conf_int(method="profile") for text in texts))
     model, text = pyome.GLM(y, X), f"{total} <= 1"
-    fit = model.fit(constraints=text)
     for call in (
-        lambda: fit.conf_int(method="profile"),
-        fit.test_constraints,
         lambda: model.separation(text),
         lambda: model.fit(constraints=text, assist=False),
     ):

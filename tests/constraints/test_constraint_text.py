@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyome.constraints.shapes.effects import Subjects
-from pyome.constraints.text.compile import MAX_LENGTH, MAX_ROWS, parse_text
+from pyome.constraints.text.compile import MAX_COMPARISONS, MAX_LENGTH, parse_text
 from pyome.constraints.text.lexer import MAX_NESTING
 from pyome.data.design import Factor
 from pyome.errors import ConstraintError
@@ -38,7 +38,7 @@ FACTORS = {"g": factor([np.zeros(9), np.eye(9)[4], np.eye(9)[5]])}
 
 
 def parse(text, names=NAMES, factors=FACTORS):
-    return parse_text(text, names, Subjects(factors), None)
+    return parse_text(text, names, Subjects(factors))
 
 
 def table(constraints):
@@ -171,7 +171,7 @@ def test_no_constraints(text):
 
 def test_limits():
     assert len(parse("(" * MAX_NESTING + "a" + ")" * MAX_NESTING + ">= 0")) == 1
-    many = "(" + ",".join("a" * MAX_ROWS) + ") >= (b, c)"
+    many = "(" + ",".join("a" * MAX_COMPARISONS) + ") >= (b, c)"
     for text in ("(" * (MAX_NESTING + 1), " " * (MAX_LENGTH + 1), many, "a >= " + "1" * 5000):
         with pytest.raises(ConstraintError, match="limit"):
             parse(text)

@@ -19,7 +19,7 @@ CHAIN = " <= ".join(LONG)
 
 def conflict(constraints):
     if isinstance(constraints, str):
-        constraints = parse_text(constraints, [*"abcd", *LONG], Subjects({}), None)
+        constraints = parse_text(constraints, [*"abcd", *LONG], Subjects({}))
     try:
         check_feasible(constraints)
     except InfeasibleError as error:

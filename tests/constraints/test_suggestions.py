@@ -99,6 +99,6 @@ MANY = ",".join(map(str, range(3000)))
     ids=["characters", "rows"],
 )
 def test_a_limit_is_met_before_any_row_is_written(text, monkeypatch):
-    monkeypatch.delattr(constraint_text._Table, "add_comparison")
+    monkeypatch.delattr(constraint_text, "_compared")
     with pytest.raises(pyome.ConstraintError, match="limit"):
         pyome.Poisson([5, 7]).fit(constraints=text)

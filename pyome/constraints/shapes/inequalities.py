@@ -1,75 +1,85 @@
-"""The rows that make an effect rise, fall, bend or peak."""
+"""The linear constraints that make an effect rise, fall, bend or turn.
+
+For a factor they are the first or second differences of its levels' effects. For a number they are
+those of its curve's control polygon (`splines.py`), so that the shape holds between the data too.
+"""
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pyome._numerics import SUM_ROUNDING, TINY, Floats
-from pyome.constraints.shapes.effects import Levels, Subjects, polygon_axis, rows_along
+from pyome.constraints.linear import LinearConstraints, concatenated
+from pyome.constraints.shapes.effects import Levels, Setting, Subjects, effect_along, polygon_axis
 from pyome.constraints.shapes.splines import Curve, Polygon, find_curve
-from pyome.data.columns import listing, to_number
-from pyome.data.level_order import LevelOrder
-from pyome.data.reference_grid import Predictor, offset_columns
-from pyome.errors import ConstraintError, ConstraintWarning, warn
+from pyome.data.cells import to_number
+from pyome.data.columns import listing
+from pyome.data.reference_grid import Predictor
+from pyome.errors import ConstraintError
 
-# The rows that make an effect rise, fall, bend or peak.
-
-#: The sign of each shape's first or second differences. An umbrella's turns at its peak.
-SIGNS = {"increasing": 1, "decreasing": -1, "convex": 1, "concave": -1, "umbrella": 1}
+#: The sign of each shape's first or second differences. Where a shape turns, the sign before it.
+SIGNS = {"increasing": 1, "decreasing": -1, "convex": 1, "concave": -1, "umbrella": 1, "valley": -1}
 BENDS = ("convex", "concave")
+#: The shapes that turn, each with the option that says where.
+TURNS = {"umbrella": "peak", "valley": "trough"}
 #: A difference below this share of what it is taken between is rounding error.
-CANCELLED = 1e-9
+LOST_IN_DIFFERENCE = 1e-9
 #: A number with up to this many values is better fitted as a factor than as a spline.
 FEW_VALUES = 8
+#: The polygon of a few long pieces is much stricter than its curve, so they are cut into so many.
+PIECES_FOR_SHAPES = 16
 
 _AMOUNT = re.compile(r"(.*?[0-9.])\s*([^\W\d_]+(?:/[^\W\d_]+)*|%)")
 
 
 class Shape(NamedTuple):
+    """A statement such as umbrella(dose, peak=high)."""
+
     kind: str
     #: The subject as it was written.
     name: str
     subject: Levels | Predictor
     #: A factor's levels in the order given, or None for all in their own order.
     order: tuple[int, ...] | None = None
-    #: A factor's level, or a value of a number.
-    peak: float | None = None
+    #: The peak or trough: a factor's level, or a value of a number.
+    turn: float | None = None
+    #: Which linear predictor has the shape, in a multinomial model.
     predictor: int = 0
+    max_step: float | None = None
+    #: The subgroup in which it holds.
+    where: tuple[Setting, ...] = ()
 
 
-class ShapeRows(NamedTuple):
-    """matrix·θ ≥ 0, or = 0 where `equality`."""
-
-    matrix: Floats
-    equality: list[bool]
-    labels: list[str]
-    #: For the summary: where the shape holds.
-    note: str
-
-
-def shape_rows(shape: Shape, subjects: Subjects) -> ShapeRows:
-    prefix = subjects.prefixes[shape.predictor]
+def shape_constraints(shape: Shape, subjects: Subjects) -> tuple[LinearConstraints, str]:
+    """The shape's constraints on θ, and the end of the summary's sentence on where it holds."""
+    name = subjects.prefixes[shape.predictor] + shape.name
     if isinstance(shape.subject, Levels):
-        settings, table, labels, note = _of_factor(shape, shape.subject, subjects)
+        settings, parts, note = _of_factor(shape, shape.subject, name, subjects)
     else:
-        settings, table, labels, note = _of_number(shape, shape.subject, prefix)
-        labels = [where(label, setting) for setting in settings for label in labels]
-        table = table.reshape(len(labels), table.shape[-1])
-    subjects.check_estimable(table, labels)
-    matrix = subjects.in_theta(table, shape.predictor)
-    kept, equality = _distinct(matrix)
-    if all(equality):
-        wanted = "bend" if shape.kind in BENDS and not kept else "have this shape unless it is flat"
+        settings, parts, note = _of_number(shape, shape.subject, name)
+    found, pairs = concatenated(parts), zip(settings, parts, strict=True)
+    labels = tuple(where(label, setting) for setting, part in pairs for label in part.labels)
+    subjects.check_estimable(found.matrix, labels)
+    matrix = subjects.in_theta(found.matrix, shape.predictor)
+    found = _distinct(replace(found, matrix=matrix, labels=labels))
+    if found.equality.all():
+        cannot_bend = shape.kind in BENDS and not len(found)
+        wanted = "bend" if cannot_bend else "have this shape unless it is flat"
         raise ConstraintError(
             f"As the model has it, the effect of {shape.name} cannot {wanted}."
             + _more_freedom(shape)
         )
+    if shape.max_step:
+        note += f" No step is over {shape.max_step:.6g}, on the scale of the linear predictor."
+    if shape.where:
+        note += f" It holds only where {', '.join(map(str, shape.where))}."
     if len(settings) > 1:
         note += f" It holds at {len(settings):,} settings of what {shape.name} interacts with."
-    return ShapeRows(matrix[kept], equality, [labels[k] for k in kept], note)
+    return found, note
 
 
 def _more_freedom(shape: Shape) -> str:
@@ -89,28 +99,28 @@ def where(label: str, setting: str) -> str:
     return f"{label} where {setting}" if setting else label
 
 
+def _homogeneous(matrix: Floats, labels: Sequence[str]) -> LinearConstraints:
+    """matrix·β ≥ 0, for the coefficients β of the design's columns."""
+    return LinearConstraints(matrix, np.zeros(len(matrix)), np.zeros(len(matrix), bool), (*labels,))
+
+
 def _of_factor(
-    shape: Shape, factor: Levels, subjects: Subjects
-) -> tuple[list[str], Floats, list[str], str]:
-    """The rows of every setting in turn. Within a setting, the shape passes over empty cells."""
-    settings, effects = factor.effects
-    order, prefix = list(shape.order or range(effects.shape[1])), subjects.prefixes[shape.predictor]
-    table, labels = _of_levels(shape, factor, effects, order, prefix)
-    parts, note = [(rows, labels) for rows in table], ""
+    shape: Shape, factor: Levels, name: str, subjects: Subjects
+) -> tuple[list[str], list[LinearConstraints], str]:
+    """The settings, the constraints at each, and a note. The shape passes over empty cells."""
+    settings, effects = factor.effects_where(shape.where)
+    order, levels = list(shape.order or range(effects.shape[1])), factor.order.levels
+    whole = [_of_levels(shape, name, levels, each, order) for each in effects]
+    parts, note = list(whole), ""
     if subjects.aliasing is not None and factor.meets_only_factors:
-        for k, at_levels in enumerate(effects):
-            groups = _comparable_levels(at_levels, order, subjects)
-            if len(groups) > 1:
+        for k, each in enumerate(effects):
+            if len(groups := _comparable_levels(each, order, subjects)) > 1:
                 usable = [group for group in groups if len(group) > 1 + (shape.kind in BENDS)]
-                found = [_of_levels(shape, factor, effects[[k]], g, prefix) for g in usable]
-                rows = np.vstack([table[k, :0], *(each[0][0] for each in found)])
-                parts[k] = rows, [label for each in found for label in each[1]]
+                found = [_of_levels(shape, name, levels, each, group) for group in usable]
+                parts[k] = concatenated([LinearConstraints.none(each.shape[1]), *found])
                 note = " It passes over the empty cells of the interaction."
-        if not any(named for _, named in parts):
-            parts = [(rows, labels) for rows in table]
-    pairs = zip(settings, parts, strict=True)
-    labels = [where(label, setting) for setting, (_, named) in pairs for label in named]
-    return settings, np.vstack([rows for rows, _ in parts]), labels, note
+    # If nothing is left, the whole shape is kept, so that the error names what cannot be estimated.
+    return settings, parts if any(map(len, parts)) else whole, note
 
 
 def _comparable_levels(effects: Floats, order: list[int], subjects: Subjects) -> list[list[int]]:
@@ -124,26 +134,31 @@ def _comparable_levels(effects: Floats, order: list[int], subjects: Subjects) ->
 
 
 def _of_levels(
-    shape: Shape, factor: Levels, effects: Floats, order: list[int], prefix: str
-) -> tuple[Floats, list[str]]:
-    levels, name = factor.order.levels, prefix + shape.name
+    shape: Shape, name: str, levels: Sequence[str], effects: Floats, order: list[int]
+) -> LinearConstraints:
+    """The shape of the levels in `order`, whose effects are rows of the design."""
     if shape.kind in BENDS:
         spacing = _spacing(shape, [levels[k] for k in order])
         order = [order[k] for k in np.argsort(spacing)]
-        slopes = _steps(effects[:, order]) / np.diff(np.sort(spacing))[:, None]
+        slopes = _steps(effects[order]) / np.diff(np.sort(spacing))[:, None]
         labels = [f"{shape.kind}({name}) at {levels[k]}" for k in order[1:-1]]
-        return SIGNS[shape.kind] * _steps(slopes), labels
-    signs = np.full(len(order) - 1, SIGNS[shape.kind])
-    if shape.peak is not None:
-        rank = list(shape.order or range(len(levels))).index
-        sides = np.sign([rank(int(shape.peak)) - rank(k) for k in order])
+        return _homogeneous(SIGNS[shape.kind] * _steps(slopes), labels)
+    rank = {level: k for k, level in enumerate(shape.order or range(len(levels)))}
+    ranks, signs = np.array([rank[k] for k in order]), np.full(len(order) - 1, SIGNS[shape.kind])
+    if shape.turn is not None:
+        sides = np.sign(rank[int(shape.turn)] - ranks)
         # Two levels on either side of an empty peak get the sign 0, and so are not compared.
-        signs = np.sign(sides[:-1] + sides[1:])
-    labels = [
-        f"{name}[{levels[a]}] {'<=' if sign > 0 else '>='} {name}[{levels[b]}]"
-        for sign, (a, b) in zip(signs, pairwise(order), strict=True)
-    ]
-    return signs[:, None] * _steps(effects[:, order]), labels
+        signs *= np.sign(sides[:-1] + sides[1:])
+    steps = list(zip(signs, pairwise(f"{name}[{levels[k]}]" for k in order), strict=True))
+    labels = [f"{a} {'<=' if sign > 0 else '>='} {b}" for sign, (a, b) in steps]
+    found = _homogeneous(signs[:, None] * _steps(effects[order]), labels)
+    if shape.max_step is None:
+        return found
+    # A step over an empty cell counts as two.
+    limits = shape.max_step * np.diff(ranks)
+    sizes = [f"{b} - {a}" if sign > 0 else f"{a} - {b}" for sign, (a, b) in steps]
+    labels = [f"{size} <= {limit:.6g}" for size, limit in zip(sizes, limits, strict=True)]
+    return found + LinearConstraints(-found.matrix, limits, found.equality, tuple(labels))
 
 
 def _spacing(shape: Shape, levels: Sequence[str]) -> Floats:
@@ -163,47 +178,47 @@ def _spacing(shape: Shape, levels: Sequence[str]) -> Floats:
 
 
 def _of_number(
-    shape: Shape, column: Predictor, prefix: str
-) -> tuple[list[str], Floats, list[str], str]:
+    shape: Shape, column: Predictor, name: str
+) -> tuple[list[str], list[LinearConstraints], str]:
+    """The settings, the constraints at each, and a note."""
     curve, bends = find_curve(column, column.variables), shape.kind in BENDS
     low, high = curve.grid[[0, -1]]
     _check_curve(shape, curve)
     # A derivative that is a broken line has the signs of its corners. A curved one may not.
     is_strict = curve.degree - bends > 2
-    curve = curve.refined() if is_strict else curve
-    polygon = (curve if shape.peak is None else curve.through(shape.peak)).polygon()
-    settings, corners = rows_along(
-        column.design, column.variables, polygon_axis(column.name, polygon)
-    )
-    gaps = np.diff(polygon.t)
-    table = _steps(corners) / (1.0 if curve.jumps else gaps[:, None])
+    # The coefficients of bs() are its polygon, and ordering just those is the usual method.
+    curve = curve.refined(PIECES_FOR_SHAPES) if is_strict and not curve.uses("bs") else curve
+    polygon = (curve if shape.turn is None else curve.through(shape.turn)).polygon()
+    axis = polygon_axis(column.name, polygon)
+    settings, corners = effect_along(column.design, column.variables, axis, shape.where)
+    table = _steps(corners) / (1.0 if curve.jumps else np.diff(polygon.t)[:, None])
     places = (polygon.places[1:] + polygon.places[:-1]) / 2
+    if shape.turn is not None:
+        table[:, places > shape.turn] *= -1
+        name += f", {TURNS[shape.kind]}={shape.turn:g}"
     if polygon.degree > 1:
         places[[0, -1]] = low, high
-    if shape.peak is not None:
-        table[:, (polygon.places[1:] + polygon.places[:-1]) / 2 > shape.peak] *= -1
-    elif bends and (turn := _turn(shape, curve, polygon)):
-        table = turn * table
+    if bends and (sign := _curvature_of_scale(shape, curve, polygon)):
+        table = sign * table
     elif bends:
         table, places = _steps(table), polygon.places[1:-1]
-    peak = "" if shape.peak is None else f", peak={shape.peak:g}"
-    labels = [f"{shape.kind}({prefix}{shape.name}{peak})"] * len(places)
+    labels = [f"{shape.kind}({name})"] * len(places)
     if len(places) > 1:
-        shown = _told_apart(places)
-        labels = [f"{label} near {place}" for label, place in zip(labels, shown, strict=True)]
+        labels = [f"{shape.kind}({name}) near {place}" for place in _told_apart(places)]
     note = f" holds for every {shape.name} from {low:.6g} to {high:.6g}."
     if is_strict:
         note += " It is imposed on B-spline coefficients, which is somewhat stricter than needed."
-    return settings, SIGNS[shape.kind] * table, labels, note
+    return settings, [_homogeneous(SIGNS[shape.kind] * each, labels) for each in table], note
 
 
 def _check_curve(shape: Shape, curve: Curve) -> None:
     low, high = curve.grid[[0, -1]]
-    if shape.peak is not None and not low <= shape.peak <= high:
+    if shape.turn is not None and not low <= shape.turn <= high:
         raise ConstraintError(
-            f"The peak {shape.peak:g} is outside the range of {shape.name}, {low:g} to {high:g}."
+            f"The {TURNS[shape.kind]} {shape.turn:g} is outside the range of {shape.name},"
+            f" {low:g} to {high:g}."
         )
-    if curve.uses("cc") and shape.kind != "umbrella":
+    if curve.uses("cc") and shape.kind not in TURNS:
         raise ConstraintError(
             f"A cyclic spline ends as it begins, so it is {shape.kind} only if it is flat."
             f" Use bs({shape.name}, df=5) in its place."
@@ -215,13 +230,13 @@ def _check_curve(shape: Shape, curve: Curve) -> None:
         )
 
 
-def _turn(shape: Shape, curve: Curve, polygon: Polygon) -> int:
+def _curvature_of_scale(shape: Shape, curve: Curve, polygon: Polygon) -> int:
     """0 if t is linear in x. For a straight line in t, +1 if t is convex in x and −1 if concave."""
     x, t = curve.grid, curve.t(curve.grid)
     chords = t[:-2] + (t[2:] - t[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     sag, rounding = chords - t[1:-1], SUM_ROUNDING * abs(t).max()
     line = np.interp(x, x[[0, -1]], t[[0, -1]])
-    if abs(line - t).max() <= CANCELLED * np.ptp(t):
+    if abs(line - t).max() <= LOST_IN_DIFFERENCE * np.ptp(t):
         return 0
     if len(polygon.t) == 2 and ((sag >= -rounding).all() or (sag <= rounding).all()):
         return int(np.sign((line - t).sum()))
@@ -233,12 +248,13 @@ def _turn(shape: Shape, curve: Curve, polygon: Polygon) -> int:
 
 
 def _steps(table: Floats) -> Floats:
-    """Differences between neighbours, in a table by setting, place and column."""
-    steps = np.diff(table, axis=1)
-    return np.where(abs(steps) > CANCELLED * abs(table).max(axis=1, keepdims=True), steps, 0.0)
+    """Differences between neighbours, in a table whose last two axes are place and column."""
+    steps, sizes = np.diff(table, axis=-2), abs(table).max(axis=-2, keepdims=True)
+    return np.where(abs(steps) > LOST_IN_DIFFERENCE * sizes, steps, 0.0)
 
 
 def _told_apart(places: Floats) -> list[str]:
+    """The numbers with as few digits as keep them distinct, and at least three."""
     for digits in range(3, 16):
         shown = [f"{float(f'{place:.{digits}g}'):.15g}" for place in places]
         if len(set(shown)) == len(shown):
@@ -246,106 +262,18 @@ def _told_apart(places: Floats) -> list[str]:
     return shown
 
 
-def _distinct(matrix: Floats) -> tuple[list[int], list[bool]]:
-    """The rows that say something new. One that also occurs reversed is an equality."""
-    scaled = matrix / abs(matrix).max(axis=0, initial=TINY)
+def _distinct(found: LinearConstraints) -> LinearConstraints:
+    """The constraints that say something new. One that also occurs reversed is an equality."""
+    table = np.column_stack([found.matrix, found.constant])
+    table /= abs(table).max(axis=0, initial=TINY)
     first: dict[bytes, int] = {}
     equality: dict[int, bool] = {}
-    for k in np.flatnonzero(matrix.any(axis=1)).tolist():
-        row = (scaled[k] / abs(scaled[k]).max()).round(9)
+    for k in np.flatnonzero(found.matrix.any(axis=1)).tolist():
+        row = (table[k] / abs(table[k]).max()).round(9)
         same, opposite = ((sign * row + 0.0).tobytes() for sign in (1, -1))
         if opposite in first:
             equality[first[opposite]] = True
         elif first.setdefault(same, k) == k:
             equality[k] = False
-    return list(equality), list(equality.values())
-
-
-# What the user is told about a shape.
-
-_MOST_IN_EXAMPLE = 8
-
-
-def describe_shape(shape: Shape, where: str, falling_link: str | None) -> str:
-    """The summary's note on a shape. Warns where it may not be the one that was meant."""
-    note, factor = f"{shape.kind}({shape.name})", shape.subject
-    if not isinstance(factor, Levels):
-        note += where
-    elif shape.kind in BENDS:
-        note += f" takes the levels at their numeric values.{where}"
-    elif shape.order is not None:
-        levels = tuple(factor.order.levels[k] for k in shape.order)
-        free = " The other levels are free." * (len(levels) < len(factor.order.levels))
-        given = LevelOrder(levels, shape.order, "declared")
-        note += f" takes the levels in the order {given}.{free}{where}"
-    else:
-        note += f" takes the levels in the order {factor.order}."
-        if factor.order.is_doubtful:
-            warn(f"{note} {_how_to_declare(shape, factor)}", ConstraintWarning)
-        note += where
-    column = factor.column if isinstance(factor, Levels) else factor
-    if column is not None and column.name in offset_columns(column.design):
-        apart = (
-            f"{shape.kind}({shape.name}) shapes the terms of {column.name}, and not the offset()"
-            " that reads it too, so the mean itself may have another shape."
-        )
-        warn(apart, ConstraintWarning)
-        note += f" {apart}"
-    return note if falling_link is None else f"{note} {_reversal(shape, falling_link)}"
-
-
-def describe_levels(falling_link: str) -> str:
-    """The note on levels that are compared by name, where the mean falls as their effect rises."""
-    note = f"Under the {falling_link} link, a level with a larger effect has a smaller mean."
-    advice = 'To compare means, use link="log", or keep this link and reverse the comparison.'
-    warn(f"{note} {advice}", ConstraintWarning)
-    return note
-
-
-def warn_of_parameters_like_levels(named: set[str], subjects: Subjects) -> None:
-    """With no intercept, dose[low] is a parameter. In an interaction that is not the level."""
-    for term in subjects.terms:
-        factor = subjects.factors[term]
-        if factor.alone is not None or not any(name.startswith(f"{term}[") for name in named):
-            continue
-        for name in named.intersection(f"{term}[{level}]" for level in factor.order.levels):
-            warn(
-                f"{name} is the name of a parameter, so it is constrained only at the reference of"
-                f" what {term} interacts with. For every setting, write increasing({term},"
-                " order=[...]), or give the model an intercept.",
-                ConstraintWarning,
-            )
-            return
-
-
-def _reversal(shape: Shape, link: str) -> str:
-    kind, name = shape.kind, shape.name
-    opening = f"Under the {link} link a larger coefficient is a smaller mean, so {kind}({name})"
-    if kind not in ("increasing", "decreasing"):
-        reversal = f"{opening} is not the shape of the mean, which is turned upside down."
-        warn(f'{reversal} For a link that rises with the mean, use link="log".', ConstraintWarning)
-        return reversal
-    rises = kind == "increasing"
-    meant, fitted = ("rise", "fall") if rises else ("fall", "rise")
-    reversal = f"{opening} makes the mean {fitted}."
-    warn(
-        f'{reversal} For a mean that {meant}s, use link="log", or keep this link and write'
-        f" {'decreasing' if rises else 'increasing'}({name}). If the mean should {fitted}, the"
-        " constraint is right as it is.",
-        ConstraintWarning,
-    )
-    return reversal
-
-
-def _how_to_declare(shape: Shape, factor: Levels) -> str:
-    levels = list(factor.order.levels)
-    is_short = len(levels) <= _MOST_IN_EXAMPLE
-    listed, bare = (repr(levels), ", ".join(levels)) if is_short else ("[...]", "...")
-    column = shape.name if factor.column is None else factor.column.name
-    spelt = column if column.isidentifier() or factor.column is None else f"`{column}`"
-    peak = "" if shape.peak is None else f", peak={levels[int(shape.peak)]}"
-    return (
-        f"To set the order, write {shape.kind}({shape.name}, order=[{bare}]{peak}), rearranged to"
-        f" put the lowest level first. Or declare it as C({spelt}, levels={listed}) in the formula,"
-        " or as a pandas Categorical with ordered=True."
-    )
+    kept = found.take(np.array(list(equality), np.intp))
+    return replace(kept, equality=np.array(list(equality.values()), bool))

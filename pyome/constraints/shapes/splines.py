@@ -21,18 +21,19 @@ if TYPE_CHECKING:
     from pyome.data.formula.expressions import Variable
 
 HIGHEST_DEGREE = 10
+#: The formula's functions that expand their first argument in piecewise polynomials. Each keeps
+#: its knots, if it has any, under the key "knots" of its state.
+BASES = ("bs", "cr", "cs", "cc", "poly")
 #: A column is a piecewise polynomial if it misses one by less than this share of its range.
 EXACT = 1e-11
 #: A function is examined at this many even steps of x, and at as many quantiles of the data.
 GRID = 1001
-#: The polygon of a few long pieces is much stricter than its curve, so they are cut into so many.
-PIECES = 16
 #: A corner within this share of the range from a knot is that knot.
 SAME_KNOT = 1e-9
 
 
 class Polygon(NamedTuple):
-    """c = weights·f(x), for any function f that the terms can make."""
+    """The B-spline coefficients are c = weights·f(x), for any curve f that the terms can make."""
 
     x: Floats
     weights: Floats
@@ -65,14 +66,13 @@ class Curve:
 
     @property
     def jumps(self) -> bool:
+        """Whether a knot is repeated so often that the curve is not continuous there."""
         return max(Counter(self.knots).values(), default=0) > self.degree
 
-    def refined(self) -> "Curve":
-        """With more knots. The coefficients of bs() are its polygon, and stay so, as is usual."""
-        if self.uses("bs"):
-            return self
+    def refined(self, pieces: int) -> "Curve":
+        """The same curve with more knots, which brings its polygon closer to it."""
         ends = np.unique([*self.t(self.grid[[0, -1]]), *self.knots])
-        parts = -(-PIECES // (len(ends) - 1))
+        parts = -(-pieces // (len(ends) - 1))
         added = ends[:-1, None] + np.outer(np.diff(ends), np.arange(1, parts) / parts)
         return replace(self, knots=tuple(sorted([*self.knots, *added.ravel().tolist()])))
 
@@ -86,11 +86,12 @@ class Curve:
         return replace(self, knots=tuple(sorted([*self.knots, *added])))
 
     def polygon(self) -> Polygon:
+        """Each coefficient stands at the mean of its knots, which is Greville's abscissa."""
         along, degree = self.t(self.grid), self.degree
         ends, count = np.unique([along[0], along[-1], *self.knots]), 2 * degree + 2
         # Chebyshev's points in each piece keep the fit well conditioned.
-        shares = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-        wanted = (ends[:-1, None] + np.outer(np.diff(ends), shares)).ravel()
+        fractions = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        wanted = (ends[:-1, None] + np.outer(np.diff(ends), fractions)).ravel()
         x = np.unique([*np.interp(wanted, along, self.grid), *self.grid[[0, -1]]])
         knots = self._all_knots()
         if degree:
@@ -119,15 +120,25 @@ class Curve:
         return bool((miss <= limit).all())
 
 
-def find_curve(column: Predictor, names: Sequence[str]) -> Curve:
-    """Raise a ConstraintError if these variables are no piecewise polynomial in any one t."""
+def is_monotone(column: Predictor, name: str) -> bool:
+    """Whether a variable with one column never rises, or never falls, on the observed range."""
+    variable = encoder_of(column.design).formula.variables[name]
+    steps = np.diff(_columns(column, [variable], np.linspace(*column.range, GRID))[:, 0])
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def find_curve(column: Predictor, names: Sequence[str], observed_range: bool = False) -> Curve:
+    """These variables as piecewise polynomials in one t, or else a ConstraintError.
+
+    The curve covers the bounds that were declared for its splines, unless `observed_range`.
+    """
     low, high = column.range
     if low == high:
         raise ConstraintError(f"{column.name} is {low:g} in every row, so it has no shape.")
     if column.design.table is None:
         return Curve(column, (), np.array([low, high]))
     variables = [encoder_of(column.design).formula.variables[name] for name in names]
-    low, high = _whole_range(column, low, high)
+    low, high = (low, high) if observed_range else _whole_range(column, low, high)
     steps = np.linspace(0, 1, GRID)
     grid = np.union1d(np.linspace(low, high, GRID), np.quantile(column.values, steps))
     on_grid = _columns(column, variables, grid)
@@ -137,7 +148,7 @@ def find_curve(column: Predictor, names: Sequence[str]) -> Curve:
             if (degree or each.knots) and (curve := replace(each, degree=degree)).is_exact(on_grid):
                 return curve
     raise ConstraintError(
-        f"No linear constraints can guarantee a shape between the data for {' + '.join(names)}."
+        f"No linear constraints can guarantee this between the data for {' + '.join(names)}."
         f" Use B-splines, as in bs({column.name}, df=5), or with degree=1 and knots=[...] for a"
         f" broken line. Polynomials, cr({column.name}, df=4, constraints='center') and one monotone"
         f" term such as log({column.name}) also do."
@@ -185,7 +196,7 @@ def _monotone_scales(plain: Curve) -> Iterator[Curve]:
 
 def _argument(variable: "Variable") -> str | None:
     """The code of what a basis such as bs() or poly() is a function of."""
-    if not any(_calls(variable, basis) for basis in ("bs", "cr", "cs", "cc", "poly")):
+    if not any(_calls(variable, basis) for basis in BASES):
         return None
     match ast.parse(variable.code or "", mode="eval").body:
         # The formula's compiler has wrapped the argument in a check that it is finite.

@@ -89,6 +89,10 @@ class Vocabulary:
         self.subject_spellings = Spellings(list(self.shaped))
 
     @cached_property
+    def columns(self) -> dict[str, Predictor]:
+        return {self.normalize(name): each for name, each in self.subjects.columns.items()}
+
+    @cached_property
     def _by_parts(self) -> dict[tuple[str, ...], int]:
         return {_parts(name): j for j, name in enumerate(self.names) if ":" in name}
 
@@ -102,6 +106,7 @@ class Vocabulary:
         return (position, start + len(word) + 2) if text.startswith(f"`{word}`", start) else None
 
     def normalize(self, text: str) -> str:
+        """The text with accents encoded in one way, so that names compare as they look."""
         return unicodedata.normalize("NFC", text) if self._composes else text
 
     def respell(self, text: str) -> str:
@@ -141,7 +146,17 @@ class Vocabulary:
             text = "0" + text if "." in text or "e" in text else text + ".0"
         return text
 
+    def why_not_a_column(self, text: str, start: int, before: str, after: str) -> str:
+        """The error for text that should have been a column, `before`, a value and `after`."""
+        word = word_at(text, start).partition("[")[0]
+        if word in self.columns:
+            return f"Give {word} a value, as in {word}{before}...{after}."
+        known = dict.fromkeys(column.name for column in self.columns.values())
+        hint = did_you_mean(word, self.columns) or f" It uses: {_listed(known) or 'none'}."
+        return f"The model uses no column {word!r}.{hint}"
+
     def why_not_a_parameter(self, text: str, start: int) -> str:
+        """The error for a word that stands where a parameter should."""
         word, aliasing = word_at(text, start), self.subjects.aliasing
         prefixes, dropped = self.subjects.prefixes, aliasing.dropped if aliasing else []
         if aliasing and _parts(word) in {_parts(a + b) for a in prefixes for b in dropped}:
@@ -156,13 +171,14 @@ class Vocabulary:
         unknown = f"{word!r} is not a parameter of this model."
         nearest = did_you_mean(word, self.names)
         head, _, inside = word.partition("(")
-        if inside and (ordering := did_you_mean(head, [*SIGNS, "abs", "sum", "mean"])):
+        if inside and (ordering := did_you_mean(head, [*SIGNS, "abs", "sum", "mean", "fitted"])):
             return unknown + ordering
         if word.endswith(")") and self._mentions_parameter(inside):
             return f"{unknown}{nearest} {NONLINEAR}"
         return unknown + (nearest or f" The parameters are: {_listed(self.names)}.")
 
     def why_not_a_subject(self, text: str, start: int) -> str:
+        """The error for a word that stands where a shape's column should."""
         word = self.name_spellings.longest_at(text, start) or word_at(text, start)
         terms, numbers = self.subjects.terms, self.subjects.numbers
         for name, column in numbers.items():
@@ -184,6 +200,7 @@ class Vocabulary:
         )
 
     def _misused_factor(self, text: str, start: int) -> str:
+        """The error for a factor, or a level that has no coefficient, in a parameter's place."""
         start += text.startswith("`", start)
         for name, factor in self.factors.items():
             if not text.startswith(name, start):
@@ -214,8 +231,19 @@ class Vocabulary:
         return any(self.name_spellings.longest_at(text, start) for start in starts)
 
 
+def name_before(sign: str, names: Iterable[str], text: str, start: int) -> tuple[str, int] | None:
+    """The one of these names that stands here with `sign` after it, and where that sign ends."""
+    for name in names:
+        for spelt in (name, f"`{name}`"):
+            if text.startswith(spelt, start):
+                ending = re.compile(r"\s*=(?!=)" if sign == "=" else re.escape(sign))
+                if found := ending.match(text, start + len(spelt)):
+                    return name, found.end()
+    return None
+
+
 def _parts(name: str) -> tuple[str, ...]:
-    """The variables of an interaction, sorted. A colon within brackets parts nothing."""
+    """The variables of an interaction, sorted. A colon within brackets separates nothing."""
     parts, depth = [""], 0
     for character in name:
         depth = max(0, depth + (character in "([") - (character in ")]"))
@@ -239,6 +267,7 @@ def _enclosed(text: str, start: int) -> str:
 
 
 def _stands_bare(name: str) -> bool:
+    """Whether a name can be written without backticks."""
     return name == name.strip() and not _OPERATORS_ONLY.fullmatch(name)
 
 

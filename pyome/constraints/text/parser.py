@@ -1,11 +1,20 @@
-"""The grammar of constraint text.
+"""The grammar of constraint text, read by recursive descent.
 
-statement = shape | side (comparison side)+
-side      = sum | "(" sum ("," sum)+ ")"
+    statement = shape | side (comparison side)+
+    side      = sum | "(" sum ("," sum)+ ")"
+    sum       = product (("+" | "-") product)*
+    product   = atom (("*" | "/") atom)*
+    atom      = sign* (name | level | number | fitted | function "(" sums ")" | "(" sum ")")
+    shape     = kind "(" column ("," option "=" value)* ")"
+    fitted    = "fitted(" (column "=" value ("," column "=" value)*)? ")"
+
+Numbers are exact fractions, so that 0.1*a + 0.2*a - 0.3*a cancels and leaves no trace of a.
 """
 
+import math
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,21 +22,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._numerics import Floats
-from pyome.constraints.shapes.effects import Levels
-from pyome.constraints.text.lexer import CONSTANTS, Token, tokenize
-from pyome.constraints.text.names import NONLINEAR, Vocabulary, error_at
-from pyome.errors import ConstraintError
+from pyome.constraints.means import Fitted
+from pyome.constraints.shapes.effects import Levels, Setting
+from pyome.constraints.shapes.inequalities import BENDS, TURNS, Shape
+from pyome.constraints.text.lexer import CONSTANTS, Lexer, Token
+from pyome.constraints.text.names import NONLINEAR, name_before
+from pyome.data.cells import to_number
+from pyome.data.columns import listing
+from pyome.errors import ConstraintError, did_you_mean
 
-# Read the linear arithmetic on one side of a comparison.
-#
-# Numbers are exact fractions, so that 0.1*a + 0.2*a - 0.3*a cancels and leaves no trace of a.
-
-# Coefficients by a parameter's position, a Level or an Absolute, and the constant under CONSTANT.
+#: A linear expression: the coefficient of each parameter's position, Level, Fitted or Absolute,
+#: and the constant under the key CONSTANT.
 Sum = dict[Any, Fraction]
 CONSTANT = -1
 
 _LARGEST, _SMALLEST = Fraction(sys.float_info.max), Fraction(sys.float_info.min)
+#: A fraction with a longer denominator is rounded, which keeps the work in proportion to the text.
 _EXACT_BITS = 2048
+_COMPARISONS = (">=", "<=", "==")
+_ORDERINGS = {"increasing": ">=", "decreasing": "<="}
+_WHOLE_SIDE = "A group such as (a, b) must be a whole side."
+_KEYWORD = re.compile(r"(\w+)\s*=")
+_ARITHMETIC = re.compile(rf"[-−+(.\d]|(?:{'|'.join(CONSTANTS)})\(")
 
 
 class Absolute(NamedTuple):
@@ -36,146 +52,16 @@ class Absolute(NamedTuple):
     terms: frozenset[tuple[Any, Fraction]]
 
 
-class SumReader:
-    """A recursive-descent reader: sum = product (± product)*, product = atom (*|/ atom)*."""
-
-    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
-        self.text = text
-        self.tokens = tokenize(text, vocabulary)
-        self.position = 0
-        #: Where each abs() was last written.
-        self.places: dict[Absolute, Token] = {}
-
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    def take(self, *kinds: str) -> Token | None:
-        if self.next.kind not in kinds:
-            return None
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def error(self, token: Token, problem: str) -> ConstraintError:
-        return error_at(self.text, token.start, problem)
-
-    def close(self, opening: Token) -> None:
-        if self.take(")"):
-            return
-        if self.next.kind in ("end", ";"):
-            raise self.error(opening, "This parenthesis is never closed.")
-        if self.next.kind == ",":
-            raise self.error(self.next, "A group such as (a, b) must be a whole side.")
-        raise self.error(self.next, "Expected + - * / or ')' here.")
-
-    def sum(self) -> Sum:
-        total = self._product()
-        while (sign := self.next).kind in ("+", "-"):
-            for key, value in self._product().items():
-                total[key] = self.in_range(total.get(key, 0) + value, sign)
-        return total
-
-    def in_range(self, value: Fraction, token: Token) -> Fraction:
-        if value.numerator.bit_length() + value.denominator.bit_length() < 1000:
-            return value
-        if not _SMALLEST <= abs(value) <= _LARGEST:
-            raise self.error(token, "This gives a number outside the range of floating point.")
-        # Rounding a very long fraction keeps the work in proportion to the text.
-        return Fraction(float(value)) if value.denominator.bit_length() > _EXACT_BITS else value
-
-    def _product(self) -> Sum:
-        first = self.next
-        terms, scale = self._atom(), Fraction(1)
-        while operator := self.take("*", "/"):
-            factor = self._atom()
-            if operator.kind == "*" and _is_number(terms):
-                terms, factor = factor, terms
-            if not _is_number(factor):
-                raise self.error(operator, NONLINEAR)
-            number = factor[CONSTANT]
-            if operator.kind == "/" and not number:
-                raise self.error(operator, "This divides by zero.")
-            scale = scale * number if operator.kind == "*" else scale / number
-            scale = self.in_range(scale, operator)
-        return {key: self.in_range(scale * value, first) for key, value in terms.items()}
-
-    def _atom(self) -> Sum:
-        negative = False
-        while sign := self.take("+", "-"):
-            negative ^= sign.kind == "-"
-        token = self.take("name", "level", "number", "function", "(")
-        if token is None:
-            raise self.error(self.next, "Expected a parameter or a number here.")
-        if token.kind == "(":
-            terms = self.sum()
-            self.close(token)
-        elif token.kind == "function":
-            terms = self._call(token)
-        else:
-            terms = (
-                {CONSTANT: token.value} if token.kind == "number" else {token.which: Fraction(1)}
-            )
-        return {key: -value for key, value in terms.items()} if negative else terms
-
-    def _call(self, function: Token) -> Sum:
-        opening = self.take("(")
-        if opening is None:
-            raise self.error(self.next, "Expected '(' here, on the same line.")
-        arguments = [self.sum()]
-        while function.which in ("sum", "mean") and self.take(","):
-            arguments.append(self.sum())
-        if self.next.kind == ",":
-            raise self.error(self.next, f"{function.which}() takes one argument.")
-        self.close(opening)
-        if function.which == "abs":
-            return self._absolute(arguments[0], function)
-        if function.which in CONSTANTS:
-            return {CONSTANT: self._constant(arguments[0], function)}
-        total: Sum = {}
-        share = len(arguments) if function.which == "mean" else 1
-        for terms in arguments:
-            for key, value in terms.items():
-                total[key] = self.in_range(total.get(key, 0) + value / share, function)
-        return total
-
-    def _absolute(self, terms: Sum, function: Token) -> Sum:
-        if _is_number(terms):
-            return {CONSTANT: abs(terms[CONSTANT])}
-        if any(isinstance(key, Absolute) for key in terms):
-            raise self.error(function, "abs() cannot hold another abs() of a parameter.")
-        key = Absolute(frozenset(terms.items()))
-        self.places[key] = function
-        return {key: Fraction(1)}
-
-    def _constant(self, terms: Sum, function: Token) -> Fraction:
-        if not _is_number(terms):
-            raise self.error(function, NONLINEAR)
-        number = float(terms[CONSTANT])
-        try:
-            return Fraction(CONSTANTS[function.which](number))
-        except (ValueError, OverflowError):
-            problem = f"{function.which}({number:g}) is not a finite number."
-            raise self.error(function, problem) from None
-
-
-def _is_number(terms: Sum) -> bool:
-    return len(terms) == 1 and CONSTANT in terms
-
-
-# The grammar of constraint text.
-
-_COMPARISONS = (">=", "<=", "==")
-_ORDERINGS = {"increasing": ">=", "decreasing": "<="}
-
-
 class Side(NamedTuple):
+    """One side of a comparison. `quoted` is its text with every name in backticks."""
+
     terms: Sum
     text: str
-    quoted: str  # the same text with every name in backticks
+    quoted: str
 
 
 class Comparison(NamedTuple):
-    """Each side on the left against each on the right, not yet written out as rows."""
+    """Each side on the left against each on the right."""
 
     lefts: list[Side]
     kind: str
@@ -183,35 +69,55 @@ class Comparison(NamedTuple):
     place: Token
 
     @property
-    def rows(self) -> int:
+    def size(self) -> int:
         return len(self.lefts) * len(self.rights)
 
     @property
     def length(self) -> int:
-        """The characters in all its rows' labels."""
+        """The characters in all its labels."""
         left, right = (sum(len(side.text) for side in group) for group in (self.lefts, self.rights))
-        return left * len(self.rights) + right * len(self.lefts) + len(" >= ") * self.rows
+        return left * len(self.rights) + right * len(self.lefts) + len(" >= ") * self.size
 
 
-class Statements(SumReader):
-    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
-        super().__init__(text, vocabulary)
-        self.vocabulary = vocabulary
-        #: The shapes read so far.
-        self.shapes: list[Token] = []
+class Parser(Lexer):
+    """Reads one text. Each shape is kept in `taken` as a token whose value is the Shape."""
 
-    @property
-    def is_blank(self) -> bool:
-        return all(token.kind in (";", "end") for token in self.tokens)
-
-    def statements(self) -> Iterator[Comparison | Token]:
+    def statements(self, hypotheses: bool = False) -> Iterator[Comparison | Token]:
+        """In `hypotheses`, as in statsmodels, commas separate too, and `a` means `a == 0`."""
+        separators = (";", ",") if hypotheses else (";",)
         while self.next.kind != "end":
-            if self.take(";"):
+            if self.take(*separators):
                 continue
-            shape = self.take("shape")
-            yield from self._shape(shape) if shape else self._chain()
-            if self.next.kind not in (";", "end"):
+            opening = self.take("shape")
+            yield from self._ordering(self._shape(opening)) if opening else self._chain(hypotheses)
+            if self.next.kind not in (*separators, "end"):
                 raise self._unexpected()
+
+    def label(self, left: Side, comparison: str, right: Side) -> str:
+        """The comparison as text, with backticks if it would otherwise be read back differently."""
+        plain = f"{left.text} {comparison} {right.text}"
+        quoted = f"{left.quoted} {comparison} {right.quoted}"
+        try:
+            lexers = Lexer(plain, self.vocabulary), Lexer(quoted, self.vocabulary)
+            one, other = ([(t.kind, t.value) for t in iter(each.take, None)] for each in lexers)
+        except ConstraintError:
+            return quoted
+        return plain if one == other else quoted
+
+    def in_range(self, value: Fraction, token: Token) -> Fraction:
+        if value.numerator.bit_length() + value.denominator.bit_length() < 1000:
+            return value
+        if not _SMALLEST <= abs(value) <= _LARGEST:
+            raise self.error("This gives a number outside the range of floating point.", token)
+        return Fraction(float(value)) if value.denominator.bit_length() > _EXACT_BITS else value
+
+    def add(self, total: Sum, terms: Sum, token: Token, weight: Fraction | int = 1) -> Sum:
+        """Add weight·terms to `total`, in place."""
+        for key, value in terms.items():
+            total[key] = self.in_range(total.get(key, 0) + weight * value, token)
+        return total
+
+    # Comparisons
 
     def _unexpected(self) -> ConstraintError:
         problems = {
@@ -221,64 +127,59 @@ class Statements(SumReader):
             **dict.fromkeys((";", "end"), "This compares nothing. Add >=, <= or == and a bound."),
         }
         missing = "Expected an operator before this, or ';' to start another constraint."
-        return self.error(self.next, problems.get(self.next.kind, missing))
+        return self.error(problems.get(self.next.kind, missing))
 
-    def _chain(self) -> Iterator[Comparison]:
-        lefts = self._group()
+    def _chain(self, hypotheses: bool) -> Iterator[Comparison]:
+        first, lefts = self.next, self._group()
         if self.next.kind not in _COMPARISONS:
-            raise self._unexpected()
+            if not hypotheses:
+                raise self._unexpected()
+            yield Comparison(lefts, "==", [self._spelt(np.zeros(0))], first)
         while comparison := self.take(*_COMPARISONS):
             rights = self._group()
             yield Comparison(lefts, comparison.kind, rights, comparison)
             lefts = rights
 
     def _group(self) -> list[Side]:
-        opening = self.take("(") if self._at_group() else None
-        sides = [self._side()]
-        if opening:
+        count = len(self.taken)
+        if opening := self.take("("):
+            sides = [self._side()]
             while self.take(","):
                 sides.append(self._side())
-            self.close(opening)
-            if self.next.kind in ("+", "-", "*", "/"):
-                raise self.error(self.next, "A group such as (a, b) must be a whole side.")
-        return sides
-
-    def _at_group(self) -> bool:
-        depth = 0
-        for position in range(self.position, len(self.tokens)):
-            kind = self.tokens[position].kind
-            depth += (kind == "(") - (kind == ")")
-            if depth <= 0 or (depth == 1 and kind == ","):
-                return depth == 1
-        return False
+            self._close(opening)
+            if len(sides) > 1:
+                if self.next.kind in ("+", "-", "*", "/"):
+                    raise self.error(_WHOLE_SIDE)
+                return sides
+            # It was no group, but a sum that begins with a parenthesis.
+            self.at, self.taken[count:] = opening.start, []
+        return [self._side()]
 
     def _side(self) -> Side:
-        first = self.position
-        terms = self.sum()
-        text, quoted, end = [], [], self.tokens[first].start
-        for token in self.tokens[first : self.position]:
+        count, end = len(self.taken), self.next.start
+        terms, text, quoted = self._sum(), [], []
+        for token in self.taken[count:]:
             gap, written = " " * (token.start > end), self.text[token.start : token.end]
             text.append(gap + written)
             is_name = token.kind == "name"
-            quoted.append(gap + (f"`{self.vocabulary.names[token.which]}`" if is_name else written))
+            quoted.append(gap + (f"`{self.vocabulary.names[token.value]}`" if is_name else written))
             end = token.end
         return Side(terms, "".join(text), "".join(quoted))
 
-    def _shape(self, token: Token) -> Iterator[Comparison | Token]:
+    def _ordering(self, token: Token) -> Iterator[Comparison | Token]:
         """A plain ordering of a main effect is spelt in parameters. Any other shape stays whole."""
-        shape, subjects = token.which, self.vocabulary.subjects
-        self.shapes.append(token)
+        shape, subjects = token.value, self.vocabulary.subjects
         factor = shape.subject.alone if isinstance(shape.subject, Levels) else None
-        if not factor or shape.order or shape.kind not in _ORDERINGS or subjects.categories:
+        has_options = shape.order or shape.where or shape.max_step or subjects.categories
+        if not factor or has_options or shape.kind not in _ORDERINGS:
             yield token
             return
-        if len(factor.levels) < 2:
-            raise self.error(token, f"{shape.name} has only one level, so it has no order.")
         effects = subjects.in_theta(factor.effects[list(factor.order.positions)], 0)
-        for earlier, later in pairwise(map(self._effect, effects)):
+        for earlier, later in pairwise(map(self._spelt, effects)):
             yield Comparison([later], _ORDERINGS[shape.kind], [earlier], token)
 
-    def _effect(self, coefficients: Floats) -> Side:
+    def _spelt(self, coefficients: Floats) -> Side:
+        """A linear function of the parameters, as a user would write it."""
         terms: Sum = {}
         text = quoted = ""
         for column in np.flatnonzero(coefficients).tolist():
@@ -291,15 +192,213 @@ class Statements(SumReader):
         zero = self.vocabulary.number(0)
         return Side(terms, text or zero, quoted or zero)
 
-    def label(self, left: Side, comparison: str, right: Side) -> str:
-        label = f"{left.text} {comparison} {right.text}"
-        quoted = f"{left.quoted} {comparison} {right.quoted}"
-        return label if self._same(label, quoted) else quoted
+    # Arithmetic
 
-    def _same(self, label: str, quoted: str) -> bool:
-        """False where joining two sides happens to spell another name, or a name needs quotes."""
+    def _sum(self) -> Sum:
+        total = self._product()
+        while (sign := self.next).kind in ("+", "-"):
+            self.add(total, self._product(), sign)
+        return total
+
+    def _product(self) -> Sum:
+        first = self.next
+        terms, scale = self._atom(), Fraction(1)
+        while operator := self.take("*", "/"):
+            factor = self._atom()
+            if operator.kind == "*" and _is_number(terms):
+                terms, factor = factor, terms
+            if not _is_number(factor):
+                raise self.error(NONLINEAR, operator)
+            number = factor[CONSTANT]
+            if operator.kind == "/" and not number:
+                raise self.error("This divides by zero.", operator)
+            scale = scale * number if operator.kind == "*" else scale / number
+            scale = self.in_range(scale, operator)
+        return self.add({}, terms, first, scale)
+
+    def _atom(self) -> Sum:
+        negative = False
+        while sign := self.take("+", "-"):
+            negative ^= sign.kind == "-"
+        token = self.take("name", "level", "number", "function", "fitted", "(")
+        if token is None:
+            raise self.error("Expected a parameter or a number here.")
+        if token.kind == "(":
+            terms = self._sum()
+            self._close(token)
+        elif token.kind == "function":
+            terms = self._function(token)
+        elif token.kind == "number":
+            terms = {CONSTANT: token.value}
+        else:
+            terms = {(self._fitted(token) if token.kind == "fitted" else token).value: Fraction(1)}
+        return {key: -value for key, value in terms.items()} if negative else terms
+
+    def _close(self, opening: Token) -> None:
+        if self.take(")"):
+            return
+        if self.next.kind in ("end", ";"):
+            raise self.error("This parenthesis is never closed.", opening)
+        raise self.error(_WHOLE_SIDE if self.next.kind == "," else "Expected + - * / or ')' here.")
+
+    def _function(self, token: Token) -> Sum:
+        name, opening = token.value, self.take("(")
+        if opening is None:
+            raise self.error("Expected '(' here, on the same line.")
+        terms, count = self._sum(), 1
+        while name in ("sum", "mean") and self.take(","):
+            terms, count = self.add(terms, self._sum(), token), count + 1
+        if self.next.kind == ",":
+            raise self.error(f"{name}() takes one argument.")
+        self._close(opening)
+        if name in ("sum", "mean"):
+            return self.add({}, terms, token, Fraction(1, count if name == "mean" else 1))
+        if not _is_number(terms):
+            if name != "abs":
+                raise self.error(NONLINEAR, token)
+            if any(isinstance(key, Absolute) for key in terms):
+                raise self.error("abs() cannot hold another abs() of a parameter.", token)
+            return {Absolute(frozenset(terms.items())): Fraction(1)}
+        number = terms[CONSTANT]
         try:
-            plain, safe = (tokenize(text, self.vocabulary) for text in (label, quoted))
-        except ConstraintError:
-            return False
-        return [(t.kind, t.which) for t in plain] == [(t.kind, t.which) for t in safe]
+            return {CONSTANT: Fraction(CONSTANTS.get(name, abs)(number))}  # type: ignore[arg-type]
+        except (ValueError, OverflowError):
+            raise self.error(f"{name}({float(number):g}) is not a finite number.", token) from None
+
+    # The arguments of shapes and of fitted()
+
+    def _whole(self, opening: Token, value: Shape | Fitted) -> Token:
+        """Put one token for the call that has just been read in place of its parts."""
+        while self.taken.pop() is not opening:
+            pass
+        self.taken.append(opening._replace(end=self.at, value=value))
+        return self.taken[-1]
+
+    def _arguments(self, closing: str, first: bool = True) -> Iterator[int]:
+        """Yields the place of each argument, for the caller to read. A last comma is allowed."""
+        while (first or self.accept(",")) and not self.text.startswith(closing, self.skip()):
+            yield self.at
+            first = False
+        self.expect(closing)
+
+    def _fitted(self, opening: Token) -> Token:
+        return self._whole(opening, Fitted(self._settings(self._arguments(")"), "=", "")))
+
+    def _settings(self, places: Iterator[int], before: str, after: str) -> tuple[Setting, ...]:
+        """Columns with a value each, written as dose=high or as dose[high]."""
+        columns, found = self.vocabulary.columns, {}
+        for start in places:
+            if not (named := name_before(before, columns, self.text, start)):
+                raise self.error(self.vocabulary.why_not_a_column(self.text, start, before, after))
+            column, self.at = columns[named[0]], named[1]
+            if column.name in found:
+                raise self.error(f"{column.name} is named twice.", start)
+            if column.is_factor:
+                value: float = self.level(column.order.levels, f"a level of {column.name}")
+            else:
+                value = self._constant(f"A value of the numeric column {column.name}")
+            found[column.name] = Setting(column, value)
+            self.expect(after)
+        return tuple(found[name] for name in sorted(found))
+
+    def _constant(self, what: str) -> float:
+        (word, end), start = self.word(), self.at
+        value = {"True": 1.0, "False": 0.0}.get(word, to_number(word))
+        if value is not None and math.isfinite(value):
+            self.at = end
+            return value
+        is_sum = _ARITHMETIC.match(word) and re.search("[-−+*/(]", word)
+        if is_sum and _is_number(terms := self._sum()):
+            return float(terms[CONSTANT])
+        raise self.error(f"{what} is a number, not {word!r}.", start)
+
+    def _shape(self, opening: Token) -> Token:
+        kind, vocabulary = opening.value, self.vocabulary
+        spelt = vocabulary.subject_spellings.longest_at(self.text, self.skip())
+        if not spelt:
+            raise self.error(vocabulary.why_not_a_subject(self.text, self.at))
+        self.at += len(spelt)
+        name = list(vocabulary.shaped)[vocabulary.subject_spellings.position[spelt]]
+        subject, categories = vocabulary.shaped[name], vocabulary.subjects.categories
+        levels = subject.order.levels if isinstance(subject, Levels) else ()
+        turn, what = TURNS.get(kind, ""), f"a level of {name}"
+        options: dict[str, tuple[Any, Callable[[], Any]]] = {
+            "order": (levels, lambda: self._order(levels, what)),
+            turn: (
+                turn,
+                lambda: self.level(levels, what) if levels else self._constant(f"The {turn} here"),
+            ),
+            "category": (categories, lambda: self._category(categories)),
+            "max_step": (kind not in BENDS, lambda: self._max_step(name, levels)),
+            "where": (True, self._subgroup),
+        }
+        given, places = {}, {}
+        for start in self._arguments(")", first=False):
+            offered = [key for key, (applies, _) in options.items() if applies and key not in given]
+            keyword = _KEYWORD.match(self.text, start)
+            if not keyword or keyword[1] not in offered:
+                takes = ", ".join(f"{key}=" for key in offered) or "nothing more"
+                hint = did_you_mean(keyword[1], offered) if keyword else ""
+                raise self.error(
+                    f"Expected ')': a shape is of one column. {kind}({name}) takes {takes}.{hint}"
+                )
+            self.at = keyword.end()
+            places[keyword[1]], given[keyword[1]] = self.skip(), options[keyword[1]][1]()
+        if len(levels) == 1:
+            raise self.error(f"{name} has only one level, so it has no order.", opening)
+        if turn and turn not in given:
+            problem = f"Say where the {turn} is, as in {kind}({name}, {turn}=...)."
+            raise self.error(problem, self.at - 1)
+        if turn and "order" in given and given[turn] not in given["order"]:
+            raise self.error(f"The {turn} must be one of the levels in order=[...].", places[turn])
+        if len(categories) > 2 and "category" not in given:
+            raise self.error(
+                f"Each category has its own effect of {name}, on its log odds against"
+                f" {categories[0]!r}. Say which, as in {self.text[opening.start : self.at - 1]},"
+                f" category={categories[-1]}).",
+                self.at - 1,
+            )
+        given["turn"], given["predictor"] = given.pop(turn, None), given.pop("category", 0)
+        return self._whole(opening, Shape(kind, name, subject, **given))
+
+    def _order(self, levels: Sequence[str], what: str) -> tuple[int, ...]:
+        if not self.accept("["):
+            raise self.error("Write the levels in brackets, lowest first: order=[low, high].")
+        found: list[int] = []
+        for start in self._arguments("]"):
+            if (position := self.level(levels, what)) in found:
+                raise self.error(f"{levels[position]!r} is listed twice.", start)
+            found.append(position)
+        if len(found) < 2:
+            raise self.error("An order needs at least two levels.", self.at - 1)
+        return tuple(found)
+
+    def _category(self, categories: list[str]) -> int:
+        start = self.at
+        if not (position := self.level(categories, "a category of the response")):
+            raise self.error(
+                f"{categories[0]!r} is the reference category, which has no effects of its own."
+                f" A shape is of the log odds against it, for one of: {listing(categories[1:])}.",
+                start,
+            )
+        return position - 1
+
+    def _max_step(self, name: str, levels: Sequence[str]) -> float:
+        start, step = self.at, self._constant("max_step")
+        if not levels:
+            raise self.error(
+                f"max_step limits the steps between a factor's levels, and {name} is numeric. Write"
+                f" C({name}) in the formula, or bound a straight line's slope by its name.",
+                start,
+            )
+        if step <= 0:
+            raise self.error("max_step is the size of a step, so it must be above 0.", start)
+        return step
+
+    def _subgroup(self) -> tuple[Setting, ...]:
+        places = self._arguments("]") if self.accept("[") else iter([self.at])
+        return self._settings(places, "[", "]")
+
+
+def _is_number(terms: Sum) -> bool:
+    return len(terms) == 1 and CONSTANT in terms
