@@ -13,8 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyome._numerics import Floats
-from pyome.constraints.linear import Facets, L1Constraint, LinearConstraints, stated_label
+from pyome.constraints.linear import Facets, L1Constraint
 from pyome.constraints.projection import project
+from pyome.matrix.basis import Polyhedron
 
 #: A variable t is this much cheaper to move than its pieces, so that it hardly resists.
 EPIGRAPH_SCALE = 1e3
@@ -22,16 +23,16 @@ EPIGRAPH_SCALE = 1e3
 
 def facets_ahead(
     sums: Sequence[L1Constraint],
-    others: LinearConstraints,
+    others: Polyhedron,
     theta: Floats,
     move: Floats,
     to_theta: Floats,
 ) -> list[Facets]:
     """For each sum, the facets that bind after a Newton step from θ, and the one that binds at θ.
 
-    A step u changes θ by to_theta·u, and the quadratic model is −½‖u − move‖².
+    A step u changes θ by to_theta·u, and the quadratic model is −½‖u − move‖². `others` are
+    the remaining constraints, on u.
     """
-    others = others.take(np.flatnonzero([stated_label(each) == each for each in others.labels]))
     summands = [pieces for each in sums for pieces in each.pieces()]
     slopes = [pieces[:, :-1] @ to_theta for pieces in summands]
     values = [pieces @ np.append(theta, 1) for pieces in summands]
@@ -42,12 +43,12 @@ def facets_ahead(
         [
             [-np.vstack(slopes), in_summand * scales],
             [np.array([each.linear[:-1] for each in sums]) @ to_theta, -in_sum * scales],
-            [others.matrix @ to_theta, np.zeros((len(others), len(summands)))],
+            [others.matrix, np.zeros((len(others.matrix), len(summands)))],
         ]
     )
     below_largest = [each.max() - each for each in values]
-    slack = np.hstack([*below_largest, [each.slack(theta) for each in sums], others.slack(theta)])
-    equality = np.append(np.zeros(len(slack) - len(others), bool), others.equality)
+    slack = np.hstack([*below_largest, [each.slack(theta) for each in sums], others.constant])
+    equality = np.append(np.zeros(len(slack) - len(others.matrix), bool), others.equality)
     found = project(np.append(move, 0 * scales), matrix, slack, equality)
     if found is None:
         return [each.facets_at(theta) for each in sums]

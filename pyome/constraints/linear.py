@@ -18,6 +18,7 @@ from typing import Self
 import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
+from pyome.errors import ConstraintError
 from pyome.families.links import LINKS
 from pyome.matrix.basis import Polyhedron
 
@@ -25,8 +26,6 @@ from pyome.matrix.basis import Polyhedron
 MOST_WRITTEN_OUT = 6
 #: A term below this share of a sum of absolute values is what a solver leaves of 0.
 LOST_IN_SUM = 1e-12
-#: Some facets describe a sum at θ if they miss its value by less than this share of its terms.
-DESCRIBED = 1e-11
 
 _TAG = re.compile(r" \[(?:(signs) [-+0]+|case \d.*)\]$")
 
@@ -69,8 +68,8 @@ class L1Constraint:
         """All the facets, or else the linear part, to which a solve adds those that it needs."""
         if written_out:
             choices = product(*(range(len(each)) for each in self.pieces()))
-            return LinearConstraints.of(*self.facets_of(list(choices)))
-        part = LinearConstraints.of(self.linear[None], [self.label])
+            return LinearConstraints.from_table(*self.facets_of(list(choices)))
+        part = LinearConstraints.from_table(self.linear[None], [self.label])
         return replace(part, l1_constraints=((0, self),))
 
     def first_facets(self) -> Facets:
@@ -91,13 +90,13 @@ class L1Constraint:
     def slack(self, theta: Floats) -> float:
         return float(self.facets_at(theta)[0][0] @ np.append(theta, 1))
 
-    def is_described(self, known: "LinearConstraints", theta: Floats) -> bool:
-        """Whether the facets among `known` already give this constraint's slack at θ."""
-        own = [stated_label(label) == self.label for label in known.labels]
-        size = (abs(self.linear) + abs(self.terms).sum(axis=0)) @ np.append(abs(theta), 1)
-        return bool(known.slack(theta)[own].min() <= self.slack(theta) + DESCRIBED * size)
-
     def facets(self, signs: Floats) -> Facets:
+        """The facets of a sum of absolute values with these signs. A sign of 0 omits its term."""
+        if self.groups is not None:
+            raise ConstraintError(
+                f"{self.label} stands for too many linear constraints to be used here. Name more"
+                " of the predictors in fitted()."
+            )
         return self.facets_of(np.array([-1, 0, 1])[np.asarray(signs, int)].tolist())
 
     def values(self, theta: Floats) -> Floats:
@@ -121,10 +120,18 @@ class LinearConstraints(Polyhedron):
     mean_bounds: tuple[tuple[str, str, float, float], ...] = ()
 
     @classmethod
-    def of(cls, table: Floats, labels: Sequence[str], equality: Mask | bool = False) -> Self:
+    def from_table(
+        cls, table: Floats, labels: Sequence[str], equality: Mask | bool = False
+    ) -> Self:
         """From a table in which each row has the slopes and then the constant."""
         marks = np.full(len(table), equality, bool)
         return cls(table[:, :-1].copy(), table[:, -1].copy(), marks, tuple(labels))
+
+    @classmethod
+    def of(cls, each: Sequence[tuple[Floats, bool, str]], size: int) -> Self:
+        """From each one's slopes and constant, whether it is an equality, and its label."""
+        table = np.array([one[0] for one in each]).reshape(len(each), size + 1)
+        return cls.from_table(table, [one[2] for one in each], np.array([one[1] for one in each]))
 
     def __len__(self) -> int:
         return len(self.labels)

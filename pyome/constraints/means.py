@@ -103,7 +103,7 @@ def mean_constraints(
         if not table[:, :-1].any():
             raise ConstraintError("No parameter affects this, so it cannot be constrained.")
         needed = np.flatnonzero(table[:, :-1].any(axis=1) | (table[:, -1] < 0))
-        found = LinearConstraints.of(table, labels, equality).take(needed)
+        found = LinearConstraints.from_table(table, labels, equality).take(needed)
     notes = [f"{label} {' '.join(notes)}"] * bool(notes)
     return replace(found, notes=(*notes, *described.notes), mean_bounds=described.mean_bounds)
 

@@ -104,7 +104,7 @@ def _from_matrix(given: Any, names: Sequence[str]) -> Iterator[LinearConstraints
             if np.isfinite(end) and row.any():
                 label = f"{side} {comparison} {end + 0.0:.12g}"
                 table = sign * np.append(row, -end)[None] + 0.0
-                yield LinearConstraints.of(table, [label], comparison == "==")
+                yield LinearConstraints.from_table(table, [label], comparison == "==")
 
 
 def _in_words(row: Floats, names: Sequence[str], position: int) -> str:

@@ -100,7 +100,7 @@ def _compared(
                 whole = L1Constraint(label, table[0], sizes[:, None] * table[1:])
                 found.append(whole.as_linear(written_out=sizes.size <= MOST_WRITTEN_OUT))
             else:
-                found.append(LinearConstraints.of(table, [label], kind == "=="))
+                found.append(LinearConstraints.from_table(table, [label], kind == "=="))
         if not found:
             raise ConstraintError(
                 "No parameter is left in this comparison, so it constrains nothing."
