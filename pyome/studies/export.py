@@ -78,7 +78,7 @@ def standalone(model: Any) -> Any:
 
 
 def _add_epigraph_variables(problem: Problem) -> None:
-    """Rewrite each ℓ1 constraint with a variable t for each term, where −t ≤ term ≤ t."""
+    """Rewrite each sum of maxima, such as |a| = max(a, −a), with a variable t ≥ each maximum."""
 
     def in_theta(affine: Floats) -> Any:
         return linear_expression(affine[:-1], problem.theta, affine[-1])
@@ -86,12 +86,11 @@ def _add_epigraph_variables(problem: Problem) -> None:
     for i, l1 in problem.spec.constraints.l1_constraints:
         if problem.intact("stated")[i]:
             block = add_beside(problem.model, "absolute", pyo.Block(concrete=True))
-            terms = [in_theta(term) for term in l1.terms]
-            block.t = pyo.Var(range(len(terms)))
+            block.t = pyo.Var(range(len(l1.pieces())))
             block.sides = pyo.ConstraintList()
-            for term, t in zip(terms, block.t.values(), strict=True):
-                block.sides.add(term <= t)
-                block.sides.add(-term <= t)
+            for pieces, t in zip(l1.pieces(), block.t.values(), strict=True):
+                for piece in pieces:
+                    block.sides.add(in_theta(piece) <= t)
             problem.stated[i].set_value(in_theta(l1.linear) - sum(block.t.values()) >= 0)
 
 
