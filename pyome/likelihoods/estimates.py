@@ -29,7 +29,7 @@ from pyome.matrix.basis import Basis
 class NormalEstimates(Likelihood, AlgebraicForm, Explainable, Simulator, GoodnessOfFit, Reporting):
     """With V = LLᵀ, the working point is u = L⁻¹θ, and ℓ = −½‖u − L⁻¹b‖²."""
 
-    title = "Estimates with a given covariance"
+    title = "Normal model of given estimates"
 
     def __init__(
         self,
