@@ -64,9 +64,9 @@ def fitted_equals(
 
 
 def _subjects(likelihood: Any) -> Subjects:
-    """Only a regression has columns that the parameters are effects of."""
+    """Only a regression has columns, though another model may know of factors."""
     if (layout := getattr(likelihood, "layout", None)) is None:
-        return Subjects({})
+        return Subjects(likelihood.design.factors)
     return Subjects(likelihood.design.factors, likelihood.design, layout)
 
 
