@@ -34,7 +34,7 @@ CONTRADICTION = 1e-12
 #: Two multipliers with a higher correlation than this are not dropped together.
 CORRELATED = 0.3
 #: In this round, and in twice as many and so on, a block also takes nearly violated constraints.
-FIRST_BOLD_ROUND = 4
+FIRST_BOLD_ROUND = 8
 #: LAPACK's workspace for each column, which lets it work in blocks.
 WORKSPACE = 128
 
