@@ -135,7 +135,7 @@ def _on_link_scale(
     if name == "identity":
         return dict(means), constant, described
     is_pair = len(weights) == 2 and not constant and weights[0] * weights[1] < 0
-    if not is_pair or (sum(weights) and name != "log"):
+    if not is_pair or (weights[0] != -weights[1] and name != "log"):
         raise ConstraintError(
             "Under this model's link, that is not linear in the parameters. Compare fitted() with"
             " a number or with one other fitted(). The log link also allows a ratio, as in"
@@ -183,7 +183,7 @@ def _linear_predictors(
         parts = parts.reshape(len(parts), -1, parts.shape[-1])
         return _cleaned(parts.sum(axis=0), abs(parts).max(axis=0))
 
-    base, components, notes = combined([])[0], [], {}
+    base, components, notes = combined([])[0], [], []
     everywhere = set.intersection(*map(set, named))
     for group in connected([term.columns - everywhere for term in terms]):
         own = [name for k in group for name in terms[k].variables]
@@ -193,16 +193,17 @@ def _linear_predictors(
         kept = np.sort(np.unique(rows, axis=0, return_index=True)[1])
         known_cells = kept[~subjects.inestimable(rows[kept])]
         if 0 < len(known_cells) < len(kept) and all(axis.is_discrete for axis in axes):
-            kept, notes["It passes over the empty cells of the interaction."] = known_cells, None
+            kept = known_cells
+            notes.append("It passes over the empty cells of the interaction.")
         subjects.check_estimable(rows[kept], [f"{label} at {labels[k]}" for k in kept])
         if any(axis.is_strict for axis in axes):
-            notes["It is imposed on a fine control polygon, which is slightly stricter."] = None
+            notes.append("It is imposed on a fine control polygon, which is slightly stricter.")
         if (changes := _cleaned(rows[kept] - base, abs(base))).any():
             columns = [name for axis in axes for name in axis.values]
             components.append(Component(columns, [labels[k] for k in kept], changes))
     if len(components) != 1:
         subjects.check_estimable(base[None], [label])
-    return base, components, list(notes)
+    return base, components, list(dict.fromkeys(notes))
 
 
 def _cleaned(values: Floats, sizes: Floats) -> Floats:

@@ -184,6 +184,7 @@ def test_a_chain_of_a_thousand_long_names():
 
 
 PIECES = [*NAMES, *"+-*/(),;`\n <=g0", ">=", "1e308", "1e-308", "2.5", "increasing(", "**"]
+PIECES += ["fitted(", "valley(g, trough=", ", max_step=", ", where=", "g[", "]", "mid", "#"]
 
 
 @settings(max_examples=400)
@@ -208,3 +209,9 @@ def test_labels_read_back_whatever_the_names(names, size):
     constraints = parse(f"increasing(g);`{names[0]}`<`{names[1]}`", names, factors)
     np.testing.assert_allclose(constraints.matrix[:-1], np.diff(effects, axis=0), rtol=1e-15)
     assert_labels_read_back(constraints, names)
+
+
+def test_hypotheses_take_commas_and_need_no_right_side():
+    found = parse_text("a = b, c - d; (a, x1) = 2,", NAMES, Subjects({}), hypotheses=True)
+    assert found.labels == ("a == b", "c - d == 0", "a == 2", "x1 == 2")
+    assert found.equality.all() and found.constant.tolist() == [0, 0, -2, -2]

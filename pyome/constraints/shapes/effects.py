@@ -240,9 +240,12 @@ def _axis(
             rows = np.unique(value.labels.codes, return_index=True)[1]
             labels = [f"{name} = {value.labels[row]}" for row in rows]
             return example_axis(design, columns, rows, labels)
-        # Between the observations, a term such as x² can go beyond its observed extremes.
-        is_checked = tight and len(columns) == 1 and value.columns[0].dtype != bool
-        if len(value.columns) == 1 and (not is_checked or is_monotone(column, name)):
+        # Between the observations, a term such as x² or x·z can go beyond its observed extremes.
+        if len(value.columns) == 1 and (
+            not tight
+            or value.columns[0].dtype == bool
+            or (len(columns) == 1 and is_monotone(column, name))
+        ):
             values = value.columns[0]
             rows = np.array([values.argmin(), values.argmax()])
             shown = [f"{v}" if values.dtype == bool else f"{v:.6g}" for v in values[rows]]
