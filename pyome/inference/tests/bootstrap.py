@@ -124,15 +124,16 @@ def _maxima(
 
     A maximum that also meets the next, narrower hypothesis is that one's too.
     """
-    found = [refits.maximum(hypotheses[0], likelihood=drawn, start=truth)]
-    for each in hypotheses[1:]:
-        last = found[-1]
-        slack = each.slack(drawn.basis.to_user(last.point))
-        meets = np.where(each.equality, slack == 0, slack >= 0).all() and not each.l1_constraints
-        start = last.point if last.attained else truth
-        same = meets and last.attained
-        found.append(last if same else refits.maximum(each, likelihood=drawn, start=start))
-    return found
+    free = constrained = refits.maximum(hypotheses[0], likelihood=drawn, start=truth)
+    stated, all_bind = hypotheses[1], False
+    violated = stated.equality | (stated.slack(drawn.basis.to_user(free.point)) < 0)
+    if violated.any() or stated.l1_constraints or not free.attained:
+        start = free.point if free.attained else truth
+        constrained = refits.maximum(stated, likelihood=drawn, start=start)
+        all_bind = bool((stated.equality | (constrained.slopes > 0)).all())
+    if all_bind or len(hypotheses) == 2:
+        return [free, constrained]
+    return [free, constrained, refits.maximum(hypotheses[2], likelihood=drawn, start=truth)]
 
 
 def _likelihood_ratios(
@@ -176,11 +177,28 @@ def _wild(
         at_null = at_nulls[k]
         scores, repeats = at_null.unit_scores()
         Q, R = np.linalg.qr(scores / np.sqrt(repeats)[:, None])
-        whitener, theta, signs = at_null.directions @ R.T, to_user(at_null.point), repeats
-        for i in counted("Bootstrapping", range(count + 1)):
-            moved = theta + whitener @ (signs / np.sqrt(repeats) @ Q)
-            found[i, k] = distances(stated, moved, whitener)[k]
-            # Each repeat of an observation has its own sign, and these are their sums.
-            theta = to_user(maxima[2].point)
-            signs = 2 * random.binomial(repeats.astype(int), 0.5) - repeats
+        Q, whitener = Q / np.sqrt(repeats)[:, None], at_null.directions @ R.T
+        found[0, k] = distances(
+            stated, to_user(at_null.point) + whitener @ (repeats @ Q), whitener
+        )[k]
+        # Each repeat of an observation has its own sign, and a binomial draw gives their sum.
+        draws = counted("Bootstrapping", range(count))
+        steps = np.array(
+            [(2 * random.binomial(repeats.astype(int), 0.5) - repeats) @ Q for _ in draws]
+        )
+        if is_cone and not stated.l1_constraints:
+            found[1:, k] = _at_apex(stated, whitener, steps)[k]
+        else:
+            moved = to_user(maxima[2].point) + steps @ whitener.T
+            found[1:, k] = [distances(stated, theta, whitener)[k] for theta in moved]
     return found
+
+
+def _at_apex(stated: LinearConstraints, whitener: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """`distances` for many steps from a cone's apex, by projections on its polar cone."""
+    from scipy.optimize import nnls
+
+    gradients = stated.matrix @ whitener
+    rays = np.vstack([-gradients, gradients[stated.equality]]).T
+    a = np.array([nnls(rays, step, maxiter=30 * rays.shape[1])[1] ** 2 for step in steps])
+    return a, np.maximum((steps**2).sum(axis=1) - a, 0)
