@@ -110,7 +110,7 @@ def gamma(doses):
     return Scenario(model, contrasts(np.log(means)), means)
 
 
-def levelled(doses, kind):
+def categorical(doses, kind):
     """Three levels with proportional odds, which a multinomial model on the doses holds too."""
     chances = np.diff(special.expit(np.r_[-np.inf, CUTS, np.inf] - doses.logits[:, None]))
     count = len(chances)
@@ -135,11 +135,11 @@ def levelled(doses, kind):
 
 
 def ordinal(doses):
-    return levelled(doses, pyome.Ordinal)
+    return categorical(doses, pyome.Ordinal)
 
 
 def multinomial(doses):
-    return levelled(doses, pyome.Multinomial)
+    return categorical(doses, pyome.Multinomial)
 
 
 def cox(doses):

@@ -37,8 +37,9 @@ def row_table(estimate: Estimate) -> pd.DataFrame:
     state = estimate.constraints
     labels = [*state.tangent.labels, *(other.label for other in estimate.others)]
     slack, duals = np.array([other[1:] for other in estimate.others]).reshape(-1, 2).T
+    as_stated = estimate.spec.constraints.slack_as_stated(state.tangent.labels, estimate.slack)
     columns = {
-        "slack": np.append(estimate.slack, slack),
+        "slack": np.append(as_stated, slack),
         "binds": np.append(estimate.binds, abs(slack) < NO_SLACK),
         "multiplier": np.append(state.reported(), duals),
     }

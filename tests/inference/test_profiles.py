@@ -1,4 +1,4 @@
-"""Profile intervals where they are hard: wild units, several local maxima, separation and edges."""
+"""Profile intervals where they are hard: extreme units, several local maxima, separation and edges."""
 
 import gc
 import weakref
@@ -120,8 +120,8 @@ def test_a_bound_far_out_on_a_flat_likelihood():
     assert faults(Case("plain", "binomial", "cloglog", y, X, rows, floors, np.ones(4))) == []
 
 
-def test_a_firth_end_lies_on_the_highest_peak():
-    """The peak that carries on from the estimate leaves the interval at about x2 = 4.43."""
+def test_a_firth_end_lies_on_the_highest_maximum():
+    """The maximum that carries on from the estimate leaves the interval at about x2 = 4.43."""
     random = np.random.default_rng(4)
     size = random.integers(3, 11)
     count = int(size * random.uniform(3, 5))

@@ -82,7 +82,8 @@ def root_distribution(
         return None
     # Only the span of c and the gradients matters. The first axis of its basis is c.
     triangle = np.linalg.qr(np.column_stack([direction, matrix.T]))[1]
-    matrix = triangle[:, 1:].T * np.sign(triangle[0, 0])
+    # A positive diagonal makes that basis unique, so that rounding cannot change the draws' effect.
+    matrix = triangle[:, 1:].T * np.where(triangle.diagonal() < 0, -1, 1)
     # The seed is fixed, so that a fit always gives the same intervals.
     draws = np.random.default_rng(0).standard_normal((len(triangle), DRAWS))
     # The draws along c are exact Normal quantiles, so r has no error where no constraint binds.

@@ -136,11 +136,18 @@ def sandwich_moments(
         traces = own * Z.row_lengths(contrasts @ root) ** 2
         within = 2 * float(copies @ traces**2)
     most = MOST_PAIRED // size + 1
-    top: Indices = np.argsort(-traces)[:most]
-    paired = np.diff(np.minimum(np.cumsum(copies[top]), most), prepend=0)
-    P, R = ((root.T @ part).reshape(len(top) * size, -1) for part in sums.of(totals[top])[:2])
+    influential: Indices = np.argsort(-traces)[:most]
+    paired = np.diff(np.minimum(np.cumsum(copies[influential]), most), prepend=0)
+    P, R = (
+        (root.T @ part).reshape(len(influential) * size, -1)
+        for part in sums.of(totals[influential])[:2]
+    )
     cross = P @ R.T
-    between = (cross + cross.T).reshape(len(top), size, len(top), size).transpose(0, 2, 1, 3)
+    between = (
+        (cross + cross.T)
+        .reshape(len(influential), size, len(influential), size)
+        .transpose(0, 2, 1, 3)
+    )
     pairs = np.maximum(np.outer(paired, paired) - np.diag(paired), 0)
     df = size * (size + 1) / (within + _total_variance(between, pairs))
     return Moments(float(1 / np.mean(1 / ratios)), df)

@@ -1,4 +1,4 @@
-"""Firth's likelihood can have two peaks, and a profile may come upon the higher one."""
+"""Firth's likelihood can have two local maxima, and a profile may come upon the higher one."""
 
 import re
 import warnings
@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit
 import pyome
 
 Y = np.array([0, 1, 0, 0, 0, 1, 1, 0])
-#: The row at −17 has so much leverage that the penalty makes a peak at a slope near 0.
+#: The row at −17 has so much leverage that the penalty makes a maximum at a slope near 0.
 X = np.column_stack([np.ones(8), [-1, 1, -2, -1, -17, 2, 1, -1]])
 
 
