@@ -19,6 +19,7 @@ from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_
 from pyome.analysis.effects import find_effects
 from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
+from pyome.families.base import ResponseModel
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
@@ -488,8 +489,9 @@ class Fit(Results, Picklable):
         An estimated α keeps this fit's value, as in R. Deviances at two α cannot be compared.
         """
         regression = Regression.required(self._likelihood, "A null model")
-        response = regression.response
-        fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
+        response = fixed = regression.response
+        if isinstance(response, ResponseModel):
+            fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
         if fixed is not response:
             null = Regression(constant_design(regression.design), fixed)
             return float(null.deviance(self._refits.maximum_of(null).point))

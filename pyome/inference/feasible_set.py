@@ -10,7 +10,7 @@ import numpy as np
 
 from pyome._numerics import Floats, Mask
 from pyome.constraints.feasibility import check_feasible
-from pyome.constraints.linear import L1Constraint, LinearConstraints, stated_label
+from pyome.constraints.linear import Facets, LinearConstraints, stated_label
 from pyome.constraints.projection import DEPENDENT, Projection, project
 from pyome.errors import ArgumentError, InfeasibleError
 from pyome.fitting.estimate import Estimate
@@ -40,29 +40,23 @@ def linear_constraints(
         )
     stated = estimate.constraints.tangent
     for _, l1 in whole.l1_constraints:
-        alone = np.eye(len(l1.terms))
-        stated = with_facets(_with_l1(stated, l1), l1, np.vstack([alone, -alone]))
+        stated = with_facets(stated + l1.as_linear(), l1.first_facets())
     return stated
 
 
-def _with_l1(stated: LinearConstraints, l1: L1Constraint) -> LinearConstraints:
-    own = LinearConstraints.of([(l1.linear, False, l1.label)], len(l1.linear) - 1)
-    return stated + replace(own, l1_constraints=((0, l1),))
-
-
-def with_facets(stated: LinearConstraints, l1: L1Constraint, signs: Floats) -> LinearConstraints:
-    """The constraints, followed by the facets with these signs that are not yet among them."""
-    facets = zip(*l1.facets(signs), strict=True)
-    new = [(facet, False, label) for facet, label in facets if label not in stated.labels]
-    return stated + LinearConstraints.of(new, len(l1.linear) - 1)
+def with_facets(stated: LinearConstraints, facets: Facets) -> LinearConstraints:
+    """The constraints, followed by those of the facets that are not yet among them."""
+    new = LinearConstraints.from_table(*facets)
+    return stated + new.take(np.flatnonzero(~np.isin(new.labels, stated.labels)))
 
 
 def with_cutting_planes(stated: LinearConstraints, theta: Floats) -> LinearConstraints:
     """The constraints, followed by the most violated facet of each ℓ1 constraint that θ breaks."""
     for _, l1 in stated.l1_constraints:
-        values, allowed = l1.values(theta), l1.linear @ np.append(theta, 1)
-        if abs(values).sum() - allowed > VIOLATED * (abs(values).sum() + abs(allowed)):
-            stated = with_facets(stated, l1, np.where(values < 0, -1.0, 1.0)[None])
+        facets = l1.facets_at(theta)
+        terms = facets[0][0] * np.append(theta, 1)
+        if terms.sum() < -VIOLATED * abs(terms).sum():
+            stated = with_facets(stated, facets)
     return stated
 
 
@@ -118,5 +112,5 @@ def without_implied(stated: LinearConstraints, estimate: Estimate) -> LinearCons
     kept[[position for position, _ in stated.l1_constraints]] = False
     reduced = stated.take(np.flatnonzero(kept))
     for _, l1 in stated.l1_constraints:
-        reduced = _with_l1(reduced, l1)
+        reduced += l1.as_linear()
     return reduced

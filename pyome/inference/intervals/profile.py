@@ -21,7 +21,7 @@ from scipy import special
 from pyome._numerics import SUM_ROUNDING, Floats
 from pyome._progress import counted
 from pyome.constraints.feasibility import furthest_feasible
-from pyome.constraints.linear import MOST_WRITTEN_OUT, LinearConstraints
+from pyome.constraints.linear import MOST_WRITTEN_OUT, Facets, L1Constraint, LinearConstraints
 from pyome.errors import ArgumentError, DataError, DataWarning, PyomeError, SolverError, warn
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.newton.step import whitening
@@ -385,8 +385,7 @@ class Profile:
             self.constraints,
         )
         for _, l1 in near.l1_constraints:
-            errors = np.linalg.norm(l1.terms[:, :-1] @ moves, axis=1)
-            near = with_facets(near, l1, _nearby_signs(l1.values(theta) / errors))
+            near = with_facets(near, _nearby_facets(l1, theta, moves))
         feasible = Polyhedron(near.matrix @ moves, near.slack(theta), near.equality)
         # The estimate lies above a lower limit, so that limit's tail is the root's upper one.
         direction = -search.side * self.maxima.tangent(search.quantity, point)[1] @ whitener
@@ -444,12 +443,16 @@ class Profile:
         return end
 
 
-def _nearby_signs(terms: Floats) -> Floats:
-    """The signs of an ℓ1 constraint's facets near a point, from its terms in standard errors.
+def _nearby_facets(l1: L1Constraint, theta: Floats, whitener: Floats) -> Facets:
+    """The facets of an ℓ1 constraint near θ, for the calibration.
 
-    They are all signs of the terms that are nearest to 0, and one change of sign in any term.
+    They have all signs of the terms that are the fewest standard errors from 0, or one change of
+    sign in any term. A sum of maxima gives only its facet at θ.
     """
+    if l1.groups is not None:
+        return l1.facets_at(theta)
+    terms = l1.values(theta) / np.linalg.norm(l1.terms[:, :-1] @ whitener, axis=1)
     present, nearest = np.where(terms < 0, -1.0, 1.0), np.argsort(abs(terms))[:MOST_WRITTEN_OUT]
     signs = np.tile(present, (2 ** len(nearest), 1))
     signs[:, nearest] = list(product((1.0, -1.0), repeat=len(nearest)))
-    return np.unique(np.vstack([signs, present * (1 - 2 * np.eye(len(terms)))]), axis=0)
+    return l1.facets(np.unique(np.vstack([signs, present * (1 - 2 * np.eye(len(terms)))]), axis=0))

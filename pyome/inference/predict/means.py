@@ -14,6 +14,7 @@ from scipy.special import expit
 from pyome._numerics import Floats
 from pyome.data.design import Design, NewRows
 from pyome.errors import ArgumentError, check_choice
+from pyome.families.base import ResponseModel
 from pyome.families.binomial import Binomial
 from pyome.families.glm import Family
 from pyome.fitting.estimate import Estimate
@@ -67,7 +68,9 @@ def predict(
 
 def mean_family(regression: Regression, theta: Floats) -> Family | None:
     """The family and link of one mean. A level's probability is a binomial's, in log odds."""
-    response = regression.response.with_fixed_variance(theta[regression.layout.own])
+    response = regression.response
+    if isinstance(response, ResponseModel):
+        response = response.with_fixed_variance(theta[regression.layout.own])
     if isinstance(response, Family):
         return response
     return Binomial("logit") if response.mean_names else None

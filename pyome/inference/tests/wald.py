@@ -1,6 +1,5 @@
 """Wald tests of linear hypotheses, with the names that statsmodels gives their parts."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +30,6 @@ FIXED = 1e-7
 #: F on G − 1 degrees of freedom ignores the noise of the covariances between hypotheses. That
 #: matters with fewer clusters than this for each hypothesis.
 CLUSTERS_PER_HYPOTHESIS = 5
-#: Backticks, and brackets with none inside: a comma or = there is a part of a name or a call.
-_ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]|#.*")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -215,7 +212,7 @@ def _read(given: Any, likelihood: Likelihood) -> LinearConstraints:
     """Constraints, or as in statsmodels a matrix R for Rθ = 0 or a pair (R, q) for Rθ = q."""
     texts = [given] if isinstance(given, str) else given
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
-        return read_constraints([part for text in texts for part in _equations(text)], likelihood)
+        return read_constraints(list(texts), likelihood, hypotheses=True)
     if given is None or hasattr(given, "lb"):
         return read_constraints(given, likelihood)
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
@@ -235,14 +232,3 @@ def _read(given: Any, likelihood: Likelihood) -> LinearConstraints:
         raise ConstraintError("Each row of the matrix must be finite, and not all 0.")
     labels = tuple(f"row {i}" for i in range(len(matrix)))
     return LinearConstraints(matrix, -values, np.ones(len(matrix), bool), labels)
-
-
-def _equations(text: str) -> list[str]:
-    """As in statsmodels, commas also separate hypotheses, and `a - b` means `a - b == 0`."""
-    masked, count = text, 1
-    while count:
-        masked, count = _ENCLOSED.subn(lambda m: ("_ "[m[0][0] == "#"]) * len(m[0]), masked)
-    parts = re.finditer(r"[^,;\s](?:[^,;\n]*[^,;\s])?", masked)
-    return [
-        text[slice(*m.span())] + ("" if re.search("[=<>≥≤≠]", m[0]) else " == 0") for m in parts
-    ]
