@@ -1,6 +1,6 @@
 """Random profile intervals, checked by SciPy's SLSQP on likelihoods that are written out here.
 
-pyome gets the columns in extreme units, and the check gets them plain. For a longer run than that of
+pyome gets the columns in odd units, and the check gets them plain. For a longer run than that of
 the tests: python -m tests.random_profiles FIRST_SEED LAST_SEED [KIND ...]
 """
 

@@ -1,4 +1,4 @@
-"""Profile intervals where they are hard: extreme units, several local maxima, separation and edges."""
+"""Profile intervals where they are hard: extreme units, local maxima, separation and edges."""
 
 import gc
 import weakref
