@@ -1,4 +1,4 @@
-"""Cox's (1972) proportional hazards: row i has the hazard h0(t)·exp(η_i), for any baseline h0."""
+"""Cox's (1972) proportional hazards: the hazard is h0(t)·exp(η), for any baseline h0."""
 
 import numpy as np
 import pandas as pd

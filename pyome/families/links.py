@@ -19,7 +19,7 @@ class Link(ABC):
     is_cdf = False
     #: The mean in LaTeX, from the linear predictor t_i.
     written: str
-    #: The size of one row's algebraic formula, counted in coefficients.
+    #: The size of one observation's algebraic formula, counted in coefficients.
     formula_terms = 10
     #: How large effects tend to be on this scale, beside their size in log odds.
     effect_size = 1.0

@@ -228,7 +228,7 @@ class EstimatedAlpha(NegativeBinomial):
 
     @staticmethod
     def moment_estimate(data: Observations, eta: Floats) -> float:
-        """α from E[(y − μ)² − y] = αμ², with less weight on the rows whose mean is below 1."""
+        """α from E[(y − μ)² − y] = αμ², with less weight where the mean is below 1."""
         with np.errstate(all="ignore"):
             mean = np.exp(eta)
             weights = (1.0 if data.weights is None else data.weights) / (1 + mean) ** 2

@@ -146,7 +146,7 @@ class Density:
     def summed(
         self, outputs: list[Any], theta: Sequence[Any], data: list[Floats], f: Maths, name: str
     ) -> list[Any]:
-        """Each output summed over the rows, written with the functions of `f`."""
+        """Each output summed over the data, written with the functions of `f`."""
         shared, reduced = sympy.cse(outputs)
         rows = _RowWriter(dict(zip(self.data, data, strict=True)), f)
         rows.varying = {
@@ -231,7 +231,7 @@ def _with_stable_logarithms(expression: Any) -> Any:
 
 
 def _with_zero_log_zero(expression: Any, theta: Sequence[Any]) -> Any:
-    """Make k·log p equal 0 in a row with k = 0, also where a parameter's bound makes p = 0."""
+    """Make k·log p equal 0 wherever k = 0, also if a parameter's bound makes p = 0."""
 
     def guarded(product: Any) -> Any:
         count, rest = product.as_independent(*theta, as_Add=False)
@@ -246,7 +246,7 @@ def _with_zero_log_zero(expression: Any, theta: Sequence[Any]) -> Any:
 class CustomLikelihood(
     Likelihood, StartingAids, RestrictedDomain, UnitScores, AlgebraicForm, Explainable
 ):
-    """ℓ(θ) = Σ_i log f(row i; θ), with U and I by symbolic differentiation."""
+    """ℓ(θ) = Σ_i log f(y_i; θ), with U and I by symbolic differentiation."""
 
     title = "Custom likelihood"
     unimodal = False

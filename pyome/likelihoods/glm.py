@@ -247,7 +247,7 @@ class BoundedRegression(Regression):
         return None
 
     def continuation(self) -> list[Equations]:
-        """Moving y off the edge of its range adds a logarithmic barrier to ℓ."""
+        """Moving y away from the end of its range adds a logarithmic barrier to ℓ."""
         y, nudged = self.data.y, self.response.nudged
         if self.domain_constraints is not None or np.array_equal(nudged(y, 0.1), y):
             return []

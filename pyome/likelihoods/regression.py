@@ -171,14 +171,15 @@ class Regression(
             for block in self.blocks(point):
                 if (found := terms(block)) is None:
                     return None
-                value += np.sum(block.weighted(found.value))
+                value += np.add.reduce(block.weighted(found.value), axis=None)
                 layout.add_slopes(score, block.X, found.score, block.weights)
                 # A compact X is summed once, since each XᵀWX has a cost that fewer rows do not cut.
                 if self.X.is_compact:
                     deferred.append(found.curvature)
                 else:
                     layout.add_curvatures(information, block.X, found.curvature, block.weights)
-            layout.add_curvatures(information, self.X, _joined(deferred), self.data.weights)
+            if deferred:
+                layout.add_curvatures(information, self.X, _joined(deferred), self.data.weights)
         return Evaluation(float(value), score, information)
 
     def _row_terms(self, block: Block) -> RowTerms | None:

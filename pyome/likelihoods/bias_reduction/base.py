@@ -67,7 +67,9 @@ class AdjustedScore(
         found = self.plain.evaluate(point)
         if not np.isfinite(found.value):
             return None
-        factor, failed = dpotrf(self.plain.expected_information(point), lower=True)
+        # There is an objective only under a canonical link, where F is the observed information.
+        F = found.information if self.has_objective else self.plain.expected_information(point)
+        factor, failed = dpotrf(F, lower=True)
         if failed or not np.isfinite(factor).all():
             return None
         value = found.value + float(np.log(factor.diagonal()).sum())

@@ -67,7 +67,7 @@ class PartialLikelihood(Regression):
         return likelihood
 
     def _examine_rank(self) -> None:
-        """Columns that differ among all rows may still be collinear within the risk sets."""
+        """Columns that differ over all the data may still be collinear within the risk sets."""
         if self.design.offset is None:
             # A fit starts at this point, and finds the evaluation cached.
             information = self.evaluate(np.zeros(len(self.names))).information
@@ -138,7 +138,7 @@ class PartialLikelihood(Regression):
         return self.altered(sets=sets, X=self.X.rows(order), data=data, kept=self.kept[order])
 
     def similar_columns(self, point: Floats) -> Floats:
-        """Those of the Poisson regression of each row's events, with x centred in its risk sets."""
+        """Those of the Poisson regression of the event indicator, with x centred in its risk sets."""
         shares, cells = self.shares(point), self.X.dense()
         roots = np.sqrt(shares.expected)[:, None]
         means = shares.shared_out(shares.event_means(cells))
@@ -156,7 +156,7 @@ class PartialLikelihood(Regression):
         )
 
     def coupled_residuals(self, point: Floats, kind: str) -> Floats:
-        """As R's `residuals.coxph`. A row with no weight is in no risk set, and gives nan."""
+        """As R's `residuals.coxph`. An observation of weight 0 is in no risk set, and gets nan."""
         check_choice("kind of residual", kind, ("deviance", "martingale"))
         sets, found = self.sets, np.full(len(self.design.y), np.nan)
         expected = self.shares(point).expected / sets.weights
@@ -219,7 +219,7 @@ class PartialLikelihood(Regression):
         return bool(self.response.follow_up.strata)
 
     def sample_size(self) -> float:
-        """As in R's `BIC`: censored rows add little."""
+        """As in R's `BIC`: censored observations add little."""
         return len(self.sets.events)
 
 
@@ -231,18 +231,18 @@ def _monotone(separated: Mask) -> str:
 
 
 def comparisons(design: Design, response: ProportionalHazards) -> Comparisons:
-    """What decides which of a design's columns are aliased, in the design's own order of rows."""
+    """What decides which of a design's columns are aliased, in the design's own order."""
     order, sets = _sorted_risk_sets(design, response)
     higher, lower, _ = sets.orderings()
     strata = response.follow_up.stratum_codes(design)
     examples = np.unique(strata, return_index=True)[1]
-    # The row with a stratum's longest time is in all its risk sets.
+    # The observation with a stratum's longest time is in all its risk sets.
     examples[sets.stratum[sets.opens]] = order[sets.opens]
     return Comparisons(order[higher], order[lower], strata, examples)
 
 
 def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[Indices, RiskSets]:
-    """The design's rows that have weight, in the order of the risk sets, and those sets."""
+    """The observations that have weight, in the order of the risk sets, and those sets."""
     if len(design.names) < 2:
         raise DataError("A Cox model has no intercept, so it needs at least one predictor.")
     time, weights = response.read(design)
