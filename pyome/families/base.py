@@ -159,6 +159,10 @@ class Response(Predictions, StartingValues):
         """Twice the log-likelihood lost against the saturated model, where there is one."""
         return np.nan
 
+    def with_fixed_variance(self, own: Floats) -> Any:
+        """The model whose deviances can be compared with that of a fit with these parameters."""
+        return self
+
     def dispersion(self, design: Design, deviance: float) -> float:
         """The φ for which d llf/d deviance = −1/(2φ)."""
         return 1.0
@@ -207,10 +211,6 @@ class ResponseModel(Response):
     def row_third(self, y: Floats, inputs: Inputs, moves: Inputs) -> Triangle | None:
         """How ℓ's second derivatives change along `moves`. None leaves it to differences."""
         return None
-
-    def with_fixed_variance(self, own: Floats) -> "ResponseModel":
-        """The model whose deviances can be compared with that of a fit with these parameters."""
-        return self
 
     def formula_terms(self) -> int:
         """The size of one observation's algebraic formula, counted in coefficients."""

@@ -195,7 +195,8 @@ class MedianScore(FirthScore):
         moves = self.X.matvec(self.basis.to_working(shift * errors))
         score = hat.evaluation.score + self.X.rmatvec(hat.weights * moves)
         hat.evaluation = hat.evaluation._replace(score=score)
-        return _Shift(*vars(hat).values(), growth, skew, columns * per_error, errors, shift, moves)
+        fields: Any = (*vars(hat).values(), growth, skew, columns * per_error, errors, shift, moves)
+        return _Shift(*fields)
 
     def _reaches(self, columns: Floats) -> Iterator[tuple[Any, DesignMatrix, Floats]]:
         """X·columns, a block of rows at a time."""

@@ -138,7 +138,7 @@ class PartialLikelihood(Regression):
         return self.altered(sets=sets, X=self.X.rows(order), data=data, kept=self.kept[order])
 
     def similar_columns(self, point: Floats) -> Floats:
-        """Those of the Poisson regression of the event indicator, with x centred in its risk sets."""
+        """Those of a Poisson regression of the events, with x centred in its risk sets."""
         shares, cells = self.shares(point), self.X.dense()
         roots = np.sqrt(shares.expected)[:, None]
         means = shares.shared_out(shares.event_means(cells))
