@@ -6,7 +6,7 @@ from collections import Counter
 from timing import header, logistic_data, row
 
 import pyome
-from pyome.fitting import run as scale
+from pyome.fitting import scale
 from pyome.fitting import solve as attempts
 from pyome.fitting.plan import Planner
 from pyome.formulation.model import Problem
@@ -23,18 +23,18 @@ PARTS = {
     "Passes over the rows": [
         (Regression, "_evaluate"),
         (Regression, "_value_and_score"),
-        (FirthScore, "_find_hat"),
+        (FirthScore, "_adjust"),
         (FirthScore, "_adjustment_jacobian"),
     ],
-    "The pilot, start and scaling": [
+    "The warm start and the scaling": [
         (Planner, "plan"),
-        (attempts, "launch"),
+        (attempts, "run_plan"),
         (Profile, "_newton_limit"),
     ],
     "IPOPT and its callbacks": [(ipopt, "_solve")],
     "The certificate and the result": [
         (scale, "run_solver"),
-        (attempts, "collect"),
+        (attempts, "read_estimate"),
         (attempts, "certify"),
     ],
 }

@@ -1,1 +1,1 @@
-"""One solve: the pilot, the start and scale, the active set, the duals and the certificate."""
+"""Solving a compiled model, and refitting its likelihood. Begin with `solve.py`."""

@@ -1,4 +1,9 @@
-"""p and the multipliers from θ alone, by their closed forms. No dual of the solver's enters."""
+"""p and the multipliers from θ alone, by closed forms, to compare with the solver's own.
+
+    p ∝ w·exp(ηz),   λ0 = log Σ w·exp(ηz) − 1,   λ = −I⁻¹η,   U + Σ ν·∇g = τη
+
+With binding constraints, I is inverted only on their null space. No dual of the solver's enters.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +16,17 @@ from pyome.fitting.estimate import Estimate
 from pyome.formulation.supports import Supports
 from pyome.matrix.basis import Basis
 
-#: Within this share of the width from a support's end, θ has too few digits to give η.
+#: Within this fraction of the width from a support's end, θ has too few digits to give η.
 AT_THE_END = 1e-8
 
 
 class ClosedForms(NamedTuple):
+    """p, η, λ0, λ and ν."""
+
     p: Floats
     eta: Floats
     normalization: Floats
-    #: λ. nan for a parameter with no score row.
+    #: λ. nan for a parameter with no score equation.
     score: Floats
     #: ν. nan for a constraint that does not enter the score equation.
     constraints: Floats
@@ -35,7 +42,7 @@ def closed_forms(estimate: Estimate, point: Floats) -> ClosedForms:
     """p ∝ w·exp(ηz) with mean θ, and the multipliers that go with it."""
     supports, stated = estimate.supports, len(estimate.constraints.tangent)
     estimate = estimate.with_edges
-    eta, nu = _balance(estimate, point)
+    eta, nu = _eta_and_nu(estimate, point)
     p = softmax(supports.log_prior + eta[:, None] * supports.points, axis=1)
     score = eta * np.nan if estimate.penalty else _score_multipliers(estimate, point, eta)
     return ClosedForms(p, eta, normalization_multipliers(supports, eta), score, nu[:stated])
@@ -48,43 +55,41 @@ def normalization_multipliers(supports: Supports, eta: Floats) -> Floats:
 
 
 def score_multipliers(
-    basis: Basis, matrix: Floats, whitener: Floats, blocked: Floats, eta: Floats
+    basis: Basis, matrix: Floats, whitener: Floats, active: Floats, eta: Floats
 ) -> Floats:
-    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans what the rows `blocked` allow."""
-    free = whitener @ independent_rows(blocked, whitener)[1]
+    """λ = −Z(ZᵀMᵀZ)⁻¹Zᵀη, where Z spans the null space of the gradients `active`."""
+    free = whitener @ independent_rows(active, whitener)[1]
     along = np.linalg.solve(free.T @ matrix.T @ free, basis.gradients_to_working(eta) @ free)
     return -basis.to_user(free @ along)
 
 
-def _balance(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
+def _eta_and_nu(estimate: Estimate, point: Floats) -> tuple[Floats, Floats]:
     """The η that gives p the mean θ, and the ν for which U + Σ ν·∇g = τη."""
     supports, state, basis = estimate.supports, estimate.constraints, estimate.spec.equations.basis
-    theta, width = basis.to_user(point), supports.high - supports.low
+    theta = basis.to_user(point)
     eta = supports.tilt(theta).eta
     # At the very end of a support, rounding leaves θ no digits to tell η by. The equation does.
-    pressed = (abs((theta - supports.low) / width - 0.5) > 0.5 - AT_THE_END) & bool(
-        estimate.penalty
-    )
-    loose = np.eye(len(theta))[pressed | ~estimate.has_score]
+    at_end = supports.near_an_end(theta, AT_THE_END) & bool(estimate.penalty)
+    unknown = np.eye(len(theta))[at_end | ~estimate.has_score]
     whitener = basis.to_user(estimate.whitened[0])
-    rows = np.vstack([state.tangent.matrix[state.imposed], loose]) @ whitener
-    lengths = np.linalg.norm(rows, axis=1).clip(min=TINY)
+    normals = np.vstack([state.tangent.matrix[state.imposed], unknown]) @ whitener
+    lengths = np.linalg.norm(normals, axis=1).clip(min=TINY)
     excess = (estimate.penalty * eta - user_score(estimate, point)) @ whitener
-    forces = np.linalg.lstsq(rows.T / lengths, excess)[0] / lengths
+    solved = np.linalg.lstsq(normals.T / lengths, excess)[0] / lengths
     nu, count = np.where(state.as_written, np.nan, 0.0), state.imposed.sum()
-    nu[state.imposed] = forces[:count]
+    nu[state.imposed] = solved[:count]
     if estimate.penalty:
-        eta[pressed] -= forces[count:] / estimate.penalty
+        eta[at_end] -= solved[count:] / estimate.penalty
     return eta, nu
 
 
 def _score_multipliers(estimate: Estimate, point: Floats, eta: Floats) -> Floats:
-    """Here M = I − Σ ν·∇²g."""
+    """λ, with M = I − Σ ν·∇²g."""
     equations, state, whitener = estimate.spec.equations, estimate.constraints, estimate.whitened[0]
     basis, matrix = equations.basis, equations.evaluate(point).information / estimate.dispersion
     if state.curvature is not None:
         matrix = matrix - basis.hessian_to_working(state.curvature)
-    blocked = np.vstack([estimate.gradients[state.imposed], estimate.held])
+    active = np.vstack([estimate.gradients[state.imposed], estimate.held])
     return np.where(
-        estimate.has_score, score_multipliers(basis, matrix, whitener, blocked, eta), np.nan
+        estimate.has_score, score_multipliers(basis, matrix, whitener, active, eta), np.nan
     )

@@ -5,11 +5,9 @@ Karush–Kuhn–Tucker conditions in θ need, so the certificate judges a refit 
 `Estimate` adds the supports, p, and the multipliers of the maximum-entropy problem.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from pyome.fitting.newton.step import whitening
 from pyome.fitting.penalty.selection import Tuning
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
-from pyome.likelihoods.base import Equations, Evaluation, Likelihood
+from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.capabilities import RestrictedDomain
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
@@ -70,7 +68,7 @@ class ConstraintState:
     #: The constraints, each nonlinear one as its tangent at the estimate. An ℓ1 constraint of many
     #: terms is there as some of its facets.
     tangent: LinearConstraints
-    #: False for those tangents and facets, since they are not the whole constraint.
+    #: False for such a tangent, and for the linear part that holds an ℓ1 constraint's place.
     is_linear: Mask
     multipliers: Floats
     #: The active set: those solved as equalities, or that an unassisted solver found to bind.
@@ -308,42 +306,3 @@ class Maximum(NamedTuple):
     slopes: Floats
     #: False under separation, where `point` is only far out on the way to the supremum.
     attained: bool
-
-
-class Refits(Protocol):
-    """The members of `refits.Refitter`."""
-
-    def on_supports(self, supports: Supports, method: str, penalty: float) -> Floats: ...
-
-    def stated(self) -> LinearConstraints: ...
-
-    def varied(
-        self,
-        supports: Supports | None = None,
-        constraints: LinearConstraints | None = None,
-        method: Method | None = None,
-        penalty: float | None = None,
-    ) -> Estimate: ...
-
-    def under(self, constraints: LinearConstraints) -> Estimate: ...
-
-    def of_full_rank(self) -> "tuple[Estimate, Refits]": ...
-
-    def maximum(
-        self,
-        constraints: LinearConstraints | None = None,
-        *,
-        extra: LinearConstraints | None = None,
-        likelihood: Likelihood | None = None,
-        start: Floats | None = None,
-    ) -> Maximum: ...
-
-    def maximum_of(self, likelihood: Likelihood) -> Maximum: ...
-
-    def simulated_maximum(
-        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
-    ) -> Maximum: ...
-
-    def holding(
-        self, constraints: LinearConstraints
-    ) -> AbstractContextManager[Callable[[int, float, Floats], Maximum]]: ...

@@ -1,4 +1,9 @@
-"""Whether the constraints determine what collinear columns leave free."""
+"""Whether the user's equalities determine what collinear columns leave free.
+
+If X·N = 0, then ℓ is flat along the columns of N. The estimate is unique only if every such move
+breaks an equality. Those equalities then become the likelihood's identifiability constraints, which
+give its information full rank. Otherwise the error names one move that changes nothing.
+"""
 
 from collections.abc import Sequence
 
@@ -7,21 +12,22 @@ import numpy as np
 from pyome._numerics import TINY, Floats
 from pyome.constraints.linear import LinearConstraints
 from pyome.errors import ArgumentError, ConstraintError, DataError
+from pyome.fitting.newton.cutting_planes import working_polyhedron
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.domain import IdentifiabilityConstraints
-from pyome.matrix.basis import Polyhedron
 
-#: An equality at a cosine below this to a free direction does not hold it.
-SLIGHT = 1e-8
-_MOST_SHOWN = 8
-#: An entry that falls to this share of its former size has cancelled, and is 0.
+#: An equality at a cosine below this to a free direction does not determine it.
+LEAST_COSINE = 1e-8
+#: An error message lists at most this many coefficients.
+MOST_SHOWN = 8
+#: An entry that falls to this fraction of its former size has cancelled, and is 0.
 CANCELLED = 1e-11
 
 
 def identified(
     likelihood: Likelihood, constraints: LinearConstraints, *, penalized: bool = False
 ) -> Likelihood:
-    """The likelihood, with any free directions pinned by the equalities among the constraints.
+    """The likelihood, with the equalities among the constraints as identifiability constraints.
 
     A penalty determines θ by itself. Otherwise a direction that stays free is an error.
     """
@@ -33,23 +39,22 @@ def identified(
     usable = scale > 0
     scale[~usable] = np.median(scale[usable]) if usable.any() else 1.0
     free = np.linalg.qr(likelihood.null_space * scale[:, None])[0] / scale[:, None]
-    rows = basis.gradients_to_working(constraints.matrix[equal])
-    lengths = np.linalg.norm(rows / scale, axis=1).clip(min=TINY)
-    rows, constant = rows / lengths[:, None], constraints.constant[equal] / lengths
-    _, cosines, turn = np.linalg.svd(np.vstack([rows @ free, np.zeros(free.shape[1])]))
-    loose = free @ turn[np.count_nonzero(cosines > SLIGHT) :].T
-    if not loose.size:
-        mix = np.linalg.pinv(rows @ free)
-        return likelihood.identified_by(
-            IdentifiabilityConstraints(mix @ rows, mix @ constant, free)
-        )
+    slopes = basis.gradients_to_working(constraints.matrix[equal])
+    lengths = np.linalg.norm(slopes / scale, axis=1).clip(min=TINY)
+    slopes, constant = slopes / lengths[:, None], constraints.constant[equal] / lengths
+    _, cosines, rotation = np.linalg.svd(np.vstack([slopes @ free, np.zeros(free.shape[1])]))
+    still_free = free @ rotation[np.count_nonzero(cosines > LEAST_COSINE) :].T
+    if not still_free.size:
+        mix = np.linalg.pinv(slopes @ free)
+        identifiability = IdentifiabilityConstraints(mix @ slopes, mix @ constant, free)
+        return likelihood.identified_by(identifiability)
     if penalized:
         return plain
-    raise ConstraintError(_message(likelihood, basis.to_user(loose)))
+    raise ConstraintError(_message(likelihood, basis.to_user(still_free)))
 
 
 def identified_arbitrarily(likelihood: Likelihood) -> Likelihood:
-    """With any free directions pinned, for the fit with no penalty that gives the dispersion."""
+    """With θ held at 0 along any free directions, for the plain fit that gives the dispersion."""
     if likelihood.null_space is None:
         return likelihood
     size, count = likelihood.null_space.shape
@@ -61,8 +66,8 @@ def identified_arbitrarily(likelihood: Likelihood) -> Likelihood:
         )
     if likelihood.identifiability is not None:
         return likelihood
-    rows = likelihood.basis.gradients_to_user(likelihood.null_space.T)
-    held = LinearConstraints(rows, np.zeros(count), np.ones(count, bool), ("",) * count)
+    slopes = likelihood.basis.gradients_to_user(likelihood.null_space.T)
+    held = LinearConstraints(slopes, np.zeros(count), np.ones(count, bool), ("",) * count)
     return identified(likelihood, held)
 
 
@@ -72,7 +77,7 @@ def unidentified_count(likelihood: Likelihood, gradients: Floats) -> int:
         return 0
     free = np.linalg.qr(likelihood.null_space)[0]
     cosines = gradients @ free / np.linalg.norm(gradients, axis=1, keepdims=True).clip(min=TINY)
-    held = np.linalg.matrix_rank(cosines, tol=SLIGHT) if len(cosines) else 0
+    held = np.linalg.matrix_rank(cosines, tol=LEAST_COSINE) if len(cosines) else 0
     return free.shape[1] - int(held)
 
 
@@ -84,25 +89,22 @@ def in_kept_columns(likelihood: Likelihood, constraints: LinearConstraints) -> L
             "Tests compare fits without a penalty, and only the penalty determines this one's"
             " coefficients. Add equalities that identify them, or remove collinear columns."
         )
-    stated = basis.gradients_to_working(constraints.matrix)
-    rows = identifiability.estimable(Polyhedron(stated, constraints.constant, constraints.equality))
+    reduced = identifiability.estimable(working_polyhedron(likelihood, constraints))
     low, high = likelihood.default_supports()
-    matrix, width = basis.gradients_to_user(rows.matrix), high - low
+    matrix, width = basis.gradients_to_user(reduced.matrix), high - low
     sizes = abs(constraints.matrix * width).max(axis=1, keepdims=True)
     matrix = np.where(abs(matrix * width) > CANCELLED * sizes, matrix, 0.0)
-    constant = np.where(
-        abs(rows.constant) > CANCELLED * abs(constraints.constant), rows.constant, 0.0
-    )
+    constant = reduced.constant * (abs(reduced.constant) > CANCELLED * abs(constraints.constant))
     kept = np.isin(likelihood.names, likelihood.of_full_rank().names)
-    whole = LinearConstraints(matrix[:, kept], constant, rows.equality, constraints.labels)
+    whole = LinearConstraints(matrix[:, kept], constant, reduced.equality, constraints.labels)
     return whole.take(np.flatnonzero(whole.matrix.any(axis=1)))
 
 
-def _message(likelihood: Likelihood, loose: Floats) -> str:
+def _message(likelihood: Likelihood, still_free: Floats) -> str:
     low, high = likelihood.default_supports()
-    direction = _sparse_direction(loose / (high - low)[:, None]) * (high - low)
+    direction = _sparse_direction(still_free / (high - low)[:, None]) * (high - low)
     moved = np.flatnonzero(direction)
-    direction, count = direction / direction[moved[-1]], loose.shape[1]
+    direction, count = direction / direction[moved[-1]], still_free.shape[1]
     moves = _listed([f"{likelihood.names[j]} by {direction[j]:+.4g}" for j in moved])
     return (
         f"The data and the constraints do not determine the coefficients: moving {moves} changes"
@@ -114,16 +116,16 @@ def _message(likelihood: Likelihood, loose: Floats) -> str:
 
 
 def _sparse_direction(directions: Floats) -> Floats:
-    """The one that leaves as many of the last coefficients alone as it can."""
+    """The combination of these that leaves as many of the last coefficients alone as it can."""
     directions = np.linalg.qr(directions)[0]
     for j in range(len(directions) - 1, -1, -1):
         if directions.shape[1] == 1:
             break
-        if np.linalg.norm(directions[j]) > SLIGHT:
+        if np.linalg.norm(directions[j]) > LEAST_COSINE:
             directions = directions @ np.linalg.qr(directions[j, :, None], "complete")[0][:, 1:]
-    return np.where(abs(directions[:, 0]) > SLIGHT, directions[:, 0], 0.0)
+    return np.where(abs(directions[:, 0]) > LEAST_COSINE, directions[:, 0], 0.0)
 
 
 def _listed(moves: Sequence[str]) -> str:
-    more = f" and {len(moves) - _MOST_SHOWN} more" if len(moves) > _MOST_SHOWN else ""
-    return ", ".join(moves[:_MOST_SHOWN]) + more
+    more = f" and {len(moves) - MOST_SHOWN} more" if len(moves) > MOST_SHOWN else ""
+    return ", ".join(moves[:MOST_SHOWN]) + more

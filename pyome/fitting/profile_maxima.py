@@ -231,7 +231,7 @@ class NewtonMaxima:
         held = self._held(quantity, level, 0, point)
         newton = self.planes.solve(
             partial(self._step, point, here, held),
-            lambda newton: newton and _moved(point, here, newton.target),
+            lambda found: _moved(point, here, found.target) if found else None,
             lambda point: held,
         )
         if not newton:

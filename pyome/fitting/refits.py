@@ -6,8 +6,7 @@ conditions. `Refitter` calls that first. If the check fails, it hands over to th
 which the fit's solver solves a ConcreteModel.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -147,7 +146,9 @@ def newton_maximum(
             return found
         tolerance = LAST_TOLERANCE if ascent.proven else TIGHT
         ascent = find_warm_start(equations, planes.polyhedron, tolerance, start)
-        return NewtonMaximum.of(equations, planes, ascent)
+        # So far out, rounding can make a step seem to prove a maximum that does not exist.
+        proven = ascent.proven and not found.separation
+        return NewtonMaximum.of(equations, planes, Ascent(ascent.newton, proven))
 
     with equations.one_thread(), np.errstate(all="ignore"):
         return planes.solve(maximize, lambda found: (found.point, found.local))
@@ -195,22 +196,6 @@ class Refitter:
     def maximum_of(self, likelihood: Likelihood) -> Maximum:
         """The maximum of any other likelihood, with no constraints or adjustment."""
         return self._maximum(likelihood, LinearConstraints.none(len(likelihood.names)), "exact")
-
-    def simulated_maximum(
-        self, drawn: Likelihood, constraints: LinearConstraints, hint: Floats
-    ) -> Maximum:
-        return self.maximum(constraints, likelihood=drawn, start=hint)
-
-    @contextmanager
-    def holding(
-        self, constraints: LinearConstraints
-    ) -> Iterator[Callable[[int, float, Floats], Maximum]]:
-        def solve(j: int, level: float, hint: Floats) -> Maximum:
-            row = np.eye(1, len(hint), j)
-            held = LinearConstraints(row, np.array([-level]), np.ones(1, bool), ("held",))
-            return self.maximum(constraints, extra=held, start=hint)
-
-        yield solve
 
     def under(self, constraints: LinearConstraints) -> Estimate:
         """The fit under other constraints, such as the free fit.

@@ -1,5 +1,20 @@
-"""The steps of a solve. Read `solve_by_steps` first."""
+"""One solve of a ConcreteModel. `_solve_from` has the steps, and `attempt` is the entry.
 
+1. Compile. `Problem` has built the model, and `ModelConstraints` reads its constraints on θ.
+2. Warm start. A few Newton steps give a `Plan`: the method, the supports, a start, a scale, and the
+   constraints that are expected to bind.
+3. Solve. The named solver solves the model, with those constraints as equalities.
+4. Certify. The optimality conditions are checked, whatever the solver says of its own work.
+
+If the certificate fails, these recovery steps follow, in order:
+
+a. If the wrong constraints were taken to bind, the active set is corrected.
+b. If ℓ is flat to within rounding error, method="auto" treats the data as separated.
+c. The whole solve is repeated once, from a warm start that has fully converged.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,112 +23,53 @@ import numpy as np
 from pyome._numerics import Floats
 from pyome._progress import now_at, working
 from pyome.errors import SolverError, check_choice
-from pyome.fitting.active_set import clear_active_set, next_plan
+from pyome.fitting.active_set import clear_active_set, corrected_plan, unassisted_plan
 from pyome.fitting.certificate import LIMITS, Attempt, certify, check_slopes
-from pyome.fitting.plan import (
-    Plan,
-    Planner,
-    check_constraints,
-    drop_domain_constraints,
-    forget_binding,
-    separation_error,
-    working_polyhedron,
-)
-from pyome.fitting.recovery import approach, meet_nonlinear_constraints, solve_by_cutting_planes
-from pyome.fitting.run import collect, launch, store_duals
+from pyome.fitting.continuation import approach_from_uniform, meet_nonlinear_constraints
+from pyome.fitting.newton.cutting_planes import CuttingPlanes, working_polyhedron
+from pyome.fitting.newton.warm_start import TIGHT, find_warm_start
+from pyome.fitting.plan import Plan, Planner
+from pyome.fitting.run import read_estimate, run_plan, store_duals
 from pyome.formulation.model import Problem
 from pyome.formulation.model_constraints import ModelConstraints
-from pyome.formulation.user_edits import check_objective_is_entropy, check_own_parts
+from pyome.formulation.user_edits import check_own_parts
+from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.capabilities import SeparationTest
 from pyome.likelihoods.separation import Separation
+from pyome.matrix.basis import Polyhedron
 from pyome.solvers.run import SolverChoice
 
 STARTS = ("auto", "uniform")
-#: How often the set of binding constraints may be corrected. Once is nearly always enough.
-CORRECTIONS = 12
-#: A point that misses no constraint by more than this is feasible but for rounding.
+#: How often the active set may be corrected. Once is nearly always enough.
+MAX_CORRECTIONS = 12
+#: A point that violates no constraint by more than this is feasible but for rounding.
 FEASIBLE = 1e-12
 
 
-def solve_by_steps(
-    planner: Planner,
-    choice: SolverChoice,
-    uniform: bool,
-    hint: Floats | None = None,
-    plan: Plan | None = None,
-) -> Attempt:
-    restrictions = planner.restrictions
-    # 1. The pilot settles whether an estimate exists, the supports, and what will bind.
-    now_at("finding a start")
-    if plan is None:
-        plan = planner.plan(hint)
-    if plan.separation:
-        if bounded := _bounded_by_nonlinear_rows(planner, plan, choice, uniform):
-            return bounded
-        plan = _penalized_instead(planner, plan.separation)
-    plan, floor = _meet_constraints(restrictions, plan, choice)
-    if uniform and (nearer := approach(restrictions, plan, choice)):
-        plan, uniform = nearer, False
-    tried = []
-    while True:
-        # 2. Load the start, write the binding rows into the model, scale it, and call the solver.
-        now_at(f"solving with {choice.name}")
-        run = launch(restrictions, plan, choice, uniform)
-        # 3. Read back θ, p and the multipliers, in the user's units.
-        estimate = collect(restrictions, plan, run)
-        # 4. Judge them, whatever the solver says of its own work.
-        now_at("checking the result")
-        certificate = certify(estimate.with_edges, run.solution.residuals, floor)
-        result = Attempt(estimate, certificate, run.solution.report, choice.threshold)
-        if result.succeeded:
-            check_slopes(restrictions, estimate)
-            if not restrictions.problem.private:
-                store_duals(restrictions, estimate.with_edges, run)
-            return result
-        # 5. If the wrong constraints were taken to bind, go round again.
-        tried.append(plan.binding)
-        better = _corrected(restrictions, plan, result) if choice.assist else None
-        if better is None or better.binding in tried or len(tried) == CORRECTIONS:
-            return _penalized_if_flat(planner, plan, choice, uniform) or result
-        plan = better
-
-
 def attempt(
-    problem: Problem,
-    choice: SolverChoice,
-    start: str = "auto",
-    hint: Floats | None = None,
+    problem: Problem, choice: SolverChoice, start: str = "auto", hint: Floats | None = None
 ) -> Attempt:
-    """Solve the model as it now stands, and once more with a closer pilot if that fails.
-
-    `hint` is a working point near the estimate, from which the pilot may set out.
-    """
+    """Solve the model as it now stands. `hint` is a working point near the estimate."""
     check_choice("start", start, STARTS)
     if not problem.private:
         check_own_parts(problem)
-    problem.model.dual.clear()
     _reset(problem)
+    uniform = start == "uniform" or not choice.assist
+    solve = partial(_solve, choice=choice, uniform=uniform, hint=hint)
     # A solver may wander to where terms overflow. The certificate rejects what is not finite.
     with (
         working("Fitting", hidden=choice.may_print),
         np.errstate(all="ignore"),
         problem.spec.likelihood.one_thread(),
-        ModelConstraints(problem).lifted() as restrictions,
+        ModelConstraints(problem).lifted() as constraints,
     ):
-        uniform = start == "uniform" or not choice.assist
         if not choice.assist:
-            restrictions.refuse_l1_constraints("assist=False")
-
-        def solve(tight: bool) -> Attempt:
-            new_planner = partial(_planner, restrictions, tight)
-            steps = partial(solve_by_steps, choice=choice, uniform=uniform, hint=hint)
-            return solve_by_cutting_planes(restrictions, new_planner, steps)
-
+            constraints.refuse_l1_constraints("assist=False")
         try:
-            result = solve(tight=uniform)
+            result = _with_enough_facets(constraints, solve, tight=uniform)
             users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
             if not (result.succeeded or uniform or users_limit):
-                result = solve(tight=True)
+                result = _with_enough_facets(constraints, solve, tight=True)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 "The supports or constraints force fitted values so far from the data that the"
@@ -122,77 +78,114 @@ def attempt(
     return result
 
 
+def _solve(planner: Planner, choice: SolverChoice, uniform: bool, hint: Floats | None) -> Attempt:
+    """Find the warm start, turn to the penalized problem if the data are separated, and solve."""
+    now_at("finding a start")
+    plan = planner.plan(hint)
+    if plan.separation and not planner.constraints.is_linear.all():
+        # The separation test cannot see a nonlinear constraint that cuts off the divergence.
+        finite = planner.penalized(planner.spec.penalty).newton
+        bounded = replace(plan, newton=finite, separation=Separation())
+        with suppress(SolverError):
+            if (result := _solve_from(bounded, planner, choice, uniform)).succeeded:
+                return result
+    if plan.separation:
+        plan = planner.for_separated_data(plan.separation)
+    return _solve_from(plan, planner, choice, uniform)
+
+
+def _solve_from(plan: Plan, planner: Planner, choice: SolverChoice, uniform: bool) -> Attempt:
+    """Solve and certify, and recover from a wrong active set or a flat likelihood."""
+    constraints, problem = planner.constraints, planner.problem
+    floor = _value_to_reach(plan, planner)
+    if not choice.assist:
+        plan = unassisted_plan(constraints, plan)
+    elif not np.delete(constraints.is_linear, plan.as_written).all():
+        plan = meet_nonlinear_constraints(constraints, plan, choice)
+    if uniform and (nearer := approach_from_uniform(constraints, plan, choice)):
+        plan, uniform = nearer, False
+
+    tried: list[list[int]] = []
+    while True:
+        now_at(f"solving with {choice.name}")
+        run = run_plan(constraints, plan, choice, uniform)
+        estimate = read_estimate(constraints, plan, run)
+        now_at("checking the result")
+        certificate = certify(estimate.with_edges, run.solution.residuals, floor)
+        result = Attempt(estimate, certificate, run.solution.report, choice.threshold)
+        if result.succeeded:
+            check_slopes(constraints, estimate)
+            if not problem.private:
+                store_duals(constraints, estimate.with_edges, run)
+            return result
+
+        tried.append(plan.binding)
+        if not (choice.assist and result.has_wrong_active_set) or len(tried) == MAX_CORRECTIONS:
+            break
+        better = corrected_plan(constraints, plan, estimate.point, estimate.eta)
+        if better is None or better.binding in tried:
+            break
+        plan = better
+
+    # Flatness is judged at the warm start, since a solver that failed may be anywhere.
+    may_penalize = planner.spec.method == "auto" and not problem.penalty
+    test = SeparationTest.of(planner.likelihood)
+    if may_penalize and (flat := test.flat_parameters(plan.newton.point)):
+        clear_active_set(problem)
+        separation = Separation("quasi-complete", tuple(flat), {}, "; ".join(flat.values()))
+        return _solve_from(planner.for_separated_data(separation), planner, choice, uniform)
+    return result
+
+
+def _value_to_reach(plan: Plan, planner: Planner) -> float:
+    """The objective at the warm start if that is feasible, so that a lower maximum is rejected."""
+    constraints = planner.constraints
+    if not (plan.has_score.all() and constraints.is_linear.all()):
+        return -np.inf
+    violation = planner.polyhedron.violation(plan.newton.point)
+    return -np.inf if (violation > FEASIBLE).any() else plan.newton.value
+
+
 def _reset(problem: Problem) -> None:
     """Undo what the last solve did to the model."""
+    problem.model.dual.clear()
     clear_active_set(problem)
     problem.unpenalize()
 
 
-def _planner(restrictions: ModelConstraints, tight: bool) -> Planner:
-    problem = restrictions.problem
-    _reset(problem)
-    drop_domain_constraints(restrictions)
-    check_constraints(problem.spec.likelihood, restrictions.linear)
-    return Planner(problem, restrictions, tight)
+def _with_enough_facets(
+    constraints: ModelConstraints, solve: Callable[[Planner], Attempt], tight: bool
+) -> Attempt:
+    """Solve from a new plan, and again with more cutting planes until any ℓ1 constraints hold."""
+    problem, planes = constraints.problem, None
 
+    def planner() -> Planner:
+        _reset(problem)
+        constraints.drop_domain_constraints()
+        if planes is not None:
+            constraints.add_facets(planes.constraints)
+        return Planner(constraints, tight)
 
-def _bounded_by_nonlinear_rows(
-    planner: Planner, plan: Plan, choice: SolverChoice, uniform: bool
-) -> Attempt | None:
-    """The separation test cannot see a nonlinear constraint that cuts off the divergence."""
-    if planner.restrictions.is_linear.all():
-        return None
-    finite = planner.penalized(planner.spec.penalty, plan.separation).newton
-    bounded = replace(plan, newton=finite, separation=Separation())
-    try:
-        result = solve_by_steps(planner, choice, uniform, plan=bounded)
-    except SolverError:
-        return None
-    return result if result.succeeded else None
+    def warm_start() -> tuple[Floats, Evaluation]:
+        found = planner()
+        newton = find_warm_start(found.equations, found.polyhedron, TIGHT).newton
+        here = found.equations.quadratic_model(newton.point)
+        return newton.point, here.divided_by(newton.dispersion)
 
+    def model(result: Attempt) -> tuple[Floats, Evaluation] | None:
+        found = result.estimate
+        here = found.equations.regularized(found.local, found.dispersion)
+        return (found.point, here) if result.succeeded else None
 
-def _penalized_instead(planner: Planner, separation: Separation) -> Plan:
-    problem, spec = planner.problem, planner.spec
-    if spec.method == "exact":
-        raise separation_error(separation, spec.likelihood)
-    check_objective_is_entropy(problem, str(separation))
-    problem.penalize(spec.penalty)
-    return planner.penalized(spec.penalty, separation)
+    def nonlinear_tangents(point: Floats) -> Polyhedron:
+        tangent = constraints.tangent(problem.spec.equations.basis.to_user(point))
+        nonlinear = tangent.take(np.flatnonzero(~constraints.is_linear))
+        return working_polyhedron(problem.spec.equations, nonlinear)
 
-
-def _penalized_if_flat(
-    planner: Planner, failed: Plan, choice: SolverChoice, uniform: bool
-) -> Attempt | None:
-    """A maximum that rounding hides is treated as separation.
-
-    The pilot's point shows that, and not the solver's: a solver that failed may be anywhere.
-    """
-    if planner.spec.method != "auto" or planner.problem.penalty:
-        return None
-    if not (flat := SeparationTest.of(planner.likelihood).flat_parameters(failed.newton.point)):
-        return None
-    separation = Separation("quasi-complete", tuple(flat), {}, "; ".join(flat.values()))
-    clear_active_set(planner.problem)
-    return solve_by_steps(planner, choice, uniform, plan=replace(failed, separation=separation))
-
-
-def _meet_constraints(
-    restrictions: ModelConstraints, plan: Plan, choice: SolverChoice
-) -> tuple[Plan, float]:
-    """A plan that allows for nonlinear constraints, and a height that the estimate must reach."""
-    linear = np.delete(restrictions.is_linear, plan.as_written).all()
-    if choice.assist and not linear:
-        return meet_nonlinear_constraints(restrictions, plan, choice), -np.inf
-    rows = working_polyhedron(restrictions.problem.spec.likelihood, restrictions.linear)
-    feasible = not (rows.violation(plan.newton.point) > FEASIBLE).any()
-    floor = plan.newton.value if linear and plan.has_score.all() and feasible else -np.inf
-    if not choice.assist:
-        plan = forget_binding(restrictions, plan)
-    return plan, floor
-
-
-def _corrected(restrictions: ModelConstraints, plan: Plan, result: Attempt) -> Plan | None:
-    """A plan with other binding constraints, if signs or slacks show that these were wrong."""
-    if len(restrictions) == len(plan.as_written) or not result.has_wrong_active_set:
-        return None
-    return next_plan(restrictions, plan, result.estimate.point, result.estimate.eta)
+    if not constraints.l1_constraints:
+        return solve(planner())
+    planes = CuttingPlanes(problem.spec.equations, constraints.linear_and_l1(), exact_slacks=True)
+    if not problem.penalty:
+        # Newton's method finds most of the facets, at far less cost than the solver would.
+        planes.solve(warm_start, lambda found: found)
+    return planes.solve(lambda: solve(planner()), model, nonlinear_tangents)

@@ -1,4 +1,9 @@
-"""The algebraic form: a likelihood's formulas as plain Pyomo expressions."""
+"""The Pyomo expressions from which a model is built, in its two forms.
+
+In the kernel form, ℓ and U are one external function, `Kernel`, that NumPy evaluates. In the
+algebraic form, `PyomoMaths` turns a likelihood's formulas into plain expressions. The small
+functions make expression nodes directly, which is much faster than Pyomo's operators.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,7 +11,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core import ExternalFunction
 from pyomo.core.expr import ExpressionReplacementVisitor
 from pyomo.core.expr.numeric_expr import (
     ExternalFunctionExpression,
@@ -20,74 +24,15 @@ from pyomo.core.expr.relational_expr import EqualityExpression
 
 from pyome._numerics import Floats
 from pyome._pickling import reduce_component
-from pyome.errors import ArgumentError, ConstraintError
+from pyome.errors import ArgumentError
 from pyome.families.backend import BERNOULLI, Maths, digamma_gap_series
+from pyome.formulation.pyomo_internals import PythonFunction
 from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.capabilities import AlgebraicForm
 
-# Which Pyomo components a solve honours. It refuses any other by name, and drops none.
-
-#: A solver is given the first four. The others hold data, or matter only inside those.
-KNOWN_KINDS = (
-    pyo.Var,
-    pyo.Constraint,
-    pyo.Objective,
-    pyo.Block,
-    pyo.Expression,
-    pyo.ExternalFunction,
-    pyo.Param,
-    pyo.Set,
-    pyo.SetOf,
-    pyo.RangeSet,
-    pyo.BooleanVar,
-    pyo.BuildAction,
-    pyo.BuildCheck,
-    pyo.Suffix,
-)
-#: A fixed value may pass its bound by this much, as a solver's own result can.
-BOUND_TOLERANCE = 1e-9
-
-
-def check_components(model: Any) -> None:
-    """Raise a ConstraintError for an active component, in any block, that no solver would see."""
-    for component in model.component_objects(active=True, descend_into=True):
-        if component.ctype is pyo.Var:
-            for variable in component.values():
-                if variable.fixed:
-                    _check_fixed(variable)
-        elif component.ctype is pyo.Suffix and component.local_name == "sosno" and len(component):
-            # This suffix is AMPL's way to state special ordered sets.
-            raise _refusal(component, "SOSConstraint")
-        elif not _is_known(component) and _has_active_part(component):
-            raise _refusal(component, component.ctype.__name__)
-
-
-def _is_known(component: Any) -> bool:
-    # A ContinuousSet has a kind of its own, and is a plain set all the same.
-    return component.ctype in KNOWN_KINDS or isinstance(component, pyo.Set)
-
-
-def _has_active_part(component: Any) -> bool:
-    return not component.is_indexed() or any(part.active for part in component.values())
-
-
-def _refusal(component: Any, kind: str) -> ConstraintError:
-    return ConstraintError(
-        f"pyome cannot honour {component.name}, a component of the kind {kind}. It solves smooth"
-        " constraints on continuous variables. Deactivate or delete it, and state what it means"
-        " with Constraint. For a choice among alternatives, solve each and compare the fits."
-    )
-
-
-def _check_fixed(variable: Any) -> None:
-    level, (low, high) = variable.value, variable.bounds
-    if level is None or not math.isfinite(level):
-        raise ConstraintError(f"{variable.name} is fixed at {level}. Fix it at a finite number.")
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
-    if not low - BOUND_TOLERANCE <= level <= high + BOUND_TOLERANCE:
-        raise ConstraintError(
-            f"{variable.name} is fixed at {level:g}, outside its bounds of {low:g} and {high:g}."
-        )
+MAX_ALGEBRAIC_TERMS = 1_000_000
+#: The recurrences of Γ and ψ move the argument this far, to where their series are exact.
+SERIES_SHIFT = 10
 
 
 def add_beside(block: Any, name: str, component: Any) -> Any:
@@ -104,14 +49,8 @@ def remove(component: Any) -> None:
         block.del_component(component)
 
 
-# The algebraic form: a likelihood's formulas as plain Pyomo expressions.
-
-MAX_ALGEBRAIC_TERMS = 1_000_000
-#: The recurrences of Γ and ψ move the argument this far, to where their series are exact.
-SHIFT = 10
-
-
 def check_algebraic_size(likelihood: Likelihood) -> None:
+    """Raise an ArgumentError if the algebraic form would be too large to build."""
     if (size := AlgebraicForm.of(likelihood).formula_size()) > MAX_ALGEBRAIC_TERMS:
         raise ArgumentError(
             f"The algebraic form of this model would have about {size:,} terms, and the limit is"
@@ -159,15 +98,15 @@ class PyomoMaths(Maths):
 
     def log_gamma(self, x: Any) -> Any:
         """log Γ(x) = log Γ(x + n) − Σ log(x + i), with Stirling's series for the first term."""
-        far = x + SHIFT
+        far = x + SERIES_SHIFT
         series = sum(b / (k * (k - 1)) * far ** (1 - k) for k, b in BERNOULLI.items())
         stirling = (far - 0.5) * pyo.log(far) - far + math.log(2 * math.pi) / 2 + series
-        return stirling - sum(pyo.log(x + i) for i in range(SHIFT))
+        return stirling - sum(pyo.log(x + i) for i in range(SERIES_SHIFT))
 
     def digamma_gap(self, x: Any) -> Any:
         """From ψ(x) = ψ(x + n) − Σ 1/(x + i)."""
-        steps = sum(1 / (x + i) for i in range(SHIFT))
-        return digamma_gap_series(x + SHIFT) - pyo.log(1 + SHIFT / x) + steps
+        steps = sum(1 / (x + i) for i in range(SERIES_SHIFT))
+        return digamma_gap_series(x + SERIES_SHIFT) - pyo.log(1 + SERIES_SHIFT / x) + steps
 
     def elementary(self, name: str, x: Any) -> Any:
         return getattr(pyo, name)(x)
@@ -187,25 +126,23 @@ class PyomoMaths(Maths):
 
 
 def _times(weight: float, term: Any) -> Any:
-    """Keeps a factor of 1 before a shared term, so that the bridge evaluates it once for all rows.
+    """weight·term, with a weight of 1 kept before a named term, which is then evaluated only once.
 
-    Rows that round it differently would disagree, and an ill-conditioned design magnifies that.
+    Equations that rounded it differently would disagree, and ill-conditioning magnifies that.
     """
     shared = weight == 1 and getattr(term, "is_named_expression_type", bool)()
     return ProductExpression((weight, term)) if shared else weight * term
 
 
-# The kernel form: ℓ and U as Pyomo external functions over vectorized NumPy.
-
-
-def refusal() -> ArgumentError:
+def kernel_refusal() -> ArgumentError:
+    """The error for a kernel that is handed to a solver outside pyome."""
     return ArgumentError(
         "This model holds its score as a kernel, which only pyome.solve can evaluate. For a Pyomo"
         ' solver or an .nl file, use pyome.standalone(model.compile(form="algebraic")).'
     )
 
 
-class Kernel(ExternalFunction):
+class Kernel(PythonFunction):
     """`kernel(j, θ…)` is U_j(θ), and `kernel(θ…)` is ℓ(θ).
 
     Pyomo can evaluate and differentiate these calls. pyome's bridge recognizes them, and gets all
@@ -222,54 +159,50 @@ class Kernel(ExternalFunction):
         """Like a call, without the check of each argument that would cost J² in all."""
         return ExternalFunctionExpression(list(arguments), self)
 
-    @property
-    def _function(self) -> str:
-        """Pyomo's writers ask for this name, to find the function in a compiled library."""
-        raise refusal()
+    def library_name(self) -> str:
+        raise kernel_refusal()
 
-    def _evaluate(self, args: list[Any], fixed: Any, fgh: int) -> tuple[float, Any, Any]:
+    def derivatives(self, arguments: list[Any], order: int) -> tuple[float, Any, Any]:
         likelihood, basis = self.likelihood, self.likelihood.basis
-        extra = len(args) - len(likelihood.names)
-        point = basis.to_working(np.array(args[extra:], float))
+        extra = len(arguments) - len(likelihood.names)
+        point = basis.to_working(np.array(arguments[extra:], float))
         found = likelihood.evaluate(point)
         score, slopes = basis.gradients_to_user(found.score), -found.information
         if not extra:
             value, gradient, hessian = found.value, score, slopes
         else:
-            j = int(args[0])
+            j = int(arguments[0])
             value, gradient = score[j], basis.hessian_to_user(slopes)[j]
             direction = basis.to_working(np.eye(len(point))[j])
-            hessian = likelihood.curvature(point, direction) if fgh == 2 else slopes
+            hessian = likelihood.curvature(point, direction) if order == 2 else slopes
         padded = np.pad(basis.hessian_to_user(hessian), (extra, 0))
-        return float(value), [0.0] * extra + gradient.tolist(), padded[np.tril_indices(len(args))]
+        triangle = padded[np.tril_indices(len(arguments))]
+        return float(value), [0.0] * extra + gradient.tolist(), triangle
 
-    def _pprint(self) -> tuple[Any, ...]:
-        return [("Model", self.likelihood.title), ("Rows", self.likelihood.nobs)], None, None, None
-
-
-# Pyomo expressions made directly, which is much faster than by its operators.
+    def facts(self) -> list[tuple[str, Any]]:
+        return [("Model", self.likelihood.title), ("Rows", self.likelihood.nobs)]
 
 
 def linear_expression(coefficients: Floats, variables: Sequence[Any], constant: float = 0.0) -> Any:
-    pairs = zip(coefficients.tolist(), variables, strict=True)
-    terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
+    """Σ coefficient·variable + constant, without the terms that are 0."""
+    used = coefficients.nonzero()[0]
+    pairs = zip(coefficients[used].tolist(), used.tolist(), strict=True)
+    terms = [MonomialTermExpression((factor, variables[k])) for factor, k in pairs]
     return LinearExpression([*terms, float(constant)] if constant else terms)
 
 
 def x_log_x(x: Any) -> Any:
-    """As x * log(x), without Pyomo's look at the kind of each operand."""
+    """The expression x * log(x)."""
     return ProductExpression((x, UnaryFunctionExpression((x,), "log", math.log)))
 
 
 def equal(body: Any, level: float) -> Any:
+    """The relation body == level."""
     return EqualityExpression((body, level))
 
 
-# Hyperbolic functions in a form that Pyomo can differentiate.
-
-
 class WithoutHyperbolics(ExpressionReplacementVisitor):
-    """Pyomo cannot differentiate these, so they are written with exp and log."""
+    """Writes hyperbolic functions, which Pyomo cannot differentiate, with exp and log."""
 
     FORMULAS: ClassVar[dict[str, Callable[[Any], Any]]] = {
         "sinh": lambda x: (pyo.exp(x) - pyo.exp(-x)) / 2,

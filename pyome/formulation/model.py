@@ -1,12 +1,22 @@
-"""The changes that a solve makes to the ConcreteModel of `declarations.py`.
+"""The ConcreteModel of a maximum-entropy score problem, and the changes that a solve makes to it.
 
-pull is Σ ν_i·∇g_i over the binding constraints, and 0 until a solve has found them. The penalized
-problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ).
-Where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
+    maximize    entropy:        H(p) = −Σ p·log p, or −Σ p·log(p/w) with a prior
+    subject to  normalization:  Σ_k p_jk = 1
+                expectation:    Σ_k z_jk·p_jk − θ_j = 0
+                score:          U_j(θ)/φ + pull_j = 0
+                stated:         the constraints given as text
+
+`pull` is Σ ν_i·∇g_i over the constraints that bind, and is 0 until a solve has found them. The
+penalized problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ). In
+GME, where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
+
+`Declarations` builds the model. `Problem` adds what a solve needs to change it, and to tell its own
+parts from a user's. Pickles hold their attributes by name: see `RENAMED` in `saving/pickles.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -15,12 +25,13 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import identify_variables
 from pyomo.core.expr.numeric_expr import (
     LinearExpression,
-    MonomialTermExpression,
+    MaxExpression,
     SumExpression,
 )
 
 from pyome._numerics import Floats, Mask
 from pyome._pickling import Picklable, reduce_component
+from pyome.constraints.linear import L1Constraint
 from pyome.errors import ArgumentError, ConstraintWarning, warn
 from pyome.families.gme import explained
 from pyome.formulation.expressions import (
@@ -29,73 +40,24 @@ from pyome.formulation.expressions import (
     add_beside,
     check_algebraic_size,
     equal,
+    kernel_refusal,
     linear_expression,
-    refusal,
     remove,
     x_log_x,
 )
+from pyome.formulation.pyomo_internals import change_class
 from pyome.formulation.specification import Specification
 from pyome.formulation.supports import Supports
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.capabilities import AlgebraicForm, ErrorSupports
 from pyome.likelihoods.gme import BoundedErrors
 
-# Pyomo classes that notice what a user does to a compiled model without going through pyome.
-
-
-class CompiledModel(pyo.ConcreteModel):
-    """A ConcreteModel that says what to do when it is written out for a Pyomo solver."""
-
-    __reduce_ex__ = reduce_component
-
-    def write(self, *arguments: Any, **named: Any) -> Any:
-        problem = getattr(self, "_pyome", None)
-        if problem is not None and not problem.penalty and any(r.active for r in problem.score):
-            if isinstance(self.component("U"), Kernel):
-                raise refusal()
-            if problem.active_set is None and not problem.solving and _restricts_theta(problem):
-                warn(
-                    "The score rows fix theta, so a solver will call this model infeasible if a"
-                    " constraint on theta binds. Give it pyome.standalone(m), which holds the"
-                    " conditions of the constrained maximum.",
-                    ConstraintWarning,
-                )
-        return super().write(*arguments, **named)
-
-
-def _restricts_theta(problem: Any) -> bool:
-    theta = {id(variable) for variable in problem.theta}
-    own = {id(row) for row in problem.expectation + problem.score}
-    return any(v.fixed or v.has_lb() or v.has_ub() for v in problem.theta) or any(
-        id(row) not in own and not theta.isdisjoint(map(id, identify_variables(row.expr)))
-        for row in problem.model.component_data_objects(pyo.Constraint, active=True)
-    )
-
-
-class SuspendedRow(ConstraintData):
-    """A score row that rests during a penalized fit. Deactivated by the user, it stays so."""
-
-    __slots__ = ()
-    __reduce_ex__ = reduce_component
-
-    def deactivate(self) -> None:
-        super().deactivate()
-        problem = self.model()._pyome
-        problem.suspended = [part for part in problem.suspended if part is not self]
-        self.__class__ = ConstraintData
-
-
-# The variables, objective and rows of an ME-score problem, as a new ConcreteModel has them.
-#
-# maximize    entropy:        H(p) = −Σ p·log p, or −Σ p·log(p/w) with a prior
-# subject to  normalization:  Σ_k p_jk = 1
-#             expectation:    Σ_k z_jk·p_jk − θ_j = 0
-#             score:          U_j(θ)/φ + pull_j = 0
-#             stated:         the constraints given as text
+#: The components that a solve reads or writes by name.
+NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
 
 class Declarations:
-    """A new ConcreteModel, with its parts in lists and each row's expression as it was built."""
+    """A new ConcreteModel, with its parts in lists and each relation as it was built."""
 
     def __init__(self, spec: Specification) -> None:
         self.spec, self.supports = spec, spec.supports
@@ -146,114 +108,46 @@ class Declarations:
         self.pull = list(m.pull.values())
         self.pull_as_set = [pull.expr for pull in self.pull]
         self.normalization = self._indexed(
-            "normalization", [equal(LinearExpression(list(row)), 1) for row in self.p_rows]
+            "normalization", [equal(LinearExpression(list(p)), 1) for p in self.p_rows]
         )
-        self.expectation = self._indexed("expectation", [self._mean(j) for j in range(size)])
+        self.expectation = self._indexed("expectation", list(map(self._mean, range(size))))
         pulled = zip(scores, self.pull, strict=True)
         self.score = self._indexed(
             "score", [equal(SumExpression([self._in_nats(u), pull]), 0) for u, pull in pulled]
         )
-        stated, self.stated = spec.constraints, []
-        if len(stated):
-            m.stated, l1_constraints = (
-                pyo.Constraint(range(len(stated))),
-                dict(stated.l1_constraints),
-            )
-            for i, equality in enumerate(stated.equality):
-                g = linear_expression(stated.matrix[i], self.theta, stated.constant[i])
-                for term in l1_constraints[i].terms if i in l1_constraints else ():
-                    g = g - abs(linear_expression(term[:-1], self.theta, term[-1]))
-                m.stated[i] = g == 0 if equality else g >= 0
-            self.stated = list(m.stated.values())
+        self.stated = []
+        if count := len(spec.constraints):
+            m.stated, sums = pyo.Constraint(range(count)), dict(spec.constraints.l1_constraints)
+            self.stated = [m.stated.add(i, self._stated(i, sums.get(i))) for i in range(count)]
         self._as_built = {
-            part: [row.expr for row in getattr(self, part)]
+            part: [each.expr for each in getattr(self, part)]
             for part in ("normalization", "expectation", "score", "stated")
         }
+
+    def _stated(self, i: int, l1: L1Constraint | None) -> Any:
+        def affine(slopes_and_constant: Floats) -> Any:
+            return linear_expression(slopes_and_constant[:-1], self.theta, slopes_and_constant[-1])
+
+        stated = self.spec.constraints
+        g = linear_expression(stated.matrix[i], self.theta, stated.constant[i])
+        for pieces in l1.pieces() if l1 else ():
+            is_absolute = l1 and l1.groups is None
+            terms = tuple(map(affine, pieces))
+            g = g - (abs(terms[0]) if is_absolute else MaxExpression(terms))
+        return g == 0 if stated.equality[i] else g >= 0
 
     def _indexed(self, name: str, relations: list[Any]) -> list[Any]:
         component = pyo.Constraint(self.model.parameters)
         self.model.add_component(name, component)
-        return [component.add(*row) for row in zip(self.supports.names, relations, strict=True)]
+        return [component.add(*pair) for pair in zip(self.supports.names, relations, strict=True)]
 
     def _mean(self, j: int) -> Any:
-        row = self.p_rows[j]
-        pairs = zip(self.supports.points[j].tolist(), row, strict=False)
-        terms = [MonomialTermExpression(pair) for pair in pairs if pair[0]]
-        return equal(LinearExpression([*terms, MonomialTermExpression((-1.0, self.theta[j]))]), 0)
+        p = self.p_rows[j]
+        coefficients = np.append(self.supports.points[j, : len(p)], -1.0)
+        return equal(linear_expression(coefficients, [*p, self.theta[j]]), 0)
 
     def _in_nats(self, term: Any) -> Any:
         return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term
-
-
-# The algebraic form of a model whose errors have a support, as GME is usually written.
-#
-# error_entropy:        H(w) = −Σ w·log w, or −Σ w·log(w/u) with a prior
-# error_normalization:  Σ_m w_im = 1
-# observation:          x_iᵀθ + Σ_m v_m·w_im = y_i
-
-
-def _terms(coefficients: Floats, variables: list[Any]) -> list[Any]:
-    pairs = zip(coefficients.tolist(), variables, strict=True)
-    return [MonomialTermExpression(pair) for pair in pairs if pair[0]]
-
-
-class ErrorRows:
-    """Declares these parts in a model. i counts the fitted rows from 0, and m the points."""
-
-    def __init__(self, m: Any, likelihood: BoundedErrors, theta: list[Any]) -> None:
-        self.likelihood, errors, design = likelihood, likelihood.errors, likelihood.design
-        count, size = len(design.y), len(errors.points)
-        m.rows, m.error_points = pyo.RangeSet(0, count - 1), pyo.RangeSet(0, size - 1)
-        m.w = pyo.Var(m.rows, m.error_points, domain=pyo.NonNegativeReals, initialize=1 / size)
-        self.w = list(m.w.values())
-        terms = [w * pyo.log(w) for w in self.w]
-        if errors.weighted:
-            terms.append(LinearExpression(_terms(np.tile(-errors.log_weights, count), self.w)))
-        self.entropy = -SumExpression(terms)
-        m.error_normalization, m.observation = pyo.Constraint(m.rows), pyo.Constraint(m.rows)
-        y = explained(design.y, design.offset).tolist()
-        for i, x in enumerate(design.X.dense()):
-            own = self.w[i * size : (i + 1) * size]
-            m.error_normalization[i] = LinearExpression(list(own)) == 1
-            m.observation[i] = (
-                LinearExpression(_terms(x, theta) + _terms(errors.points, own)) == y[i]
-            )
-        self.normalization = list(m.error_normalization.values())
-        self.observation = list(m.observation.values())
-        self.rows = self.normalization + self.observation
-        self._as_built = [row.expr for row in self.rows]
-
-    def edited(self, in_force: Callable[[Any], bool]) -> bool:
-        rows = zip(self.rows, self._as_built, strict=True)
-        intact = all(in_force(row) and row.expr is built for row, built in rows)
-        return not intact or any(w.fixed or w.bounds != (0, None) for w in self.w)
-
-    def row_factors(self) -> dict[int, float]:
-        """By the `id` of each data row, what frees it of the response's unit."""
-        return dict.fromkeys(map(id, self.observation), 2 / self.likelihood.errors.width)
-
-    def set_uniform(self) -> None:
-        self._set(np.full(len(self.w), 1 / len(self.likelihood.errors.points)))
-
-    def set_start(self, theta: Floats) -> None:
-        """The w of most entropy for the residuals at θ."""
-        likelihood, errors = self.likelihood, self.likelihood.errors
-        found = errors.tilt(likelihood.residuals(likelihood.basis.to_working(theta)))
-        shared = Supports(("",), errors.points[None], errors.prior[None], np.zeros(1, bool), False)
-        self._set(shared.start(found.multiplier).ravel())
-
-    def _set(self, values: Floats) -> None:
-        for variable, value in zip(self.w, values.tolist(), strict=True):
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
-
-    def probabilities(self) -> Floats:
-        return np.array([w.value for w in self.w], float).reshape(len(self.observation), -1)
-
-
-# The changes that a solve makes to the ConcreteModel of `declarations.py`.
-
-NEEDED = ("theta", "p", "pull", "U", "dispersion")
 
 
 class Problem(Declarations, Picklable):
@@ -263,8 +157,8 @@ class Problem(Declarations, Picklable):
     solving = False
     #: Whether no user holds the model, so that there are no edits to look for.
     private = False
-    #: The w and the data rows, in the algebraic form of a model whose errors have a support.
-    errors: ErrorRows | None = None
+    #: In GME's algebraic form, the errors' probabilities and the observations' equations.
+    errors: "ErrorRows | None" = None
 
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec)
@@ -290,6 +184,7 @@ class Problem(Declarations, Picklable):
 
     @staticmethod
     def of(model: Any, function: str = "solve") -> "Problem":
+        """The Problem of a compiled model. `function` names the caller in an error."""
         problem = getattr(model, "_pyome", None)
         if not isinstance(problem, Problem):
             plain = isinstance(model, pyo.ConcreteModel)
@@ -315,14 +210,14 @@ class Problem(Declarations, Picklable):
         """The model, with nothing of pyome's left in it."""
         self._release()
         del self.model._pyome
-        self.model.__class__ = pyo.ConcreteModel
+        change_class(self.model, pyo.ConcreteModel)
         self.model.dual.clear()
         return self.model
 
     def _add_error_entropy(self) -> None:
         """A solve treats this as the penalized problem at τ = 1. The model holds no τ."""
         m = self.model
-        # Pyomo can clone the rows in `self.score` only while their component lives.
+        # Pyomo can clone the constraints in `self.score` only while their component lives.
         self._unused = m.score, m.pull
         for part in self._unused:
             m.del_component(part)
@@ -339,14 +234,23 @@ class Problem(Declarations, Picklable):
         self._error_entropy_as_built = m.error_entropy.expr
 
     def intact(self, part: str) -> Mask:
-        """Which rows of `normalization`, `expectation`, `score` or `stated` are as built."""
-        if self.private and part in ("normalization", "expectation"):
+        """Which constraints of `normalization`, `expectation`, `score` or `stated` are as built."""
+        if self.private and part != "stated" and (part != "score" or not self.penalty):
             return np.ones(len(self.theta), bool)
-        rows = zip(getattr(self, part), self._as_built[part], strict=True)
-        return np.array([in_force(row) and row.expr is built for row, built in rows], bool)
+        pairs = zip(getattr(self, part), self._as_built[part], strict=True)
+        return np.array([in_force(each) and each.expr is built for each, built in pairs], bool)
+
+    def added_constraints(self) -> list[Any]:
+        """The active Pyomo constraints that the user has added or rewritten."""
+        if self.private:
+            return []
+        own = [*self.normalization, *self.expectation, *self.score]
+        own += [*compress(self.stated, self.intact("stated")), *getattr(self.errors, "rows", ())]
+        ids, active = set(map(id, own)), self.model.component_data_objects(pyo.Constraint, True)
+        return [each for each in active if id(each) not in ids]
 
     def has_score(self) -> Mask:
-        """The parameters that the likelihood determines: all, unless a score row was changed."""
+        """The parameters that the likelihood determines: all whose score equation is intact."""
         return self.intact("score") | bool(self.penalty)
 
     @property
@@ -357,23 +261,24 @@ class Problem(Declarations, Picklable):
         return self.tau.value if self.penalized is not None and in_force(self.penalized) else 0.0
 
     def objectives(self) -> list[Any]:
+        """The active objectives."""
         return list(self.model.component_data_objects(pyo.Objective, active=True))
 
     def penalize(self, penalty: float) -> None:
+        """Suspend the objective and the score equations, and maximize H + ℓ/(φτ) instead."""
         m = self.model
         parts = [*self.objectives(), *self.score]
         self.suspended = [part for part in parts if part.active]
         for part in self.suspended:
             part.deactivate()
-            if part.__class__ is ConstraintData:
-                part.__class__ = SuspendedRow
+            if type(part) is ConstraintData:
+                change_class(part, SuspendedRow)
         if self.penalized is None or self.penalized.parent_block() is None:
             if self.spec.form == "kernel":
                 value = m.U.of(self.theta)
             else:
-                value = AlgebraicForm.of(self.spec.likelihood).value_formula(
-                    self.theta, self._maths
-                )
+                form = AlgebraicForm.of(self.spec.likelihood)
+                value = form.value_formula(self.theta, self._maths)
             tau = pyo.Param(initialize=penalty, mutable=True, within=pyo.PositiveReals)
             self.tau = add_beside(m, "tau", tau)
             objective = pyo.Objective(
@@ -385,10 +290,12 @@ class Problem(Declarations, Picklable):
         self.penalized.activate()
 
     def set_penalty(self, penalty: float) -> None:
+        """Set τ."""
         self.tau.set_value(penalty)
         self.penalty_as_set = penalty
 
     def unpenalize(self) -> None:
+        """Undo `penalize`."""
         if self.suspended and self.spec.first_method.penalized:
             self.penalized.deactivate()
         elif self.suspended:
@@ -402,8 +309,8 @@ class Problem(Declarations, Picklable):
         """The suspended parts, which are ordinary ones from now on."""
         parts, self.suspended = self.suspended, []
         for part in parts:
-            if part.__class__ is SuspendedRow:
-                part.__class__ = ConstraintData
+            if type(part) is SuspendedRow:
+                change_class(part, ConstraintData)
         return parts
 
     def objective_intact(self) -> bool:
@@ -429,10 +336,11 @@ class Problem(Declarations, Picklable):
             not self.objective_intact()
             or not all(self.intact(part).all() for part in parts)
             or any(p.fixed for p in self.p)
-            or (self.errors is not None and self.errors.edited(in_force))
+            or (self.errors is not None and self.errors.edited())
         )
 
     def set_supports(self, supports: Supports) -> None:
+        """Rewrite the equations zᵀp = θ whose support points have moved."""
         old, self.supports = self.supports, supports
         if supports is not old:
             moved = (supports.points != old.points).any(axis=1) & self.intact("expectation")
@@ -441,33 +349,35 @@ class Problem(Declarations, Picklable):
                 self._as_built["expectation"][j] = self.expectation[j].expr
 
     def set_pull(self, expressions: Sequence[Any]) -> None:
+        """Put Σ ν_i·∇g_i into the score equations."""
         for pull, expression in zip(self.pull, expressions, strict=True):
             pull.set_value(expression)
         self.pull_as_set = [pull.expr for pull in self.pull]
 
     def set_dispersion(self, dispersion: float) -> None:
+        """Set φ, if the likelihood has one."""
         if self.spec.likelihood.has_dispersion:
             self.model.dispersion.set_value(dispersion)
 
     def set_response(self, response: Any) -> None:
+        """Put another response into the kernel."""
         if self.spec.form != "kernel":
             raise ArgumentError('Only form="kernel" can take another response.')
         self.spec = self.spec.with_response(response)
         self.model.U.likelihood = self.spec.equations
 
     def set_likelihood(self, likelihood: Likelihood) -> None:
+        """Put in a variant of the likelihood, such as one with identifiability constraints."""
         if likelihood is not self.spec.likelihood:
             self.spec = replace(self.spec, likelihood=likelihood)
             if self.spec.form == "kernel":
                 self.model.U.likelihood = self.spec.equations
 
     def set_values(self, theta: Floats, p: Floats) -> None:
-        values = np.concatenate([theta, p[self.supports.used]]).tolist()
+        """Give θ and p these values, unless they are fixed."""
         if self.errors is not None:
             self.errors.set_start(theta)
-        for variable, value in zip(self.theta + self.p, values, strict=True):
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
+        _set_unfixed(self.theta + self.p, np.concatenate([theta, p[self.supports.used]]))
 
     def set_uniform(self) -> Floats:
         """Make all points of each support equally likely, and give the θ that follows."""
@@ -479,15 +389,120 @@ class Problem(Declarations, Picklable):
         return theta
 
     def probabilities(self) -> Floats:
+        """The model's p, with a row for each parameter."""
         p = np.zeros(self.supports.points.shape)
         p[self.supports.used] = [variable.value for variable in self.p]
         return p
 
 
-def in_force(row: Any) -> bool:
-    """Active, and not deleted from its model."""
-    return (
-        row.active
-        and (owner := row.parent_component()) is not None
-        and owner.parent_block() is not None
-    )
+def in_force(part: Any) -> bool:
+    """Whether a constraint or objective is active, and has not been deleted from its model."""
+    owner = part.parent_component()
+    return bool(part.active and owner is not None and owner.parent_block() is not None)
+
+
+def _set_unfixed(variables: list[Any], values: Floats) -> None:
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+
+class ErrorRows:
+    """The errors' part of GME's algebraic form, as GME is usually written.
+
+        error_entropy:        H(w) = −Σ w·log w, or −Σ w·log(w/u) with a prior
+        error_normalization:  Σ_m w_im = 1
+        observation:          x_iᵀθ + Σ_m v_m·w_im = y_i
+
+    i counts the observations from 0, and m the points of the errors' support.
+    """
+
+    def __init__(self, m: Any, likelihood: BoundedErrors, theta: list[Any]) -> None:
+        self.likelihood, errors, design = likelihood, likelihood.errors, likelihood.design
+        count, size = len(design.y), len(errors.points)
+        m.rows, m.error_points = pyo.RangeSet(0, count - 1), pyo.RangeSet(0, size - 1)
+        m.w = pyo.Var(m.rows, m.error_points, domain=pyo.NonNegativeReals, initialize=1 / size)
+        self.w = list(m.w.values())
+        terms = list(map(x_log_x, self.w))
+        if errors.weighted:
+            terms.append(linear_expression(np.tile(-errors.log_weights, count), self.w))
+        self.entropy = -SumExpression(terms)
+        m.error_normalization, m.observation = pyo.Constraint(m.rows), pyo.Constraint(m.rows)
+        y = explained(design.y, design.offset).tolist()
+        for i, x in enumerate(design.X.dense()):
+            own = self.w[i * size : (i + 1) * size]
+            m.error_normalization[i] = LinearExpression(list(own)) == 1
+            m.observation[i] = linear_expression(np.append(x, errors.points), theta + own) == y[i]
+        self.normalization = list(m.error_normalization.values())
+        self.observation = list(m.observation.values())
+        self.rows = self.normalization + self.observation
+        self._as_built = [each.expr for each in self.rows]
+
+    def edited(self) -> bool:
+        """Whether the user has changed any of these parts."""
+        pairs = zip(self.rows, self._as_built, strict=True)
+        intact = all(in_force(each) and each.expr is built for each, built in pairs)
+        return not intact or any(w.fixed or w.bounds != (0, None) for w in self.w)
+
+    def constraint_factors(self) -> dict[int, float]:
+        """By the `id` of each observation's equation, what frees it of the response's unit."""
+        return dict.fromkeys(map(id, self.observation), 2 / self.likelihood.errors.width)
+
+    def set_uniform(self) -> None:
+        """Make all points of the errors' support equally likely."""
+        _set_unfixed(self.w, np.full(len(self.w), 1 / len(self.likelihood.errors.points)))
+
+    def set_start(self, theta: Floats) -> None:
+        """Start from the w of most entropy for the residuals at θ."""
+        likelihood, errors = self.likelihood, self.likelihood.errors
+        found = errors.tilt(likelihood.residuals(likelihood.basis.to_working(theta)))
+        shared = Supports(("",), errors.points[None], errors.prior[None], np.zeros(1, bool), False)
+        _set_unfixed(self.w, shared.start(found.multiplier).ravel())
+
+    def probabilities(self) -> Floats:
+        """The model's w, with a row for each observation."""
+        return np.array([w.value for w in self.w], float).reshape(len(self.observation), -1)
+
+
+class CompiledModel(pyo.ConcreteModel):
+    """A ConcreteModel that says what to do when it is written out for a Pyomo solver."""
+
+    __reduce_ex__ = reduce_component
+
+    def write(self, *arguments: Any, **named: Any) -> Any:
+        problem = getattr(self, "_pyome", None)
+        if problem is not None and not problem.penalty and any(r.active for r in problem.score):
+            if isinstance(self.component("U"), Kernel):
+                raise kernel_refusal()
+            if problem.active_set is None and not problem.solving and _restricts_theta(problem):
+                warn(
+                    "The score rows fix theta, so a solver will call this model infeasible if a"
+                    " constraint on theta binds. Give it pyome.standalone(m), which holds the"
+                    " conditions of the constrained maximum.",
+                    ConstraintWarning,
+                )
+        return super().write(*arguments, **named)
+
+
+def _restricts_theta(problem: Any) -> bool:
+    theta = {id(variable) for variable in problem.theta}
+    if any(v.fixed or v.has_lb() or v.has_ub() for v in problem.theta):
+        return True
+    constraints = [*problem.added_constraints(), *filter(in_force, problem.stated)]
+    return any(id(v) in theta for each in constraints for v in identify_variables(each.expr))
+
+
+class SuspendedRow(ConstraintData):
+    """A score equation that a penalized fit has deactivated for the time being.
+
+    If the user deactivates it too, it stays inactive when the next solve restores the others.
+    """
+
+    __slots__ = ()
+    __reduce_ex__ = reduce_component
+
+    def deactivate(self) -> None:
+        super().deactivate()
+        problem = self.model()._pyome
+        problem.suspended = [part for part in problem.suspended if part is not self]
+        change_class(self, ConstraintData)

@@ -18,6 +18,8 @@ FORMS = ("kernel", "algebraic")
 
 @dataclass(frozen=True, eq=False)
 class Specification:
+    """A likelihood, its constraints, and the arguments of `compile`."""
+
     likelihood: Likelihood
     constraints: LinearConstraints
     support: Any = None
@@ -66,6 +68,7 @@ class Specification:
 
     @property
     def first_method(self) -> Method:
+        """The method that a solve tries first."""
         return first_method(ErrorSupports.of(self.likelihood).own_method or self.method)
 
     @cached_property
@@ -79,4 +82,5 @@ class Specification:
         return resolve_supports(self.likelihood, self.support, self.points, self.prior)
 
     def with_response(self, response: Any) -> Self:
+        """The same, with another response in the likelihood."""
         return replace(self, likelihood=Simulator.of(self.likelihood).with_response(response))

@@ -1,4 +1,9 @@
-"""Support points and prior weights: θ_j = z_jᵀp_j, and the most uncertain p_j with a given mean."""
+"""Support points z and prior weights w, through which a parameter is a mean: θ_j = z_jᵀp_j.
+
+Among the distributions with a given mean, the one of most entropy is an exponential tilt of the
+prior, p_jk ∝ w_jk·exp(η_j·z_jk). `Supports.tilt` finds it, and `resolve_supports` reads the user's
+arguments.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,9 +18,9 @@ from pyome.likelihoods.base import Likelihood
 
 MAX_POINTS = 1001
 MAX_TOTAL_POINTS = 100_000
-#: An automatic support widens until the estimate is this share of its width from either end.
+#: An automatic support widens until the estimate is this fraction of its width from either end.
 MARGIN = 0.05
-#: A mean this share of the width from an end is as near as p can represent with any accuracy.
+#: A mean this fraction of the width from an end is as near as p can represent with any accuracy.
 EDGE = 1e-11
 #: The weight of the log barrier that keeps each p of a start above 0.
 BARRIER = 1e-15
@@ -24,7 +29,7 @@ TILT_ACCURACY = 1e-9
 
 
 class Tilt(NamedTuple):
-    """p_jk ∝ w_jk·exp(η_j·z_jk), with each row's η and variance."""
+    """p_jk ∝ w_jk·exp(η_j·z_jk), with each parameter's η and variance."""
 
     p: Floats
     eta: Floats
@@ -33,41 +38,49 @@ class Tilt(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Supports:
-    """A row for each parameter. A short row is padded with points of prior weight 0."""
+    """The supports as a table with a row for each parameter, padded with points of weight 0."""
 
     names: tuple[str, ...]
     points: Floats
     #: Rows sum to 1.
     prior: Floats
+    #: Those that pyome chose, and may widen.
     automatic: Mask
     #: Whether the user gave a prior, so that the objective is −KL(p‖w) and not H(p).
     weighted: bool
 
     @cached_property
     def low(self) -> Floats:
+        """Each support's least point."""
         return self.points.min(axis=1)
 
     @cached_property
     def high(self) -> Floats:
+        """Each support's greatest point."""
         return self.points.max(axis=1)
 
     @cached_property
     def used(self) -> Mask:
+        """The cells of the table that are not padding."""
         return self.prior > 0
 
     @cached_property
     def log_prior(self) -> Floats:
+        """log w, which is −∞ in the padding."""
         with np.errstate(divide="ignore"):
             return np.log(self.prior)
 
     @property
     def uniform(self) -> Floats:
+        """The p that makes all points of a support equally likely."""
         return self.used / self.used.sum(axis=1, keepdims=True)
 
     def mean(self, p: Floats) -> Floats:
+        """θ = zᵀp."""
         return (p * self.points).sum(axis=1)
 
     def variance(self, p: Floats) -> Floats:
+        """The variance of each support's points under p."""
         return (p * (self.points - self.mean(p)[:, None]) ** 2).sum(axis=1)
 
     def entropy(self, p: Floats) -> float:
@@ -76,16 +89,18 @@ class Supports:
         return float(-mass @ (np.log(mass) - (self.log_prior[p > 0] if self.weighted else 0)))
 
     def inner_box(self) -> tuple[Floats, Floats]:
+        """The least and greatest θ that p can represent accurately."""
         gap = EDGE * (self.high - self.low) + 4 * np.spacing(abs(self.points).max(axis=1))
         return self.low + gap, self.high - gap
 
     def shown_prior_mean(self) -> Floats:
-        """With 0 for what rounding leaves of the mean of a symmetric support."""
+        """The prior's mean, with 0 for what rounding leaves of that of a symmetric support."""
         mean = self.mean(self.prior)
         return np.where(abs(mean) < SUM_ROUNDING * (self.high - self.low), 0.0, mean)
 
-    def near_an_end(self, theta: Floats, share: float) -> Mask:
-        return np.minimum(theta - self.low, self.high - theta) < share * (self.high - self.low)
+    def near_an_end(self, theta: Floats, fraction: float) -> Mask:
+        """Which parameters are within this fraction of a support's width from one of its ends."""
+        return np.minimum(theta - self.low, self.high - theta) < fraction * (self.high - self.low)
 
     def tilt(self, theta: Floats, accuracy: float = TILT_ACCURACY) -> Tilt:
         """The p of most entropy with mean θ. Newton's method on logit(mean), nearly linear in η."""
@@ -137,6 +152,7 @@ class Supports:
         )
 
     def widened(self, factors: Floats, ranges: tuple[Floats, Floats]) -> "Supports":
+        """With each automatic support widened by its factor, as far as the ranges allow."""
         extra = (factors - 1) * (self.high - self.low) / 2
         low = np.maximum(self.low - extra, ranges[0])[:, None]
         high = np.minimum(self.high + extra, ranges[1])[:, None]
@@ -145,6 +161,7 @@ class Supports:
         return replace(self, points=np.where(grows, low + places * (high - low), self.points))
 
     def check_contains(self, theta: Floats) -> None:
+        """Raise a SupportError, with a bound that would do, unless θ is strictly inside."""
         low, high = self.inner_box()
         outside = np.flatnonzero((theta <= low) | (theta >= high))
         if not outside.size:
@@ -186,7 +203,7 @@ def resolve_supports(likelihood: Likelihood, support: Any, points: int, prior: A
     columns, sizes = np.arange(max(counts)), np.array(counts)[:, None]
     places = np.minimum(columns / (sizes - 1), 1)
     table = low[:, None] * (1 - places) + high[:, None] * places
-    shares = 1.0 * (columns < sizes)
+    masses = 1.0 * (columns < sizes)
     for j, name in enumerate(names):
         if name in given:
             values = given[name]
@@ -196,8 +213,8 @@ def resolve_supports(likelihood: Likelihood, support: Any, points: int, prior: A
             )
         if name in weights:
             check_prior(name, weights[name], counts[j])
-            shares[j, : counts[j]] = weights[name] / weights[name].max()
-    return Supports(names, table, shares / shares.sum(axis=1)[:, None], automatic, bool(weights))
+            masses[j, : counts[j]] = weights[name] / weights[name].max()
+    return Supports(names, table, masses / masses.sum(axis=1)[:, None], automatic, bool(weights))
 
 
 def _by_name(argument: Any, names: Sequence[str], what: str) -> dict[str, Floats]:
@@ -215,6 +232,7 @@ def _by_name(argument: Any, names: Sequence[str], what: str) -> dict[str, Floats
 
 
 def read_numbers(values: Any, subject: str) -> Floats:
+    """A support or a prior as an array. `subject` names it in an error."""
     try:
         numbers = np.array(values, float)
     except (TypeError, ValueError):
@@ -227,6 +245,7 @@ def read_numbers(values: Any, subject: str) -> Floats:
 
 
 def check_points(name: str, values: Floats) -> None:
+    """Raise a SupportError unless the points rise."""
     if (np.diff(values) <= 0).any():
         raise SupportError(
             f"The support of {name} must rise from low to high, with no point repeated,"
@@ -235,6 +254,7 @@ def check_points(name: str, values: Floats) -> None:
 
 
 def check_prior(name: str, weights: Floats, count: int) -> None:
+    """Raise a SupportError unless there are `count` positive weights."""
     if len(weights) != count:
         raise SupportError(
             f"The prior of {name} has {len(weights)} weights, but its support has {count} points."

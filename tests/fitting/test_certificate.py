@@ -104,8 +104,8 @@ def test_normalization_alone_catches_probabilities_that_do_not_sum_to_one(capped
 
 
 def test_violation_alone_catches_a_constraint_that_the_solver_never_saw():
-    idle = solved(finney().compile(constraints="log(Volume) <= 9"))
-    assert faults(loosened(idle, -idle.slack - 1e-8)) == ["violation"]
+    inactive = solved(finney().compile(constraints="log(Volume) <= 9"))
+    assert faults(loosened(inactive, -inactive.slack - 1e-8)) == ["violation"]
 
 
 def test_multiplier_sign_alone_catches_a_constraint_that_should_not_bind():
@@ -114,7 +114,7 @@ def test_multiplier_sign_alone_catches_a_constraint_that_should_not_bind():
     assert faults(with_state(held, tangent=floor)) == ["multiplier_sign"]
 
 
-def test_complementarity_alone_catches_a_pull_from_a_slack_constraint(capped):
+def test_complementarity_alone_catches_a_multiplier_on_a_slack_constraint(capped):
     slack = loosened(with_state(capped, imposed=np.array([False])), 1e-4)
     assert faults(slack) == ["complementarity"]
 
@@ -123,17 +123,17 @@ def test_is_maximum_alone_catches_a_root_that_curves_upward_along_a_constraint(c
     assert faults(with_state(capped, curvature=100 * np.eye(3))) == ["is_maximum"]
 
 
-def test_is_maximum_alone_catches_a_lesser_peak(capped, monkeypatch):
+def test_is_maximum_alone_catches_a_lesser_maximum(capped, monkeypatch):
     monkeypatch.setattr(capped.spec.equations, "unimodal", False)
     height = capped.local.value
     assert (faults(capped, height), faults(capped, height + 1e-3)) == ([], ["is_maximum"])
 
 
 def test_an_infinite_tolerance_excuses_no_violation():
-    idle = solved(finney().compile(constraints="log(Volume) <= 9"))
-    tangent = idle.constraints.tangent
+    inactive = solved(finney().compile(constraints="log(Volume) <= 9"))
+    tangent = inactive.constraints.tangent
     steep = replace(tangent, matrix=tangent.matrix * 1e200, constant=0 * tangent.constant)
-    assert "violation" in faults(with_state(idle, tangent=steep))
+    assert "violation" in faults(with_state(inactive, tangent=steep))
 
 
 def test_feasibility_alone_catches_a_solver_that_ignores_a_users_row(monkeypatch):

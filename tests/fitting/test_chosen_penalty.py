@@ -82,7 +82,7 @@ def test_it_solves_the_plain_penalized_problem_at_the_penalty_it_reports():
     assert json.loads(fit.to_json())["penalty"] == fit.penalty
     assert f"tau = {fit.penalty:g}" in str(fit.summary())
     assert f"{fit.penalty:.6g}" in str(fit.explain())
-    # The choice of τ adds to the doubt about a slope that only the prior bounds.
+    # The choice of τ adds to the uncertainty about a slope that only the prior bounds.
     assert fit.bse["NV"] > 1.1 * plain.bse["NV"]
 
 
@@ -157,8 +157,8 @@ def test_constraints_hold_and_inform_the_choice():
     assert held.params["x"] == pytest.approx(0, abs=1e-9)
     assert (held.constraints.slack > -1e-9).all()
     assert held.penalty > 10 * free.penalty
-    idle = model.fit(**AUTO, constraints="x >= 0")
-    np.testing.assert_allclose(idle.params, free.params, rtol=1e-6)
+    slack = model.fit(**AUTO, constraints="x >= 0")
+    np.testing.assert_allclose(slack.params, free.params, rtol=1e-6)
 
 
 def test_a_prior_moves_its_slope_and_a_given_support_stays():
@@ -171,7 +171,7 @@ def test_a_prior_moves_its_slope_and_a_given_support_stays():
     assert any("draws Intercept" in note for note in given.summary().notes)
 
 
-def test_robust_errors_keep_the_doubt_that_the_prior_leaves():
+def test_robust_errors_keep_the_uncertainty_that_the_prior_leaves():
     plain, robust = (endometrial().fit(**AUTO, cov_type=kind) for kind in ("nonrobust", "HC0"))
     assert robust.bse["NV"] > 0.7 * plain.bse["NV"]
 

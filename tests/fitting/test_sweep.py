@@ -33,15 +33,29 @@ def test_estimates_far_out_along_an_almost_flat_direction(seed):
     assert sweep.main(1, seed) == 0
 
 
-@pytest.mark.parametrize("seed", [108, 116])
-def test_a_nearly_separated_spline(seed):
-    """With seed 108, ℓ is level to within rounding error on the way to a constraint."""
+def monotone_spline(seed):
     random = np.random.default_rng(seed)
     count, size = random.choice([60, 100, 200]), random.choice([5, 6, 8])
     x = random.uniform(0, 100, count).round()
     y = random.binomial(1, 1 / (1 + np.exp(4 - x / 20)))
     model = pyome.GLM.from_formula(f"y ~ bs(x, df={size})", pd.DataFrame({"x": x, "y": y}))
-    fit = model.fit(constraints=" <= ".join(["0", *model.names[1:]]), method="exact")
+    return model, y, " <= ".join(["0", *model.names[1:]])
+
+
+def test_a_spline_whose_first_newton_steps_overshoot_is_still_seen_to_be_separated():
+    model, y, rising = monotone_spline(108)
+    # This direction keeps the order, lowers 20 means that have no event, and changes no other.
+    moves = model._likelihood.design.X.dense() @ np.array([-1, 0, 1, 1, 1, 1, 1, 1, 1])
+    moved = abs(moves) > 1e-14
+    assert moved.sum() == 20 and (moves[moved] < 0).all() and not y[moved].any()
+    assert model.separation(rising).kind == "quasi-complete"
+    with pytest.raises(pyome.SeparationError):
+        model.fit(constraints=rising, method="exact")
+
+
+def test_a_nearly_separated_spline():
+    model, y, rising = monotone_spline(116)
+    fit, size = model.fit(constraints=rising, method="exact"), len(model.names) - 1
     X, A = fit._likelihood.design.X.dense(), np.diff(np.diag([0.0] + [1.0] * size), axis=0)
     assert (A @ fit.params).min() > -1e-8
     assert_allclose(X.T @ (y - fit.predict()), -sweep.multipliers(fit) @ A, atol=1e-9)

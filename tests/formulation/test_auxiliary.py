@@ -30,11 +30,11 @@ def assert_holds(m):
         assert min(row.lslack(), row.uslack()) > -1e-7, row.name
 
 
-def with_budget(m, names, l1_constraint):
+def with_l1_bound(m, names, bound):
     m.size = pyo.Var(names, domain=pyo.NonNegativeReals)
     m.above = pyo.Constraint(names, rule=lambda m, j: m.theta[j] <= m.size[j])
     m.below = pyo.Constraint(names, rule=lambda m, j: -m.theta[j] <= m.size[j])
-    m.l1_constraint = pyo.Constraint(expr=sum(m.size.values()) <= l1_constraint)
+    m.bound = pyo.Constraint(expr=sum(m.size.values()) <= bound)
     return m
 
 
@@ -95,13 +95,13 @@ def test_the_fit_is_that_with_the_variables_eliminated(rows, text, assist):
 
 @pytest.mark.parametrize("assist", [True, False])
 @pytest.mark.parametrize(("seed", "columns"), [(0, 3), (1, 6), (2, 12), (3, 25)])
-def test_a_budget_meets_the_conditions_of_the_lasso(seed, columns, assist):
+def test_an_l1_bound_meets_the_conditions_of_the_lasso(seed, columns, assist):
     random = np.random.default_rng(seed)
     X = with_ones(*random.normal(size=(columns, 200)))
     y = random.random(200) < expit(X[:, 1] - X[:, 2])
     model = pyome.GLM(y, X)
-    m = with_budget(model.compile(), model.names[1:], 1.0)
-    fit, price = pyome.solve(m, assist=assist), m.dual[m.l1_constraint]
+    m = with_l1_bound(model.compile(), model.names[1:], 1.0)
+    fit, price = pyome.solve(m, assist=assist), m.dual[m.bound]
     theta = fit.params.to_numpy()
     mean, kept = expit(X @ theta), abs(theta) > 1e-7
     score = X.T @ (y - mean)
@@ -118,8 +118,8 @@ def test_a_budget_meets_the_conditions_of_the_lasso(seed, columns, assist):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_budget_bounds_what_separation_would_let_diverge():
-    fit = pyome.solve(with_budget(endometrial().compile(), ["NV"], 3))
+def test_an_l1_bound_bounds_what_separation_would_let_diverge():
+    fit = pyome.solve(with_l1_bound(endometrial().compile(), ["NV"], 3))
     assert_same(fit, endometrial().fit(constraints="NV <= 3"))
 
 
@@ -127,7 +127,7 @@ def test_a_budget_bounds_what_separation_would_let_diverge():
 @pytest.mark.parametrize("assist", [True, False])
 def test_beside_the_edge_of_a_link(assist):
     model = pyome.GLM([2, 5, 10, 10], with_ones(np.arange(4.0)), link="log", trials=10)
-    fit = pyome.solve(with_budget(model.compile(), ["x1"], 0.25), assist=assist)
+    fit = pyome.solve(with_l1_bound(model.compile(), ["x1"], 0.25), assist=assist)
     assert_same(fit, model.fit(constraints="x1 <= 0.25"))
     assert len(fit.edges) == 1
 

@@ -147,7 +147,7 @@ def test_a_steep_term_of_a_fixed_parameter_is_its_value(steep, level):
     m, a, b = compiled()
     b.fix(level)
     m.c = pyo.Constraint(expr=steep(b) + a <= 1)
-    m.idle = pyo.Constraint(expr=steep(b) <= 1)
+    m.inactive = pyo.Constraint(expr=steep(b) <= 1)
     want = finney().fit(constraints=f"log(Rate) == {level}; log(Volume) <= 1")
     assert_allclose(pyome.solve(m).params, want.params)
     assert m.dual[m.c] == pytest.approx(want.multipliers.constraints.iloc[1])
@@ -166,12 +166,12 @@ def test_a_tolerance_that_an_unsteady_slope_has_widened_is_refused():
     m, a, b = compiled(constraints="log(Rate) == 0")
     m.c = pyo.Constraint(expr=pyo.sqrt(b + 1e-40) + a <= 1)
     estimate = finney().fit(constraints="log(Rate) == 0; log(Volume) <= 9")._estimate
-    with ModelConstraints(Problem.of(m)).lifted() as restrictions:
-        state = replace(estimate.constraints, tangent=restrictions.tangent(estimate.theta))
+    with ModelConstraints(Problem.of(m)).lifted() as constraints:
+        state = replace(estimate.constraints, tangent=constraints.tangent(estimate.theta))
         estimate = replace(estimate, constraints=state)
         assert 0.8 < -estimate.slack[1] < estimate.slack_tolerance[1]
         with pytest.raises(pyome.ConstraintError, match="constraint c has no finite slope"):
-            check_slopes(restrictions, estimate)
+            check_slopes(constraints, estimate)
 
 
 def test_a_constraint_in_large_units_is_not_taken_for_a_steep_one():

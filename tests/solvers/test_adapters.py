@@ -110,9 +110,9 @@ def test_gamma_sample(solver):
 def test_constrained(solver):
     stated = ["log(Rate) >= log(Volume)", "Intercept <= 0"]
     fit = finney().fit(constraints=stated, solver=solver, start="uniform")
-    theta, (nu, idle) = fit.params.to_numpy(), fit.multipliers.constraints
+    theta, (nu, inactive) = fit.params.to_numpy(), fit.multipliers.constraints
     assert nu > 0.01
-    close([theta[1], idle], [theta[2], 0], 1e-9)
+    close([theta[1], inactive], [theta[2], 0], 1e-9)
     close(score(theta) + nu * np.array([0, -1, 1]), 0)
     free = np.array([[1.0, 0], [0, 1], [0, 1]])
     step = np.linalg.solve(free.T @ information(theta) @ free, exponents(fit) @ free)
@@ -145,13 +145,13 @@ def test_inequality_on_p_has_the_slope_of_the_entropy_as_its_multiplier(solver, 
     p, level = m.p["Intercept", 3], 0.05 if side == "at most" else 0.3
     relations = {"at least": p >= level, "at most": p <= level}
     m.shape = pyo.Constraint(expr=relations.get(side, pyo.inequality(level, p, 0.9)))
-    m.idle = pyo.Constraint(expr=m.p["log(Rate)", 0] <= 0.9)
+    m.inactive = pyo.Constraint(expr=m.p["log(Rate)", 0] <= 0.9)
     fit = pyome.solve(m, solver)
     close(fit.params, FINNEY["params"])
     close(p.value, level)
     # Points 2 and 4 are free, and point 3 is midway between them.
     logs = np.log(fit.probabilities.loc["Intercept"])
-    close([m.dual[m.shape], m.dual[m.idle]], [abs(logs[3] - (logs[2] + logs[4]) / 2), 0], 1e-5)
+    close([m.dual[m.shape], m.dual[m.inactive]], [abs(logs[3] - (logs[2] + logs[4]) / 2), 0], 1e-5)
 
 
 def test_bound_on_p(solver):

@@ -31,7 +31,7 @@ BROKEN = {
     "words": (claims(lambda x: ["a"] * len(x)), "error", "cannot be used"),
     "duals": (claims(lambda x: x, multipliers=[1.0]), "error", "multipliers has the shape"),
     "status": (lambda p, options: pyome.SolverResult(p.start, "fine"), "error", "'fine'"),
-    "idle": (claims(lambda x: x), "optimal", "the score is"),
+    "inactive": (claims(lambda x: x), "optimal", "the score is"),
     "nan": (claims(lambda x: x * np.nan), "optimal", "undefined"),
     "inf": (claims(lambda x: x + np.inf), "optimal", "undefined"),
     "signs": (

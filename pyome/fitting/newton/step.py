@@ -19,7 +19,6 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from pyome._numerics import HEIGHT_ROUNDING, LAST_DIGITS, Floats, Indices
 from pyome.constraints.projection import project
-from pyome.fitting.newton.penalized import PenalizedObjective  # noqa: F401
 from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.domain import DomainConstraints
 from pyome.matrix.basis import Polyhedron
@@ -27,6 +26,9 @@ from pyome.matrix.basis import Polyhedron
 MAX_STEPS = 200
 #: How many more steps may be spent on proving that a maximum exists, to spare a linear program.
 PROOF_STEPS = 4
+#: A constrained step proves nothing once a standard error has grown by this factor since the start.
+#: The constraints are then nearly parallel after whitening, and the step has lost its accuracy.
+MOST_GROWTH = 1e6
 #: A Cholesky pivot below this fraction of its diagonal entry is rounding error.
 LOST_PIVOT = 1e-13
 #: A diagonal entry below this is so near underflow that it counts as 0.
@@ -117,12 +119,13 @@ def maximize(
     Ascent or None
         None if it was abandoned, or if no step is possible from `start`.
     """
-    newton = None
+    newton = first = None
     for newton in newton_steps(objective, start, polyhedron):
+        first = first or newton
         if abandon is not None and abandon(newton):
             return None
         if newton.size <= tolerance:
-            if proof is None or (newton.curved and proof(newton.point, newton.step)):
+            if proof is None or (_is_accurate(newton, first) and proof(newton.point, newton.step)):
                 return Ascent(newton, True)
             proof_steps -= 1
             if proof_steps == 0:
@@ -130,13 +133,22 @@ def maximize(
     return None if newton is None else Ascent(newton, False)
 
 
+def _is_accurate(newton: Newton, first: Newton) -> bool:
+    if not (newton.curved and len(newton.binding)):
+        return newton.curved
+    now, before = (abs(each.whitener).max(axis=1) for each in (newton, first))
+    return bool((now < MOST_GROWTH * before).all())
+
+
 def newton_steps(objective: Objective, point: Floats, polyhedron: Polyhedron) -> Iterator[Newton]:
     """Yield the step from each iterate, until the line search gains nothing."""
-    domain = objective.domain_constraints
+    domain, active = objective.domain_constraints, None
     for _ in range(MAX_STEPS):
         with np.errstate(all="ignore"):
             here = objective.quadratic_model(point)
-            newton = newton_step(point, here, polyhedron, domain, objective.dispersion(point))
+            newton = newton_step(
+                point, here, polyhedron, domain, objective.dispersion(point), active
+            )
         if newton is None:
             return
         yield newton
@@ -144,7 +156,7 @@ def newton_steps(objective: Objective, point: Floats, polyhedron: Polyhedron) ->
             reached = _line_search(objective, newton, polyhedron)
         if reached is None or (reached == point).all():
             return
-        point = reached
+        point, active = reached, newton.binding
 
 
 def newton_step(
@@ -153,11 +165,13 @@ def newton_step(
     polyhedron: Polyhedron,
     domain: DomainConstraints | None = None,
     dispersion: float = 1.0,
+    active: Indices | None = None,
 ) -> Newton | None:
     """The step to the constrained maximum of the quadratic model `here`.
 
     There may be a domain constraint for each observation, so one is added only once the step
     crosses it. The result is None where ℓ is undefined, or no point meets the constraints.
+    `active` is a guess at the active set, such as the last step's.
     """
     if not np.isfinite(here.value):
         return None
@@ -166,13 +180,14 @@ def newton_step(
     added = binding = np.zeros(0, np.intp)
     move, multipliers = free_move, np.zeros(0)
     while True:
-        matrix, constant, equality = polyhedron
-        if len(constant):
-            rounding = LAST_DIGITS * (abs(matrix) @ abs(point) + abs(constant))
-            slack = matrix @ point + constant + rounding * ~equality
-            if (found := project(free_move, matrix, slack, equality, whitener)) is None:
+        if len(polyhedron.constant):
+            matrix, equality = polyhedron.matrix, polyhedron.equality
+            rounding = LAST_DIGITS * (abs(matrix) @ abs(point) + abs(polyhedron.constant))
+            slack = polyhedron.slack(point) + rounding * ~equality
+            if (found := project(free_move, matrix, slack, equality, whitener, active)) is None:
                 return None
             move, multipliers, binding = found
+            active = binding
         step = whitener @ move
         if domain is None or not (new := np.setdiff1d(domain.crossed(point + step), added)).size:
             break

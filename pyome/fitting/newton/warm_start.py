@@ -11,6 +11,7 @@ may be several local maxima, it is repeated from other starts, and the highest i
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -65,16 +66,13 @@ def find_warm_start(
         # As constraints, the ends let a step slide along them, where a line search would stall.
         box = Polyhedron.box(*equations.inner_ranges())
         matrix = equations.basis.gradients_to_working(box.matrix)
-        polyhedron = polyhedron.joined(box._replace(matrix=matrix))
+        polyhedron = polyhedron.joined(replace(box, matrix=matrix))
     if (found := _search(equations, polyhedron, tolerance, start)) is None:
         raise SolverError(
             "No starting point was found at which the likelihood is finite. Look for extreme values"
             " in the data or the offset, and check that the supports allow a valid mean."
         )
     return found
-
-
-find_penalized_warm_start = find_warm_start
 
 
 def _search(

@@ -21,32 +21,32 @@ from pyome.likelihoods.starts import REACH
 from pyome.matrix.basis import Basis, Polyhedron
 
 #: Before the data are seen, the median of σ: the standard deviation of logistic slopes, each times
-#: its column's spread. It and `tuning.DOUBT` were settled on other designs than those of
-#: benchmarks/separation.py: docs/separation.md lists them.
+#: its column's spread. It and `selection.LOG_PENALTY_SD` were tuned on other designs than those of
+#: benchmarks/separation.py.
 TYPICAL_SPREAD = 1.6
 #: More slopes than this are expected to share a fixed spread of the linear predictor. Binary data
 #: with more columns than rows cannot tell that spread, so the expectation must be a plausible one.
 MANY_SLOPES = 10
-#: A column with less than this share in the constant has no part in it but by rounding.
-NO_SHARE = 1e-8
+#: A column that adds less than this to the constant has no part in it but by rounding.
+NEGLIGIBLE_PART = 1e-8
 #: In the search for the constraints' most likely point, a flat direction is this much cheaper.
-CHEAP = 1e4
+FLAT_SCALE = 1e4
 #: A squared Newton step below this, in standard deviations, gains only rounding error.
-SETTLED = 1e-16
+LEVEL_TOLERANCE = 1e-16
 
 
 class PriorTerms(NamedTuple):
     """H with its slope and curvature in working coordinates, and each flat direction's level."""
 
     entropy: Evaluation
-    #: Rows R with RᵀR equal to that curvature.
+    #: A matrix R with RᵀR equal to that curvature.
     root: Floats
     levels: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class SlopePrior:
-    """max H(θ − flat·c) over the levels c."""
+    """The log prior over τ: max H(θ − flat·c), over the level c of each flat direction."""
 
     supports: Supports
     basis: Basis
@@ -94,6 +94,7 @@ class SlopePrior:
         return self.supports.variance(self.supports.prior)
 
     def terms(self, point: Floats) -> PriorTerms:
+        """The prior and its derivatives at a working point."""
         theta, supports = self.basis.to_user(point), self.supports
         levels, tilt = self._best_levels(theta)
         root, shifted = self.root(tilt.variance), theta - self.flat @ levels
@@ -108,29 +109,29 @@ class SlopePrior:
         levels = ((theta - self.centre) * weights) @ flat / (weights @ flat**2)
         for _ in range(30):
             tilt = self.supports.tilt(theta - flat @ levels)
-            pull, curvature = tilt.eta @ flat, (1 / tilt.variance) @ flat**2
-            if (pull**2 < SETTLED * curvature).all():
+            slope, curvature = tilt.eta @ flat, (1 / tilt.variance) @ flat**2
+            if (slope**2 < LEVEL_TOLERANCE * curvature).all():
                 break
-            levels = levels + pull / curvature
+            levels = levels + slope / curvature
         return levels, tilt
 
     def root(self, variance: Floats) -> Floats:
-        """Rows R for which RᵀR is diag(1/variance) less its part along the flat directions."""
+        """The R for which RᵀR is diag(1/variance) less its part along the flat directions."""
         scale = 1 / np.sqrt(variance)
         along = self.flat * scale[:, None]
         along /= np.linalg.norm(along, axis=0)
         rows = (np.eye(len(scale)) - along @ along.T) * scale
         return self.basis.gradients_to_working(rows[~self.alone])
 
-    def highest_entropy(self, rows: Polyhedron) -> float:
+    def highest_entropy(self, polyhedron: Polyhedron) -> float:
         """About the most H that the constraints allow: that of their point nearest the centre."""
         spread, theta = np.sqrt(self.variance), self.centre
-        if len(rows.constant):
-            matrix = self.basis.gradients_to_user(rows.matrix)
+        if len(polyhedron.constant):
+            matrix = self.basis.gradients_to_user(polyhedron.matrix)
             flat = self.flat / np.linalg.norm(self.flat / spread[:, None], axis=0)
-            whitener = np.column_stack([np.diag(spread), CHEAP * flat])
-            slack = matrix @ theta + rows.constant
-            near = project(np.zeros(whitener.shape[1]), matrix @ whitener, slack, rows.equality)
+            whitener = np.column_stack([np.diag(spread), FLAT_SCALE * flat])
+            slack = matrix @ theta + polyhedron.constant
+            near = project(0 * whitener[0], matrix @ whitener, slack, polyhedron.equality)
             theta = theta if near is None else theta + spread * near.point[: len(theta)]
         return self.supports.entropy(self._best_levels(theta)[1].p)
 
@@ -138,7 +139,7 @@ class SlopePrior:
         """The ends of the supports that stay where they are."""
         low, high = self.supports.inner_box()
         box = Polyhedron.box(np.where(self.moves, -np.inf, low), np.where(self.moves, np.inf, high))
-        return box._replace(matrix=self.basis.gradients_to_working(box.matrix))
+        return replace(box, matrix=self.basis.gradients_to_working(box.matrix))
 
     def covering(self, point: Floats, ranges: tuple[Floats, Floats]) -> Self:
         """With each automatic support doubled that would cap its slope. Itself if none would."""
@@ -150,8 +151,8 @@ class SlopePrior:
     def placed(self, levels: Floats, penalty: float) -> Supports:
         """Supports on which the plain penalized problem has the estimate with these levels.
 
-        That of an unshrunk parameter is widened too, so that it pulls no harder than at τ = 1 if
-        a constraint that the pilot has not seen moves it.
+        That of an unshrunk parameter is widened too, so that it is shrunk no more than at τ = 1 if
+        a nonlinear constraint moves it.
         """
         growth = np.where(self.alone, np.sqrt(max(penalty, 1.0)) - 1, 0.0)[:, None]
         points = self.supports.points
@@ -160,11 +161,11 @@ class SlopePrior:
 
 
 def _level_directions(regression: Regression) -> Floats:
-    """As columns: each linear predictor's constant, and each own parameter."""
+    """As columns: each linear predictor's constant, and each ancillary parameter."""
     layout, columns, size = regression.layout, regression.columns, len(regression.names)
     found = list(np.eye(size)[layout.own])
     if columns.constant is not None and layout.response.intercept_shift is None:
-        share = abs(columns.constant) * (abs(columns.mean) + columns.spread)
-        constant = np.where(share > NO_SHARE, columns.constant, 0.0)[None]
+        part = abs(columns.constant) * (abs(columns.mean) + columns.spread)
+        constant = np.where(part > NEGLIGIBLE_PART, columns.constant, 0.0)[None]
         found += [layout.in_theta(constant, k)[0] for k in range(len(layout.predictors))]
     return np.array(found).reshape(-1, size).T
