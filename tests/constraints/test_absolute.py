@@ -73,7 +73,7 @@ def test_the_slack_of_a_loose_l1_constraint(size):
 
 def test_what_needs_all_rows_has_them_or_refuses():
     y, X, total = problem(9)
-    model, texts = pyome.GLM(y, X[:, :3]), ["abs(x1 + x2) <= 0.1", "-0.1 <= x1 + x2 <= 0.1"]
+    model, texts = pyome.GLM(y, X[:, :3]), ["abs(x1 + x2) <= 0.1", "0.1 >= x1 + x2 >= -0.1"]
     assert_allclose(*(model.fit(constraints=text).conf_int(method="profile") for text in texts))
     model, text = pyome.GLM(y, X), f"{total} <= 1"
     for call in (
