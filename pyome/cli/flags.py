@@ -55,6 +55,7 @@ _SHARED = {
 }
 SHORT_FLAGS = {
     "fit": _SHARED | {"--l": "--link", "--se": "--sep", "--w": "--weights"},
+    "predict": {"--n": "--numbers"},
     "explain": _SHARED | {"--la": "--latex", "--t": "--trials"},
     "compare": _SHARED | {"--l": "--link", "--n": "--nl", "--ti": "--time-limit"},
 }

@@ -19,7 +19,6 @@ from pyome._numerics import Floats
 from pyome._writing import write_file
 from pyome.errors import ArgumentError, SeparationWarning, check_choice, warn
 from pyome.fitting.active_set import clear_active_set
-from pyome.fitting.plan import add_all_domain_constraints, domain_constraints_in
 from pyome.fitting.solve import attempt
 from pyome.formulation.expressions import add_beside, linear_expression
 from pyome.formulation.model import Problem
@@ -71,8 +70,8 @@ def standalone(model: Any) -> Any:
     clear_active_set(problem)
     for variable, value in starts:
         variable.set_value(value, skip_validation=True)
-    with ModelConstraints(problem).lifted() as restrictions:
-        _add_conditions(restrictions)
+    with ModelConstraints(problem).lifted() as constraints:
+        _add_conditions(constraints)
     problem.set_uniform()
     return problem.detached()
 
@@ -94,29 +93,27 @@ def _add_epigraph_variables(problem: Problem) -> None:
             problem.stated[i].set_value(in_theta(l1.linear) - sum(block.t.values()) >= 0)
 
 
-def _add_conditions(restrictions: ModelConstraints) -> None:
-    """Add the domain constraints, and a multiplier and complementarity condition for each
-    constraint.
-    """
-    problem, m = restrictions.problem, restrictions.problem.model
-    add_all_domain_constraints(restrictions)
-    if of_domain := list(domain_constraints_in(restrictions).values()):
+def _add_conditions(constraints: ModelConstraints) -> None:
+    """Add the domain constraints, and then a multiplier and complementarity for each constraint."""
+    problem, m = constraints.problem, constraints.problem.model
+    constraints.add_all_domain_constraints()
+    if of_domain := list(constraints.domain_positions().values()):
         edge = add_beside(m, "edge", pyo.Constraint(of_domain))
         for i in of_domain:
-            edge[i] = restrictions.rows[i].relation(equality=False)
-    with_multiplier = [i for i in range(len(restrictions)) if i not in restrictions.as_written]
+            edge[i] = constraints.on_theta[i].relation(equality=False)
+    with_multiplier = [i for i in range(len(constraints)) if i not in constraints.as_written]
     with_multiplier = [] if problem.penalty else with_multiplier
     nu = add_beside(m, "nu", pyo.Var(with_multiplier, initialize=0.0))
-    labels = {i: restrictions.rows[i].label for i in with_multiplier}
+    labels = {i: constraints.on_theta[i].label for i in with_multiplier}
     add_beside(m, "label", pyo.Param(with_multiplier, initialize=labels, within=pyo.Any))
-    needed = needed_equalities(restrictions, with_multiplier)
+    needed = needed_equalities(constraints, with_multiplier)
     for i in with_multiplier:
-        if restrictions.rows[i].equality and i not in needed:
+        if constraints.on_theta[i].equality and i not in needed:
             nu[i].fix(0.0)
-    terms = restrictions.pull(with_multiplier, list(nu.values()), with_parameters=True)
+    terms = constraints.pull(with_multiplier, list(nu.values()), with_parameters=True)
     problem.set_pull(terms[: len(problem.theta)])
     add_balance(m, dict(enumerate(terms[len(problem.theta) :])))
-    add_complementarity(m, restrictions, dict(nu.items()))
+    add_complementarity(m, constraints, dict(nu.items()))
 
 
 def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -> None:
@@ -153,9 +150,9 @@ def write_nl(model: Any, path: str | os.PathLike[str], start: str = "uniform") -
     if start == "solution" or len(result.estimate.constraints.multipliers):
         result.check()
     active_set = problem.active_set
-    with ModelConstraints(problem).lifted() as restrictions:
-        restrictions.refuse_l1_constraints("An .nl file")
-        for source in (constraint.source for constraint in restrictions.rows):
+    with ModelConstraints(problem).lifted() as constraints:
+        constraints.refuse_l1_constraints("An .nl file")
+        for source in (constraint.source for constraint in constraints.on_theta):
             if source is not None and source.parent_block() is not active_set:
                 source.deactivate()
         if start == "uniform":
