@@ -34,7 +34,7 @@ def example_data(name: str) -> pd.DataFrame:
     >>> import pyome
     >>> data = pyome.example_data("esoph")
     >>> data.shape, data.attrs["source"]
-    ((88, 5), 'Breslow and Day (1980)')
+    ((88, 6), 'Breslow and Day (1980)')
     """
     lines = CREDIT.findall((FOLDER / "README.md").read_text("utf-8"))
     credits = {table: {"description": what, "source": source} for table, what, source in lines}
