@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -41,6 +42,10 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.BoolOp, ast.Invert, ast.Not)
 _MAX_TERMS = 2 * MAX_PARAMETERS
 _PLACEHOLDER = re.compile(r"_v\d+_")
 _VARIABLE_KINDS = (Token.Kind.NAME, Token.Kind.PYTHON)
+_HOW_TO_ADD = (
+    "A | belongs in a random-effects term, which has its own brackets and is added with +, as in"
+    " y ~ x + (1 | group). For a logical or, write I((a > 0) | (b > 0))."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,9 @@ class Formula:
     compares: bool = False
     #: The columns that are predictors only because "." stands for them.
     dotted: tuple[str, ...] = ()
+    #: Of a random-effects term such as (1 + x | g): the column g, and 1 + x as a formula.
+    group: str | None = None
+    random: "Formula | None" = None
 
     @property
     def left(self) -> tuple[Variable, ...]:
@@ -69,8 +77,13 @@ class Formula:
         return (*self.variables.values(), *self.offsets)
 
 
-def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
-    """Parse a formula. A "." leaves out the response's columns and those that are `reserved`."""
+def parse(
+    formula: str, table: Table, reserved: Iterable[str] = (), *, takes_groups: bool = False
+) -> Formula:
+    """Parse a formula. A "." leaves out the response's columns and those that are `reserved`.
+
+    A random-effects term is an error unless the model `takes_groups`.
+    """
     if not isinstance(formula, str):
         raise DataError(f"A formula is text such as 'y ~ x', not {type(formula).__name__}.")
     names = _Placeholders(table)
@@ -79,8 +92,13 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
         has_operator = any(token.kind is Token.Kind.OPERATOR for token in left)
         compared = _compared_response(formula, table) if has_operator else None
         response, *failures = [compared] if compared else _response(left, table)
+        right, effects, group = _without_random_term(right, takes_groups)
         _check_numbers(right)
         taken = [*reserved, *(key.column for each in (response, *failures) for key in each.inputs)]
+        random = None
+        if group is not None:
+            random = _random_effects(effects, group, response, table)
+            taken.append(group)
         if any(token.token == "." for token in right):
             taken += leftover_indexes(table, formula, taken)
         terms = names.expand(" ".join(names.hide(token, taken) for token in right))
@@ -106,7 +124,7 @@ def parse(formula: str, table: Table, reserved: Iterable[str] = ()) -> Formula:
     written = {token.token for token in right if token.kind is Token.Kind.NAME}
     dotted = tuple(name for name, each in used.items() if not each.code and name not in written)
     failure = next(iter(failures), None)
-    return Formula(response, used, terms, offsets, failure, bool(compared), dotted)
+    return Formula(response, used, terms, offsets, failure, bool(compared), dotted, group, random)
 
 
 def leaving_out(formula: str, column: str) -> str:
@@ -130,13 +148,8 @@ def _sides(formula: str) -> tuple[list[Token], list[Token]]:
         if token.kind is not Token.Kind.OPERATOR:
             sides[-1].append(token)
             continue
-        if "|" in token.token:
-            raise DataError(
-                "A formula cannot contain |: there are no random effects or multi-part models."
-                " For a fixed effect of each group, add C(group)."
-            )
         # Neighbouring operators come as one token, like "~-" in "y ~ -1 + x".
-        for piece in filter(None, re.split("(~)", token.token)):
+        for piece in filter(None, re.split(r"(~|\|+)", token.token)):
             if piece == "~":
                 sides.append([])
             else:
@@ -307,6 +320,68 @@ def _check_count(terms: int) -> None:
             f"The formula has more than {_MAX_TERMS:,} terms, and the limit is"
             f" {MAX_PARAMETERS:,} parameters."
         )
+
+
+# lme4's random-effects term, (effects | group)
+
+
+def _without_random_term(
+    tokens: list[Token], takes_groups: bool
+) -> tuple[list[Token], list[Token], str | None]:
+    """Split a right side into its fixed part, the effects that vary by group, and the group."""
+    texts = [token.token if token.kind not in _VARIABLE_KINDS else "name" for token in tokens]
+    bars = [k for k, text in enumerate(texts) if "|" in text]
+    if not bars:
+        return tokens, [], None
+    if not takes_groups:
+        raise DataError(
+            "This model takes no random effects, so its formula cannot contain |. They are for a"
+            " GLM or an ordinal model of data in memory. For a fixed effect of each group, add"
+            " C(group)."
+        )
+    if len(bars) > 1:
+        raise DataError(
+            "Two random-effects terms are not offered, and so neither are two grouping factors,"
+            " nested or crossed. Keep one grouping, with all its effects in one term as in"
+            " (1 + x | g). The other can be a fixed effect, C(h)."
+        )
+    [bar] = bars
+    depths = list(accumulate((text == "(") - (text == ")") for text in texts))
+    start = max((k + 1 for k in range(bar) if depths[k] == 0), default=0)
+    end = next((k for k in range(bar, len(texts)) if depths[k] == 0), None)
+    is_added = start == 0 or texts[start - 1] == "+"
+    if depths[bar] != 1 or end is None or not is_added or start + 1 == bar:
+        raise DataError(_HOW_TO_ADD)
+    if end + 1 < len(texts) and texts[end + 1] not in ("+", "-"):
+        raise DataError(_HOW_TO_ADD)
+    if texts[bar] != "|":
+        raise DataError("Uncorrelated random effects, with ||, are not offered. Write one |.")
+    group = tokens[bar + 1 : end]
+    if len(group) != 1 or group[0].kind is not Token.Kind.NAME:
+        raise DataError(
+            "After the | comes the name of one column, which labels the groups. Two grouping"
+            " factors, nested as in a/b or crossed, are not offered. To group by the combinations"
+            " of two columns, make a column that holds them."
+        )
+    before = tokens[: start - 1] if start else [Token("1", kind="value")]
+    return before + tokens[end + 1 :], tokens[start + 1 : bar], group[0].token
+
+
+def _random_effects(tokens: list[Token], group: str, response: Variable, table: Table) -> Formula:
+    """Return what stands before the |. As in lme4, it has an intercept unless it says 0 or -1."""
+    _check_numbers(tokens)
+    names = _Placeholders(table)
+    try:
+        terms = names.expand(" ".join(names.hide(token, []) for token in tokens))
+    except DataError as error:
+        raise DataError(names.reveal(str(error), as_written=True)) from None
+    used = {name: names.variables[name] for term in terms for name in term}
+    if not terms or response.name in used or any(each.is_offset for each in used.values()):
+        raise DataError(
+            f"Before the | come the effects that vary with {group}, such as 1 or 1 + x. There must"
+            " be one, and none can be the response or an offset."
+        )
+    return Formula(response, used, terms)
 
 
 # What R has and formulaic lacks: a comparison as the response, cbind() and offset()

@@ -1,0 +1,1 @@
+"""Regressions with random effects for one grouping factor. Start with `base.py`."""
