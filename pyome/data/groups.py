@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome._numerics import Floats, Indices
+from pyome._numerics import Floats, Indices, Mask
 from pyome.data.cells import locate
 from pyome.data.columns import Rows, read_labels, used_levels
 from pyome.data.formula import encode, spec
@@ -46,22 +46,27 @@ class Grouping:
 
 
 class GroupColumns:
-    """The columns of a random-effects term, read for every row.
+    """The columns of a formula's random-effects term, if it has one, read for every row.
 
     As in `Extras`, a value that is `missing` here drops its row.
     """
 
-    def __init__(self, group: str, effects: Formula, table: Table, binary: bool) -> None:
-        self._group, self._effects = group, effects
+    def __init__(self, formula: Formula, table: Table, binary: bool) -> None:
+        self._formula = formula
+        self.missing: dict[str, Mask] = {}
+        if (group := formula.group) is None or (effects := formula.random) is None:
+            return
         self._labels = read_labels(table[group], f"column {group!r}", table.rows)
         self._columns = spec.read_inputs(effects, table, binary=binary)
         self.missing = {f"column {k.column!r}": each.missing for k, each in self._columns.items()}
         self.missing[f"column {group!r}"] = self._labels.missing
 
-    def grouping(self, rows: Rows) -> Grouping:
+    def grouping(self, rows: Rows) -> Grouping | None:
         """Return the grouping of the kept rows."""
-        encoder, values, _ = spec.learn(self._effects, self._columns, rows)
-        encode.check_terms(self._effects.terms, values, len(rows), grouped=False)
-        Z, names, _ = encode.encode(self._effects.terms, values, rows)
+        if (group := self._formula.group) is None or (effects := self._formula.random) is None:
+            return None
+        encoder, values, _ = spec.learn(effects, self._columns, rows)
+        encode.check_terms(effects.terms, values, len(rows), grouped=False)
+        Z, names, _ = encode.encode(effects.terms, values, rows)
         labels = used_levels(rows.take(self._labels.values))
-        return Grouping(self._group, labels, names, Z.dense(), encoder)
+        return Grouping(group, labels, names, Z.dense(), encoder)

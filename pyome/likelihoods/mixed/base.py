@@ -25,8 +25,8 @@ from pyome._numerics import HEIGHT_ROUNDING, Floats, Indices
 from pyome.data.design import Design, check_distinct
 from pyome.errors import ArgumentError, DataError
 from pyome.families.base import Inputs, ResponseModel, SeparationRows
-from pyome.likelihoods.base import Evaluation
-from pyome.likelihoods.capabilities import CovarianceError, UnitScores
+from pyome.likelihoods.base import Evaluation, Likelihood
+from pyome.likelihoods.capabilities import CovarianceError, RandomEffects, UnitScores
 from pyome.likelihoods.domain import DomainConstraints
 from pyome.likelihoods.mixed.blocks import (
     Blocks,
@@ -67,7 +67,7 @@ class Posterior(NamedTuple):
     precision: Floats
 
 
-class MixedRegression(Regression):
+class MixedRegression(Regression, RandomEffects):
     """A regression with correlated random effects for the levels of one factor."""
 
     edge_meaning = (
@@ -105,6 +105,14 @@ class MixedRegression(Regression):
         self.basis = Basis(whole, np.linalg.inv(whole))
         with self.one_thread():
             self._check_identified()
+
+    @classmethod
+    def required(cls, likelihood: Likelihood, purpose: str) -> Self:
+        if not isinstance(likelihood, cls):
+            raise ArgumentError(
+                f"{purpose} is for a model with random effects, such as (1 | group) in its formula."
+            )
+        return likelihood
 
     # What each kind of response states.
 
@@ -231,7 +239,10 @@ class MixedRegression(Regression):
         found = self._whitened(self._linearized(point), self._components(point))
         sizes = np.sqrt(found.expected_information(False).diagonal()[own])
         information = found.expected_information(True)[own, own]
-        if not sizes.all() or np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] < SINGULAR:
+        if (
+            not sizes.all()
+            or np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] < SINGULAR
+        ):
             group = self.grouping.column
             raise DataError(
                 f"The variance of the random effects of {group} is not identified. Either the"
