@@ -1,13 +1,13 @@
 """The whole default call of each model, from arrays to `fit.params`, against a peer in turn.
 
-Run all cases, or those whose name holds a word: python benchmarks/model_peers.py [WORD]
+Run all rows, or those that match a pattern: python benchmarks/model_peers.py [--cpu] [PATTERN]
 """
 
 import sys
 import warnings
 
 import numpy as np
-from timing import describe_machine, duration, header, in_turns, row
+from timing import chosen, describe_machine, duration, header, in_turns, row, verdict
 
 import pyome
 
@@ -115,15 +115,14 @@ def measure(model, peer, workload, target, repeats):
     """Prints a row, and tells whether the estimates agree."""
     ours, theirs, ratio, mine, other = in_turns(*workload(np.random.default_rng(0)), repeats)
     gap = abs(np.asarray(mine) - np.asarray(other)).max()
-    verdict = "met" if ratio <= target else "MISSED"
     times = duration(ours), duration(theirs)
-    row(model, peer, *times, f"{ratio:.3g}", f"{target:g}, {verdict}", f"{gap:.0e}")
+    row(model, peer, *times, *verdict(ratio, target), f"{gap:.0e}")
     return gap <= AGREEMENT
 
 
-def measure_all(word=""):
+def measure_all():
     """Prints the table, and tells whether all estimates agree."""
-    cases = [case for case in CASES if word.lower() in f"{case[0]} {case[1]}".lower()]
+    cases = [case for case in CASES if chosen(*case[:2])]
     if cases:
         size = f"{ROWS:,} × {COLUMNS}"
         header(size, "Peer", "pyome", "Peer's time", "Ratio", "Target", "Largest gap")
@@ -134,5 +133,5 @@ def measure_all(word=""):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     describe_machine("numpy", "pyomo", "statsmodels", "glum", "lifelines", "scikit-learn")
-    if not measure_all("".join(sys.argv[1:])):
+    if not measure_all():
         sys.exit(f"Some estimates differ from the peer's by more than {AGREEMENT:g}.")

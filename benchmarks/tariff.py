@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 from glum import GeneralizedLinearRegressor
-from timing import duration, header, in_turns, row, seconds
+from sklearn.isotonic import isotonic_regression
+from timing import duration, header, in_turns, row, seconds, verdict
 
 import pyome
 
@@ -88,10 +89,6 @@ CASES = [
 ]
 
 
-def verdict(ratio, target):
-    return f"{ratio:.3g}", f"{target:g}, {'met' if ratio <= target else 'MISSED'}"
-
-
 def measure(name, levels, ordered, target, repeats):
     """Prints the case's rows, and returns the largest gap from glum's converged estimates."""
     data, size = tariff(ROWS, levels), f"Poisson, {ROWS:,} rows, {sum(levels)} levels"
@@ -104,6 +101,31 @@ def measure(name, levels, ordered, target, repeats):
         memory = f"{ours:.0f} MB", f"{theirs:.0f} MB"
         row(size, f"{name}, peak memory", *memory, *verdict(ours / theirs, 2), "")
     return gap_with_merged_levels(data, ordered, mine) if ordered else gap
+
+
+def many_ordered_levels(rows=100_000, levels=1_000):
+    """pyome with the ordering and glum without it, and how far pyome is from the true solution."""
+    random = np.random.default_rng(0)
+    codes, labels = random.integers(levels, size=rows), [f"L{k:04}" for k in range(levels)]
+    data = pd.DataFrame({"band": pd.Categorical.from_codes(codes, labels, ordered=True)})
+    data["claims"] = random.poisson(np.exp(np.linspace(0, 1, levels)[codes]))
+
+    def ordered():
+        model = pyome.GLM.from_formula("claims ~ band", data, family="poisson")
+        return model.fit(constraints="increasing(band)").params.to_numpy()
+
+    def by_glum_without_order():
+        settings = {"formula": "claims ~ band", "drop_first": True, "gradient_tol": 1e-8}
+        return GeneralizedLinearRegressor(family="poisson", alpha=0, **settings).fit(data)
+
+    def gap(estimates, _):
+        # With one factor, the maximum is the isotonic regression of the levels' means.
+        counts = np.bincount(codes)
+        means = np.bincount(codes, data["claims"]) / counts
+        logs = np.log(isotonic_regression(means, sample_weight=counts))
+        return abs(estimates - np.append(logs[0], logs[1:] - logs[0])).max()
+
+    return ordered, by_glum_without_order, gap
 
 
 def growth(rows, levels):

@@ -2,12 +2,29 @@
 
 import os
 import platform
+import re
 import statistics
+import sys
 import time
 from importlib.metadata import version
 
 import numpy as np
 from scipy.special import expit
+
+#: With --cpu, times are processor times. With one thread, those suit a machine that is busy.
+CLOCK = time.process_time if "--cpu" in sys.argv else time.perf_counter
+
+
+def chosen(*words):
+    """Whether the regular expression on the command line, if there is one, matches these words."""
+    pattern = "|".join(each for each in sys.argv[1:] if each != "--cpu")
+    return re.search(pattern, " ".join(map(str, words)), re.IGNORECASE) is not None
+
+
+def verdict(ratio, target):
+    """The cells for a ratio and its target."""
+    met = "none" if target is None else f"{target:g}, {'met' if ratio <= target else 'MISSED'}"
+    return f"{ratio:.3g}", met
 
 
 def logistic_data(rows, columns, seed=0):
@@ -20,9 +37,9 @@ def logistic_data(rows, columns, seed=0):
 
 
 def seconds(work):
-    began = time.perf_counter()
+    began = CLOCK()
     result = work()
-    return time.perf_counter() - began, result
+    return CLOCK() - began, result
 
 
 def in_turns(ours, theirs, repeats):

@@ -40,6 +40,8 @@ CHECKS = {
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 #: A solver that met its constraints this closely solved the problem that it was given.
 ROUGHLY_SOLVED = 1e-4
+#: A drift below this is far within its limit.
+NEGLIGIBLE_DRIFT = 1e-9
 #: At a maximum, the curvature in standard errors exceeds this in each free direction.
 LEAST_CURVATURE = 1e-3
 #: The objective may be lower than at the warm start by this fraction, as neither is exact.
@@ -188,11 +190,14 @@ def _orthogonal_to(gradients: Floats, found: KKTPoint, step: Floats) -> Floats:
 def _drift(estimate: Estimate) -> float:
     """The remaining step in support widths. Under separation, only this measure of it is large."""
     step, imposed = _remaining_step(estimate), estimate.constraints.imposed
-    if imposed.any():
+    widths = estimate.supports.high - estimate.supports.low
+    # The projection is costly, and is left out where it cannot bring the result near its limit.
+    most = np.sqrt(step @ step) * (estimate.free_errors / widths).max()
+    if imposed.any() and most > NEGLIGIBLE_DRIFT:
         step = _orthogonal_to(estimate.gradients[imposed], estimate, step)
     move = abs(estimate.equations.basis.to_user(estimate.whitened[0] @ step))
     move = np.maximum(move - 4 * np.spacing(abs(estimate.theta)), 0)
-    return float((move / (estimate.supports.high - estimate.supports.low)).max())
+    return float((move / widths).max())
 
 
 def _multiplier_rounding(found: KKTPoint) -> Floats:

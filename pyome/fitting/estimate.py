@@ -22,6 +22,7 @@ from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.capabilities import RestrictedDomain
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
+from pyome.solvers.scaling import product
 
 #: A constraint may be violated by this much, or by less where its standard error is below 0.01.
 CONSTRAINT_TOLERANCE = 1e-9
@@ -161,7 +162,7 @@ class KKTPoint:
     @cached_property
     def slack_errors(self) -> Floats:
         """The standard error of each g(θ), if no constraint bound."""
-        return np.linalg.norm(self.gradients @ self.whitened[0], axis=1)
+        return np.linalg.norm(product(self.gradients, self.whitened[0]), axis=1)
 
     @cached_property
     def slack_tolerance(self) -> Floats:

@@ -18,7 +18,7 @@ from pyome.errors import InfeasibleError, SeparationError, SolverError, SupportE
 from pyome.fitting.identification import identified, identified_arbitrarily
 from pyome.fitting.newton.cutting_planes import working_polyhedron
 from pyome.fitting.newton.penalized import PenalizedObjective
-from pyome.fitting.newton.step import MAX_STEPS, Newton, maximize
+from pyome.fitting.newton.step import Newton, maximize
 from pyome.fitting.newton.warm_start import CLOSE, ROUGH, TIGHT, find_warm_start
 from pyome.fitting.penalty.selection import Tuning, choose_penalty
 from pyome.formulation.model import in_force
@@ -194,7 +194,7 @@ class Planner:
         equations, constrained = self.equations, len(self.positions) > 0
         # Under separation, a far bound is reached only long after ℓ has stopped rising visibly.
         proof = equations.proves_maximum if constrained else None
-        found = maximize(equations, newton.point, self.polyhedron, TIGHT, proof, MAX_STEPS)
+        found = maximize(equations, newton.point, self.polyhedron, TIGHT, proof, exists=True)
         newton = newton if found is None else found.newton
         if found and found.proven and equations.proves_maximum(newton.point, newton.step):
             return newton
@@ -297,7 +297,3 @@ def _labelled_box(
         if np.isfinite(end)
     ]
     return LinearConstraints(box.matrix, box.constant, box.equality, tuple(labels))
-
-
-add_all_domain_constraints = ModelConstraints.add_all_domain_constraints
-domain_constraints_in = ModelConstraints.domain_positions

@@ -24,7 +24,11 @@ from pyome.matrix.basis import Polyhedron
 
 #: A maximization stops at a Newton step of this many standard errors. The first is for a result,
 #: and the second for a start. The deviance is then right to about the square, or better.
-TIGHT_STEP, ROUGH_STEP = 1e-4, 0.02
+TIGHT_STEP, ROUGH_STEP = 3e-4, 0.02
+#: The same for a first trial level, whose deviance only has to suggest the next one.
+TRIAL_STEP = 0.05
+#: Under separation, ℓ is at its supremum once a step is this short.
+SUPREMUM_STEP = 1e-4
 #: Sequential quadratic programming is given up after this many steps, and a level after this many
 #: maximizations.
 MAX_STEPS, ATTEMPTS = 100, 3
@@ -176,7 +180,7 @@ class NewtonMaxima:
         path = [self.estimate.point]
         for newton in newton_steps(self.objective, path[0], self.rows):
             path.append(newton.point)
-            if newton.size < TIGHT_STEP:
+            if newton.size < SUPREMUM_STEP:
                 break
         return path
 
@@ -269,7 +273,7 @@ class NewtonMaxima:
 
         newton = self.planes.solve(last_step, model, held)
         # Steps that end short of a tight tolerance have met rounding error in ℓ.
-        if newton is None or newton.size > ROUGH_STEP:
+        if newton is None or newton.size > max(tolerance, ROUGH_STEP):
             return None
         here = objective.quadratic_model(newton.point)
         deviance = newton.size**2 - 2 * (here.value + here.score @ newton.step)

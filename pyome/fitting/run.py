@@ -54,7 +54,7 @@ def run_plan(constraints: ModelConstraints, plan: Plan, choice: SolverChoice, un
     """Load the start, write the active set into the model, scale it, and call the solver."""
     start = _load_start(constraints, plan, uniform)
     with imposing(constraints, plan) as active_set:
-        scaling = choose_scaling(constraints, plan, active_set, start, uniform)
+        scaling = choose_scaling(constraints, plan, active_set, start, uniform, choice.name)
         run = run_scaled if choice.assist else run_unscaled
         return Run(run(constraints.problem.model, scaling, choice), active_set)
 

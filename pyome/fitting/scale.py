@@ -37,17 +37,30 @@ ILL_CONDITIONED = 1e6
 SAME_POINT = 1e-7
 #: From this many parameters on, a diagonal T is used below this variance inflation factor. It is
 #: faster but less accurate, and with few parameters it gains nothing.
-DIAGONAL_BELOW = ((MANY_PARAMETERS, 1e5), (10, 100.0))
+DIAGONAL_BELOW = ((MANY_PARAMETERS, 1e5), (10, 100.0), (0, 0.0))
 
 
 def choose_scaling(
-    constraints: ModelConstraints, plan: Plan, active: ActiveSet, start: Floats, uniform: bool
+    constraints: ModelConstraints,
+    plan: Plan,
+    active: ActiveSet,
+    start: Floats,
+    uniform: bool,
+    solver: str,
 ) -> Scaling:
     """The scale in which the information is about the identity, and each constraint's slope 1."""
     problem, supports = constraints.problem, plan.supports
     equations, to_user = problem.spec.equations, problem.spec.equations.basis.to_user
     origin = plan.newton.target if uniform else start
     whitener, mixing = _whitener_and_mixing(plan, equations, origin, problem.penalty)
+    warm = not (uniform or plan.cautious or plan.as_written or constraints.edited)
+    transform, limit = whitener, max(most for size, most in DIAGONAL_BELOW if len(start) >= size)
+    if warm and solver == "ipopt" and _inflation(equations, start, whitener) < limit:
+        # Newton's steps are the same in any coordinates. Diagonal ones keep the Jacobian as sparse
+        # as the model's own, which IPOPT factors much faster.
+        transform = np.diag(np.linalg.norm(whitener, axis=1))
+        lengths = np.linalg.norm(equations.basis.to_working(mixing.T), axis=1)
+        mixing = to_user(np.diag(lengths)).T
     has_score = np.flatnonzero(problem.intact("score"))
     if len(has_score) < len(origin):
         mixing = np.linalg.inv(upper_factor(np.linalg.inv(mixing)[has_score].T)).T
@@ -78,9 +91,8 @@ def choose_scaling(
             mixing = block_diag(mixing, change.T)
             combination = _orthogonalizing(in_score[plan.binding]) if active.nu else None
 
-    warm = not (uniform or plan.cautious or plan.as_written or constraints.edited)
     degenerate = bool(plan.undecided and active.nu)
-    scaling = Scaling(problem.theta, equations, origin, whitener, start, mixed, mixing, shifts)
+    scaling = Scaling(problem.theta, equations, origin, transform, start, mixed, mixing, shifts)
     return replace(
         scaling,
         constraint_factors=factors,
@@ -115,6 +127,12 @@ def _whitener_and_mixing(
     return whitener @ rotation.T / shrink, shrink[:, None] * rotation @ mixing
 
 
+def _inflation(equations: Equations, point: Floats, whitener: Floats) -> float:
+    """The largest variance inflation factor."""
+    variances = np.einsum("ij,ij->i", whitener, whitener)
+    return float((equations.evaluate(point).information.diagonal() * variances).max())
+
+
 def _orthogonalizing(gradients: Floats) -> Floats | None:
     """The C for which Cᵀ·gradients is orthonormal, if they are nearly parallel but independent.
 
@@ -128,16 +146,9 @@ def _orthogonalizing(gradients: Floats) -> Floats | None:
 
 
 def run_scaled(model: Any, scaling: Scaling, choice: SolverChoice) -> Solution:
-    """Call the solver on this scale, adapted to how well the information is conditioned."""
+    """Call the solver on this scale, with care for rounding if the data are ill-conditioned."""
     equations, whitener = scaling.likelihood, scaling.whitener
-    errors = np.linalg.norm(whitener, axis=1)
-    inflation = (equations.evaluate(scaling.start).information.diagonal() * errors**2).max()
-    limit = next((limit for size, limit in DIAGONAL_BELOW if len(errors) >= size), 0.0)
-    if inflation < limit and scaling.warm and choice.name == "ipopt":
-        # Newton's steps are the same in any coordinates. With a diagonal T, the equation
-        # θ_j = z_jᵀp_j holds one u and not all, so that IPOPT factors one dense block and not two.
-        scaling = replace(scaling, whitener=np.diag(errors))
-    if not inflation > ILL_CONDITIONED:
+    if not _inflation(equations, scaling.start, whitener) > ILL_CONDITIONED:
         return run_solver(model, scaling, choice)
     # Near separation, summing the information over the observations in u keeps its digits.
     if (in_u := StartingAids.of(equations).along(whitener)) is None:

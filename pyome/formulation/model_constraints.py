@@ -98,10 +98,6 @@ class ModelConstraints:
         self.edited = False
         self._fixed = [variable for variable in self.theta if variable.fixed]
 
-    @property
-    def rows(self) -> list[ModelConstraint]:
-        return self.on_theta
-
     def __len__(self) -> int:
         return len(self.on_theta)
 

@@ -22,15 +22,12 @@ from pyome.formulation.pyomo_internals import called_function
 from pyome.solvers.autodiff import Recorder, Tape, Terms, split
 from pyome.solvers.guards import TimeLimitReached
 from pyome.solvers.program import Program
-from pyome.solvers.scaling import ScaledConstraints, ScaledVariables, Scaling, product
+from pyome.solvers.scaling import LARGE, ScaledConstraints, ScaledVariables, Scaling, product
 
 #: A constraint whose variables are all fixed may miss its bounds by this much, for rounding.
 FIXED_TOLERANCE = 1e-9
 #: p is raised to this before its logarithm is taken, since some solvers step onto the bound p = 0.
 SMALLEST_P = 1e-300
-#: With at most this many dense variables, the Jacobian's pattern includes their zeros. It is then
-#: the same whichever parameter a profile fixes, so that one instance of IPOPT can be reused.
-FEW_VARIABLES = 20
 
 
 class ModelTerms:
@@ -125,9 +122,7 @@ class ModelTerms:
 
 
 def _are_same(arguments: Sequence[Any], variables: list[Any]) -> bool:
-    """Whether these are the same variables. Python compares lists by identity first, which is
-    quick.
-    """
+    """Whether these are the same variables. Lists compare by identity first, which is quick."""
     try:
         return list(arguments) == variables
     except PyomoException:
@@ -212,6 +207,13 @@ class Bridge:
         """Scale the kernel's terms, build the tape, and find the sparsity of the Jacobian."""
         terms, size = self.terms, len(self.scaling.theta)
         count = len(terms.constants)
+        # The objective holds Σ entropy_weights·p·log p over the variables `entropic`.
+        pairs = _table(terms.entropy, 2)
+        weights = np.bincount(
+            self._position[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
+        )
+        self.entropic = np.flatnonzero(weights)
+        self.entropy_weights = weights[self.entropic]
         # The entries of the dense Jacobian that depend on x.
         varying = np.zeros((count, self.dense), bool)
         self.tape: Tape | None = None
@@ -228,22 +230,17 @@ class Bridge:
             )
             self.by_value = table[:, size]
             varying[self.kernel_functions, :size] = True
+            if self.scaling.warm and size > LARGE and not terms.taped:
+                # Two levels of a factor share no observation, so much of the information may be 0.
+                # `has_full_jacobian` checks that such an entry was not 0 by chance.
+                varying &= self._at(self.x_scale.scaled(self.scaling.start)).dense_jacobian != 0
         if terms.taped:
             outputs, self.taped_functions = list(terms.taped.values()), list(terms.taped)
             self.tape = Tape(terms.recorder, outputs, self.variables[: self.dense])
             varying[self.taped_functions] = True
             varying[self.f_scale.mixed] = varying[self.f_scale.mixed].any(axis=0)
         filled = (varying | (self.dense_linear != 0))[:-1]
-        if self.scaling.warm and size < self.dense <= FEW_VARIABLES:
-            filled[np.bincount(self.sparse_rows, minlength=count)[:-1] == 0] = True
-        self.pattern = np.nonzero(filled)
-        # The objective holds Σ entropy_weights·p·log p over the variables `entropic`.
-        pairs = _table(terms.entropy, 2)
-        weights = np.bincount(
-            self._position[pairs[:, 0].astype(np.intp)], pairs[:, 1], len(self.variables)
-        )
-        self.entropic = np.flatnonzero(weights)
-        self.entropy_weights = weights[self.entropic]
+        self.pattern = np.divmod(np.flatnonzero(filled), self.dense)
 
     def _at(self, x: Floats) -> _Values:
         """The values at x. The last point is cached, since solvers ask for its parts in turn."""
@@ -284,6 +281,11 @@ class Bridge:
             functions += taped[:, 0]
             jacobian += taped[:, 1:]
         return functions, jacobian
+
+    def has_full_jacobian(self, x: Floats) -> bool:
+        """Whether the Jacobian's sparsity pattern includes every entry that is nonzero at x."""
+        jacobian = self._at(x).dense_jacobian[:-1]
+        return np.count_nonzero(jacobian != 0) == np.count_nonzero(jacobian[self.pattern])
 
     def objective(self, x: Floats) -> float:
         return float(self._at(x).functions[-1])

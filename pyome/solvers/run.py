@@ -174,6 +174,9 @@ def run_solver(
         if journal.history is not None and iterates:
             journal.history += [judge.measure(x)[1] for x in (program.start, *iterates)]
         y, measured = judge.measure(result.x, result.multipliers)
+        if scaling.warm and not bridge.has_full_jacobian(result.x):
+            # The multipliers then belong to another Jacobian. The next attempt keeps every entry.
+            measured = measured._replace(stationarity=np.inf)
         own = None if report.recovered else measured.stationarity / STATIONARITY_FACTOR
         if journal.replace_multipliers and own is not None and not own <= journal.threshold:
             estimated, remeasured = judge.measure(result.x)

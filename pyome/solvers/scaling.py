@@ -116,9 +116,9 @@ class ScaledConstraints:
 
     def scaled(self, functions: Floats) -> Floats:
         """R times an array that has one entry, or one row, for each function."""
-        combined, shifted = functions.copy(), np.flatnonzero(self.shift)
-        combined[shifted] -= scale_rows(functions[self.source[shifted]], self.shift[shifted])
-        combined = scale_rows(combined, self.factors)
+        combined, shifted = scale_rows(functions, self.factors), np.flatnonzero(self.shift)
+        amounts = (self.shift * self.factors)[shifted]
+        combined[shifted] -= scale_rows(functions[self.source[shifted]], amounts)
         combined[self.mixed] = product(self.mixing, functions[self.mixed])
         return combined
 
@@ -156,14 +156,18 @@ def product(left: Floats, right: Floats) -> Floats:
     """left @ right, which is quicker if either is large and nearly diagonal or sparse."""
     if len(right) <= LARGE or right.ndim == 1:
         return left @ right
-    filled = np.count_nonzero(right != 0)
-    if filled == np.count_nonzero(diagonal := right.diagonal()):
-        result = np.zeros((len(left), right.shape[1]))
-        np.multiply(left[:, : len(diagonal)], diagonal, out=result[:, : len(diagonal)])
-        return result
-    if filled < SPARSE_FRACTION * right.size:
-        return left @ sparse.csc_array(right)
+    filled, diagonal = np.count_nonzero(right != 0), right.diagonal()
+    if right.shape[0] == right.shape[1] and filled == np.count_nonzero(diagonal):
+        return left * diagonal
     if np.count_nonzero(left != 0) < SPARSE_FRACTION * left.size:
-        return sparse.csr_array(left) @ right
+        return _compressed(left) @ right
+    if filled < SPARSE_FRACTION * right.size:
+        return left @ _compressed(right)
     with threads_for(len(left) * right.size):
         return left @ right
+
+
+def _compressed(matrix: Floats) -> Any:
+    """As `csr_array(matrix)`, which is several times slower at finding the entries."""
+    cells = np.flatnonzero(matrix != 0)
+    return sparse.csr_array((matrix.take(cells), np.divmod(cells, matrix.shape[1])), matrix.shape)

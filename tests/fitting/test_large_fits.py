@@ -108,3 +108,11 @@ def test_a_kernel_call_on_other_arguments_is_not_taken_for_the_score():
     assert reading._kernel_output(m.U.of([1, a, b])) == 1
     for arguments in [b, a], [a, 2.0], [a, 2 * b]:
         assert reading._kernel_output(m.U.of([1, *arguments])) is None
+
+
+def test_complete_separation_is_tested_before_many_passes_over_the_data(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(20_000, 4))
+    model, sizes, evaluate = pyome.GLM(1.0 * (X.sum(axis=1) > 0), X), [], Regression._evaluate
+    monkeypatch.setattr(Regression, "_evaluate", lambda *a: sizes.append(a[0].nobs) or evaluate(*a))
+    assert model.separation().kind == "complete"
+    assert sizes.count(20_000) <= 5

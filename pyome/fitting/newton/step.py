@@ -11,6 +11,7 @@ penalty all call it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -101,8 +102,9 @@ def maximize(
     polyhedron: Polyhedron,
     tolerance: float,
     proof: Callable[[Floats, Floats], bool] | None = None,
-    proof_steps: int = PROOF_STEPS,
+    exists: bool = False,
     abandon: Callable[[Newton], bool] | None = None,
+    most_steps: int = MAX_STEPS,
 ) -> Ascent | None:
     """Iterate until a step is shorter than `tolerance` standard errors.
 
@@ -110,7 +112,9 @@ def maximize(
     ----------
     proof : callable, optional
         Tells from a point and its step whether a maximum exists. Under separation the steps get
-        short too. Up to `proof_steps` more steps are taken to satisfy it.
+        short too. A few more steps are taken to satisfy it.
+    exists : bool
+        Whether a maximum is known to exist, so that the steps go on until `proof` shows it near.
     abandon : callable, optional
         Tells from a step that the iteration is of no further use.
 
@@ -120,8 +124,9 @@ def maximize(
         None if it was abandoned, or if no step is possible from `start`.
     """
     newton = first = None
-    for newton in newton_steps(objective, start, polyhedron):
-        first = first or newton
+    proof_steps = MAX_STEPS if exists else PROOF_STEPS
+    for newton in islice(newton_steps(objective, start, polyhedron), most_steps):
+        first = newton if exists else first or newton
         if abandon is not None and abandon(newton):
             return None
         if newton.size <= tolerance:

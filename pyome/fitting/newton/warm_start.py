@@ -12,6 +12,7 @@ may be several local maxima, it is repeated from other starts, and the highest i
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -21,7 +22,7 @@ from pyome.errors import SolverError
 from pyome.fitting.newton.penalized import PenalizedObjective
 from pyome.fitting.newton.step import Ascent, Newton, maximize, newton_steps, whitening
 from pyome.likelihoods.base import Equations
-from pyome.likelihoods.capabilities import StartingAids
+from pyome.likelihoods.capabilities import SeparationTest, StartingAids
 from pyome.matrix.basis import Polyhedron
 
 # Tolerances for the length of the last Newton step, in standard errors.
@@ -40,6 +41,9 @@ COMPARISON_TOLERANCE = 0.7
 #: With n observations, ℓ is nearly quadratic over this multiple of √n standard errors.
 QUADRATIC_RANGE = 0.03
 
+#: If a subsample has no maximum, and after this many steps on all the data a step is still this
+#: many standard errors long, the separation test is cheaper than more steps.
+STEPS_BEFORE_TEST, STILL_LONG = 4, 10.0
 #: From this many parameters on, most of the solver's time goes to factoring matrices.
 MANY_PARAMETERS = 100
 #: An iteration that comes within this many standard errors of a known maximum would end there.
@@ -99,10 +103,12 @@ def _local_maximum(
     equations: Equations, polyhedron: Polyhedron, tolerance: float, start: Floats | None
 ) -> Ascent | None:
     """One maximum, from the best start that is available."""
-    aids = StartingAids.of(equations)
+    aids, may_be_separated = StartingAids.of(equations), False
     if start is None or not _is_defined(equations, start):
-        if found := _from_surrogate(equations, polyhedron, tolerance):
-            return found
+        if (cheaper := aids.surrogate()) is not None:
+            if found := _from_surrogate(equations, cheaper, polyhedron, tolerance):
+                return found
+            may_be_separated = isinstance(equations, SeparationTest) and tolerance >= CLOSE
         start = None if len(polyhedron.constant) else aids.quasi_newton_start()
         if start is None or not _is_defined(equations, start):
             start, *others = equations.starts()
@@ -115,7 +121,12 @@ def _local_maximum(
         if _is_defined(equations, found.newton.point):
             start = found.newton.point
     tolerance = min(tolerance, aids.reliable_within)
-    return maximize(equations, start, polyhedron, tolerance, equations.proves_maximum)
+    iterate = partial(maximize, equations, polyhedron=polyhedron, tolerance=tolerance)
+    if may_be_separated and (found := iterate(start, most_steps=STEPS_BEFORE_TEST)):
+        if found.newton.size > STILL_LONG:
+            return found
+        start = found.newton.point
+    return iterate(start, proof=equations.proves_maximum)
 
 
 def _is_defined(equations: Equations, point: Floats) -> bool:
@@ -123,23 +134,21 @@ def _is_defined(equations: Equations, point: Floats) -> bool:
 
 
 def _from_surrogate(
-    equations: Equations, polyhedron: Polyhedron, tolerance: float
+    equations: Equations, cheaper: Equations, polyhedron: Polyhedron, tolerance: float
 ) -> Ascent | None:
     """Go on from the maximum of a cheaper likelihood. If that has a maximum, then so has this one.
 
     The cheaper one is either a subsample, or the plain likelihood of an adjusted score.
     """
-    aids = StartingAids.of(equations)
-    if (cheaper := aids.surrogate()) is None:
-        return None
-    is_subsample = cheaper.nobs < equations.nobs
-    # The plain maximum is not the one sought, so one step from its subsample's is near enough.
-    rough = None if is_subsample else _from_surrogate(cheaper, polyhedron, np.inf)
+    is_subsample, rough = cheaper.nobs < equations.nobs, None
+    if not is_subsample and (subsample := StartingAids.of(cheaper).surrogate()):
+        # The plain maximum is not the one sought, so one step from its subsample's is near enough.
+        rough = _from_surrogate(cheaper, subsample, polyhedron, np.inf)
     rough = rough or _search(cheaper, polyhedron, ROUGH)
     if not (rough and rough.proven):
         return None
     if not is_subsample:
-        tolerance = min(tolerance, aids.reliable_within)
+        tolerance = min(tolerance, StartingAids.of(equations).reliable_within)
     elif tolerance == ROUGH and _solver_steps_are_cheap(equations):
         tolerance = QUADRATIC_RANGE * np.sqrt(equations.nobs)
     found = maximize(equations, rough.newton.target, polyhedron, tolerance)
