@@ -84,7 +84,7 @@ def checked(role: str, what: str, values: Floats, rows: Rows) -> Floats:
     if role == "exposure":
         advice = "An exposure must be above 0. Leave out the rows that had none."
         rows.refuse(values <= 0, values, what, advice)
-    elif role != "offset":
+    elif role not in ("offset", "entry"):
         rows.refuse(values < 0, values, what, f"The {role} cannot be negative.")
         if not values.any():
             raise DataError(f"Every value of {what} is zero, so there is nothing to fit.")

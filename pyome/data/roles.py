@@ -13,7 +13,7 @@ from pyome.data.design import Design
 from pyome.data.reference_grid import cells, encoder_of, offset_columns
 from pyome.errors import DataWarning, warn
 
-_ROLES = ("weights", "freq_weights", "trials", "exposure", "offset")
+_ROLES = ("weights", "freq_weights", "trials", "exposure", "offset", "entry")
 # In fewer rows than this, a predictor may equal the response by chance.
 _FEWEST_COMPARED = 10
 # So many rows rule out nearly every column, which saves a pass over each.
@@ -30,7 +30,8 @@ def warn_of_two_roles(design: Design) -> None:
         if "event" in design.labels:
             message += (
                 " A Cox model takes each predictor as known at time 0, so the survival time cannot"
-                " stand in for an effect that changes with time."
+                " stand in for an effect that changes with time. For that, split the follow-up"
+                " into rows, and write Surv(start, stop, event)."
             )
         warn(message, DataWarning)
     if design.table is None or not (formula := encoder_of(design).formula).dotted:
