@@ -29,7 +29,7 @@ from pyome.data.design import Design, check_distinct, check_size
 from pyome.data.extras import Extras
 from pyome.data.level_order import declared_order, find_order
 from pyome.data.response import ResponseLevels, code_levels, code_response, numbers_as_labels
-from pyome.data.table import Table, as_frame
+from pyome.data.table import Table, as_frame, refuse_partitions
 from pyome.errors import DataError, DataWarning, warn
 from pyome.matrix.base import DenseMatrix, DesignMatrix, blocks
 from pyome.matrix.sparse import SplitMatrix, from_sparse
@@ -79,6 +79,7 @@ def design_from_formula(
 
     table = Table(data)
     given = {**numbers, **(labels or {})}
+    refuse_partitions(*given.values())
     named = {role: name for role, name in given.items() if isinstance(name, str)}
     parsed = parse(formula, table, named.values())
     _check_applies(parsed, binary, takes_offsets, numbers.get("trials"))
@@ -90,7 +91,7 @@ def design_from_formula(
     rows = table.rows.complete(missing | extras.missing)
 
     response = spec.read_response(parsed, columns, rows, table, binary, levelled)
-    encoder, values, offset = spec.learn(parsed, columns, rows)
+    encoder, values, offset = spec.learn(parsed, columns, rows, table.states)
     fields = response | extras.fields(rows, offset)
     grouped = "trials" in fields or "freq_weights" in fields
     encode.check_terms(parsed.terms, values, len(rows) if check_rank else sys.maxsize, grouped)
@@ -137,6 +138,7 @@ def design_from_arrays(
 
     No intercept is added. A contiguous float64 X without missing cells is not copied.
     """
+    refuse_partitions(X, *numbers.values(), *(labels or {}).values())
     vector, cells = _response_vector(y, binary), _as_cells(X)
     if not cells.shape[1]:
         raise DataError("X has no columns.")
@@ -194,6 +196,7 @@ class ArrayEncoder:
 
     def read(self, data: Any) -> "_ArrayColumns":
         """Read new data, by name if they are a table with those names, and else by position."""
+        refuse_partitions(data)
         data = to_pandas(data)
         cells, width = _as_cells(data), len(self.names)
         if not width:
@@ -242,6 +245,7 @@ class _ArrayColumns:
 
 
 def _response_vector(y: Any, binary: bool) -> Any:
+    refuse_partitions(y)
     if isinstance(y, str):
         raise DataError(f"The response is the text {y!r}. For a formula, use GLM.from_formula.")
     if binary and getattr(y, "shape", ())[1:] == (2,):
@@ -308,6 +312,7 @@ def _ones_and(X: DesignMatrix) -> DesignMatrix:
 
 def categorical_from_arrays(y: Any, X: Any, **extras: Any) -> Design:
     """Build a design from arrays, whose y is each row's position among the response's levels."""
+    refuse_partitions(y)
     vector = as_vector(y, "the response")
     rows, what = Rows.of(len(vector), vector), "the response"
     column = read_column(vector, what, rows, _LABELS_ADVICE)

@@ -72,6 +72,10 @@ class Design:
     column_terms: tuple[tuple[str, ...], ...] = ()
     #: Present if X lacks some of the formula's columns, since they were aliased.
     aliasing: Aliasing | None = None
+    #: In a Cox model with delayed entry, the time after which each row is at risk.
+    entry: Floats | None = None
+    #: If the rows only stand for data that are not in memory, how many of those were dropped.
+    dropped_elsewhere: int = 0
 
     @property
     def index(self) -> pd.Index:
@@ -81,7 +85,7 @@ class Design:
     @property
     def dropped(self) -> int:
         """The number of rows that were dropped for missing values."""
-        return self.rows.dropped
+        return self.rows.dropped + self.dropped_elsewhere
 
     def total(self, terms: Any, *, weighted: bool = True) -> float:
         """Return Σ freq_weight·weight·term over the rows. The term may be one number for all."""
@@ -167,7 +171,7 @@ class Design:
             return rows_without(missing)
         except DataError as error:
             # A row that the fit dropped may lie beyond a spline's range, or have an unseen level.
-            if not self.dropped or len(new.rows) != len(self.rows.labels):
+            if not self.rows.dropped or len(new.rows) != len(self.rows.labels):
                 raise
             dropped = np.ones(len(missing), bool)
             dropped[self.rows.kept] = False
@@ -300,6 +304,8 @@ class Factor:
     declared: Declaration | None = None
     #: The column that holds the levels, unless they are computed.
     column: str | None = None
+    #: Each level's exposure and events, if the design no longer has the rows to sum them from.
+    totals: Floats | None = None
 
     @cached_property
     def order(self) -> LevelOrder:

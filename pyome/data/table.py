@@ -25,9 +25,11 @@ class Table:
     """
 
     def __init__(self, data: Any) -> None:
-        self._frame = as_frame(data)
-        self.rows = Rows(self._frame.index)
-        self.names = [str(name) for name in self._frame.columns]
+        self.frame = as_frame(data)
+        #: By variable, what its transforms have learnt from more rows than the table holds.
+        self.states: dict[str, Any] = data.states if isinstance(data, Table) else {}
+        self.rows = Rows(self.frame.index)
+        self.names = [str(name) for name in self.frame.columns]
         self._read: set[int] = set()
         self._by_key: dict[str, list[int]] = {}
         for position, name in enumerate(self.names):
@@ -38,14 +40,14 @@ class Table:
 
     def __getitem__(self, name: str) -> pd.Series:
         self._read.add(position := self.position(name))
-        return self._frame.iloc[:, position]
+        return self.frame.iloc[:, position]
 
     def as_used(self, formula: str) -> pd.DataFrame:
         """Return the columns that were read, which are all that a saved fit needs.
 
         A column that the formula names only to leave it out, as in `. - id`, is there but empty.
         """
-        frame = self._frame.iloc[:, sorted(self._read)].copy(deep=False)
+        frame = self.frame.iloc[:, sorted(self._read)].copy(deep=False)
         for position, name in enumerate(self.names):
             if position not in self._read and name.strip() and mentions(formula, name.strip()):
                 frame[name] = np.nan
@@ -68,9 +70,25 @@ def mentions(formula: str, name: str) -> bool:
     return name in formula and bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula))
 
 
+def is_partitioned(data: Any) -> bool:
+    """Return True for a collection of Dask's, without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")
+
+
+def refuse_partitions(*inputs: Any) -> None:
+    """Refuse a Dask collection, whose conversion to an array would gather all its rows."""
+    if any(map(is_partitioned, inputs)):
+        raise DataError(
+            "This takes no Dask collection. A Dask DataFrame can be the data of predict, and of"
+            " from_formula for a GLM, Ordinal or Multinomial model. If the rows fit in memory,"
+            " call .compute() first."
+        )
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Convert a table of any supported kind to a DataFrame, which may share its memory."""
-    data = to_pandas(data)
+    refuse_partitions(data)
+    data = data.frame if isinstance(data, Table) else to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -85,6 +103,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _frame_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     """Make a DataFrame. Columns whose indexes differ are an error, where pandas would pad them."""
+    refuse_partitions(*data.values())
     vectors = {
         name: as_vector(given, f"column {name!r}")
         for name, given in data.items()

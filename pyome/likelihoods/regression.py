@@ -371,7 +371,12 @@ class Regression(
     def of_full_rank(self) -> Likelihood:
         if self.dependence is None:
             return self
-        return type(self)(self.dependence.without_repeats(self.design), self.response)
+        return self.rebuilt(self.dependence.without_repeats, self.response)
+
+    def rebuilt(self, change: Callable[[Design], Design], response: ResponseModel) -> "Regression":
+        """The regression of the same observations with other columns, or with a fixed variance."""
+        kind = type(self) if response is self.response else Regression
+        return kind(change(self.design), response)
 
     def along(self, whitener: Floats) -> Self | None:
         if len(self.layout.parts) > 1 or self.identifiability is not None:

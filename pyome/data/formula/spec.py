@@ -5,7 +5,7 @@
 the levels of a factor and the knots of a spline, is kept in a `FormulaEncoder` for prediction.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -92,7 +92,7 @@ class _NewData:
     def value(self, variable: Variable, rows: Rows) -> Value:
         """Evaluate a variable in the kept rows, with the levels and transforms of the fit."""
         encoder = self._encoder
-        inputs = _inputs(variable, self._columns, rows)
+        inputs = inputs_of(variable, self._columns, rows)
         for k, key in enumerate(variable.inputs):
             if isinstance(inputs[k], pd.Categorical):
                 inputs[k] = recode(inputs[k], encoder.dtypes[key], _what(key), rows)
@@ -134,15 +134,11 @@ def read_response(
 ) -> dict[str, Any]:
     """Return the fields of a Design that the left side of the formula gives."""
     variable, name = formula.response, formula.response.name
-    value, *failures = (evaluate(v, _inputs(v, columns, rows), {}, rows) for v in formula.left)
+    value, *failures = (evaluate(v, inputs_of(v, columns, rows), {}, rows) for v in formula.left)
     if formula.failures is not None:
-        counts = [_numbers(*pair) for pair in zip(formula.left, [value, *failures], strict=True)]
-        rule = "cbind() takes the successes and then the failures, and neither can be negative."
-        for each, count in zip(formula.left, counts, strict=True):
-            rows.refuse(count < 0, count, each.name, rule)
         what = f"the total of cbind({name}, {formula.failures.name})"
-        trials = checked("trials", what, counts[0] + counts[1], rows)
-        return {"y": counts[0], "response": name, "event": None, "trials": trials}
+        trials = checked("trials", what, trials_of(formula, [value, *failures], rows), rows)
+        return {"y": numbers_of(variable, value), "response": name, "event": None, "trials": trials}
     if isinstance(value, Numeric) and len(value.columns) != 1:
         advice = "For successes out of a total, give the total as trials."
         if categorical:
@@ -155,13 +151,22 @@ def read_response(
         return {"y": y, "response": variable.column or name, "event": None, "levels": levels}
     found: Any = value.labels if isinstance(value, Categorical) else value.columns[0]
     if formula.compares and len(found) > 1 and (found == found[0]).all():
-        held = [str(cell) for cell in pd.unique(_inputs(variable, columns, rows)[0]).tolist()]
+        held = [str(cell) for cell in pd.unique(inputs_of(variable, columns, rows)[0]).tolist()]
         raise DataError(
             f"The response {name} is {bool(found[0])} in every row, so there is nothing to"
             f" explain. The {_what(variable.inputs[0])} holds {listing(held)}."
         )
     y, event = code_response(found, name, rows, binary=binary)
     return {"y": y, "response": name, "event": event}
+
+
+def trials_of(formula: Formula, values: list[Value], rows: Rows) -> Floats:
+    """Add up the two columns of cbind(successes, failures)."""
+    counts = [numbers_of(*pair) for pair in zip(formula.left, values, strict=True)]
+    rule = "cbind() takes the successes and then the failures, and neither can be negative."
+    for each, count in zip(formula.left, counts, strict=True):
+        rows.refuse(count < 0, count, each.name, rule)
+    return counts[0] + counts[1]
 
 
 def _code_levels(variable: Variable, value: Value, table: Table) -> tuple[Floats, ResponseLevels]:
@@ -174,11 +179,12 @@ def _code_levels(variable: Variable, value: Value, table: Table) -> tuple[Floats
 
 
 def _total_offset(offsets: Iterable[Variable], values: Iterable[Value]) -> Floats | None:
-    parts = [_numbers(*pair) for pair in zip(offsets, values, strict=True)]
+    parts = [numbers_of(*pair) for pair in zip(offsets, values, strict=True)]
     return np.sum(parts, axis=0) if parts else None
 
 
-def _numbers(variable: Variable, value: Value) -> Floats:
+def numbers_of(variable: Variable, value: Value) -> Floats:
+    """Return a variable's one column of numbers."""
     if isinstance(value, Categorical) or len(value.columns) != 1:
         found = "labels" if isinstance(value, Categorical) else f"{len(value.columns)} columns"
         raise DataError(f"{variable.name} must give a number for each row, but it gives {found}.")
@@ -186,14 +192,17 @@ def _numbers(variable: Variable, value: Value) -> Floats:
 
 
 def learn(
-    formula: Formula, columns: dict[Input, Column], rows: Rows
+    formula: Formula, columns: dict[Input, Column], rows: Rows, known: Mapping[str, State]
 ) -> tuple[FormulaEncoder, dict[str, Value], Floats | None]:
-    """Return the encoder, and the terms' variables and the sum of the offsets in the kept rows."""
+    """Return the encoder, and the terms' variables and the sum of the offsets in the kept rows.
+
+    The transforms of a variable whose state is `known` learn nothing from these rows.
+    """
     values: dict[str, Value] = {}
-    states: dict[str, State] = {variable.name: {} for variable in formula.right}
+    states = {each.name: deepcopy(known.get(each.name, {})) for each in formula.right}
     levels, unrepeatable = {}, []
     for variable in formula.right:
-        name, inputs = variable.name, _inputs(variable, columns, rows)
+        name, inputs = variable.name, inputs_of(variable, columns, rows)
         value = evaluate(variable, inputs, states[name], rows)
         if isinstance(value, Categorical):
             value = replace(value, labels=used_levels(value.labels))
@@ -211,7 +220,7 @@ def _what(key: Input) -> str:
     return f"column {key.column!r}"
 
 
-def _inputs(variable: Variable, columns: dict[Input, Column], rows: Rows) -> list[Any]:
+def inputs_of(variable: Variable, columns: dict[Input, Column], rows: Rows) -> list[Any]:
     """Return the kept rows of the columns that a variable reads."""
     inputs = []
     for key in variable.inputs:
@@ -230,7 +239,9 @@ def _read_like(key: Input, dtype: Any, table: Table) -> Column:
     vector = table[key.column]
     if isinstance(dtype, pd.CategoricalDtype):
         return read_labels(vector, _what(key), table.rows)
-    values = read_numbers(vector, _what(key), table.rows)
+    # An array of floats is read without a copy.
+    cells = vector.to_numpy() if vector.dtype == np.float64 else vector
+    values = read_numbers(cells, _what(key), table.rows)
     missing = np.isnan(values)
     is_truth = dtype == np.bool_ and np.isin(values[~missing], (0, 1)).all()
     return Column(values == 1 if is_truth else values, missing)
