@@ -15,6 +15,7 @@ import pandas as pd
 from pyome._document import Report
 from pyome._numerics import Floats
 from pyome._pickling import Picklable
+from pyome.analysis import groups as by_group
 from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_model
 from pyome.analysis.effects import find_effects
 from pyome.data.roles import warn_of_dotted_cluster
@@ -30,7 +31,12 @@ from pyome.inference.results import Results
 from pyome.inference.tables import edge_note
 from pyome.inference.tests import wald
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, RestrictedDomain
+from pyome.likelihoods.capabilities import (
+    ErrorSupports,
+    GoodnessOfFit,
+    RandomEffects,
+    RestrictedDomain,
+)
 from pyome.likelihoods.regression import Regression
 from pyome.reporting import export
 from pyome.reporting.summary import summarize
@@ -265,6 +271,16 @@ class Fit(Results, Picklable):
         """
         return find_effects(self, column, by, at, alpha, method).table
 
+    @property
+    def group_covariance(self) -> pd.DataFrame:
+        """The covariance of a mixed model's random effects, by term, as lme4's `VarCorr`."""
+        return by_group.group_covariance(self._estimate)
+
+    @property
+    def group_effects(self) -> pd.DataFrame:
+        """The conditional modes of the random effects, a row for each group, as lme4's `ranef`."""
+        return by_group.group_effects(self._estimate)
+
     def save(self, path: Any) -> None:
         """Write the fit to a file that `pyome.load` and `pyome predict` open.
 
@@ -492,7 +508,7 @@ class Fit(Results, Picklable):
         response = fixed = regression.response
         if isinstance(response, ResponseModel):
             fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
-        if fixed is not response:
+        if fixed is not response and not RandomEffects.of(regression).variance_names:
             null = Regression(constant_design(regression.design), fixed)
             return float(null.deviance(self._refits.maximum_of(null).point))
         likelihood, point = self._null

@@ -249,7 +249,8 @@ def add_model_flags(parser: ArgumentParser) -> None:
         help='such as "a >= b" or "increasing(dose)" (repeatable)',
     )
     add = parser.add_argument_group("the entropy problem").add_argument
-    add("--method", default="auto", choices=["auto", "exact", "penalized", "firth", "median"])
+    methods = ["auto", "exact", "penalized", "firth", "median", "reml"]
+    add("--method", default="auto", choices=methods)
     add(
         "--penalty",
         type=penalty,

@@ -6,10 +6,11 @@ the expected information I. The model's covariance is FFᵀ, with Pearson's disp
 observations or clusters.
 
 Every standard error, interval and Wald test takes its covariance from `Covariance.factor`, and its
-reference distribution from `Covariance.df`.
+reference distribution from `Covariance.df`. In a mixed model that is the least of any coefficient,
+and `df_of` gives each quantity its own.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from pyome._numerics import SUM_ROUNDING, Floats, Indices
+from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
 from pyome.constraints.projection import independent_rows
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.fitting.estimate import Estimate
@@ -31,8 +32,15 @@ from pyome.inference.sandwich import (
     leave_one_out_steps,
     separated_directions,
 )
+from pyome.inference.satterthwaite import Reference, Satterthwaite
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, Reporting, UnitScores
+from pyome.likelihoods.capabilities import (
+    ErrorSupports,
+    GoodnessOfFit,
+    RandomEffects,
+    Reporting,
+    UnitScores,
+)
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.rank import groups_of_rows, stacked_factor, upper_factor, upper_root
@@ -60,6 +68,7 @@ class CovarianceChoice:
         check_choice("cov_type", kind, COV_TYPES)
         if kind != "nonrobust":
             ErrorSupports.of(likelihood).check_inference(f"cov_type={kind!r}")
+            RandomEffects.of(likelihood).check_independent(f"cov_type={kind!r}")
         if set(keywords or ()) != ({"groups"} if kind == "cluster" else set()):
             raise ArgumentError(
                 'cov_type="cluster" needs cov_kwds={"groups": a column\'s name, or a label for'
@@ -143,21 +152,68 @@ class Covariance:
             return groups - 1
         if self.likelihood.has_dispersion:
             return self.df_resid
+        if self.coefficients is not None:
+            return float(self.coefficients.df.min())
         return Reporting.of(self.likelihood).reference_df
 
-    def quantile(self, alpha: float) -> float:
-        """The 1 − alpha/2 quantile of t or z."""
+    @cached_property
+    def satterthwaite(self) -> Satterthwaite | None:
+        """What allows for the estimated variances of a mixed model. None for any other."""
+        model, point = RandomEffects.of(self.estimate.spec.equations), self.estimate.point
+        if (error := model.covariance_error(point)) is None:
+            return None
+        return Satterthwaite(error, self.likelihood, self._free, self._information())
+
+    @property
+    def is_variance(self) -> Mask:
+        """Which parameters are a mixed model's variances, for which Wald's method is not valid."""
+        size, names = len(self.likelihood.names), RandomEffects.of(self.likelihood).variance_names
+        return np.arange(size) >= size - len(names)
+
+    @cached_property
+    def coefficients(self) -> Reference | None:
+        """Each parameter's own degrees of freedom in a mixed model. A variance has the least."""
+        if self.satterthwaite is None:
+            return None
+        found = self.satterthwaite.each(lambda factor: np.linalg.norm(factor, axis=1))
+        unused = self.is_variance | (self.errors == 0)
+        least = np.where(unused, np.inf, found.df).argmin()
+        return Reference(*(np.where(unused, part[least], part) for part in found))
+
+    @property
+    def coefficient_df(self) -> Floats | None:
+        """The same as `df_of` for the parameters."""
+        return None if self.coefficients is None else self.coefficients.df
+
+    def df_of(self, lengths: Callable[[Floats], Floats]) -> Floats | None:
+        """The degrees of freedom of each of some quantities, or None if all have `df`.
+
+        `lengths` gives their standard errors from a factor of θ's covariance.
+        """
+        return None if self.satterthwaite is None else self.satterthwaite.each(lengths).df
+
+    def ratio_test(self, ratio: float, contrasts: Floats) -> tuple[float, float | None]:
+        """A likelihood ratio of these contrasts on the scale of Wald's statistic, with its `df`."""
+        if self.satterthwaite is None:
+            return ratio, self.df
+        reference = self.satterthwaite.joint(contrasts)
+        return float(reference.wald(ratio)), float(reference.df)
+
+    def quantile(self, alpha: float, df: Floats | None = None) -> Any:
+        """The 1 − alpha/2 quantile of t or z. With the `df` of some quantities, one for each."""
         if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
             raise ArgumentError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
         if self.df is None:
             return -float(special.ndtri(alpha / 2))
+        if df is not None:
+            return -special.stdtrit(df, alpha / 2)
         return -float(special.stdtrit(self.df, alpha / 2))
 
-    def pvalues(self, statistics: Floats) -> Floats:
+    def pvalues(self, statistics: Floats, df: Floats | None = None) -> Floats:
         """The two-sided tail probabilities of t or z."""
         if self.df is None:
             return 2 * special.ndtr(-abs(statistics))
-        return 2 * special.stdtr(self.df, -abs(statistics))
+        return 2 * special.stdtr(self.df if df is None else df, -abs(statistics))
 
     @property
     def model_based(self) -> "Covariance":
@@ -169,6 +225,12 @@ class Covariance:
     def notes(self) -> list[str]:
         """What a summary says about the kind of standard errors."""
         kind, repeats = self.choice.kind, UnitScores.of(self.likelihood).repeats
+        if self.satterthwaite is not None:
+            corrected = (
+                " They also correct the standard errors for the bias of maximum likelihood, which"
+                " makes the variances too small."
+            ) * (not RandomEffects.of(self.estimate.spec.equations).restricted)
+            return [f"Tests and intervals use Satterthwaite's degrees of freedom.{corrected}"]
         if kind == "nonrobust":
             return []
         found = [f"Standard errors are robust ({kind})."]
@@ -219,6 +281,8 @@ class Covariance:
     def factor(self) -> Floats:
         """A matrix C for which the covariance of θ is CCᵀ."""
         to_user = self.likelihood.basis.to_user
+        if self.satterthwaite is not None:
+            return self.satterthwaite.factor
         if self.choice.kind == "nonrobust":
             return to_user(self._free * np.sqrt(self.scale / self.estimate.dispersion))
         root = self._robust_root
@@ -241,7 +305,15 @@ class Covariance:
             row = self.likelihood.basis.gradients_to_working(np.eye(1, len(left), int(j)))
             with_row = independent_rows(np.vstack([self.binding, row]), whitener)[0]
             fixed[j] = len(with_row) == len(kept)
-        return np.where(fixed[:, None], 0.0, self.factor)
+        factor = self.factor if self.satterthwaite is None else self.satterthwaite.plain
+        return np.where(fixed[:, None], 0.0, factor)
+
+    @property
+    def test_factor(self) -> Floats:
+        """C as tests and intervals use it, which in a mixed model is corrected for bias."""
+        if self.satterthwaite is None:
+            return self.user_factor
+        return self.factor * self.user_factor.any(axis=1, keepdims=True)
 
     @property
     def errors(self) -> Floats:

@@ -39,10 +39,11 @@ from pyome.inference.intervals.constrained import (
 from pyome.inference.intervals.limits import Limits, ProfileLimits, WaldLimits
 from pyome.inference.intervals.profile import Profile
 from pyome.inference.predict import means as prediction
+from pyome.inference.predict.groups import predict_groups
 from pyome.inference.predict.survival import survival_curves
 from pyome.inference.tests.bootstrap import bootstrap_tests
 from pyome.inference.tests.order import ConstraintTests, constraint_tests
-from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit
+from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, RandomEffects
 from pyome.solvers.run import SolverReport
 
 METHODS = ("wald", "profile", "constrained")
@@ -217,7 +218,7 @@ class Results:
                 f"A profile trusts the likelihood, so it cannot follow cov_type={self.cov_type!r}."
                 ' Use method="wald", or a fit with the default cov_type.'
             )
-        return Profile(self._estimate, self._refits, self.scale, self._covariance.df)
+        return Profile(self._estimate, self._refits, self._covariance.scale, self._covariance.df)
 
     @property
     def _wald_is_valid(self) -> bool:
@@ -228,7 +229,8 @@ class Results:
         """
         estimate = self._estimate
         undecided = estimate.separation and not estimate.constraints.tangent.equality.all()
-        return not (estimate.inequality_binds or estimate.on_edge.any() or undecided)
+        on_edge = estimate.on_edge.any() and not self._covariance.is_variance.any()
+        return not (estimate.inequality_binds or on_edge or undecided)
 
     @cached_property
     def _default_method(self) -> str:
@@ -253,19 +255,43 @@ class Results:
         """For each θ_j, the quantile at which its interval reaches 0, with the estimate's sign."""
         known, theta = self._known_statistics, self.params.to_numpy()
         if method == "wald":
-            errors = self.bse
-            return theta / errors.where(errors > 0).to_numpy()
+            errors = self._test_errors
+            return theta / np.where(errors > 0, errors, np.nan)
         if method not in known:
             if method == "constrained":
                 sizes = self._constrained.statistics()
             else:
-                sizes = self._profile.roots()
+                sizes = self._profile_statistics()
+            sizes = np.where(self._covariance.is_variance, np.nan, sizes)
             known[method] = np.where(theta < 0, -sizes, sizes) + 0.0
         return known[method]
 
+    @property
+    def _test_errors(self) -> Floats:
+        """The standard errors of Wald's tests and intervals, or nan where those are not valid."""
+        errors = np.linalg.norm(self._covariance.test_factor, axis=1)
+        return np.where(self._covariance.is_variance, np.nan, errors)
+
+    def _profile_statistics(self) -> Floats:
+        if (own := self._covariance.coefficients) is None:
+            return self._profile.roots()
+        count = np.count_nonzero(~self._covariance.is_variance)
+        roots = self._profile.roots(0.0, self._profile.coefficients()[:count])
+        return np.sqrt(own.wald(np.pad(roots, (0, len(own.df) - count)) ** 2))
+
+    def _profile_ends(self, cuts: Any) -> Floats:
+        if (own := self._covariance.coefficients) is None:
+            return self._profile.limits(cuts)
+        pairs = zip(np.sqrt(own.ratio(cuts**2)), self._profile.coefficients(), strict=True)
+        return np.vstack([self._profile.limits(cut, [each]) for cut, each in pairs])
+
+    def _covariance_of(self, method: str) -> Covariance:
+        """The one whose degrees of freedom go with a method's statistics."""
+        return self._free.covariance if method == "constrained" else self._covariance
+
     def _pvalues(self, method: str) -> Floats:
-        covariance = self._free.covariance if method == "constrained" else self._covariance
-        return covariance.pvalues(self._statistics(method))
+        covariance = self._covariance_of(method)
+        return covariance.pvalues(self._statistics(method), covariance.coefficient_df)
 
     @cached_property
     def _standard_error_warnings(self) -> list[str]:
@@ -273,8 +299,10 @@ class Results:
 
     @cached_property
     def llf(self) -> float:
-        """The log-likelihood at the estimate, with no penalty."""
-        return float(self._likelihood.llf(self._estimate.point))
+        """The log-likelihood at the estimate, with no penalty. For REML, the restricted one."""
+        equations = self._estimate.spec.equations
+        likelihood: Any = equations if RandomEffects.of(equations).restricted else self._likelihood
+        return float(likelihood.llf(self._estimate.point))
 
     @cached_property
     def deviance(self) -> float:
@@ -288,8 +316,9 @@ class Results:
 
     @property
     def scale(self) -> float:
-        """Pearson's estimate of the dispersion, or 1."""
-        return self._covariance.scale
+        """Pearson's estimate of the dispersion, a linear mixed model's σ², or 1."""
+        residual = RandomEffects.of(self._likelihood).residual_variance(self._estimate.point)
+        return residual or self._covariance.scale
 
     @property
     def aic(self) -> float:
@@ -356,13 +385,15 @@ class Results:
               lower  upper
         rate   3.91   8.73
         """
-        cut, used = self._covariance.quantile(alpha), self._method(method)
+        cut = self._covariance.quantile(alpha, self._covariance.coefficient_df)
+        used = self._method(method)
         if used == "wald":
-            ends = self._estimate.theta[:, None] + np.outer(cut * self._covariance.errors, [-1, 1])
+            ends = self._estimate.theta[:, None] + np.outer(cut * self._test_errors, [-1, 1])
         elif used == "profile":
-            ends = self._profile.limits(cut)
+            ends = self._profile_ends(cut)
         else:
             ends = self._constrained.ends(alpha)
+            ends[self._covariance.is_variance] = np.nan
             if method and self._free.diverges and not self._estimate.separation:
                 warn(self._free.note(), SeparationWarning)
         table = pd.DataFrame(self._estimate.without_dust(ends.T).T, self._names, ["lower", "upper"])
@@ -407,6 +438,7 @@ class Results:
         offset: Any = None,
         exposure: Any = None,
         method: str | None = None,
+        groups: str = "own",
     ) -> pd.Series | pd.DataFrame:
         """Predictions, with or without confidence limits of the mean.
 
@@ -425,6 +457,10 @@ class Results:
             Those of the new rows, unless `new_data` has the column that the fit used.
         method : {"wald", "profile", "constrained"}, optional
             The kind of interval, with the same default as in `conf_int`.
+        groups : {"own", "average", "typical"}
+            With random effects, "own" is conditional on a row's group if that was fitted, and is
+            otherwise averaged over the groups. "average" is always averaged, and "typical" is for
+            random effects of 0. The result's ``attrs["groups"]`` says which it is.
 
         Returns
         -------
@@ -443,7 +479,11 @@ class Results:
         """
         used = self._band_method(interval, method, alpha)
         limits = None if used is None else self._limits(alpha, used)
-        found = prediction.predict(self._estimate, new_data, offset, exposure, which, limits)
+        if groups != "own" or RandomEffects.of(self._likelihood).variance_names:
+            given = offset, exposure
+            found = predict_groups(self._covariance, new_data, which, given, groups, limits, alpha)
+        else:
+            found = prediction.predict(self._estimate, new_data, offset, exposure, which, limits)
         return found if used is None else self._labelled(found, used, method is None)
 
     def _band_method(self, interval: Any, method: str | None, alpha: float) -> str | None:

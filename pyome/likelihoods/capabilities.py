@@ -13,6 +13,7 @@ A likelihood offers a capability by deriving from its class, and overriding the 
     StartingAids       a faster or safer warm start
     RestrictedDomain   messages about the boundary of the domain
     ErrorSupports      generalized maximum entropy
+    RandomEffects      variances between groups, which tests and intervals must allow for
 
 Callers write `SeparationTest.of(likelihood).separation(...)`. Where the likelihood does not derive
 from the class, `of` gives the defaults written here: "unknown", nothing, or an error that says what
@@ -56,6 +57,15 @@ class LeastSquares(NamedTuple):
     on_edge: bool
     #: The frequency weights. Each row of `columns` and `residuals` carries the root of its own.
     repeats: Floats | None = None
+
+
+class CovarianceError(NamedTuple):
+    """How the inverse information suffers from estimated variances, in working coordinates."""
+
+    #: What must be added to it.
+    bias: Floats
+    #: Matrices N_k, for which its random error is Σ z_k·N_k with independent z_k of variance 1.
+    noise: Floats
 
 
 class Capability:
@@ -264,6 +274,27 @@ class BiasReduction(Capability):
     adjustments: tuple[str, ...] = ()
     #: Which version of such a method is this model's. See `methods.py`.
     adjusted_as = "glm"
+
+
+class RandomEffects(Capability):
+    """The variances of a mixed model, whose observations are dependent within groups."""
+
+    #: The parameters of those variances, which come last in θ. They get no Wald test or interval.
+    variance_names: tuple[str, ...] = ()
+    #: Whether this is the restricted likelihood of REML.
+    restricted = False
+
+    def residual_variance(self, point: Floats) -> float | None:
+        """σ², if that is one of those parameters."""
+        return None
+
+    def covariance_error(self, point: Floats) -> CovarianceError | None:
+        """What their estimation does to the covariance of the other parameters."""
+        return None
+
+    def check_independent(self, purpose: str) -> None:
+        """Raise an ArgumentError if there are random effects, which this purpose would ignore."""
+        return None
 
 
 class ErrorSupports(Capability):

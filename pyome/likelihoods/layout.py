@@ -36,6 +36,11 @@ class Layout:
         #: The part of θ that each of an observation's inputs depends on.
         self.parts: list[Any] = [*self.predictors, *range(len(coefficients), len(self.names))]
 
+    def extend(self, names: tuple[str, ...]) -> None:
+        """Put parameters at the end of θ that are no observation's input, as a mixed model has."""
+        self.own = slice(self.own.start, len(self.names))
+        self.names += names
+
     def with_coefficients(self, X: DesignMatrix) -> DesignMatrix:
         """X without the constant column, if that has no coefficient."""
         return X.columns(self.used) if self.used.start else X

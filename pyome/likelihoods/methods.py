@@ -65,7 +65,14 @@ MEDIAN = Method(
     {"glm": MedianScore},
     "binomial and Poisson GLMs",
 )
-METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH, MEDIAN)}
+REML = Method(
+    "reml",
+    "REML",
+    "reml (restricted maximum likelihood)",
+    {"mixed": lambda likelihood: likelihood.altered(restricted=True)},
+    "Gaussian models with random effects",
+)
+METHODS = {method.name: method for method in (EXACT, PENALIZED, FIRTH, MEDIAN, REML)}
 GME = Method("gme", "GME", "generalized maximum entropy (GME)", penalized=True)
 #: Those that belong to one model, as its `own_method`. They have no τ.
 OWN_METHODS = {GME.name: GME}

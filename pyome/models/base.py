@@ -128,11 +128,11 @@ class Model(Picklable):
         constraints : str, LinearConstraint, Bounds or a list of these, optional
             Restrictions on θ, such as ``"a >= b"``, ``"a + b == 1"`` or ``"increasing(dose)"``.
             The columns of SciPy's classes are the parameters, in the order of `names`.
-        method : {"auto", "exact", "penalized", "firth", "median"}, default "auto"
+        method : {"auto", "exact", "penalized", "firth", "median", "reml"}, default "auto"
             "exact" is maximum likelihood, and "penalized" maximizes H(p) + ℓ(θ)/τ. "auto" is exact,
             or penalized with a warning if the data are separated. "firth" and "median" reduce the
             mean and the median bias of binomial and Poisson GLMs. Cox and multinomial models take
-            "firth".
+            "firth". "reml" is for a Gaussian model with random effects.
         penalty : float or "auto", default 1.0
             τ, which counts only in a penalized fit. "auto" chooses it from the data.
 
@@ -196,11 +196,11 @@ class Model(Picklable):
         constraints : str, LinearConstraint, Bounds or a list of these, optional
             Restrictions on θ, such as ``"a >= b"``, ``"a + b == 1"`` or ``"increasing(dose)"``.
             The columns of SciPy's classes are the parameters, in the order of `names`.
-        method : {"auto", "exact", "penalized", "firth", "median"}, default "auto"
+        method : {"auto", "exact", "penalized", "firth", "median", "reml"}, default "auto"
             "exact" is maximum likelihood, and "penalized" maximizes H(p) + ℓ(θ)/τ. "auto" is exact,
             or penalized with a warning if the data are separated. "firth" and "median" reduce the
             mean and the median bias of binomial and Poisson GLMs. Cox and multinomial models take
-            "firth".
+            "firth". "reml" is for a Gaussian model with random effects.
         penalty : float or "auto", default 1.0
             τ, which counts only in a penalized fit. "auto" chooses it from the data.
         solver : str, default "ipopt"

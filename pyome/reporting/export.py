@@ -11,6 +11,7 @@ import pandas as pd
 from pyome._document import Table, latex_text, markdown_text, number
 from pyome._version import __version__
 from pyome._writing import write_file
+from pyome.analysis.groups import group_covariance, group_effects
 from pyome.errors import ArgumentError, ConstraintWarning, warn
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting
@@ -158,6 +159,10 @@ def to_json(fit: Results, interval: str | None = None) -> str:
     }
     if isinstance(likelihood, ErrorSupports):
         record |= gme_record(fit)
+    if (df := fit._covariance_of(method).coefficient_df) is not None:
+        record["df"] = fit._series(df).to_dict()
+        record["group_covariance"] = group_covariance(estimate).to_dict()
+        record["group_effects"] = group_effects(estimate).rename(index=str).to_dict()
     return strict_json(record)
 
 

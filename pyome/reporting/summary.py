@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._document import Report, Table, cell, number, p_value
+from pyome.analysis.groups import group_notes, variance_table
 from pyome.errors import PyomeError
 from pyome.fitting.estimate import DUST
 from pyome.inference.predict.means import ratio_name
@@ -34,6 +35,8 @@ def summarize(fit: Results, alpha: float, interval: str | None) -> Report:
     tables, remarks = [coefficient_rows(fit, alpha, ends)], notes(fit, method)
     if ends.attrs["unbounded"]:
         remarks.append("An end shown as inf does not exist: the likelihood never falls far enough.")
+    if (df := fit._covariance_of(method).coefficient_df) is not None:
+        tables = [_with_df(fit, tables[0], df), variance_table(fit)]
     if Reporting.of(fit._likelihood).shows_ratios:
         tables.append(_ratios(fit, alpha, ends))
     if len(fit.constraints):
@@ -87,6 +90,14 @@ def coefficient_rows(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
         f"{level} upper": map(number, ends["upper"]),
     }
     return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
+
+
+def _with_df(fit: Results, table: Table, df: Any) -> Table:
+    """A mixed model's table, in which each test has its own degrees of freedom."""
+    cells = ["df", *np.where(fit._covariance.is_variance, "", [f"{each:.1f}" for each in df])]
+    lines = zip([table.header, *table.rows], cells, strict=True)
+    header, *rows = ([*row[:3], str(own), *row[3:]] for row, own in lines)
+    return Table(header, rows)
 
 
 def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
@@ -192,6 +203,8 @@ def _likelihood_notes(fit: Results, method: str | None) -> list[str]:
         )
     method = fit._method(method)
     found += filter(None, [interval_note(fit, method)])
+    if fit._covariance.is_variance.any():
+        found += group_notes(fit, method)
     if method == "constrained" and fit._free.diverges:
         found.append(fit._free.note())
     if estimate.inequality_binds:

@@ -194,7 +194,7 @@ class ConstrainedLimits:
     """The limits of one table, which may ask for them a block of quantities at a time."""
 
     def __init__(self, free: FreeFit, alpha: float) -> None:
-        self.free, self.cut = free, free.covariance.quantile(alpha)
+        self.free, self.alpha, self.cut = free, alpha, free.covariance.quantile(alpha)
         self.profiles_left = _affordable_profiles(free)
 
     def ends(self, quantities: Quantities) -> Floats:
@@ -203,7 +203,8 @@ class ConstrainedLimits:
 
     def table(self, quantities: Quantities, found: Comparison, ranges: Floats | None) -> Floats:
         """The same from their comparison, and cut to the `ranges` that the constraints allow."""
-        ends = found.wald_ends(self.cut, ranges, quantities.family)
+        cuts = self.free.covariance.quantile(self.alpha, quantities.df(self.free.covariance))
+        ends = found.wald_ends(cuts, ranges, quantities.family)
         if found.irregular.any() and quantities.of_levels:
             ends[found.irregular] = self._without_profile(quantities, found)
         elif found.irregular.any():
@@ -290,7 +291,7 @@ class ConstrainedCoefficients:
             value=estimate.without_dust(found.value),
             centre=estimate.without_dust(found.centre),
             error=error,
-            irregular=found.irregular | skewed,
+            irregular=(found.irregular | skewed) & ~free.covariance.is_variance,
         )
 
     def ends(self, alpha: float) -> Floats:

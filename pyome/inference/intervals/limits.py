@@ -47,6 +47,10 @@ class Quantities(NamedTuple):
             values, errors = self.measure(theta, factor)
         return np.ravel(values), np.ravel(errors)
 
+    def df(self, covariance: Covariance) -> Floats | None:
+        """Their degrees of freedom, as `Covariance.df_of` gives them."""
+        return covariance.df_of(lambda factor: self.at(covariance.estimate.theta, factor)[1])
+
     def slopes(self, theta: Floats, whitener: Floats) -> Floats:
         """The size of each slope in one arbitrary direction, which tells quantities apart."""
         return self.at(theta, whitener @ np.cos(np.arange(whitener.shape[1]))[:, None])[1]
@@ -69,7 +73,8 @@ class WaldLimits:
 
     def ends(self, quantities: Quantities) -> Floats:
         centre, error = quantities.at(self.covariance.estimate.theta, self.covariance.factor)
-        return centre[:, None] + np.outer(self.covariance.quantile(self.alpha) * error, [-1, 1])
+        cut = self.covariance.quantile(self.alpha, quantities.df(self.covariance))
+        return centre[:, None] + np.outer(cut * error, [-1, 1])
 
 
 @dataclass(frozen=True, eq=False)

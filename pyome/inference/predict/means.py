@@ -33,7 +33,7 @@ def predict(
     check_choice("scale of prediction", which, ("mean", "link"))
     regression = Regression.required(estimate.spec.likelihood, "Prediction")
     response, theta = regression.response, estimate.theta
-    rows = _rows(regression.design, data, offset, exposure)
+    rows = rows_to_predict(regression.design, data, offset, exposure)
     levels = response.mean_names if which == "mean" else response.link_names
     names, places = [which, "lower", "upper"] if limits else [which], np.flatnonzero(rows.complete)
     table = np.full((len(rows.index), len(names) * max(len(levels), 1)), np.nan)
@@ -83,7 +83,8 @@ def as_means(regression: Regression, theta: Floats, ends: Floats) -> Floats:
     return regression.response.mean_interval(ends[:, 0], ends[:, 1], theta[regression.layout.own])
 
 
-def _rows(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
+def rows_to_predict(design: Design, data: Any, offset: Any, exposure: Any) -> NewRows:
+    """The rows of new data, or by default the fitted ones."""
     if data is not None:
         return design.new_rows(data, offset, exposure)
     for name, given in [("offset", offset), ("exposure", exposure)]:
