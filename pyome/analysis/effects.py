@@ -5,11 +5,13 @@ is their weighted average mean, Σ w_i·μ_i/Σ w_i. Its limits are found on the
 they stay among the possible means.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ from pyome.data.reference_grid import (
 )
 from pyome.errors import ArgumentError, DataError, PyomeError, check_choice
 from pyome.families.base import Inputs
-from pyome.families.links import Link
+from pyome.families.links import LINKS, Link
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.profile_maxima import Quantity
 from pyome.inference.intervals.limits import ProfileLimits, Quantities, WaldLimits
@@ -57,6 +59,8 @@ BELOW_ONE = 1e-15
 CONSTANT_GRADIENT = 1e-9
 #: A mean this near 0 or 1 is averaged in logarithms. Its link then takes this many Newton steps.
 TAIL, TAIL_STEPS = 1e-6, 6
+#: A logarithm of the column whose name is put in, with any constant that is added before or after.
+LOGARITHM = r"\blog(?:2|10|(1p))?\((?:([\d.]+) \+ )?`?%s\b`?(?: \+ ([\d.]+(?:e-?\d+)?))?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +93,18 @@ class Effects:
     table: pd.DataFrame
     #: Whether the column `free` is that of another fit.
     constrained: bool
+    #: The exposure that every row was given, if any.
+    exposure: float | None
 
 
 def find_effects(
-    fit: Results, column: str, by: str | None, at: Any, alpha: float, method: str
+    fit: Results,
+    column: str,
+    by: str | None,
+    at: Any,
+    alpha: float,
+    method: str,
+    exposure: float | None = None,
 ) -> Effects:
     """The effects of a column, with their limits. The arguments are those of `Fit.effects`."""
     check_choice("method of interval", method, ("constrained", "profile", "wald"))
@@ -106,7 +118,7 @@ def find_effects(
     limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
     unconstrained, levels = _unconstrained(fit), [axis.labels for axis in axes]
     places, means, band, ends = pd.MultiIndex.from_product(levels), [], [], []
-    rows_by_place = counterfactuals(regression, axes)
+    rows_by_place = counterfactuals(regression, axes, exposure)
     for place, rows in zip(counted("Averaging effects", places), rows_by_place, strict=True):
         name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
         average = Average(estimate, rows, name)
@@ -129,7 +141,7 @@ def find_effects(
     low, high = as_means(regression, estimate.theta, np.vstack(ends)).T
     table = pd.DataFrame({"mean": mean, "lower": low, "upper": high, "free": free}, index)
     table = fit._labelled(table, method) if has_errors else table
-    return Effects(regression, axes, table, unconstrained not in (estimate, None))
+    return Effects(regression, axes, table, unconstrained not in (estimate, None), exposure)
 
 
 def grid_axes(
@@ -142,7 +154,7 @@ def grid_axes(
             raise ArgumentError(f"Give one column's name, not {name!r}. A second goes in by=.")
         found = predictor_or_offset(regression.design, name)
         if not axes and at is not None:
-            axes.append(_chosen(found, at))
+            axes.append(axis_at(found, at))
         elif found.is_factor:
             axes.append(_levels(found, _constraint_order(regression, found, stated)))
         else:
@@ -161,9 +173,25 @@ def _numbers(found: Predictor, values: Floats) -> Axis:
     return Axis(found, pd.Index(values, name=found.name), values)
 
 
+def log_shift(found: Predictor) -> float | None:
+    """The c for which the formula reads a number x only as log(x + c), or None if there is none."""
+    pattern = re.compile(LOGARITHM % re.escape(found.name))
+    matches = [pattern.search(name) for name in found.variables]
+    shifts = {each and (1.0 if each[1] else float(each[2] or each[3] or 0)) for each in matches}
+    shift = shifts.pop() if len(shifts) == 1 else None
+    return shift if shift is not None and found.range[0] + shift > 0 else None
+
+
 def _grid(found: Predictor) -> Floats:
-    distinct = np.unique(found.values)
-    return distinct if len(distinct) <= 2 else np.linspace(*found.range, GRID_POINTS)
+    """Values across the range, which are equally spaced on the scale that the formula reads."""
+    if len(distinct := np.unique(found.values)) <= 2:
+        return distinct
+    if (shift := log_shift(found)) is None:
+        return np.linspace(*found.range, GRID_POINTS)
+    grid = np.geomspace(*np.add(found.range, shift), GRID_POINTS) - shift
+    # Rounding must not take an end outside the range of a spline.
+    grid[[0, -1]] = found.range
+    return grid
 
 
 def _splits(found: Predictor) -> Floats:
@@ -173,7 +201,8 @@ def _splits(found: Predictor) -> Floats:
     return np.unique(np.quantile(found.values, SPLITS, method="nearest"))
 
 
-def _chosen(found: Predictor, at: Any) -> Axis:
+def axis_at(found: Predictor, at: Any) -> Axis:
+    """The axis of the levels or numbers that the user chose."""
     values = list(at) if pd.api.types.is_list_like(at) else [at]
     if not values:
         raise ArgumentError(f"at must hold at least one value of {found.name}.")
@@ -240,8 +269,34 @@ def _offset_change(design: Design, rows: Indices, values: dict[str, Any]) -> Flo
     return change
 
 
-def counterfactuals(regression: Regression, axes: list[Axis]) -> Iterator[Counterfactual]:
+def exposure_change(regression: Regression, axes: list[Axis], exposure: float) -> Floats:
+    """What giving every row this exposure adds to its offset.
+
+    In a model that was given no exposure, the offset is taken as the logarithm of one.
+    """
+    design, response = regression.design, regression.response
+    if not isinstance(exposure, Real) or not 0 < exposure < np.inf:
+        raise ArgumentError(f"exposure must be one number above 0, such as 1, not {exposure!r}.")
+    is_count = response.mean_link() is LINKS["log"] and not response.mean_is_relative
+    if design.offset is None or not is_count:
+        raise ArgumentError(
+            "exposure= is for a GLM with the log link that was fitted with an exposure, or with its"
+            " logarithm as the offset. This model has none, so leave it out."
+        )
+    if moves_offset(design, axes):
+        raise ArgumentError(
+            "The exposure or the offset reads a column whose effect is asked for, so it cannot also"
+            " be held at one value. Leave out exposure=."
+        )
+    own = design.offset if design.exposure is None else np.log(design.exposure)
+    return np.log(exposure) - own[regression.kept]
+
+
+def counterfactuals(
+    regression: Regression, axes: list[Axis], exposure: float | None = None
+) -> Iterator[Counterfactual]:
     """The fitted observations, all set to each combination of the axes' values in turn."""
+    held = None if exposure is None else exposure_change(regression, axes, exposure)
     design, names = regression.design, [axis.predictor.name for axis in axes]
     rows = np.arange(len(design.y))[regression.kept]
     if len(rows) == len(design.y) and not design.dropped:
@@ -258,7 +313,7 @@ def counterfactuals(regression: Regression, axes: list[Axis]) -> Iterator[Counte
         return matrix_at(design, rows, values_at(i))
 
     def offset_at(i: int) -> Floats | None:
-        return _offset_change(design, rows, values_at(i)) if moves_offset(design, axes) else None
+        return _offset_change(design, rows, values_at(i)) if moves_offset(design, axes) else held
 
     terms = {term for axis in axes for term in axis.predictor.terms}
     others = (each for name, each in predictors(design).items() if name not in names)

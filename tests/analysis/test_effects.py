@@ -165,3 +165,26 @@ def test_long_labels_go_down_the_side_and_stay_distinct():
     table = pd.DataFrame({"g": names, "y": np.arange(1, 13)})
     ax = poisson("y ~ g", table).fit().plot_effect("g", ax=Figure().subplots())
     assert len({tick.get_text() for tick in ax.get_yticklabels()}) == 12
+
+
+@pytest.mark.parametrize(
+    ("term", "shift"),
+    [
+        ("log(x)", 0),
+        ("np.log10(x) + I(np.log10(x)**2)", 0),
+        ("bs(log(x), df=3)", 0),
+        ("log(x + 0.5)", 0.5),
+        ("np.log1p(x)", 1),
+        ("x + log(x)", None),
+        ("x + log(x2)", None),
+    ],
+)
+def test_the_default_grid_follows_the_term(term, shift):
+    x = np.geomspace(0.01, 100, 9)
+    fit = poisson(f"y ~ {term}", {"x": x, "x2": x[::-1] + 1, "y": np.arange(3, 12)}).fit()
+    grid = fit.effects("x").index.to_numpy()
+    assert (grid[0], grid[-1]) == (x[0], x[-1])
+    steps = np.diff(grid if shift is None else np.log(grid + shift))
+    assert_allclose(steps, steps[0])
+    axis = fit.plot_effect("x", ax=Figure().subplots()).get_xscale()
+    assert axis == ("log" if shift == 0 else "linear")

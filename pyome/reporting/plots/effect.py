@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
-from pyome.analysis.effects import Axis, Effects, moves_offset
+from pyome.analysis.effects import Axis, Effects, exposure_change, log_shift, moves_offset
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS
 from pyome.reporting.plots.canvas import (
@@ -141,7 +141,11 @@ def _label_axes(pen: _Pen, effects: Effects, levels: list[str] | None) -> None:
         what = f"{design.response} per trial"
     elif design.trials is not None or design.event is not None:
         what = f"probability of {design.response}" + f" = {design.event}" * bool(design.event)
+    elif effects.exposure is not None:
+        what += f" at an exposure of {effects.exposure:g}"
     pen.means.set_label_text(label(what))
+    if levels is None and log_shift(effects.axes[0].predictor) == 0:
+        pen.ax.set_xscale("log")
     if levels is not None:
         pen.places.set_ticks(range(len(levels)), levels)
         if pen.sideways:
@@ -156,7 +160,7 @@ def _label_axes(pen: _Pen, effects: Effects, levels: list[str] | None) -> None:
 def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
     """For each curve, the places and plain means of the data. None for a relative mean.
 
-    Under the log link they are put on the average exposure, as the fitted means are.
+    Under the log link they are put on the chosen or the average exposure, as the fitted means are.
     """
     regression, (axis, *split) = effects.regression, effects.axes
     (y, weights, offset), response = regression.data, regression.response
@@ -169,6 +173,8 @@ def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
     if offset is not None and held and response.mean_link() is LINKS["log"]:
         exposure = np.exp(offset - offset.max())
         exposure /= np.average(exposure, weights=weights)
+    if effects.exposure is not None:
+        exposure = np.exp(-exposure_change(regression, effects.axes, effects.exposure))
     outcomes = [1.0 * (y == k) for k in range(len(response.mean_names))] or [y]
     if axis.predictor.is_factor:
         x = groups = _nearest(axis, regression.kept)
