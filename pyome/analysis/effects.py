@@ -117,11 +117,9 @@ def find_effects(
     has_errors = not isinstance(regression, ErrorSupports) or method == "profile"
     limits = fit._limits(alpha, method) if has_errors else WaldLimits(fit._covariance, alpha)
     unconstrained, levels = _unconstrained(fit), [axis.labels for axis in axes]
-    places, means, band, ends = pd.MultiIndex.from_product(levels), [], [], []
-    rows_by_place = counterfactuals(regression, axes, exposure)
-    for place, rows in zip(counted("Averaging effects", places), rows_by_place, strict=True):
-        name = ", ".join(f"{n} = {v}" for n, v in zip(places.names, place, strict=True))
-        average = Average(estimate, rows, name)
+    means, band, ends = [], [], []
+    places = counted("Averaging effects", list(product(*levels)))
+    for _, average in zip(places, averages(regression, estimate, axes, exposure), strict=True):
         # A profile's band is made from all places together. Other limits keep no place's rows.
         if isinstance(limits, ProfileLimits):
             band.append(average.quantities())
@@ -325,6 +323,15 @@ def counterfactuals(
     first, one = everyone_at(0), matrix_at(design, np.full(len(places), rows[0]), changes).dense()
     for i, shift in enumerate(one - one[0]):
         yield Counterfactual(first, DenseMatrix(shift[None]), offset_at(i))
+
+
+def averages(
+    regression: Regression, estimate: Estimate, axes: list[Axis], exposure: float | None = None
+) -> Iterator["Average"]:
+    """The average mean at each combination of the axes' values in turn."""
+    places = product(*([f"{axis.labels.name} = {at}" for at in axis.labels] for axis in axes))
+    for place, rows in zip(places, counterfactuals(regression, axes, exposure), strict=True):
+        yield Average(estimate, rows, ", ".join(place))
 
 
 def _unconstrained(fit: Results) -> Estimate | None:
