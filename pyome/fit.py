@@ -193,6 +193,7 @@ class Fit(Results, Picklable):
         alpha: float = 0.05,
         ax: Any = None,
         method: str = "constrained",
+        exposure: float | None = None,
     ) -> Any:
         """Draw `effects`, with the observed means and any levels that were pooled.
 
@@ -205,12 +206,15 @@ class Fit(Results, Picklable):
             90% points.
         at : list, optional
             The levels or values to show. By default all levels, or 50 values across a number's
-            range.
+            range, which are geometric for a term such as log(dose).
         alpha : float
             The level of the intervals is 1 − alpha.
         method : {"constrained", "profile", "wald"}
             The kind of limits. The default keeps its level under the constraints. The profile's
             keep an ordering too, and are shorter where it pools levels.
+        exposure : float, optional
+            An exposure to give every row, so that 1 gives rates. In a model with an offset and no
+            exposure, the offset is taken as the logarithm of one.
         ax : matplotlib Axes, optional
             Where to draw. By default, a new figure.
 
@@ -221,7 +225,7 @@ class Fit(Results, Picklable):
         """
         from pyome.reporting.plots.effect import plot_effect
 
-        return plot_effect(find_effects(self, column, by, at, alpha, method), alpha, ax)
+        return plot_effect(find_effects(self, column, by, at, alpha, method, exposure), alpha, ax)
 
     def effects(
         self,
@@ -231,6 +235,7 @@ class Fit(Results, Picklable):
         at: Any = None,
         alpha: float = 0.05,
         method: str = "constrained",
+        exposure: float | None = None,
     ) -> pd.DataFrame:
         """The fitted mean at each value of a column, averaged over the other columns.
 
@@ -247,12 +252,15 @@ class Fit(Results, Picklable):
             90% points.
         at : list, optional
             The levels or values to show. By default all levels, or 50 values across a number's
-            range.
+            range, which are geometric for a term such as log(dose).
         alpha : float
             The level of the intervals is 1 − alpha.
         method : {"constrained", "profile", "wald"}
             The kind of limits. The default keeps its level under the constraints. The profile's
             keep an ordering too, and are shorter where it pools levels.
+        exposure : float, optional
+            An exposure to give every row, so that 1 gives rates. In a model with an offset and no
+            exposure, the offset is taken as the logarithm of one.
 
         Returns
         -------
@@ -269,7 +277,7 @@ class Fit(Results, Picklable):
         >>> fit.effects("dose")["mean"].round(2).tolist()
         [0.1, 0.3, 0.3, 0.7]
         """
-        return find_effects(self, column, by, at, alpha, method).table
+        return find_effects(self, column, by, at, alpha, method, exposure).table
 
     @property
     def group_covariance(self) -> pd.DataFrame:

@@ -29,6 +29,7 @@ RESOLUTION = 150
 QUALIFIERS = {
     "--by": ("--effects", "COLUMN", "split the effects by a second column"),
     "--plot": ("--effects", "FILE", "draw the effects, as .png, .svg or .pdf"),
+    "--at-exposure": ("--effects", "N", "give every row this exposure; 1 gives rates"),
 }
 #: The members of a test that the JSON holds.
 TEST_KEYS = ("statistic", "distribution", "df_num", "df_denom", "pvalue")
@@ -73,6 +74,7 @@ def _constraint_tests(job: Job, _: bool) -> Any:
 def _effects(job: Job, column: str) -> Any:
     method = "profile" if job.arguments.interval == "profile" else "constrained"
     options: dict[str, Any] = {"by": job.arguments.by, "method": method}
+    options["exposure"] = _number(job, "--at-exposure")
     if job.arguments.plot is not None:
         from matplotlib import pyplot
 
@@ -81,6 +83,15 @@ def _effects(job: Job, column: str) -> Any:
         write_figure(figure, job.arguments.plot, dpi=RESOLUTION)
         pyplot.close(figure)
     return job.fit.effects(column, **options)
+
+
+def _number(job: Job, flag: str) -> float | None:
+    """The value of a qualifier that is a number, or None if it was not given."""
+    text = _given(job.arguments, flag)
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        raise ArgumentError(f"{flag} takes a number, not {text!r}.") from None
 
 
 def _hypothesis(text: str) -> tuple[str, str]:
