@@ -104,7 +104,13 @@ class MixedRegression(Regression, RandomEffects):
         whole = block_diag(fixed, np.eye(len(self.residual_names)), self.factor.basis.matrix)
         self.basis = Basis(whole, np.linalg.inv(whole))
         with self.one_thread():
-            self._check_identified()
+            self._check_response()
+            start = self._start()
+            blocks = self._linearized(start)
+            self._check_identified(self._whitened(blocks, self._components(start)))
+        R = blocks.R[: len(used)]
+        #: The standard error of a typical group's effect, from its own data.
+        self._unit = float(np.sqrt(self._variance(start) * R[..., 0].size / (R**2).sum()))
 
     @classmethod
     def required(cls, likelihood: Likelihood, purpose: str) -> Self:
@@ -115,6 +121,10 @@ class MixedRegression(Regression, RandomEffects):
         return likelihood
 
     # What each kind of response states.
+
+    @abstractmethod
+    def _check_response(self) -> None:
+        """Raise a DataError if the variation within the groups leaves ℓ without a maximum."""
 
     @abstractmethod
     def _start(self) -> Floats:
@@ -233,10 +243,9 @@ class MixedRegression(Regression, RandomEffects):
         """The variance components that are estimated: σ² is known unless it is a parameter."""
         return slice(0 if self.residual_names else 1, None)
 
-    def _check_identified(self) -> None:
+    def _check_identified(self, found: Whitened) -> None:
         """The restricted likelihood must have information on every variance component."""
-        point, own = self._start(), self._estimated
-        found = self._whitened(self._linearized(point), self._components(point))
+        own = self._estimated
         sizes = np.sqrt(found.expected_information(False).diagonal()[own])
         information = found.expected_information(True)[own, own]
         if (
@@ -279,13 +288,6 @@ class MixedRegression(Regression, RandomEffects):
         return component_matrices(self.Z.shape[1])
 
     # The boundary, and Newton's method near it.
-
-    @cached_property
-    def _unit(self) -> float:
-        """The standard error of a typical group's effect, from its own data."""
-        point = self._start()
-        R = self._linearized(point).R[: len(self.groups)]
-        return float(np.sqrt(self._variance(point) * R[..., 0].size / (R**2).sum()))
 
     def _bounded(self) -> list[int]:
         """The parameters that cannot be negative. The signs of L's other columns are arbitrary."""

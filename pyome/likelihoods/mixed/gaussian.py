@@ -60,8 +60,16 @@ class LinearMixed(MixedRegression):
     def allows(self, point: Floats) -> bool:
         return bool(point[self.fixed_count] > 0)
 
-    def _within_variance(self) -> float:
-        """The residual variance of the model that gives each group its own fixed effects."""
+    @cached_property
+    def _within_squares(self) -> float:
+        """The residual sum of squares if each group has its own fixed effects."""
+        blocks = self.blocks_of_data
+        X, y = blocks.remainder[:, :-1], blocks.remainder[:, -1]
+        lengths = np.linalg.norm(blocks.columns[..., :-1], axis=(0, 1))
+        X = X[:, np.linalg.norm(X, axis=0) > np.sqrt(NO_RESIDUALS) * lengths]
+        return float(((y - X @ np.linalg.lstsq(X, y)[0]) ** 2).sum())
+
+    def _check_response(self) -> None:
         blocks, group = self.blocks_of_data, self.grouping.column
         if self.nobs <= blocks.rank:
             raise DataError(
@@ -69,21 +77,17 @@ class LinearMixed(MixedRegression):
                 " identified: it cannot be told from the residual variance. Group the rows more"
                 " coarsely, or use fewer random effects."
             )
-        X, y = blocks.remainder[:, :-1], blocks.remainder[:, -1]
-        lengths = np.linalg.norm(blocks.columns, axis=(0, 1))
-        varies = np.linalg.norm(X, axis=0) > np.sqrt(NO_RESIDUALS) * lengths[:-1]
-        left = np.linalg.norm(y - X[:, varies] @ np.linalg.lstsq(X[:, varies], y)[0])
-        if left <= NO_RESIDUALS * lengths[-1]:
+        if self._within_squares <= NO_RESIDUALS**2 * (blocks.columns[..., -1] ** 2).sum():
             raise DataError(
                 f"Within each level of {group} the model fits {self.design.response} exactly, so"
                 " the residual variance is 0 and the likelihood has no maximum. If the response is"
                 " a property of the group, fit one row for each group."
             )
-        return float(left**2 / (self.nobs - blocks.rank))
 
     @cached_property
     def _guess(self) -> Floats:
-        blocks, size, residual = self.blocks_of_data, self.Z.shape[1], self._within_variance()
+        blocks, size = self.blocks_of_data, self.Z.shape[1]
+        residual = self._within_squares / (self.nobs - blocks.rank)
         sampling = residual * len(self.groups) / self.weights.sum()
         F = np.sqrt(sampling) * np.eye(size)
         for _ in range(START_STEPS):

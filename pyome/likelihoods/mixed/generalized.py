@@ -27,7 +27,7 @@ FIRST_DEVIATION = 0.7
 class GeneralizedMixed(MixedRegression):
     """A response model with one linear predictor, in which its ℓ is concave on the whole line."""
 
-    def _check_identified(self) -> None:
+    def _check_response(self) -> None:
         group, y = self.grouping.column, self.data.y
         if self.Z.shape[1] not in NODE_COUNTS:
             raise DataError(
@@ -44,7 +44,6 @@ class GeneralizedMixed(MixedRegression):
                 " between the groups is infinite or not identified. Fit one row for each group,"
                 " with no random effects."
             )
-        super()._check_identified()
 
     @cached_property
     def _guess(self) -> Floats:
