@@ -1,9 +1,11 @@
-"""The event indicator and the strata of survival data.
+"""The times, the event indicator and the strata of survival data.
 
 The time is a design's response. The event and each variable of the strata are among its `labels`,
 and `FollowUp` interprets them.
 """
 
+import ast
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,7 @@ from pyome.errors import ArgumentError, DataError
 
 #: Times that differ by this fraction or less are tied, as 0.1 + 0.2 is with 0.3.
 SAME_TIME = 1e-11
+_SURV = re.compile(r"\s*(Surv\((?:`[^`]*`|[^~`])*)~(.*)", re.DOTALL)
 _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
 
 
@@ -123,12 +126,52 @@ class FollowUp:
         return rows.take(found)
 
 
+def follow_up_times(design: Design) -> tuple[Floats | None, Floats]:
+    """Return the times of entry, if there are any, and those of the event or censoring."""
+    if design.entry is None:
+        return None, merged_times(design.y)
+    entry, time = merged_times(np.append(design.entry, design.y)).reshape(2, -1)
+    if (backward := time <= entry).any():
+        first = int(backward.argmax())
+        raise DataError(
+            f"A row must end after it starts, but {design.row(first)} starts at"
+            f" {design.entry[first]:.12g} and ends at {design.y[first]:.12g}. Rows like this:"
+            f" {int(backward.sum())}. Both times count from the same origin, and a row is at risk"
+            " only after its start."
+        )
+    return entry, time
+
+
+def without_surv(formula: str, table: Table) -> tuple[str, dict[str, str]]:
+    """Rewrite Surv(time, event) ~ x or Surv(start, stop, event) ~ x with only the time on the left.
+
+    Also return the text of the event and of any entry, by the names of those arguments.
+    """
+    from pyome.data.formula.expressions import parse_python, spell  # imports formulaic
+
+    if not (match := _SURV.match(formula)):
+        return formula, {}
+    tree, quoted = parse_python(match[1])
+    given: dict[str | None, ast.expr] = {}
+    if isinstance(call := tree.body, ast.Call) and isinstance(call.func, ast.Name):
+        given = {named.arg: named.value for named in call.keywords}
+        roles = ["time", "time2", "event"] if len(call.args) + len(given) > 2 else ["time", "event"]
+        given |= zip([role for role in roles if role not in given], call.args, strict=False)
+    if not given or len(call.args) > len(roles) or set(given) != set(roles):  # type: ignore[attr-defined]
+        raise DataError(
+            f"Write Surv(time, event) or Surv(start, stop, event), and not {match[1].strip()}."
+        )
+    *entry, time, event = (spell(given[role], quoted) for role in roles)
+    time = time if time.strip("`") in table else f"I({time})"
+    return f"{time} ~{match[2]}", dict(zip(("event", "entry"), (event, *entry), strict=False))
+
+
 def merged_times(time: Floats) -> Floats:
     """Replace times that differ only by rounding error with the earliest of them."""
     if (time == np.rint(time)).all():
         return time
     distinct, codes = np.unique(time, return_inverse=True)
-    is_new = np.append(True, np.diff(distinct) > SAME_TIME * distinct[1:])
+    is_new = np.append(True, np.diff(distinct) > SAME_TIME * abs(distinct[1:]))
     return distinct[is_new][np.cumsum(is_new) - 1][codes]
 
 

@@ -54,16 +54,18 @@ class ProportionalHazards(Response):
         return "hazard ratio"
 
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
-        weighted, offset = data.weights is not None, data.offset is not None
+        weighted, offset = design.weights is not None, data.offset is not None
         text = (
             rf"The response %s has $n = {len(data.y)}$ rows. Row $i$ has the predictors $x_i$, and"
             " $r_i$ times the baseline hazard, which the partial likelihood leaves out. $D$ holds"
             " the rows that had the event. The risk set $R_i$ holds the rows"
             f"{' of the same stratum' * bool(self.follow_up.strata)} that were followed at least as"
-            " long as row $i$."
+            f" long as row $i${', and had entered before its time' * (design.entry is not None)}."
         )
         text += " $o_i$ is an offset." * offset
         text += " $a_i$ is a weight, and $b_i$ its mean over tied events." * weighted
+        if design.freq_weights is not None:
+            text += " A row with a frequency weight stands for that many rows."
         if self.efron:
             text += (
                 " By Efron's rule, if row $i$ is number $m$, counted from 0, of $d$ events at"

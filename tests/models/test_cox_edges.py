@@ -37,7 +37,7 @@ EARLY = LUNG.assign(dead=LUNG["dead"] * (LUNG["time"] > 20), early=LUNG["time"] 
         ({"formula": "time ~ age + early", "data": EARLY}, "early is constant among the rows at"),
         ({"formula": "dead ~ age"}, "is the event itself"),
         ({"formula": "time ~ 1"}, "at least one predictor"),
-        ({"formula": "Surv(time, dead) ~ age"}, 'event="dead"'),
+        ({"formula": "time ~ age + Surv(time, dead)"}, "whole left side"),
         ({"formula": "time ~ age + strata(sex)"}, "strata as an argument"),
         ({"strata": ["sex", "centre"]}, "no column 'centre'"),
     ],

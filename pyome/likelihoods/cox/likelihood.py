@@ -8,15 +8,23 @@ import numpy as np
 
 from pyome._numerics import Floats, Indices, Mask
 from pyome.data.design import Design
-from pyome.data.survival import merged_times
+from pyome.data.survival import follow_up_times
 from pyome.errors import ArgumentError, DataError, check_choice
 from pyome.families.backend import Maths
 from pyome.families.base import SeparationRows
 from pyome.families.cox import ProportionalHazards
 from pyome.likelihoods.base import Evaluation, Likelihood
 from pyome.likelihoods.collinearity import Comparisons, examine_any_columns
-from pyome.likelihoods.cox.risk_sets import PartialFormulas, RiskSets, Shares, risk_order
-from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.cox.entry import DelayedRiskSets
+from pyome.likelihoods.cox.risk_sets import (
+    PartialFormulas,
+    RiskSets,
+    Shares,
+    mixed_rows,
+    risk_order,
+    running_maximum,
+)
+from pyome.likelihoods.regression import MOST_ROWS, Regression, written_out
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.rank import (
     RANK_TOLERANCE,
@@ -25,6 +33,7 @@ from pyome.matrix.rank import (
     how_to_remove,
     upper_root,
 )
+from pyome.matrix.sparse import SplitMatrix
 from pyome.matrix.views import RowDifferences
 
 #: With less information than this at θ = 0, relative to the columns, their rank is examined.
@@ -57,6 +66,7 @@ class PartialLikelihood(Regression):
         positions[self.kept] = np.arange(len(order))
         self.kept, self.X = order, self.X.rows(positions[order])
         self.data = self.data.take(positions[order])
+        self.repeats = None if design.freq_weights is None else design.freq_weights[order]
         with self.one_thread():
             self._examine_rank()
 
@@ -72,7 +82,7 @@ class PartialLikelihood(Regression):
             # A fit starts at this point, and finds the evaluation cached.
             information = self.evaluate(np.zeros(len(self.names))).information
         else:
-            information = Shares(self.sets, np.zeros(len(self.sets))).information(self.X)
+            information = self.sets.shares(np.zeros(len(self.sets))).information(self.X)
         if self._least_information(information) >= LOW_INFORMATION:
             return
         pairs = RowDifferences(self._user_columns(self.kept), *self.sets.orderings()[:2])
@@ -103,7 +113,7 @@ class PartialLikelihood(Regression):
     def shares(self, point: Floats) -> Shares:
         """The risk sets at this point."""
         with np.errstate(all="ignore"):
-            return Shares(self.sets, self.inputs(point)[0])
+            return self.sets.shares(self.inputs(point)[0])
 
     def _evaluate(self, point: Floats) -> Evaluation:
         shares = self.shares(point)
@@ -123,11 +133,26 @@ class PartialLikelihood(Regression):
         return Likelihood.curvature(self, point, direction)
 
     def drawn(self, point: Floats, dispersion: float, random: np.random.Generator) -> Self:
-        if (self.sets.weights != 1).any():
+        if self.sets.entry is not None:
+            raise ArgumentError(
+                "Survival times cannot be drawn with delayed entry, since an earlier event would"
+                " change which later rows exist. Test without the bootstrap, or fit with a robust"
+                " cov_type, whose wild bootstrap draws no times."
+            )
+        if (self.sets.weights != (1 if self.repeats is None else self.repeats)).any():
             raise ArgumentError(
                 "Survival times cannot be drawn with case weights. If the weights count"
-                " observations, repeat the rows."
+                " observations, repeat the rows or give them as freq_weights."
             )
+        if self.repeats is not None:
+            (rows, data), sets = written_out(self.data, self.repeats), self.sets
+            sets = RiskSets(
+                sets.time[rows], sets.event[rows], sets.stratum[rows], None, self.response.efron
+            )
+            each = self.altered(
+                sets=sets, X=self.X.rows(rows), data=data, kept=self.kept[rows], repeats=None
+            )
+            return each.drawn(point, dispersion, random)
         shares, event = self.shares(point), np.zeros(1, bool)
         # Data with no event have no likelihood, and would not have been analysed.
         while not event.any():
@@ -137,12 +162,22 @@ class PartialLikelihood(Regression):
         data = self.data._replace(y=time).take(order)
         return self.altered(sets=sets, X=self.X.rows(order), data=data, kept=self.kept[order])
 
+    def similar_design(self, point: Floats) -> DesignMatrix:
+        """That of a Poisson regression of the events, with x centred in its risk sets."""
+        shares, repeats = self.shares(point), 1.0 if self.repeats is None else self.repeats
+        roots = np.sqrt(shares.expected / repeats)[:, None]
+        divisors = np.where(roots > 0, np.sqrt(shares.expected * repeats)[:, None], 1.0)
+        centred = mixed_rows(
+            self.X,
+            lambda cells: shares.hessian_times(cells) / divisors,
+            lambda cells: shares.hessian_times(cells / divisors),
+        )
+        if centred.is_dense:
+            return DenseMatrix(np.hstack([roots, centred.dense()]))
+        return SplitMatrix(centred, DenseMatrix(roots), np.arange(len(point) + 1) == 0)
+
     def similar_columns(self, point: Floats) -> Floats:
-        """Those of a Poisson regression of the events, with x centred in its risk sets."""
-        shares, cells = self.shares(point), self.X.dense()
-        roots = np.sqrt(shares.expected)[:, None]
-        means = shares.shared_out(shares.event_means(cells))
-        return np.hstack([roots, cells * roots - means / np.where(roots > 0, roots, 1.0)])
+        return self.similar_design(point).dense()
 
     def pearson(self, point: Floats) -> float:
         return np.nan
@@ -179,7 +214,8 @@ class PartialLikelihood(Regression):
         return self._formulas(theta, f).score()
 
     def formula_size(self) -> int:
-        return len(self.sets) * (len(self.names) + 1) * (10 + len(self.sets).bit_length())
+        sums = max(len(self.sets), len(self.sets.source), len(self.sets.events))
+        return sums * (len(self.names) + 1) * (10 + sums.bit_length())
 
     def with_response(self, response: Any) -> Self:
         """Other times, with the same events and strata."""
@@ -198,8 +234,10 @@ class PartialLikelihood(Regression):
 
         The step makes that 0. If every factor is positive, no direction raises every x_e above x_j.
         """
-        moves, highest = self.X.matvec(step), self.sets.running_maximum
-        if not (highest(moves) + highest(-moves))[self.sets.last].max() < 0.5:
+        # With delayed entry these ranges are over more rows than are at risk, which is safe.
+        moves, opens = self.X.matvec(step), self.sets.opens
+        ranges = running_maximum(moves, opens) + running_maximum(-moves, opens)
+        if not ranges[self.sets.last].max() < 0.5:
             return False
         return self._least_information(self.evaluate(point).information) > ROUNDED_AWAY
 
@@ -211,7 +249,7 @@ class PartialLikelihood(Regression):
         return SeparationRows(pairs.rows(differ), np.where(tied, 0.0, 1.0)[differ], _monotone)
 
     def counts(self) -> dict[str, int]:
-        found = {"events": len(self.sets.events)}
+        found = {"events": round(self.sample_size())}
         return found | ({"strata": int(self.sets.opens.sum())} if self._stratified else {})
 
     @property
@@ -220,7 +258,8 @@ class PartialLikelihood(Regression):
 
     def sample_size(self) -> float:
         """As in R's `BIC`: censored observations add little."""
-        return len(self.sets.events)
+        event = self.sets.event
+        return float(event.sum() if self.repeats is None else self.repeats @ event)
 
 
 def _monotone(separated: Mask) -> str:
@@ -236,7 +275,7 @@ def comparisons(design: Design, response: ProportionalHazards) -> Comparisons:
     higher, lower, _ = sets.orderings()
     strata = response.follow_up.stratum_codes(design)
     examples = np.unique(strata, return_index=True)[1]
-    # The observation with a stratum's longest time is in all its risk sets.
+    # The observation with a stratum's longest time is at risk at its last event.
     examples[sets.stratum[sets.opens]] = order[sets.opens]
     return Comparisons(order[higher], order[lower], strata, examples)
 
@@ -245,8 +284,10 @@ def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[In
     """The observations that have weight, in the order of the risk sets, and those sets."""
     if len(design.names) < 2:
         raise DataError("A Cox model has no intercept, so it needs at least one predictor.")
-    time, weights = response.read(design)
-    time, event = merged_times(time), response.follow_up.events(design)
+    weights, repeats = response.read(design)[1], design.freq_weights
+    if repeats is not None:
+        weights = repeats if weights is None else weights * repeats
+    (entry, time), event = follow_up_times(design), response.follow_up.events(design)
     if np.array_equal(time, event):
         raise DataError(
             f"The response {design.response} is the event itself. The response of a Cox model is"
@@ -262,7 +303,17 @@ def _sorted_risk_sets(design: Design, response: ProportionalHazards) -> tuple[In
             f"There are no events: {design.labels['event'].what} says that every row"
             f"{' with any weight' * bool(event.any())} is censored, so there is nothing to fit."
         )
-    return order, RiskSets(time[order], event[order], stratum[order], weights, response.efron)
+    time, event, stratum = time[order], event[order], stratum[order]
+    repeats = None if repeats is None else repeats[order]
+    if response.efron and repeats is not None and repeats @ event > max(MOST_ROWS, len(order)):
+        raise DataError(
+            "Efron's rule has a term for each event, and the frequency weights count more than"
+            f' {MOST_ROWS:,} events. Use ties="breslow".'
+        )
+    arguments = (time, event, stratum, weights, response.efron, repeats)
+    if entry is None or entry[order].max() < time[event].min():
+        return order, RiskSets(*arguments)
+    return order, DelayedRiskSets(entry[order], *arguments)
 
 
 def check_comparisons(X: DesignMatrix, sets: RiskSets, names: Sequence[str]) -> None:

@@ -7,8 +7,9 @@ ratios r_i/S_i and S_(i−1)/S_i, which lie between 0 and 1.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -51,31 +52,64 @@ def running(carried: Floats, terms: Floats, *, backward: bool = False) -> Floats
     return found.reshape(terms.shape)
 
 
+def running_maximum(values: Floats, opens: Mask) -> Floats:
+    """Within each run of values, to within rounding error. `opens` marks the first of a run."""
+    lift = (np.cumsum(opens) - 1) * (np.ptp(values) + 1)
+    return np.maximum.accumulate(values + lift) - lift
+
+
+def running_shares(log_hazard: Floats, opens: Mask) -> tuple[Floats, Floats, Floats]:
+    """r_i/S_i, S_(i−1)/S_i and log S_i, where S is the running sum of r within each run."""
+    level = running_maximum(log_hazard, opens)
+    decay = np.exp(np.where(opens, -np.inf, np.roll(level, 1) - level))
+    hazard = np.exp(log_hazard - level)
+    total = running(decay, hazard)
+    return hazard / total, np.roll(total, 1) * decay / total, level + np.log(total)
+
+
 class RiskSets:
     """The part that does not depend on θ, for rows in `risk_order`.
 
-    A *tie* is all the events at one time in one stratum, be they one or many.
+    A *tie* is all the events at one time in one stratum, be they one or many. The `weights`
+    include the `repeats`, which are the frequency weights.
     """
 
+    #: With delayed entry, the time after which each row is at risk.
+    entry: Floats | None = None
+
     def __init__(
-        self, time: Floats, event: Mask, stratum: Indices, weights: Floats | None, efron: bool
+        self,
+        time: Floats,
+        event: Mask,
+        stratum: Indices,
+        weights: Floats | None,
+        efron: bool,
+        repeats: Floats | None = None,
     ) -> None:
         self.time, self.event, self.stratum = time, event, stratum
         self.weights = np.ones(len(time)) if weights is None else weights
-        self.log_weights = np.log(self.weights)
+        self.log_weights, self.event_weights = np.log(self.weights), self.weights * event
         #: Whether a row is the first of its stratum.
         self.opens = np.append(True, stratum[1:] != stratum[:-1])
         follows = np.append(False, event[:-1] & (time[1:] == time[:-1])) & ~self.opens
-        self.events = np.flatnonzero(event)
-        #: Each event's tie, and each tie's first and last row.
-        self.tie = np.cumsum(~follows[self.events]) - 1
-        self.first = self.events[~follows[self.events]]
+        rows = np.flatnonzero(event)
+        tie, is_first = np.cumsum(~follows[rows]) - 1, ~follows[rows]
+        #: Each tie's first and last row.
+        self.first, self.last = rows[is_first], rows[np.roll(is_first, -1)]
+        # Under Efron's rule, each repeat of an event has a risk set of its own.
+        copies = repeats[rows].astype(np.intp) if efron and repeats is not None else 1
+        #: Each event's row, and its tie.
+        self.events, self.tie = np.repeat(rows, copies), np.repeat(tie, copies)
         sizes = np.bincount(self.tie)
-        self.last = self.first + sizes - 1
-        self.tie_weight = self.by_tie(self.weights[self.events])
+        self.tie_weight = np.bincount(tie, self.weights[rows])
         self.mean_weight = (self.tie_weight / sizes)[self.tie]
+        earlier = np.arange(len(self.tie)) - (np.cumsum(sizes) - sizes)[self.tie]
         #: Efron takes the share k/d of a tie's d events out of the risk set of its k-th event.
-        self.removed = efron * (self.events - self.first[self.tie]) / sizes[self.tie]
+        self.removed = efron * earlier / sizes[self.tie]
+        #: The running sums go over the rows `source`, and start again at each of `run_opens`.
+        self.source, self.run_opens = np.arange(len(time)), self.opens
+        #: Tie t's risk set joins the sums at parts[part_bounds[t]:part_bounds[t + 1]].
+        self.parts, self.part_bounds = self.last, np.arange(len(sizes) + 1)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -84,10 +118,19 @@ class RiskSets:
         """The sum over each tie."""
         return np.bincount(self.tie, per_event)
 
-    def running_maximum(self, values: Floats) -> Floats:
-        """Within each stratum, to within rounding error."""
-        lift = self.stratum * (np.ptp(values) + 1)
-        return np.maximum.accumulate(values + lift) - lift
+    def shares(self, eta: Floats) -> "Shares":
+        """The risk sets at these linear predictors."""
+        return Shares(self, eta)
+
+    def reweighted(self, factors: Floats) -> Self:
+        """The same sets, in which a row's event counts its factor times as much in ℓ.
+
+        The factors are positive, and equal within a tie.
+        """
+        other = copy(self)
+        other.event_weights = self.event_weights * factors
+        other.mean_weight = self.mean_weight * factors[self.events]
+        return other
 
     def orderings(self) -> tuple[Indices, Indices, Mask]:
         """Pairs of rows (higher, lower), and which pairs are two events of one tie.
@@ -111,41 +154,46 @@ class Shares:
     """
 
     def __init__(self, sets: RiskSets, eta: Floats) -> None:
-        self.sets, log_hazard = sets, eta + sets.log_weights
-        level = sets.running_maximum(log_hazard)
-        decay = np.exp(np.where(sets.opens, -np.inf, np.roll(level, 1) - level))
-        hazard = np.exp(log_hazard - level)
-        total = running(decay, hazard)
-        #: r_i/S_i, and S_(i−1)/S_i.
-        self.own, self.carried = hazard / total, np.roll(total, 1) * decay / total
-        log_total, before = level + np.log(total), sets.first - 1
-        lost = np.where(sets.opens[sets.first], -np.inf, log_total[before] - log_total[sets.last])
-        left = 1 - sets.removed + sets.removed * np.exp(lost)[sets.tie]
+        self.sets = sets
+        log_whole, log_before = self._sum_hazards(eta + sets.log_weights)
+        left = 1 - sets.removed + sets.removed * np.exp(log_before - log_whole)[sets.tie]
         #: For each event, the logarithm of its risk set's Σ r.
-        self.log_risk = log_total[sets.last][sets.tie] + np.log(left)
+        self.log_risk = log_whole[sets.tie] + np.log(left)
         self.whole = (1 - sets.removed) / left
+        events = sets.event
         self.value = float(
-            sets.weights[sets.events] @ eta[sets.events] - sets.mean_weight @ self.log_risk
+            sets.event_weights[events] @ eta[events] - sets.mean_weight @ self.log_risk
         )
         #: For each tie, Σ weight·whole, Σ weight·(1 − whole) and Σ weight·whole·(1 − whole).
         self.at_last, self.at_before, self.mixed = (
             sets.by_tie(sets.mean_weight * part)
             for part in (self.whole, 1 - self.whole, self.whole * (1 - self.whole))
         )
-        #: S_i times the baseline hazard that row i has accumulated.
-        self._accumulated = self._gathered(self.at_last, self.at_before)
         #: Each row's expected number of events, times its weight.
-        self.expected = self.own * self._accumulated
+        self.expected = self._spread(self.at_last, self.at_before)
         #: ∂ℓ/∂η, which is the weight times the martingale residual.
-        self.slopes = sets.weights * sets.event - self.expected
+        self.slopes = sets.event_weights - self.expected
 
-    def _gathered(self, at_last: Floats, at_before: Floats) -> Floats:
-        """Σ_(k ≥ i) v_k·S_i/S_k, for values v at each tie's last row and before its first."""
+    def _sum_hazards(self, log_hazard: Floats) -> tuple[Floats, Floats]:
+        """Make the running sums. For each tie, return log Σ r with and without its own events."""
+        sets = self.sets
+        #: r_i/S_i, and S_(i−1)/S_i.
+        self.own, self.carried, log_total = running_shares(log_hazard, sets.opens)
+        log_before = np.where(sets.opens[sets.first], -np.inf, log_total[sets.first - 1])
+        return log_total[sets.last], log_before
+
+    def _two_means(self, cells: Floats) -> tuple[Floats, Floats]:
+        """For each tie, the means over its risk set with and without its own events."""
+        means = running(self.carried, cells * self.own[:, None])
+        return means[self.sets.last], means[self.sets.first - 1]
+
+    def _spread(self, at_last: Floats, at_before: Floats) -> Floats:
+        """Σ_(k ≥ i) v_k·r_i/S_k, for values v at each tie's last row and before its first."""
         values = np.zeros((len(self.sets), *at_last.shape[1:]))
         values[self.sets.last] = at_last
         # Where no row of the stratum comes before a tie, at_before is 0.
         values[self.sets.first - 1] += at_before
-        return running(self.carried, values, backward=True)
+        return scale_rows(running(self.carried, values, backward=True), self.own)
 
     def _running_means(self, X: DesignMatrix) -> Iterator[tuple[int, Floats, Floats]]:
         """By block: its first row, its cells, and the means from the row before it to its last."""
@@ -178,10 +226,9 @@ class Shares:
 
     def event_means(self, cells: Floats) -> Floats:
         """The mean of each column over each event's risk set, a row for each event."""
-        sets, means = self.sets, running(self.carried, cells * self.own[:, None])
-        found, split = means[sets.last[sets.tie]], np.flatnonzero(self.whole < 1)
-        before = means[sets.first[sets.tie[split]] - 1]
-        found[split] += (1 - self.whole[split, None]) * (before - found[split])
+        tie, (whole, before) = self.sets.tie, self._two_means(cells)
+        found, split = whole[tie], np.flatnonzero(self.whole < 1)
+        found[split] += (1 - self.whole[split, None]) * (before[tie[split]] - found[split])
         return found
 
     def _tie_sums(self, per_event: Floats) -> Floats:
@@ -191,7 +238,24 @@ class Shares:
         """Σ_e weight_e·p_ei·v_e for each observation i."""
         weighted, whole = per_event * self.sets.mean_weight[:, None], self.whole[:, None]
         parts = (self._tie_sums(weighted * part) for part in (whole, 1 - whole))
-        return self.own[:, None] * self._gathered(*parts)
+        return self._spread(*parts)
+
+    def hessian_times(self, cells: Floats) -> Floats:
+        """H·cells for H = −∂²ℓ/∂η², whose row i is Σ_e weight_e·p_ei·(x_i − x̄_e)."""
+        return self.expected[:, None] * cells - self.shared_out(self.event_means(cells))
+
+    def centred(self, cells: Floats) -> Floats:
+        """Less those of a typical observation, about which moments lose fewer digits."""
+        return cells - self.expected @ cells / self.expected.sum()
+
+    def column_blocks(self, X: DesignMatrix) -> Iterator[slice]:
+        """As many columns at a time as keep the running sums small."""
+        return _column_blocks(X, max(len(X), len(self.own), len(self.whole)))
+
+    def schoenfeld(self, cells: Floats) -> Floats:
+        """x_i − x̄ for each row that had the event, where x̄ is the mean over its tie's risk sets."""
+        firsts = np.searchsorted(self.sets.events, np.flatnonzero(self.sets.event))
+        return cells[self.sets.event] - self._tie_means(self.event_means(cells))[firsts]
 
     def _tie_means(self, per_event: Floats) -> Floats:
         """For each event, the mean over its tie."""
@@ -200,10 +264,8 @@ class Shares:
     def second_moments(self, X: DesignMatrix, whitener: Floats) -> tuple[Floats, Floats, Floats]:
         """For z = Tᵀx: ‖z_i‖² and Σ_e weight_e·p_ei·z_iᵀz̄_e for each i, and each ‖z̄_e‖²."""
         (squares, crossed), mean_squares = np.zeros((2, len(X))), np.zeros(len(self.sets.events))
-        for columns in _column_blocks(X):
-            Z = X.matvec(whitener[:, columns])
-            # Moments about a typical observation lose fewer digits.
-            Z -= self.expected @ Z / self.expected.sum()
+        for columns in self.column_blocks(X):
+            Z = self.centred(X.matvec(whitener[:, columns]))
             means = self.event_means(Z)
             squares += np.einsum("ij,ij->i", Z, Z)
             crossed += np.einsum("ij,ij->i", Z, self.shared_out(means))
@@ -218,7 +280,8 @@ class Shares:
         A score residual is the derivative of U in the logarithm of one observation's weight.
         `added` is a penalty's derivative in each η. It sums to 0, so x̄ leaves the total alone.
         """
-        sets, event_weights = self.sets, self.sets.weights[self.sets.events, None]
+        sets, event_weights = self.sets, self.sets.event_weights[self.sets.events, None]
+        copies = np.bincount(sets.events)[sets.events, None]
         extra = np.zeros(len(X)) if added is None else added
         own, centre = (
             (extra + residuals * self.slopes)[:, None],
@@ -236,13 +299,11 @@ class Shares:
         def transposed(cells: Floats) -> Floats:
             found = own * cells - np.outer(centre, extra @ cells)
             if residuals:
-                tied = self._tie_means(event_weights * cells[sets.events])
+                tied = self._tie_means(event_weights / copies * cells[sets.events])
                 found += self.shared_out(self.event_means(cells) - tied / sets.mean_weight[:, None])
             return found
 
-        matrix = MixedRows(X, forward, transposed, np.arange(len(X)))
-        is_small = len(X) * X.shape[1] <= MOST_DENSE_CELLS
-        return DenseMatrix(matrix.dense()) if X.is_dense or is_small else matrix
+        return mixed_rows(X, forward, transposed)
 
     def drawn(self, eta: Floats, random: np.random.Generator) -> tuple[Floats, Mask]:
         """New times and events, by the conditional bootstrap of Davison and Hinkley (1997, §7.3).
@@ -296,7 +357,7 @@ class MixedRows(DesignMatrix):
         self.shape = (len(self.chosen), self.X.shape[1])
 
     def _columns(self) -> Iterator[Floats]:
-        for columns in _column_blocks(self.X):
+        for columns in _column_blocks(self.X, len(self.X)):
             yield self.forward(self.X.columns(columns).dense())[self.chosen]
 
     def matvec(self, values: Floats) -> Floats:
@@ -330,8 +391,17 @@ class MixedRows(DesignMatrix):
         return np.hstack([shares @ part for part in self._columns()])
 
 
-def _column_blocks(X: DesignMatrix) -> Iterator[slice]:
-    return blocks(X.shape[1], max(BLOCK_CELLS // len(X), 1))
+def mixed_rows(
+    X: DesignMatrix, forward: Callable[[Floats], Floats], transposed: Callable[[Floats], Floats]
+) -> DesignMatrix:
+    """A·X as `MixedRows`, or written out if that takes little more memory than X."""
+    matrix = MixedRows(X, forward, transposed, np.arange(len(X)))
+    is_small = len(X) * X.shape[1] <= MOST_DENSE_CELLS
+    return DenseMatrix(matrix.dense()) if X.is_dense or is_small else matrix
+
+
+def _column_blocks(X: DesignMatrix, rows: int) -> Iterator[slice]:
+    return blocks(X.shape[1], max(BLOCK_CELLS // rows, 1))
 
 
 class PartialFormulas:
@@ -360,35 +430,36 @@ class PartialFormulas:
         the last 2^k rows up to row i, and a risk set is a few parts.
         """
         sets, f, factors = self.sets, self.f, column * self.sets.weights
-        rows = np.arange(len(sets))
-        count = rows + 1 - np.maximum.accumulate(np.where(sets.opens, rows, 0))
-        starts = (rows + 1 - (count & -count)).tolist()
+        places, opens = np.arange(len(sets.source)), sets.run_opens
+        count = places + 1 - np.maximum.accumulate(np.where(opens, places, 0))
+        starts = (places + 1 - (count & -count)).tolist()
 
-        def summed(first: int, last: int) -> Any:
-            return f.dot(factors[first : last + 1], self.hazards[first : last + 1])
+        def summed(rows: Indices) -> Any:
+            return f.dot(factors[rows], [self.hazards[row] for row in rows.tolist()])
 
-        parts = f.named(f"{name}_part", [summed(start, i) for i, start in enumerate(starts)])
+        runs = (sets.source[start : i + 1] for i, start in enumerate(starts))
+        parts = f.named(f"{name}_part", list(map(summed, runs)))
 
-        def up_to(row: int) -> Any:
-            found = [parts[row]]
-            while not sets.opens[starts[row]]:
-                row = starts[row] - 1
-                found.append(parts[row])
+        def at_risk(tie: int) -> Any:
+            found = []
+            for place in sets.parts[sets.part_bounds[tie] : sets.part_bounds[tie + 1]].tolist():
+                found.append(parts[place])
+                while not opens[starts[place]]:
+                    place = starts[place] - 1
+                    found.append(parts[place])
             return f.dot(np.ones(len(found)), found)
 
-        ends = list(zip(sets.first.tolist(), sets.last.tolist(), strict=True))
-        tied = (
-            f.named(f"{name}_tied", [summed(*pair) for pair in ends]) if sets.removed.any() else ()
-        )
+        ties = map(np.arange, sets.first, sets.last + 1)
+        tied = f.named(f"{name}_tied", list(map(summed, ties))) if sets.removed.any() else ()
         sums = [
-            up_to(ends[tie][1]) - removed * tied[tie] if removed else up_to(ends[tie][1])
+            at_risk(tie) - removed * tied[tie] if removed else at_risk(tie)
             for tie, removed in zip(sets.tie.tolist(), sets.removed.tolist(), strict=True)
         ]
         return f.named(name, sums)
 
     def value(self) -> Any:
         sets, f = self.sets, self.f
-        own = f.dot(sets.weights * sets.event, self.eta)
+        own = f.dot(sets.event_weights, self.eta)
         return own - f.dot(sets.mean_weight, [f.log(risk) for risk in self.risk])
 
     def score(self) -> list[Any]:
@@ -396,6 +467,6 @@ class PartialFormulas:
         for j, column in enumerate(self.cells.T):
             sums = self._risk_sums(f"at_risk_x{j + 1}", column)
             means = [total / risk for total, risk in zip(sums, self.risk, strict=True)]
-            observed = float((sets.weights * sets.event) @ column)
+            observed = float(sets.event_weights @ column)
             scores.append(observed - self.f.dot(sets.mean_weight, means))
         return scores
