@@ -40,13 +40,15 @@ def multinomial(take=slice(None), weights=None):
     return pyome.Multinomial(y[take], with_ones(*columns().T)[take], weights)
 
 
-def cox(ties, take=slice(None), weights=None):
+def cox(ties, take=slice(None), weights=None, delayed=False):
     random = np.random.default_rng(5)
     time, event = random.integers(1, 15, ROWS), random.random(ROWS) < 0.8
     strata, offset = np.arange(ROWS) % 2, random.uniform(0, 0.2, ROWS)
-    return pyome.Cox(
-        time[take], columns()[take], event[take], strata[take], ties, weights, offset[take]
-    )
+    entry = random.integers(0, time)[take] if delayed else None
+    # Under Efron's rule, a repeated row is a tie, and so differs from a case weight.
+    counts = {"freq_weights" if ties == "efron" else "weights": weights}
+    rows = (time[take], columns()[take], event[take], strata[take])
+    return pyome.Cox(*rows, ties, offset=offset[take], entry=entry, **counts)
 
 
 def gme():
@@ -77,10 +79,9 @@ REGRESSIONS |= {
     f"tweedie-{power}": partial(glm, pyome.families.Tweedie(power), None) for power in (1.4, 2, 2.5)
 }
 REGRESSIONS["multinomial"] = multinomial
-REGRESSIONS["cox-breslow"] = partial(cox, "breslow")
+REGRESSIONS |= {f"cox-{ties}": partial(cox, ties) for ties in ("breslow", "efron")}
+REGRESSIONS["cox-entry"] = partial(cox, "efron", delayed=True)
 EXAMPLES = REGRESSIONS | {
-    # Under Efron's rule, a repeated row is a tie, and so differs from a weight.
-    "cox-efron": partial(cox, "efron"),
     "normal sample": lambda: pyome.Normal(VALUES),
     "gamma sample": lambda: pyome.Gamma(VALUES),
     "poisson sample": lambda: pyome.Poisson(COUNTS),

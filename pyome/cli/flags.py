@@ -48,6 +48,7 @@ NO_ASSIST = "give the solver the inequalities, a uniform start and no scaling"
 #: By command, abbreviations that a release took, and that newer flags would make ambiguous.
 _SHARED = {
     "--e": "--encoding",
+    "--en": "--encoding",
     "--f": "--family",
     "--me": "--method",
     "--po": "--points",
@@ -87,7 +88,7 @@ MODELS = {
     ),
     "ordinal": Kind("Ordinal", ("link", "weights", "offset")),
     "multinomial": Kind("Multinomial", ("weights",)),
-    "cox": Kind("Cox", ("event", "strata", "ties", "weights", "offset")),
+    "cox": Kind("Cox", ("event", "entry", "strata", "ties", "weights", "freq_weights", "offset")),
     "gme": Kind("GME", ("error_support", "error_prior", "offset")),
 }
 
@@ -100,7 +101,7 @@ def chosen_model(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     # In other programs, these models are families.
     if family in MODELS and model in (None, family):
         model = given.pop("family").lower()
-    model = model or "glm"
+    model = model or ("cox" if arguments.formula.lstrip().startswith("Surv(") else "glm")
     for flag in given:
         if flag not in MODELS[model].flags:
             takers = " or ".join(name for name, kind in MODELS.items() if flag in kind.flags)
@@ -218,7 +219,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help="prior weights, or counts of an ordinal or multinomial row",
     )
-    add("--freq-weights", metavar="COLUMN", help="how many identical rows a GLM's row stands for")
+    add("--freq-weights", metavar="COLUMN", help="how many identical rows a row stands for")
     add("--exposure", metavar="COLUMN", help="multiplies the mean, under the log link")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--trials", metavar="COLUMN", help="or a number; the response then counts successes")
@@ -227,6 +228,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help='of a Cox model: 1 for the event and 0 for a censored time, or as in "status == 2"',
     )
+    add("--entry", metavar="COLUMN", help="of a Cox model: when the row starts to be at risk")
     add("--strata", action="append", metavar="COLUMN", help="of a Cox model (repeatable)")
     add("--ties", choices=["efron", "breslow"], help="of a Cox model (default efron)")
     add(

@@ -182,10 +182,11 @@ class UnitScores(Capability):
         """The same, if it need only serve these linear functions of the point."""
         return self.least_squares(point)
 
-    def similar_columns(self, point: Floats) -> Floats | None:
+    def similar_design(self, point: Floats) -> DesignMatrix | None:
         """For a model with no `least_squares`, a regression with about the same leverages.
 
-        Its first column is for a constant, and the others are for the point's coordinates.
+        Its first column is for a constant, and the others are for the point's coordinates. Each
+        row is that of one of its `repeats`.
         """
         return None
 
