@@ -73,6 +73,15 @@ class Axis:
     #: The same, as the data would hold them.
     cells: Any
 
+    def positions(self, kept: Indices | slice) -> Indices:
+        """Each row's place on the axis: its level's, or −1 if that is left out, or the nearest."""
+        values = self.predictor.values
+        if not self.predictor.is_factor:
+            return abs(values[kept, None] - self.labels.to_numpy()).argmin(axis=1)
+        return self.labels.get_indexer([str(each) for each in values.categories])[values.codes][
+            kept
+        ]
+
 
 class Counterfactual(NamedTuple):
     """The design with all observations set to one value: X + shift, for a single row `shift`."""
@@ -395,7 +404,7 @@ class Average:
                 list(self.response.log_odds(inputs)) or [(inputs[0], [np.ones(1)])]
             )[columns]:
                 if link.power is None:
-                    value = _link_of_average(link, eta, self.shares)
+                    value = link_of_average(link, eta, self.shares)
                     weights = np.exp(link.log_slope(eta) - link.log_slope(value))
                 else:
                     value = link.eta(self.shares @ link.mean(eta))
@@ -468,7 +477,7 @@ class Average:
         return total
 
 
-def _link_of_average(link: Link, eta: Floats, shares: Floats) -> float:
+def link_of_average(link: Link, eta: Floats, shares: Floats) -> float:
     """g(Σ shares·μ(η)), for the log link or that of a probability.
 
     In a tail it solves log μ(x) = log Σ shares·μ(η), or the same for 1 − μ, by Newton's method.

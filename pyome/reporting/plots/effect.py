@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyome._numerics import Floats, Indices, Mask
-from pyome.analysis.effects import Axis, Effects, exposure_change, log_shift, moves_offset
+from pyome._numerics import Floats, Mask
+from pyome.analysis.effects import Effects, exposure_change, log_shift, moves_offset
 from pyome.errors import ArgumentError
 from pyome.families.links import LINKS
 from pyome.reporting.plots.canvas import (
@@ -177,14 +177,14 @@ def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
         exposure = np.exp(-exposure_change(regression, effects.axes, effects.exposure))
     outcomes = [1.0 * (y == k) for k in range(len(response.mean_names))] or [y]
     if axis.predictor.is_factor:
-        x = groups = _nearest(axis, regression.kept)
+        x = groups = axis.positions(regression.kept)
     else:
         x = axis.predictor.values[regression.kept]
         edges = np.unique(x)
         edges = edges if len(edges) <= BINS else np.quantile(x, np.arange(BINS) / BINS)
         shown: Mask = (axis.labels.min() <= x) & (x <= axis.labels.max())
         groups = np.where(shown, np.searchsorted(edges, x, "right"), -1)
-    curves = _nearest(split[0], regression.kept) if split else np.zeros(len(y), np.intp)
+    curves = split[0].positions(regression.kept) if split else np.zeros(len(y), np.intp)
     found = []
     for curve in range(len(split[0].labels) if split else 1):
         rows = (curves == curve) & (groups >= 0)
@@ -193,12 +193,3 @@ def observed_means(effects: Effects) -> list[tuple[Floats, Floats]]:
         sizes = np.bincount(group, w * exposure[rows])
         found += [(places, np.bincount(group, w * each[rows]) / sizes) for each in outcomes]
     return found
-
-
-def _nearest(axis: Axis, kept: Any) -> Indices:
-    """Each row's place on the axis: its level's, or −1 if that is left out, or the nearest."""
-    values = axis.predictor.values
-    if not axis.predictor.is_factor:
-        return abs(values[kept, None] - axis.labels.to_numpy()).argmin(axis=1)
-    places = {level: place for place, level in enumerate(axis.labels)}
-    return np.array([places.get(str(level), -1) for level in values.categories])[values.codes][kept]
