@@ -1,9 +1,11 @@
-"""Where the time of a fit goes. A part's share leaves out the parts that it calls."""
+"""Where the time of a fit goes. A part's share leaves out the parts that it calls.
 
-import time
+python benchmarks/shares.py [--cpu]
+"""
+
 from collections import Counter
 
-from timing import header, logistic_data, row
+from timing import CLOCK, header, logistic_data, row
 
 import pyome
 from pyome.fitting import scale
@@ -13,25 +15,25 @@ from pyome.formulation.model import Problem
 from pyome.inference.intervals.profile import Profile
 from pyome.likelihoods.bias_reduction.firth import FirthScore
 from pyome.likelihoods.regression import Regression
-from pyome.solvers.adapters import ipopt
+from pyome.solvers import run as solvers
 from pyome.solvers.bridge import Bridge
 
 PARTS = {
     "Checking the data": [(pyome.GLM, "__init__")],
     "Building the ConcreteModel": [(Problem, "__init__")],
     "Reading it back into callbacks": [(Bridge, "__init__"), (Bridge, "program")],
-    "Passes over the rows": [
+    "Passes over the data": [
         (Regression, "_evaluate"),
         (Regression, "_value_and_score"),
         (FirthScore, "_adjust"),
         (FirthScore, "_adjustment_jacobian"),
     ],
-    "The warm start and the scaling": [
+    "Newton's steps and the scaling": [
         (Planner, "plan"),
         (attempts, "run_plan"),
         (Profile, "_newton_limit"),
     ],
-    "IPOPT and its callbacks": [(ipopt, "_solve")],
+    "IPOPT and its callbacks": [(solvers, "_call_adapter")],
     "The certificate and the result": [
         (scale, "run_solver"),
         (attempts, "read_estimate"),
@@ -40,9 +42,9 @@ PARTS = {
 }
 CASES = {
     # rows, columns, method, repeats, whether to profile
-    "200 × 6": (200, 6, "auto", 1000),
+    "200 × 6": (200, 6, "auto", 300),
     "5,000 × 200": (5_000, 200, "auto", 10),
-    "Firth, 10,000 × 20": (10_000, 20, "firth", 100),
+    "Firth, 10,000 × 20": (10_000, 20, "firth", 30),
     "Firth's profiles, 2,000 × 12": (2_000, 12, "firth", 10, True),
 }
 spent, running = Counter(), ["The rest"]
@@ -51,11 +53,11 @@ spent, running = Counter(), ["The rest"]
 def timed(part, function):
     def call(*arguments, **named):
         running.append(part)
-        began = time.perf_counter()
+        began = CLOCK()
         try:
             return function(*arguments, **named)
         finally:
-            seconds = time.perf_counter() - began
+            seconds = CLOCK() - began
             spent[running.pop()] += seconds
             spent[running[-1]] -= seconds
 
@@ -66,11 +68,11 @@ def shares(rows, columns, method, repeats, profiled=False):
     y, X = logistic_data(rows, columns)
     pyome.GLM(y, X).fit(method=method)
     spent.clear()
-    began = time.perf_counter()
+    began = CLOCK()
     for _ in range(repeats):
         fit = pyome.GLM(y, X).fit(method=method)
         _ = fit.conf_int(method="profile") if profiled else fit.params
-    whole = time.perf_counter() - began
+    whole = CLOCK() - began
     spent["The rest"] += whole
     return {part: f"{seconds / whole:.0%}" for part, seconds in spent.items()}
 

@@ -63,7 +63,8 @@ class ModelTerms:
         """The position of a variable, which is appended if it is new."""
         column = self._column.get(id(variable))
         if column is None:
-            if not variable.is_continuous():
+            # Asking a variable is slow, and nearly all are probabilities.
+            if variable.domain is not pyo.NonNegativeReals and not variable.is_continuous():
                 raise ConstraintError(f"{variable.name} must be continuous for an NLP solver.")
             column = self._column[id(variable)] = len(self.variables)
             self.variables.append(variable)
