@@ -517,7 +517,7 @@ class Fit(Results, Picklable):
         if isinstance(response, ResponseModel):
             fixed = response.with_fixed_variance(self._estimate.theta[regression.layout.own])
         if fixed is not response and not RandomEffects.of(regression).variance_names:
-            null = Regression(constant_design(regression.design), fixed)
+            null = regression.rebuilt(constant_design, fixed)
             return float(null.deviance(self._refits.maximum_of(null).point))
         likelihood, point = self._null
         return float(GoodnessOfFit.of(likelihood).deviance(point))

@@ -230,10 +230,15 @@ class EstimatedAlpha(NegativeBinomial):
     def moment_estimate(data: Observations, eta: Floats) -> float:
         """α from E[(y − μ)² − y] = αμ², with less weight where the mean is below 1."""
         with np.errstate(all="ignore"):
-            mean = np.exp(eta)
-            weights = (1.0 if data.weights is None else data.weights) / (1 + mean) ** 2
-            alpha = weights @ ((data.y - mean) ** 2 - data.y) / (weights @ mean**2)
+            alpha = np.divide(*EstimatedAlpha.moment_sums(data, eta))
         return float(alpha) if 0 < alpha < np.inf else 0.0
+
+    @staticmethod
+    def moment_sums(data: Observations, eta: Floats) -> tuple[float, float]:
+        """The numerator and the denominator of `moment_estimate`."""
+        mean = np.exp(eta)
+        weights = (1.0 if data.weights is None else data.weights) / (1 + mean) ** 2
+        return weights @ ((data.y - mean) ** 2 - data.y), weights @ mean**2
 
     def ancillary_supports(self, null: Floats, reach: float) -> tuple[Floats, Floats]:
         """Centred on the Poisson model: 0 must be inside, and is where a uniform start sets out.

@@ -12,7 +12,7 @@ and `df_of` gives each quantity its own.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from pyome.inference.sandwich import (
     separated_directions,
 )
 from pyome.inference.satterthwaite import Reference, Satterthwaite
-from pyome.likelihoods.base import Likelihood
+from pyome.likelihoods.base import Equations, Likelihood
 from pyome.likelihoods.capabilities import (
     ErrorSupports,
     GoodnessOfFit,
@@ -77,13 +77,10 @@ class CovarianceChoice:
         if kind not in ("HC3", "cluster"):
             return cls(kind)
         regression = Regression.required(likelihood, f"Unlike HC0 and HC1, cov_type={kind!r}")
-        if not keywords:
-            return cls(kind)
-        labels = regression.design.aligned(keywords["groups"], "groups")[regression.kept]
-        clusters = pd.factorize(labels)[0]
-        if clusters.max() < 1:
+        choice = read_clusters(regression, keywords["groups"]) if keywords else cls(kind)
+        if choice.cluster_count == 1:
             raise DataError("Cluster-robust standard errors need at least two clusters.")
-        return cls(kind, clusters)
+        return choice
 
     @property
     def cluster_count(self) -> int | None:
@@ -118,6 +115,41 @@ class CovarianceChoice:
         groups = groups_of_rows(self.totals(factors), width)
         sums = (np.sum([part.combined_rows(group) for part in parts], axis=0) for group in groups)
         return stacked_factor(sums, width)
+
+
+# `pyome.partitions` registers its own version of each function that is marked `singledispatch`.
+
+
+@singledispatch
+def read_clusters(regression: Regression, groups: Any) -> CovarianceChoice:
+    """The choice of cluster-robust errors, by a column's name or a label for each row."""
+    labels = regression.design.aligned(groups, "groups")[regression.kept]
+    return CovarianceChoice("cluster", pd.factorize(labels)[0])
+
+
+@singledispatch
+def residual_root(
+    likelihood: Likelihood,
+    equations: Equations,
+    choice: CovarianceChoice,
+    point: Floats,
+    free: Floats,
+    dispersion: float,
+) -> Floats:
+    """R with RᵀR = Fᵀ·Σ s·sᵀ·F for the scores s of the `equations`, before any `inflation`."""
+    scores = UnitScores.of(equations).score_matrix(point)
+    factors, repeats = np.ones(len(scores)), UnitScores.of(likelihood).repeats
+    if choice.kind == "HC3":
+        regression = Regression.required(likelihood, "HC3")
+        if regression.response.has_joint_leverage:
+            steps = leave_one_out_steps(regression, point, free, scores)
+            return stacked_factor(steps, free.shape[1])
+        leverage = regression.leverage(point, free) / dispersion
+        leverage = leverage if repeats is None else leverage / repeats
+        if leverage.max() > FULL_LEVERAGE:
+            raise full_leverage_error(regression, int(leverage.argmax()))
+        factors /= 1 - leverage
+    return choice.score_root([scores], factors, repeats) @ free / dispersion
 
 
 def residual_df(likelihood: Likelihood, free_parameters: int) -> int:
@@ -368,21 +400,6 @@ class Covariance:
             return np.zeros((0, 0))
         if self.df_resid <= 0 and self.choice.kind != "HC0":
             raise DataError(f"cov_type={self.choice.kind!r} needs more rows than parameters.")
-        scores = UnitScores.of(estimate.spec.equations).score_matrix(estimate.point)
-        factors = np.full(len(scores), self.choice.inflation(likelihood.nobs, self.df_resid))
-        if self.choice.kind == "HC3":
-            regression = Regression.required(likelihood, "HC3")
-            if regression.response.has_joint_leverage:
-                steps = leave_one_out_steps(regression, estimate.point, free, scores)
-                return stacked_factor(steps, free.shape[1])
-            factors /= 1 - self._leverage(regression)
-        root = self.choice.score_root([scores], factors, UnitScores.of(likelihood).repeats)
-        return root @ free / estimate.dispersion
-
-    def _leverage(self, regression: Regression) -> Floats:
-        leverage = regression.leverage(self.estimate.point, self._free) / self.estimate.dispersion
-        if regression.repeats is not None:
-            leverage /= regression.repeats
-        if leverage.max() > FULL_LEVERAGE:
-            raise full_leverage_error(regression, int(leverage.argmax()))
-        return leverage
+        equations, point, choice = estimate.spec.equations, estimate.point, self.choice
+        root = residual_root(likelihood, equations, choice, point, free, estimate.dispersion)
+        return root * choice.inflation(likelihood.nobs, self.df_resid)

@@ -6,6 +6,8 @@ in that direction, so the sandwich measures no variance there. They are also too
 clusters do.
 """
 
+from functools import singledispatch
+
 import numpy as np
 
 from pyome._numerics import Floats, Indices
@@ -46,26 +48,33 @@ def standard_error_warnings(estimate: Estimate, choice: CovarianceChoice) -> lis
     return found
 
 
+@singledispatch
+def weight_totals(likelihood: Regression) -> tuple[float, float, bool] | None:
+    """The sum and the mean of any sampling weights, and whether all are whole numbers."""
+    weights = sampling_weights(likelihood)
+    return None if weights is None else (weights.sum(), weights.mean(), are_counts(weights))
+
+
 def _weight_warnings(
     estimate: Estimate, likelihood: Regression, choice: CovarianceChoice
 ) -> list[str]:
-    weights = sampling_weights(likelihood)
     # An estimated dispersion absorbs the scale of the weights.
-    if weights is None or likelihood.has_dispersion:
+    if likelihood.has_dispersion or (totals := weight_totals(likelihood)) is None:
         return []
+    total, mean, are_whole = totals
     # The weight of a rate or a proportion is its exposure or its trials, as the model assumes.
     if isinstance(likelihood.response, Family) and not are_counts(likelihood.design.y):
         return []
     if choice.kind == "nonrobust":
         return [
             f"{FRACTIONAL_WEIGHTS} In these standard errors, tests and intervals the weights count"
-            f" rows, {weights.sum():.6g} in all. For sampling or propensity weights, only a robust"
+            f" rows, {total:.6g} in all. For sampling or propensity weights, only a robust"
             ' cov_type is valid: use cov_type="HC1", or --cov-type HC1.'
-        ] * (not are_counts(weights))
-    if (estimate.penalty or estimate.method.adjusts) and abs(weights.mean() - 1) > NORMALIZED:
+        ] * (not are_whole)
+    if (estimate.penalty or estimate.method.adjusts) and abs(mean - 1) > NORMALIZED:
         return [
             "A penalized or bias-reduced estimate, and so its robust error, depends on the scale of"
-            f" the weights, whose mean is {weights.mean():.6g}. If they are sampling weights,"
+            f" the weights, whose mean is {mean:.6g}. If they are sampling weights,"
             " divide them by that mean."
         ]
     return []
@@ -73,11 +82,11 @@ def _weight_warnings(
 
 def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
     """A warning that names the coefficients which rest on one observation or one cluster."""
-    missed = _missed_fractions(likelihood.design.X.rows(likelihood.kept), choice)
+    missed = missed_fractions(likelihood, choice)
     if not (affected := np.flatnonzero(missed > MISSED_FRACTION)).size:
         return []
     shown = _named(likelihood, affected)
-    unit = "row" if choice.clusters is None else "cluster"
+    unit = "cluster" if choice.cluster_count else "row"
     return [
         f"The robust standard errors of {shown} can be far too small. These rest on a level that"
         f" has a single {unit}, whose noise a robust error cannot see. Merge that level with"
@@ -85,18 +94,25 @@ def full_leverage_warnings(likelihood: Regression, choice: CovarianceChoice) -> 
     ]
 
 
-def _few_clusters(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
-    """A coefficient has (Σγ_g)²/Σγ_g² effective clusters, if cluster g adds γ_g to its variance."""
-    if choice.clusters is None:
-        return []
+@singledispatch
+def cluster_variances(likelihood: Regression, choice: CovarianceChoice) -> Floats:
+    """Σγ_g and Σγ_g² for each coefficient, to whose variance cluster g adds γ_g."""
     X = likelihood.design.X.rows(likelihood.kept)
     totals = choice.totals(np.ones(len(X)))
-    whitener = _whitening(X)
+    whitener = gram_whitening(X.gram())
     inverse, sums = whitener @ whitener.T, np.zeros((2, X.shape[1]))
     for columns in blocks(X.shape[1], max(BLOCK_CELLS // len(X), 1)):
         variances = totals @ X.matvec(inverse[:, columns]) ** 2
         sums[:, columns] = variances.sum(axis=0), (variances**2).sum(axis=0)
-    effective = np.full(len(inverse), np.inf)
+    return sums
+
+
+def _few_clusters(likelihood: Regression, choice: CovarianceChoice) -> list[str]:
+    """A coefficient has (Σγ_g)²/Σγ_g² effective clusters."""
+    if not choice.cluster_count:
+        return []
+    sums = cluster_variances(likelihood, choice)
+    effective = np.full(sums.shape[1], np.inf)
     np.divide(sums[0] ** 2, sums[1], out=effective, where=sums[1] > 0)
     # An intercept rests on the reference level alone, but is seldom tested.
     is_slope = likelihood.columns.spread > 0
@@ -115,29 +131,30 @@ def _named(likelihood: Regression, columns: Indices) -> str:
     return shown + f" and {len(columns) - MOST_NAMED:,} more" * (len(columns) > MOST_NAMED)
 
 
-def _whitening(X: DesignMatrix) -> Floats:
+def gram_whitening(gram: Floats) -> Floats:
     """T, for which TTᵀ is a generalized inverse of XᵀX."""
-    gram = X.gram()
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     sizes, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     return vectors[:, sizes > COLLINEAR] / np.sqrt(sizes[sizes > COLLINEAR]) / lengths[:, None]
 
 
-def _missed_fractions(X: DesignMatrix, choice: CovarianceChoice) -> Floats:
+@singledispatch
+def missed_fractions(likelihood: Regression, choice: CovarianceChoice) -> Floats:
     """The fraction of each diagonal entry of (XᵀX)⁻¹ from directions that move one group alone."""
-    whitener = _whitening(X)
+    X = likelihood.design.X.rows(likelihood.kept)
+    whitener = gram_whitening(X.gram())
     groups = np.arange(len(X)) if choice.clusters is None else choice.clusters
     missed = np.zeros(len(whitener))
     # Leverages add up to the rank, so no more groups than that are looked at.
     leverages = np.bincount(groups, X.row_lengths(whitener) ** 2)
     for group in np.flatnonzero(leverages > LEVERAGE_ONE):
-        directions = _own_directions(X.rows(np.flatnonzero(groups == group)), whitener)
+        directions = own_directions(X.rows(np.flatnonzero(groups == group)), whitener)
         missed += ((whitener @ directions) ** 2).sum(axis=1)
     variances = (whitener**2).sum(axis=1)
     return np.divide(missed, variances, out=np.zeros(len(missed)), where=variances > 0)
 
 
-def _own_directions(rows: DesignMatrix, whitener: Floats) -> Floats:
+def own_directions(rows: DesignMatrix, whitener: Floats) -> Floats:
     """The whitened directions in which these rows have a leverage of 1, as columns."""
     # A cluster touches few of a factor's columns, so the matrices here are small.
     cells = rows.sparse().tocsc()

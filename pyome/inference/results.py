@@ -38,6 +38,7 @@ from pyome.inference.intervals.constrained import (
 )
 from pyome.inference.intervals.limits import Limits, ProfileLimits, WaldLimits
 from pyome.inference.intervals.profile import Profile
+from pyome.inference.predict import lazy
 from pyome.inference.predict import means as prediction
 from pyome.inference.predict.groups import predict_groups
 from pyome.inference.predict.survival import survival_curves
@@ -446,7 +447,7 @@ class Results:
         ----------
         new_data : DataFrame, dict or array, optional
             Rows with the columns that the model uses. By default, the fitted rows. A row with a
-            missing value gives nan.
+            missing value gives nan. For a Dask DataFrame, the result is Dask's too.
         which : {"mean", "link"}
             The mean of the response, or the linear predictor.
         interval : bool
@@ -477,6 +478,11 @@ class Results:
            mean  lower  upper
         0   0.7   0.47   0.86
         """
+        if (frame := lazy.partitioned_rows(self._likelihood, new_data)) is not None:
+            options = {"which": which, "interval": interval, "alpha": alpha, "groups": groups}
+            return lazy.predict(
+                self, frame, offset=offset, exposure=exposure, method=method, **options
+            )
         used = self._band_method(interval, method, alpha)
         limits = None if used is None else self._limits(alpha, used)
         if groups != "own" or RandomEffects.of(self._likelihood).variance_names:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from inspect import signature
 from typing import Any, Self, TypeVar, cast
 
@@ -15,6 +15,7 @@ from pyome.constraints.read import read_constraints
 from pyome.data.columns import lined_up
 from pyome.data.design import Design, ModelCall
 from pyome.data.roles import dotted_cluster, warn_of_two_roles
+from pyome.data.table import is_partitioned
 from pyome.errors import DataError, DataWarning, warn
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
@@ -38,7 +39,8 @@ Constructor = TypeVar("Constructor", bound=Callable[..., Any])
 def remembers_call(build: Constructor) -> Constructor:
     """Decorate a model's `__init__` or `from_formula`, so that its fits can be saved.
 
-    The likelihood's design keeps the arguments, and loading a fit repeats the call with them.
+    The likelihood's design keeps the arguments, and loading a fit repeats the call with them. The
+    data may be a Dask DataFrame if the class says whether it has a `_categorical_response`.
     """
     names = list(signature(build).parameters)[1:]
 
@@ -48,12 +50,20 @@ def remembers_call(build: Constructor) -> Constructor:
         given = lined_up(dict(enumerate(positional)) | named)
         positional = tuple(given[k] for k in range(len(positional)))
         named = {name: given[name] for name in named}
+        arguments = dict(zip(names, positional, strict=False)) | named
         with working("Checking the data"):
-            made = build(owner, *positional, **named)
+            if is_partitioned(arguments.get("data")) and hasattr(owner, "_categorical_response"):
+                from pyome.partitions.model import partitioned_model  # imports formulaic
+
+                signature(build).bind(owner, *positional, **named)
+                categorical = owner._categorical_response
+                made = partitioned_model(partial(build, owner), arguments, categorical)
+            else:
+                made = build(owner, *positional, **named)
         model = owner if made is None else made
         # A user's own subclass is saved as the model of ours that it builds on.
         ours = next(kind for kind in type(model).__mro__ if kind.__module__ == build.__module__)
-        call = ModelCall.of(ours, dict(zip(names, positional, strict=False)) | named)
+        call = ModelCall.of(ours, arguments)
         model._likelihood.design = replace(model._likelihood.design, call=call)
         return made
 

@@ -45,6 +45,8 @@ class Ordinal(Model):
     ('dose', '1|2', '2|3')
     """
 
+    _categorical_response = True
+
     @remembers_call
     def __init__(
         self,
@@ -86,7 +88,7 @@ class Ordinal(Model):
         formula : str
             Such as ``"grade ~ dose"``. ``C(grade, levels=[...])`` gives the order, lowest first.
         data : DataFrame or dict
-            The columns. A polars or Arrow table will do too.
+            The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         link : {"logit", "probit", "cloglog"}, default "logit"
             The inverse of F. The logit gives proportional odds.
         weights : array or column name, optional
@@ -157,6 +159,8 @@ class Multinomial(Model):
     {'bus': 0.25, 'car': 0.5, 'train': 0.25}
     """
 
+    _categorical_response = True
+
     @remembers_call
     def __init__(self, y: Any, X: Any, weights: Any = None, *, check_rank: bool = True) -> None:
         if isinstance(y, str):
@@ -179,7 +183,7 @@ class Multinomial(Model):
         formula : str
             Such as ``"mode ~ income"``. ``C(mode, Treatment("car"))`` chooses the reference level.
         data : DataFrame or dict
-            The columns. A polars or Arrow table will do too.
+            The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         weights : array or column name, optional
             If all are whole numbers, they count observations. Any others are sampling weights.
         check_rank : bool, default True

@@ -48,6 +48,8 @@ class GLM(Model):
     [3.0, 3.0, 6.0, 6.0]
     """
 
+    _categorical_response = False
+
     @remembers_call
     def __init__(
         self,
@@ -105,7 +107,7 @@ class GLM(Model):
         formula : str
             As in R or statsmodels, such as ``"y ~ age + C(dose)"``. It has an intercept.
         data : DataFrame or dict
-            The columns. A polars or Arrow table will do too.
+            The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         family : str or family, default "binomial"
             "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "negative_binomial",
             "quasipoisson" or "quasibinomial", or a class of `pyome.families` with its number.
