@@ -65,7 +65,7 @@ class GroupColumns:
         """Return the grouping of the kept rows."""
         if (group := self._formula.group) is None or (effects := self._formula.random) is None:
             return None
-        encoder, values, _ = spec.learn(effects, self._columns, rows)
+        encoder, values, _ = spec.learn(effects, self._columns, rows, {})
         encode.check_terms(effects.terms, values, len(rows), grouped=False)
         Z, names, _ = encode.encode(effects.terms, values, rows)
         labels = used_levels(rows.take(self._labels.values))

@@ -1,8 +1,8 @@
 """Mixed models whose marginal likelihood needs quadrature: binomial, count and ordinal ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,6 +18,9 @@ from pyome.likelihoods.mixed.blocks import Blocks
 from pyome.likelihoods.mixed.quadrature import NODE_COUNTS, Batch, Quadrature, batches
 from pyome.likelihoods.ordinal import OrdinalRegression
 
+#: The error that a group's quadrature may have (see `Quadrature`), and that which will do for a
+#: start. Where even the finest rule leaves the second, the variance is too large to estimate.
+TOLERANCE, ROUGH_TOLERANCE = 3e-7, 1e-3
 #: The nodes need to be centred only to this many of their standard deviations.
 CENTRING_TOLERANCE = 0.2
 #: The standard deviation from which the random effects start, in log odds.
@@ -26,6 +29,10 @@ FIRST_DEVIATION = 0.7
 
 class GeneralizedMixed(MixedRegression):
     """A response model with one linear predictor, in which its ℓ is concave on the whole line."""
+
+    tolerance = TOLERANCE
+    #: The largest error of any group's quadrature in the latest evaluation.
+    _latest_error = 0.0
 
     def _check_response(self) -> None:
         group, y = self.grouping.column, self.data.y
@@ -53,7 +60,8 @@ class GeneralizedMixed(MixedRegression):
         if fitted is not None:
             point[: len(fitted)] = fitted
         # Much of the variance that α explains without the groups lies between them.
-        point[self.fixed_count - self.own_variances : self.fixed_count] /= 2
+        alpha = point[self.fixed_count - self.own_variances : self.fixed_count]
+        alpha /= 2 * (1 + alpha)
         F = FIRST_DEVIATION * self.response.effect_size * np.eye(self.Z.shape[1])
         point[self.fixed_count :] = self.factor.entries(F)
         return point
@@ -76,11 +84,11 @@ class GeneralizedMixed(MixedRegression):
 
     def _integrated(self, point: Floats) -> Quadrature | None:
         """None where ℓ is not defined."""
-        modes, precision = self.posterior(point, CENTRING_TOLERANCE)
-        if not np.isfinite(modes).all():
+        posterior = self.posterior(point, CENTRING_TOLERANCE)
+        if not np.isfinite(posterior.modes).all():
             return None
         fixed, F = point[: self.fixed_count], self.factor.at(point)
-        found = Quadrature(self.response, fixed, F, modes, precision)
+        found = Quadrature(self.response, fixed, F, posterior, self.tolerance)
         with np.errstate(all="ignore"):
             for batch in self._batches:
                 found.add(batch)
@@ -93,17 +101,44 @@ class GeneralizedMixed(MixedRegression):
             found = None
         if found is None:
             return Evaluation.undefined(len(point))
+        self._latest_error = found.errors.max()
         directions = self.factor.directions.mT.reshape(len(self.factor.names), -1)
         chain = block_diag(np.eye(self.fixed_count), directions)
         return Evaluation(found.value, chain @ found.score, chain @ found.information @ chain.T)
 
+    def surrogate(self) -> Self | None:
+        """A subsample, or with two random effects a coarser quadrature."""
+        can_coarsen = self.Z.shape[1] > 1 and self.tolerance < ROUGH_TOLERANCE
+        coarser = self.altered(tolerance=ROUGH_TOLERANCE) if can_coarsen else None
+        return super().surrogate() or coarser
+
+    def merit(self, point: Floats) -> Callable[[Floats], float]:
+        """A step may about double the standard deviations. Far beyond, quadrature is slow."""
+        own = slice(self.fixed_count, None)
+        reach = np.linalg.norm(point[own]) + FIRST_DEVIATION
+
+        def value(trial: Floats) -> float:
+            is_near = np.linalg.norm(trial[own] - point[own]) <= reach
+            return self.evaluate(trial).value if is_near else -np.inf
+
+        return value
+
+    def quadratic_model(self, point: Floats) -> Evaluation:
+        """Also ends an iteration in which the variance grows without end."""
+        found, own = super().quadratic_model(point), slice(self.fixed_count, None)
+        if self._latest_error > ROUGH_TOLERANCE and found.score[own] @ point[own] > 0:
+            raise DataError(
+                f"The variance between the levels of {self.grouping.column} is infinite, or too"
+                f" large to estimate: within them, the model gives {self.design.response} almost"
+                " exactly. Use fewer random effects, bound their parameters by constraints, or use"
+                ' method="penalized".'
+            )
+        return found
+
     def why_stuck(self, point: Floats) -> str:
         return super().why_stuck(point) or (
-            f"If the predictors give the response almost exactly within each level of"
-            f" {self.grouping.column}, the variance between the groups has no finite estimate."
-            ' Bound it by a constraint, or use method="penalized". With form="algebraic" the'
-            " quadrature's nodes are fixed near the free estimate, which may not suit a fit that"
-            " the constraints move far."
+            'With form="algebraic", the nodes of the quadrature are fixed near the free estimate,'
+            " which may not suit a fit that the constraints move far."
         )
 
     # The algebraic form, whose nodes cannot follow θ.

@@ -24,15 +24,12 @@ from scipy.special import roots_hermitenorm
 
 from pyome._numerics import HEIGHT_ROUNDING, Floats, Indices, Mask
 from pyome.families.base import Observations, ResponseModel
-from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.mixed.blocks import outer_products
 
 #: The numbers of nodes along each axis that are tried in turn, for one random effect and for two.
 NODE_COUNTS = {1: (15, 25, 41, 67, 109, 177, 287), 2: (9, 15, 25, 41, 67, 109)}
-#: A group's rule is fine enough if shifting or stretching it changes log L_g at this rate at most.
-TOLERANCE = 1e-7
 #: A batch has about this many pairs of an observation and a node, to fit the processor's cache.
-BATCH_SIZE = 30_000
+BATCH_SIZE = 15_000
 
 
 @cache
@@ -74,18 +71,25 @@ def batches(codes: Indices, X: Floats, Z: Floats, data: Observations) -> Iterato
 class Quadrature:
     """ℓ at one point, with its derivatives in β, the ancillary parameters and all entries of F.
 
-    `scales` holds a matrix S for each group, whose nodes are u = mode + S·t.
+    `scales` holds a matrix S for each group, whose nodes are u = mode + S·t. A rule is fine enough
+    if shifting or stretching it changes the group's log L_g at a rate below `tolerance`.
     """
 
     def __init__(
-        self, response: ResponseModel, fixed: Floats, F: Floats, modes: Floats, precision: Floats
+        self,
+        response: ResponseModel,
+        fixed: Floats,
+        F: Floats,
+        posterior: tuple[Floats, Floats],
+        tolerance: float,
     ) -> None:
+        modes, precision = posterior
         self.response, self.fixed, self.F, self.modes = response, fixed, F, modes
         root = np.linalg.cholesky(precision)
         self.scales = np.linalg.inv(root).mT
         self.log_scales = -np.log(root.diagonal(0, 1, 2)).sum(axis=1)
         # ℓ_i has a rounding error in proportion to its curvature, as for a count in the millions.
-        self.tolerances = TOLERANCE + HEIGHT_ROUNDING * precision.trace(0, 1, 2)
+        self.tolerances = tolerance + HEIGHT_ROUNDING * precision.trace(0, 1, 2)
         size = len(fixed) + F.size
         self.value, self.score, self.information = 0.0, np.zeros(size), np.zeros((size, size))
         #: For each group, the nodes along an axis that it got, and the error that they left.
@@ -107,9 +111,6 @@ class Quadrature:
             if done.all():
                 return
             batch = batch.take(~done)
-
-    def result(self) -> Evaluation:
-        return Evaluation(self.value, self.score, self.information)
 
     def _add(self, batch: Batch, count: int, is_last: bool) -> Mask:
         """Add the groups for which this rule is fine enough, and say which those are.
