@@ -28,9 +28,15 @@ from pyome.errors import (
 )
 from pyome.fitting.estimate import Estimate
 from pyome.inference.covariance import residual_df
-from pyome.inference.feasible_set import equality_conflict, linear_constraints, without_implied
+from pyome.inference.feasible_set import (
+    as_equalities,
+    equality_conflict,
+    linear_constraints,
+    without_implied,
+)
 from pyome.inference.results import Results
 from pyome.inference.tests.cone import check_draws, cone_weights
+from pyome.inference.tests.hypotheses import keeping, moved_by, subset
 from pyome.inference.tests.order import deviance_drop, free_pearson
 from pyome.inference.tests.robust import information_whitening
 from pyome.inference.tests.wald import JointTest
@@ -42,8 +48,8 @@ from pyome.matrix.base import DenseMatrix
 IN_SPAN = 1e-6
 #: Two log-likelihoods that differ by this fraction are the same but for rounding.
 SAME_LIKELIHOOD = 1e-6
-#: The hypothesis that GORIC always adds.
-UNCONSTRAINED = "unconstrained"
+#: The hypothesis that GORIC adds, and the one that can take its place.
+UNCONSTRAINED, COMPLEMENT = "unconstrained", "complement"
 
 
 def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
@@ -225,10 +231,18 @@ def constant_design(design: Design) -> Design:
 
 
 def goric_table(
-    fit_under: Callable[[Any], Results], hypotheses: Mapping[str, Any], draws: int, seed: int
+    fit_under: Callable[[Any], Results],
+    hypotheses: Mapping[str, Any],
+    draws: int,
+    seed: int,
+    complement: bool = False,
 ) -> pd.DataFrame:
     """goric = 2·(penalty − llf), and weights in proportion to exp(−goric/2)."""
     _check_hypotheses(hypotheses)
+    if complement and (len(hypotheses) > 1 or COMPLEMENT in hypotheses):
+        raise ArgumentError(
+            f"The complement is that of one hypothesis. Give just one, and not as {COMPLEMENT!r}."
+        )
     check_draws(draws, seed)
     with warnings.catch_warnings():
         # No estimate is reported, and the supremum of ℓ exists even for separated data.
@@ -255,10 +269,43 @@ def goric_table(
             )
         penalty = _dimension(stated, whitener, draws, seed) + likelihood.has_dispersion
         rows[name] = _highest_llf(fit, stated), penalty
+    if complement:
+        (llf, penalty), [fit] = rows.pop(UNCONSTRAINED), fits.values()
+        on_boundary, saved = _complement(fit, free, whitener, draws, seed)
+        rows[COMPLEMENT] = min(llf, on_boundary), penalty - saved
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="hypothesis"), ["llf", "penalty"])
     table["goric"] = 2 * (table["penalty"] - table["llf"])
     table["weight"] = softmax(-table["goric"].to_numpy() / 2)
     return table
+
+
+def _complement(
+    fit: Results, free: Results, whitener: Floats, draws: int, seed: int
+) -> tuple[float, float]:
+    """A bound on the highest llf outside a hypothesis, and how far its penalty is below the free.
+
+    If the free estimate is inside, the best fit outside is on one of the facets. The penalty is
+    less by q·w_q, where w_q is the probability that none of the q independent inequalities binds
+    (Vanbrabant, Van Loey and Kuiper 2020).
+    """
+    stated, assumed = (linear_constraints(f._estimate, "GORIC", False) for f in (fit, free))
+    if stated.l1_constraints or not assumed.equality.all():
+        raise ArgumentError(
+            "A complement needs a hypothesis whose inequalities can be written out, and can assume"
+            " only equalities. Make the assumed inequalities a part of the hypothesis."
+        )
+    stated, allowed = without_implied(stated, fit._estimate), keeping(assumed, whitener)
+    own = subset(stated, moved_by(stated, allowed, whitener))
+    if not len(own):
+        raise ArgumentError("This hypothesis restricts nothing, so it has no complement.")
+    weights = cone_weights(own, allowed, draws, seed).weights_a
+    saved = float((len(weights) - 1) * weights[-1])
+    likelihood, refits = fit._likelihood, fit._refits
+    theta = likelihood.basis.to_user(refits.maximum(assumed).point)
+    if own.equality.any() or (own.slack(theta) <= 0).any():
+        return np.inf, saved
+    facets = (as_equalities(own, tight) + assumed for tight in np.eye(len(own), dtype=bool))
+    return max(likelihood.llf(refits.maximum(facet).point) for facet in facets), saved
 
 
 def _check_hypotheses(hypotheses: object) -> None:

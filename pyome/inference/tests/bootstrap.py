@@ -5,6 +5,7 @@ A robust covariance does not trust the model, so the wild score bootstrap takes 
 Santos 2012). It gives the score of each cluster or observation a random sign, and refits nothing.
 
 Both draw where the constraints hold as equalities, which is the least favourable case for type B.
+The drawn data are fitted without any assumed inequalities, for which `hypotheses.py` then allows.
 """
 
 from contextlib import suppress
@@ -25,8 +26,16 @@ from pyome.inference.feasible_set import (
     nearest_feasible,
     with_cutting_planes,
 )
-from pyome.inference.tests.cone import BootstrapTest, check_draws
-from pyome.inference.tests.order import ConstraintTests, deviance_drop, distances, free_pearson
+from pyome.inference.tests.cone import BootstrapTest, check_draws, squared_projections
+from pyome.inference.tests.hypotheses import MOST_DRAWS, Hypotheses
+from pyome.inference.tests.order import (
+    ConstraintTests,
+    allow_for_nuisance,
+    deviance_drop,
+    distances,
+    free_pearson,
+    usable_hypotheses,
+)
 from pyome.inference.tests.robust import ContrastCovariance
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.capabilities import GoodnessOfFit, Simulator
@@ -40,37 +49,37 @@ FAR_FROM_BINDING = 4.0
 def bootstrap_tests(
     estimate: Estimate,
     refits: Refitter,
-    stated: LinearConstraints,
+    hypotheses: Hypotheses,
     choice: CovarianceChoice,
     count: int,
     seed: int,
 ) -> ConstraintTests:
     """The tests of types A and B. There is only B if the constraints do not describe a cone."""
+    if isinstance(hypotheses, LinearConstraints):
+        hypotheses = Hypotheses.of_cone(hypotheses)
     count = USUAL_DRAWS if count is True else count
     check_draws(count, seed, "bootstrap", least=19)
-    random, is_cone = np.random.default_rng(seed), not equality_conflict(stated)
-    free = LinearConstraints.none(len(estimate.theta))
-    maxima = [refits.maximum(free), refits.maximum(stated)]
-    null = as_equalities(stated) if is_cone else _least_favourable(estimate, stated, maxima[1])
-    hypotheses = [free, stated, null]
-    maxima.append(refits.maximum(null))
+    random, (hypotheses, notes) = np.random.default_rng(seed), usable_hypotheses(hypotheses, choice)
+    nested = hypotheses.nested()
+    if hypotheses.null is None:
+        nested.append(_least_favourable(estimate, nested[1], refits.maximum(nested[1])))
+    maxima = [refits.maximum(each) for each in nested]
     if choice.kind == "nonrobust":
         title, method = "Likelihood-ratio tests", "parametric bootstrap"
-        found = _parametric(estimate, refits, hypotheses[: 2 + is_cone], maxima, count, random)
+        found = _parametric(estimate, refits, hypotheses, maxima, count, random)
     else:
         title, method = "Score tests", "wild bootstrap" + " by cluster" * (choice.kind == "cluster")
-        found = _wild(estimate, choice, stated, maxima, is_cone, count, random)
-    notes = []
-    if not is_cone:
+        found = _wild(estimate, choice, hypotheses, maxima, count, random)
+    if hypotheses.null is None:
         found[0, 0] = np.nan
-        notes.append("There is no test of type A: the constraints cannot all hold as equalities.")
     if failed := int(np.isinf(found[1:, 1]).sum()):
-        notes.append(
+        notes += (
             f"Data sets that could not be fitted: {failed:,}. They count as more extreme than"
-            " yours, which errs towards large p-values."
+            " yours, which errs towards large p-values.",
         )
     type_a, type_b = (BootstrapTest(float(each[0]), each[1:], method) for each in found.T)
-    return ConstraintTests(type_a, type_b, count, title, tuple(notes))
+    tests = ConstraintTests(type_a, type_b, count, title, notes)
+    return allow_for_nuisance(tests, estimate, hypotheses, maxima[-1], MOST_DRAWS, seed)
 
 
 def _least_favourable(
@@ -98,7 +107,7 @@ def _least_favourable(
 def _parametric(
     estimate: Estimate,
     refits: Refitter,
-    hypotheses: list[LinearConstraints],
+    hypotheses: Hypotheses,
     maxima: list[Maximum],
     count: int,
     random: np.random.Generator,
@@ -106,14 +115,16 @@ def _parametric(
     """Both statistics of the data, and then of each drawn data set. inf where a refit fails."""
     likelihood, null, dispersion = estimate.spec.likelihood, maxima[-1].point, 1.0
     found = np.full((count + 1, 2), np.inf)
-    found[0] = _likelihood_ratios(estimate, likelihood, maxima)
+    free = refits.maximum(hypotheses.equalities) if hypotheses.has_nuisance else maxima[0]
+    found[0] = _likelihood_ratios(estimate, likelihood, maxima, free)
+    nested = hypotheses.without_nuisance().nested()
     if likelihood.has_dispersion:
         dispersion = GoodnessOfFit.of(likelihood).pearson(null) / residual_df(likelihood, len(null))
     for i in counted("Bootstrapping", range(count)):
         drawn = Simulator.of(likelihood).drawn(null, dispersion, random)
         with suppress(DataError, SolverError):
-            maxima = _maxima(refits, drawn, hypotheses, null)
-            found[i + 1] = _likelihood_ratios(estimate, drawn, maxima)
+            maxima = _maxima(refits, drawn, nested, null)
+            found[i + 1] = _likelihood_ratios(estimate, drawn, maxima, maxima[0])
     return found
 
 
@@ -137,11 +148,11 @@ def _maxima(
 
 
 def _likelihood_ratios(
-    estimate: Estimate, likelihood: Likelihood, maxima: list[Maximum]
+    estimate: Estimate, likelihood: Likelihood, maxima: list[Maximum], free: Maximum
 ) -> tuple[float, float]:
-    """Those of the chi-bar-square tests, from the free, constrained and null maxima."""
-    free, constrained, null = maxima[0], maxima[1], maxima[-1]
-    a, b = deviance_drop(estimate, constrained, null), deviance_drop(estimate, free, constrained)
+    """Those of the chi-bar-square tests, from the nested maxima and that with no inequalities."""
+    relaxed, constrained, null = maxima[0], maxima[1], maxima[-1]
+    a, b = deviance_drop(estimate, constrained, null), deviance_drop(estimate, relaxed, constrained)
     if not likelihood.has_dispersion:
         return a, b
     count = likelihood.nobs
@@ -152,9 +163,8 @@ def _likelihood_ratios(
 def _wild(
     estimate: Estimate,
     choice: CovarianceChoice,
-    stated: LinearConstraints,
+    hypotheses: Hypotheses,
     maxima: list[Maximum],
-    is_cone: bool,
     count: int,
     random: np.random.Generator,
 ) -> Floats:
@@ -164,8 +174,11 @@ def _wild(
     step moves θ by Rᵀ·Qᵀw, with the robust covariance RᵀR. The data have w = 1. The statistics are
     the distances of the moved θ in that metric.
     """
-    at_free = ContrastCovariance(estimate, choice, stated, maxima[0])
-    at_nulls = [ContrastCovariance(estimate, choice, stated, maxima[k], at_free) for k in (2, 1)]
+    stated, is_cone = hypotheses.tested, hypotheses.null is not None
+    at_free = ContrastCovariance(estimate, choice, hypotheses, maxima[0])
+    at_nulls = [
+        ContrastCovariance(estimate, choice, hypotheses, maxima[k], at_free) for k in (2, 1)
+    ]
     if not at_free.supports_wald(at_nulls[0]):
         raise ArgumentError(
             "A wild bootstrap needs residuals that vary in each tested level. Here a level has no"
@@ -179,7 +192,7 @@ def _wild(
         Q, R = np.linalg.qr(scores / np.sqrt(repeats)[:, None])
         Q, whitener = Q / np.sqrt(repeats)[:, None], at_null.directions @ R.T
         found[0, k] = distances(
-            stated, to_user(at_null.point) + whitener @ (repeats @ Q), whitener
+            hypotheses, to_user(at_null.point) + whitener @ (repeats @ Q), whitener
         )[k]
         # Each repeat of an observation has its own sign, and a binomial draw gives their sum.
         draws = counted("Bootstrapping", range(count))
@@ -187,18 +200,9 @@ def _wild(
             [(2 * random.binomial(repeats.astype(int), 0.5) - repeats) @ Q for _ in draws]
         )
         if is_cone and not stated.l1_constraints:
-            found[1:, k] = _at_apex(stated, whitener, steps)[k]
+            a = squared_projections(stated.matrix @ whitener, stated.equality, steps)
+            found[1:, k] = np.maximum((steps**2).sum(axis=1) - a, 0) if k else a
         else:
             moved = to_user(maxima[2].point) + steps @ whitener.T
-            found[1:, k] = [distances(stated, theta, whitener)[k] for theta in moved]
+            found[1:, k] = [distances(hypotheses, theta, whitener)[k] for theta in moved]
     return found
-
-
-def _at_apex(stated: LinearConstraints, whitener: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """`distances` for many steps from a cone's apex, by projections on its polar cone."""
-    from scipy.optimize import nnls
-
-    gradients = stated.matrix @ whitener
-    rays = np.vstack([-gradients, gradients[stated.equality]]).T
-    a = np.array([nnls(rays, step, maxiter=30 * rays.shape[1])[1] ** 2 for step in steps])
-    return a, np.maximum((steps**2).sum(axis=1) - a, 0)

@@ -5,12 +5,12 @@ k degrees of freedom is the probability that a standard Normal vector projects o
 dimension k. With a known variance, the mixture is called chi-bar-square.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import betainc, chdtrc
 
-from pyome._numerics import SUM_ROUNDING, Floats
+from pyome._numerics import SUM_ROUNDING, Floats, Mask
 from pyome._pickling import Picklable
 from pyome._progress import counted
 from pyome.constraints.linear import LinearConstraints
@@ -55,6 +55,22 @@ def cone_weights(stated: LinearConstraints, whitener: Floats, draws: int, seed: 
         return Mixture(_exact_weights(facets @ facets.T), rank, 0)
     in_their_span = facets @ np.linalg.svd(facets)[2][:size].T
     return Mixture(_simulated_weights(in_their_span, draws, seed), rank, draws)
+
+
+def squared_projections(gradients: Floats, equality: Mask, points: Floats) -> Floats:
+    """The squared length of each point's projection on the cone gradients·x ≥ 0, or = 0.
+
+    It is the point's squared distance from the polar cone.
+    """
+    from scipy.optimize import nnls
+
+    free = independent_rows(gradients[equality])[1]
+    facets, points = gradients[~equality] @ free, points @ free
+    lengths = np.linalg.norm(gradients[~equality], axis=1)
+    rays = -facets[np.linalg.norm(facets, axis=1) > DEPENDENT * lengths].T
+    if not rays.size:
+        return np.asarray((points**2).sum(axis=1))
+    return np.array([nnls(rays, x, maxiter=30 * rays.shape[1])[1] ** 2 for x in points])
 
 
 def _l1_weights(
@@ -125,6 +141,10 @@ class ChiBarTest(Picklable):
     distribution: str = "chi-bar-square"
     #: P(T_k ≥ statistic) for k = 1, 2, …, unless T_k is χ²_k.
     _tails: Floats | None = None
+    #: If a variance was estimated, the statistic on the scale of χ², which is F times its df.
+    _square: float | None = None
+    #: The factor by which assumed inequalities can raise the p-value. See `hypotheses.py`.
+    _tail_ratio: float = 1.0
 
     @property
     def pvalue(self) -> float:
@@ -134,7 +154,7 @@ class ChiBarTest(Picklable):
         tails = self._tails
         if tails is None:
             tails = chdtrc(np.arange(1, len(self.weights)), self.statistic)
-        return float(self.weights[1:] @ tails)
+        return min(float(self.weights[1:] @ tails) * self._tail_ratio, 1.0)
 
     def origin(self, draws: int) -> str:
         """A sentence that says how the p-value was found."""
@@ -159,6 +179,9 @@ class BootstrapTest(Picklable):
     statistic: float
     replicates: Floats
     distribution: str = "parametric bootstrap"
+    #: These two are as in `ChiBarTest`.
+    _square: float | None = None
+    _tail_ratio: float = 1.0
 
     @property
     def pvalue(self) -> float:
@@ -166,7 +189,7 @@ class BootstrapTest(Picklable):
         if np.isnan(self.statistic):
             return np.nan
         reached = np.count_nonzero(self.replicates >= self.statistic * (1 - TIED))
-        return float((1 + reached) / (1 + len(self.replicates)))
+        return min(float((1 + reached) / (1 + len(self.replicates))) * self._tail_ratio, 1.0)
 
     def origin(self, draws: int) -> str:
         """A sentence that says how the p-value was found."""
@@ -201,8 +224,9 @@ class Mixture:
         ratio_a, ratio_b = a / (pearson + b), b / pearson
         tails_a = _ratio_tails(ratio_a, self.k_a, df + self.rank - self.k_a)
         tails_b = _ratio_tails(ratio_b, self.k_b, df)
-        a, b = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
-        return self._pair("E-bar-square (a mixture of betas)", a, b, tails_a, tails_b)
+        ratios = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
+        type_a, type_b = self._pair("E-bar-square (a mixture of betas)", *ratios, tails_a, tails_b)
+        return replace(type_a, _square=a * df / pearson), replace(type_b, _square=b * df / pearson)
 
     def f_bar(self, a: float, b: float, df: float) -> Pair:
         """For statistics that were divided by a variance on `df` degrees of freedom."""
@@ -221,8 +245,8 @@ class Mixture:
 
     def _pair(self, name: str, a: float, b: float, tails_a: Floats, tails_b: Floats) -> Pair:
         return (
-            ChiBarTest(a, self.weights_a, name, tails_a),
-            ChiBarTest(b, self.weights_b, name, tails_b),
+            ChiBarTest(a, self.weights_a, name, tails_a, a),
+            ChiBarTest(b, self.weights_b, name, tails_b, b),
         )
 
 

@@ -3,9 +3,13 @@
 Type A tests that all constraints hold as equalities, against the constraints. Type B tests the
 constraints against no restriction. Both compare three maxima of ℓ, and take their p-values from
 the mixtures in `cone.py`, or else from `bootstrap.py`.
+
+Constraints that describe no cone, such as a shape with caps, have no such mixture. Their test of
+type B has as many degrees of freedom as there are independent constraints that bind, which keeps
+its level in any polyhedron (Cox and Shi 2023).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +17,19 @@ from pyome._document import Report, Table, p_value
 from pyome._numerics import HEIGHT_ROUNDING, Floats
 from pyome._pickling import Picklable
 from pyome.constraints.linear import LinearConstraints
-from pyome.errors import ArgumentError, DataError
+from pyome.constraints.projection import independent_rows
+from pyome.errors import DataError
 from pyome.fitting.estimate import Estimate, Maximum
+from pyome.fitting.newton.step import whitening
 from pyome.fitting.refits import Refitter
 from pyome.inference.covariance import CovarianceChoice, residual_df
-from pyome.inference.feasible_set import as_equalities, equality_conflict, nearest_feasible
-from pyome.inference.tests.cone import BootstrapTest, ChiBarTest, Mixture, check_draws, cone_weights
+from pyome.inference.feasible_set import nearest_feasible
+from pyome.inference.satterthwaite import Satterthwaite
+from pyome.inference.tests.cone import BootstrapTest, ChiBarTest, Mixture, check_draws
+from pyome.inference.tests.hypotheses import Hypotheses, keeping
 from pyome.inference.tests.robust import ContrastCovariance, information_whitening
 from pyome.likelihoods.base import Likelihood
-from pyome.likelihoods.capabilities import GoodnessOfFit, Reporting
+from pyome.likelihoods.capabilities import GoodnessOfFit, RandomEffects, Reporting
 
 #: Two solves that find the same maximum may differ by this much in the log-likelihood.
 NO_GAIN = 1e-12
@@ -87,35 +95,109 @@ def constraint_tests(
     draws: int,
     seed: int,
 ) -> ConstraintTests:
-    """Compare the maxima with the `stated` constraints as equalities, as stated, and without."""
-    if conflict := equality_conflict(stated):
-        raise ArgumentError(
-            "The tests need constraints that can all hold as equalities, and these cannot:"
-            f" {'; '.join(conflict)}. Test a fit without one of them, or use the bootstrap:"
-            " test_constraints(bootstrap=999), or --bootstrap 999. A quasi-likelihood or Custom"
-            " model needs a robust cov_type for that."
-        )
+    """Both tests of constraints that describe a cone, with no others assumed."""
+    return compare_maxima(estimate, refits, Hypotheses.of_cone(stated), choice, draws, seed)
+
+
+def compare_maxima(
+    estimate: Estimate,
+    refits: Refitter,
+    hypotheses: Hypotheses,
+    choice: CovarianceChoice,
+    draws: int,
+    seed: int,
+) -> ConstraintTests:
+    """Both tests, from the maxima under the hypotheses. Without a null, ignore type A."""
     check_draws(draws, seed)
-    null, constrained = refits.maximum(as_equalities(stated)), refits.maximum(stated)
-    free = refits.maximum(LinearConstraints.none(len(estimate.theta)))
-    drops = deviance_drop(estimate, constrained, null), deviance_drop(estimate, free, constrained)
+    hypotheses, notes = usable_hypotheses(hypotheses, choice)
+    maxima = [refits.maximum(each) for each in hypotheses.nested()]
+    free = refits.maximum(hypotheses.equalities) if hypotheses.has_nuisance else maxima[0]
+    relaxed, constrained, null = maxima[0], maxima[1], maxima[-1]
+    drops = (
+        deviance_drop(estimate, constrained, null),
+        deviance_drop(estimate, relaxed, constrained),
+    )
     likelihood = estimate.spec.likelihood
 
     if choice.kind != "nonrobust":
-        at_free = ContrastCovariance(estimate, choice, stated, free)
-        at_null = ContrastCovariance(estimate, choice, stated, null, at_free)
+        at_free = ContrastCovariance(estimate, choice, hypotheses, free)
+        at_null = ContrastCovariance(estimate, choice, hypotheses, null, at_free)
         if at_free.supports_wald(at_null):
-            return _wald_tests(at_free, cone_weights(stated, at_free.robust_whitener, draws, seed))
+            return _with_notes(_wald_tests(at_free, hypotheses, draws, seed), notes)
     whitener = likelihood.basis.to_user(information_whitening(likelihood, null.point))
-    mixture = cone_weights(stated, whitener, draws, seed)
+    whitener = keeping(hypotheses.equalities, whitener)
+    if hypotheses.null is None:
+        tested = hypotheses.tested
+        binds = tested.equality | (constrained.slopes[: len(tested)] > 0)
+        mixture = _given_binding(len(independent_rows(tested.matrix[binds], whitener)[0]))
+    else:
+        mixture = hypotheses.mixture(whitener, draws, seed)
     if choice.kind != "nonrobust":
-        return _design_effect_tests(drops, at_null, mixture)
+        return _with_notes(_design_effect_tests(drops, at_null, mixture), notes)
+    if RandomEffects.of(likelihood).variance_names:
+        fitted = free if free.attained else null
+        found = _mixed_model_tests(estimate, hypotheses.contrasts, fitted, drops, mixture)
+    else:
+        found = _model_based_tests(likelihood, drops, mixture, free, whitener.shape[1])
+    return _with_notes(allow_for_nuisance(found, estimate, hypotheses, null, draws, seed), notes)
+
+
+def usable_hypotheses(
+    hypotheses: Hypotheses, choice: CovarianceChoice
+) -> tuple[Hypotheses, tuple[str, ...]]:
+    """The hypotheses that a test compares, and any note on how they differ from those given.
+
+    A robust covariance of all the assumed inequalities would need far more data than that of the
+    tested ones. Without a cone, there is no mixture whose tail could be corrected for them.
+    """
+    if not hypotheses.has_nuisance or (choice.kind == "nonrobust" and hypotheses.null is not None):
+        return hypotheses, ()
+    note = "The assumed inequalities are left free, so the level holds whether or not they bind."
+    return hypotheses.without_nuisance(), (note,)
+
+
+def allow_for_nuisance(
+    tests: ConstraintTests,
+    estimate: Estimate,
+    hypotheses: Hypotheses,
+    null: Maximum,
+    draws: int,
+    seed: int,
+) -> ConstraintTests:
+    """The tests with the p-values that hold whether or not the assumed inequalities bind."""
+    if not hypotheses.has_nuisance:
+        return tests
+    likelihood, to_user = estimate.spec.likelihood, estimate.spec.likelihood.basis.to_user
+    whitener = to_user(information_whitening(likelihood, null.point)) * np.sqrt(estimate.dispersion)
+    statistics = tests.type_a.statistic, tests.type_b.statistic
+    a, b = hypotheses.tail_ratios(to_user(null.point), whitener, statistics, draws, seed)
+    note = (
+        f"Since assumed inequalities may bind, the p-value of A is multiplied by {a:.2f}, and that"
+        f" of B by {b:.2f}."
+    )
+    type_a, type_b = replace(tests.type_a, _tail_ratio=a), replace(tests.type_b, _tail_ratio=b)
+    return _with_notes(replace(tests, type_a=type_a, type_b=type_b), (note,) * (max(a, b) > 1))
+
+
+def _with_notes(tests: ConstraintTests, notes: tuple[str, ...]) -> ConstraintTests:
+    return replace(tests, notes=(*tests.notes, *notes))
+
+
+def _given_binding(rank: int) -> Mixture:
+    """The distribution of type B, given how many independent constraints bind."""
+    return Mixture(np.ones(1), rank, 0)
+
+
+def _model_based_tests(
+    likelihood: Likelihood, drops: tuple[float, float], mixture: Mixture, free: Maximum, size: int
+) -> ConstraintTests:
+    """`free` is the maximum with no inequalities, which has `size` free parameters."""
     if (given := Reporting.of(likelihood).reference_df) is not None:
         note = f"The covariance has {given:g} degrees of freedom."
         return ConstraintTests(*mixture.f_bar(*drops, given), mixture.draws, "Wald tests", (note,))
     if not likelihood.has_dispersion:
         return ConstraintTests(*mixture.chi_bar(*drops), mixture.draws)
-    df = residual_df(likelihood, len(estimate.theta))
+    df = residual_df(likelihood, size)
     note = f"The dispersion is estimated, on {df:,} degrees of freedom."
     tests = mixture.e_bar(*drops, free_pearson(likelihood, free, df), df, likelihood.nobs)
     kind = "Quasi-likelihood" if np.isnan(likelihood.llf(free.point)) else "Likelihood"
@@ -142,9 +224,10 @@ def free_pearson(likelihood: Likelihood, free: Maximum, df: int) -> float:
     return GoodnessOfFit.of(likelihood).pearson(free.point)
 
 
-def distances(stated: LinearConstraints, theta: Floats, whitener: Floats) -> tuple[float, float]:
+def distances(hypotheses: Hypotheses, theta: Floats, whitener: Floats) -> tuple[float, float]:
     """Wald's statistics of types A and B, from the squared distance of θ to each hypothesis."""
-    moves = (nearest_feasible(h, theta, whitener).point for h in (as_equalities(stated), stated))
+    sets = hypotheses.tested if hypotheses.null is None else hypotheses.null, hypotheses.tested
+    moves = (nearest_feasible(each, theta, whitener).point for each in sets)
     to_null, to_cone = (float(move @ move) for move in moves)
     # The same point, found twice, must give the statistic 0 and the p-value 1.
     rounding = SAME_DISTANCE * (1 + to_cone)
@@ -152,13 +235,42 @@ def distances(stated: LinearConstraints, theta: Floats, whitener: Floats) -> tup
     return a, b
 
 
-def _wald_tests(at_free: ContrastCovariance, mixture: Mixture) -> ConstraintTests:
+def _mixed_model_tests(
+    estimate: Estimate,
+    stated: LinearConstraints,
+    fitted: Maximum,
+    drops: tuple[float, float],
+    mixture: Mixture,
+) -> ConstraintTests:
+    """The likelihood ratios, referred to those of a linear model with Satterthwaite's df."""
+    equations, likelihood = estimate.spec.equations, estimate.spec.likelihood
+    error = RandomEffects.of(equations).covariance_error(fitted.point)
+    assert error is not None
+    information = equations.expected_information(fitted.point)
+    found = Satterthwaite(error, likelihood, whitening(information)[0], information)
+    reference = found.joint(stated.matrix)
+    df = float(reference.df)
+    a, b = (float(reference.wald(drop)) / df for drop in drops)
+    tests = zip(mixture.e_bar(a * (1 + b), b, 1.0, df, likelihood.nobs), drops, strict=True)
+    type_a, type_b = (replace(test, statistic=drop, _square=None) for test, drop in tests)
+    note = f"The variances are estimated, on {df:,.1f} degrees of freedom (Satterthwaite)."
+    return ConstraintTests(type_a, type_b, mixture.draws, notes=(note,))
+
+
+def _wald_tests(
+    at_free: ContrastCovariance, hypotheses: Hypotheses, draws: int, seed: int
+) -> ConstraintTests:
     (bias, df), theta = at_free.moments, at_free.likelihood.basis.to_user(at_free.point)
+    whitener = at_free.robust_whitener
+    if hypotheses.null is None:
+        mixture = _given_binding(len(nearest_feasible(hypotheses.tested, theta, whitener).binding))
+    else:
+        mixture = hypotheses.mixture(whitener, draws, seed)
     note = (
         f"The covariance is robust ({at_free.choice.kind}). In this design it has {df:,.1f} degrees"
         f" of freedom and a bias factor of {bias:.2f}, and the p-values allow for both."
     )
-    tests = mixture.hotelling(*distances(at_free.tested, theta, at_free.robust_whitener), bias, df)
+    tests = mixture.hotelling(*distances(hypotheses, theta, whitener), bias, df)
     return ConstraintTests(*tests, mixture.draws, "Wald tests", (note,))
 
 

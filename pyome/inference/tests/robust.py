@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from pyome._numerics import Floats
-from pyome.constraints.linear import LinearConstraints
 from pyome.constraints.projection import independent_rows
 from pyome.errors import DataError
 from pyome.fitting.estimate import Estimate, Maximum
 from pyome.fitting.newton.step import whitening
 from pyome.inference.covariance import CovarianceChoice, residual_df
 from pyome.inference.sandwich import FULL_LEVERAGE, Sandwich, separated_directions
+from pyome.inference.tests.hypotheses import Hypotheses
 from pyome.inference.tests.moments import (
     Moments,
     level_moments,
@@ -49,19 +49,19 @@ class ContrastCovariance:
     """The robust covariance of the model without constraints, linearized at a maximum.
 
     Coordinates are whitened by the expected information at φ = 1. In them, `contrasts` is an
-    orthonormal basis of the `tested` constraints' gradients. `maximum` is the one without
-    constraints, unless that one's covariance is given as `free`.
+    orthonormal basis of the tested gradients within the assumed equalities. `maximum` is the one
+    with only those equalities, unless that one's covariance is given as `free`.
     """
 
     def __init__(
         self,
         estimate: Estimate,
         choice: CovarianceChoice,
-        tested: LinearConstraints,
+        hypotheses: Hypotheses,
         maximum: Maximum,
         free: "ContrastCovariance | None" = None,
     ) -> None:
-        self.estimate, self.choice, self.tested = estimate, choice, tested
+        self.estimate, self.choice, self.tested = estimate, choice, hypotheses.contrasts
         self.maximum, self.point, self._free = maximum, maximum.point, free
         self.likelihood = likelihood = estimate.spec.likelihood
         self.df_resid = residual_df(likelihood, len(self.point))
@@ -70,10 +70,14 @@ class ContrastCovariance:
                 f"Tests with cov_type={choice.kind!r} need more rows than parameters."
                 " Use the default cov_type."
             )
-        gradients = likelihood.basis.gradients_to_working(tested.matrix)
+        gradients = likelihood.basis.gradients_to_working(self.tested.matrix)
         self.linear = UnitScores.of(likelihood).least_squares_for(self.point, gradients)
         self.whitener = information_whitening(likelihood, self.point)
         whitened = gradients @ self.whitener
+        if len(equalities := hypotheses.equalities):
+            fixed = likelihood.basis.gradients_to_working(equalities.matrix)
+            allowed = independent_rows(fixed, self.whitener)[1]
+            whitened = whitened @ allowed @ allowed.T
         self.contrasts = np.linalg.qr(whitened[independent_rows(whitened)[0]].T)[0]
         #: The change in θ along each contrast.
         self.directions = likelihood.basis.to_user(self.whitener @ self.contrasts)
