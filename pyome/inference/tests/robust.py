@@ -6,6 +6,7 @@ The Wald statistics of types A and B are squared distances in its metric (Kodde 
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pyome._numerics import Floats
 from pyome.constraints.projection import independent_rows
@@ -25,7 +26,7 @@ from pyome.inference.tests.moments import (
 from pyome.likelihoods.base import Equations
 from pyome.likelihoods.capabilities import UnitScores
 from pyome.likelihoods.regression import Regression
-from pyome.matrix.base import DenseMatrix, DesignMatrix
+from pyome.matrix.base import DesignMatrix
 from pyome.matrix.rank import upper_factor, upper_root
 from pyome.matrix.views import reparametrized, scaled
 
@@ -155,9 +156,11 @@ class ContrastCovariance:
             Z = reparametrized(scaled(self.linear.columns, 1 / np.sqrt(repeats)), self.whitener)
             variances = working_variances(self.linear, Z, self.contrasts, repeats)
             return sandwich_moments(Z, self.contrasts, variances, totals, repeats, clustered)
-        if (columns := UnitScores.of(self.likelihood).similar_columns(self.point)) is not None:
-            Q, R = np.linalg.qr(np.column_stack([columns[:, 0], columns[:, 1:] @ self.whitener]))
-            design = (DenseMatrix(Q), R[:, 1:] @ self.contrasts, np.ones(len(Q)))
+        if (columns := UnitScores.of(self.likelihood).similar_design(self.point)) is not None:
+            whitener = block_diag(1.0, self.whitener)
+            R = upper_root(reparametrized(columns, whitener), repeats)
+            Q = reparametrized(columns, whitener @ np.linalg.inv(R))
+            design = (Q, R[:, 1:] @ self.contrasts, np.ones(len(Q)))
             return sandwich_moments(*design, totals, repeats, clustered)
         if clustered:
             regression = Regression.required(self.likelihood, "A cluster")
