@@ -40,7 +40,7 @@ from pyome.inference.tests.hypotheses import keeping, moved_by, subset
 from pyome.inference.tests.order import deviance_drop, free_pearson
 from pyome.inference.tests.robust import information_whitening
 from pyome.inference.tests.wald import JointTest
-from pyome.likelihoods.capabilities import ErrorSupports
+from pyome.likelihoods.capabilities import ErrorSupports, RandomEffects
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DenseMatrix
 
@@ -80,7 +80,8 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
             ConstraintWarning,
         )
     if not likelihood.has_dispersion:
-        return JointTest.of("Likelihood-ratio test", drop, df, large._covariance.df)
+        square, df_denom = large._covariance.ratio_test(drop, within.matrix)
+        return JointTest.of("Likelihood-ratio test", square, df, df_denom)
     df_resid = residual_df(likelihood, _size(large))
     scale = free_pearson(likelihood, free, df_resid) / df_resid
     return JointTest.of("Likelihood-ratio test", drop / scale, df, df_resid)
@@ -180,6 +181,12 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
         if a.names != b.names:
             raise ArgumentError("The fits are not nested: their parameters differ.")
         return np.eye(len(a.names)), np.zeros(len(a.names))
+    if (variances := RandomEffects.of(a).variance_names) != RandomEffects.of(b).variance_names:
+        raise ArgumentError(
+            "The fits have different random effects, so the statistic is not chi-square. Compare"
+            " their aic, or set variance parameters to 0 by constraints and call"
+            " test_constraints(bootstrap=999)."
+        )
     rows, others = (np.sort(np.arange(len(each.design.y))[each.kept]) for each in (b, a))
     if a.nobs != b.nobs or not np.array_equal(rows, others):
         raise ArgumentError("The fits are of different rows: their weights differ.")
@@ -195,8 +202,9 @@ def _embedding(small: Estimate, large: Estimate) -> tuple[Floats, Floats]:
         ]
     )
     slopes, count, own = found[b.layout.used], len(b.layout.predictors), b.layout.own
-    matrix = block_diag(*[slopes[:, :-1]] * count, np.eye(len(b.response.ancillary_names)))
-    shift = np.append(np.tile(slopes[:, -1], count), np.zeros(len(b.response.ancillary_names)))
+    shared = len(b.response.ancillary_names) + len(variances)
+    matrix = block_diag(*[slopes[:, :-1]] * count, np.eye(shared))
+    shift = np.append(np.tile(slopes[:, -1], count), np.zeros(shared))
     if (constant := b.response.intercept_shift) is not None:
         matrix[own, : len(used)] += np.outer(constant, found[0, :-1])
         shift[own] += constant * found[0, -1]

@@ -47,6 +47,8 @@ class TTest(Picklable):
     effect: pd.Series
     sd: pd.Series
     _covariance: Covariance
+    #: Each hypothesis's own degrees of freedom, in a mixed model.
+    _df: Floats | None = None
 
     @property
     def tvalue(self) -> pd.Series:
@@ -56,7 +58,8 @@ class TTest(Picklable):
     @property
     def pvalue(self) -> pd.Series:
         """Two-sided p-values, from t if there is a dispersion or clusters, and else from z."""
-        return pd.Series(self._covariance.pvalues(self.tvalue.to_numpy()), self.effect.index)
+        pvalues = self._covariance.pvalues(self.tvalue.to_numpy(), self._df)
+        return pd.Series(pvalues, self.effect.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals of the effects.
@@ -71,7 +74,7 @@ class TTest(Picklable):
         DataFrame
             The columns `lower` and `upper`, with a row for each hypothesis.
         """
-        half = self._covariance.quantile(alpha) * self.sd
+        half = self._covariance.quantile(alpha, self._df) * self.sd
         return pd.DataFrame({"lower": self.effect - half, "upper": self.effect + half})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -143,7 +146,7 @@ class JointTest(Picklable):
         return iter((self.statistic, self.pvalue, self.df_num))
 
     def __repr__(self) -> str:
-        df = self.df_num if self.df_denom is None else f"{self.df_num}, {self.df_denom}"
+        df = self.df_num if self.df_denom is None else f"{self.df_num}, {self.df_denom:.7g}"
         shown = f"{self.distribution}({df}) = {self.statistic:.4f}"
         return f"{self.title}: {shown}, p-value {p_value(self.pvalue)}"
 
@@ -153,7 +156,8 @@ def t_test(covariance: Covariance, hypotheses: Any) -> TTest:
     tested, factor, errors = _tested(covariance, hypotheses)
     sd, labels = np.linalg.norm(factor, axis=1), pd.Index(tested.labels, name="hypothesis")
     effect = pd.Series(tested.slack(covariance.estimate.theta), labels)
-    return TTest(effect, pd.Series(np.where(sd < FIXED * errors, 0.0, sd), labels), covariance)
+    df = covariance.df_of(lambda each: np.linalg.norm(tested.matrix @ each, axis=1))
+    return TTest(effect, pd.Series(np.where(sd < FIXED * errors, 0.0, sd), labels), covariance, df)
 
 
 def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> JointTest:
@@ -182,6 +186,8 @@ def wald_test(covariance: Covariance, hypotheses: Any, use_f: bool | None) -> Jo
             DataWarning,
         )
     df = covariance.df
+    if covariance.satterthwaite is not None:
+        df = float(covariance.satterthwaite.joint(tested.matrix).df)
     if use_f is not None:
         df = (df or covariance.df_resid) if use_f else None
     return JointTest.of("Wald test", along @ along, len(kept), df)
@@ -198,6 +204,11 @@ def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints,
             f"A Wald test is of equalities, and {tested.labels[tested.equality.argmin()]} is none."
             " To test it, fit with it as a constraint and call test_constraints()."
         )
+    if tested.matrix[:, covariance.is_variance].any():
+        raise ArgumentError(
+            "A Wald test of a variance parameter is not valid. Fit with the hypothesis as a"
+            " constraint, and call test_constraints(bootstrap=999)."
+        )
     if estimate.inequality_binds or estimate.mean_on_edge:
         warn(
             "An inequality binds in this fit, so Wald tests are not valid: the standard errors"
@@ -205,7 +216,7 @@ def _tested(covariance: Covariance, hypotheses: Any) -> tuple[LinearConstraints,
             ConstraintWarning,
         )
     free = tested.matrix @ likelihood.basis.to_user(estimate.whitened[0])
-    return tested, tested.matrix @ covariance.user_factor, np.linalg.norm(free, axis=1)
+    return tested, tested.matrix @ covariance.test_factor, np.linalg.norm(free, axis=1)
 
 
 def _read(given: Any, likelihood: Likelihood) -> LinearConstraints:
