@@ -226,10 +226,10 @@ def _combination(large: Regression, inverse: Floats, column: Floats, name: str) 
 
 def null_model(regression: Regression) -> Regression | None:
     """The same regression on a constant alone. None if that has no parameter, as in Cox's."""
-    design, response = regression.design, regression.response
+    response = regression.response
     if response.intercept_shift is not None and not response.ancillary_names:
         return None
-    return type(regression)(constant_design(design), response)
+    return regression.rebuilt(constant_design, response)
 
 
 def constant_design(design: Design) -> Design:

@@ -6,7 +6,7 @@ and Pustejovsky (2015) apply it to sandwiches.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -74,18 +74,34 @@ def working_variances(
     counts as one more observation, so that none is 0. Each row of Z occurs `repeats` times.
     """
     shape = weight_variances(linear)
-    squares, leverage = linear.residuals**2 / repeats / shape, leverages(Z)
-    influence = repeats * Z.row_lengths(contrasts) ** 2
-    left = np.maximum(1 - leverage, NEGLIGIBLE_VARIANCE)
-    pooled = influence @ squares / (influence @ left)
-    if not pooled > 0:
-        return shape
+    sums = ResidualSums.of(linear.residuals**2 / repeats / shape, Z, contrasts, repeats)
+    return shape * sums.variances(Z)
 
-    def weighted_sum(values: Floats) -> Floats:
-        return _quadratic(Z, Z.gram(repeats * values))
 
-    extra = leverage**2 + NEGLIGIBLE_VARIANCE**2
-    return shape * (weighted_sum(squares / pooled) + extra) / (weighted_sum(left) + extra)
+class ResidualSums(NamedTuple):
+    """The sums over the observations that `working_variances` needs."""
+
+    #: Of the squared residuals, and of the 1 − h that each has as its expectation.
+    squares: float
+    left: float
+    #: ZᵀWZ for the same two as weights.
+    squares_gram: Floats
+    left_gram: Floats
+
+    @classmethod
+    def of(cls, squares: Floats, Z: DesignMatrix, contrasts: Floats, repeats: Floats) -> Self:
+        influence = repeats * Z.row_lengths(contrasts) ** 2
+        left = np.maximum(1 - leverages(Z), NEGLIGIBLE_VARIANCE)
+        grams = Z.gram(repeats * squares), Z.gram(repeats * left)
+        return cls(float(influence @ squares), float(influence @ left), *grams)
+
+    def variances(self, Z: DesignMatrix) -> Floats:
+        """Those of these observations, relative to the pooled variance."""
+        if not self.squares > 0:
+            return np.ones(len(Z))
+        extra = leverages(Z) ** 2 + NEGLIGIBLE_VARIANCE**2
+        local = _quadratic(Z, self.squares_gram * (self.left / self.squares))
+        return (local + extra) / (_quadratic(Z, self.left_gram) + extra)
 
 
 def sandwich_moments(
@@ -106,18 +122,33 @@ def sandwich_moments(
     """
     repeats = np.ones(len(Z)) if repeats is None else repeats
     middle = Z.gram(repeats * variances)
-    contrasts = contrasts @ _inverse_root(contrasts.T @ middle @ contrasts)
+    contrasts = contrasts @ inverse_root(contrasts.T @ middle @ contrasts)
     count, size = totals.shape[0], contrasts.shape[1]
     inside, copies = (repeats, np.ones(count)) if clustered else (np.ones(count), repeats)
-    sums = _ClusterSums(Z, contrasts, variances, middle, inside)
+    sums = ClusterSums(Z, contrasts, variances, middle, inside)
     if clustered:
         kept = list(sums.covariances(totals)) if count * size**2 <= MOST_STORED else None
         mean = np.sum([part.sum(axis=0) for part in kept or sums.covariances(totals)], axis=0)
     else:
-        # Without clusters, Cov(t_i, t_i) is a scalar times u_i·u_iᵀ.
-        own = variances * (1 - 2 * leverages(Z)) + _quadratic(Z, middle)
-        own = np.maximum(own, 0) * totals.diagonal() ** 2
+        own = sums.residual_variances() * totals.diagonal() ** 2
         mean = contrasts.T @ Z.gram(copies * own) @ contrasts
+    bias, root = bias_factor(mean), inverse_root(mean)
+    if clustered:
+        within, traces = 0.0, np.zeros(0)
+        for part in kept or sums.covariances(totals):
+            part = root.T @ part @ root
+            within += total_variance(part, np.ones(len(part)))
+            traces = np.append(traces, np.einsum("gii->g", part))
+    else:
+        traces = own * Z.row_lengths(contrasts @ root) ** 2
+        within = 2 * float(copies @ traces**2)
+    chosen = most_influential(traces, size)
+    P, R, _ = sums.of(totals[chosen])
+    return Moments(bias, wishart_df(within, root.T @ P, root.T @ R, copies[chosen]))
+
+
+def bias_factor(mean: Floats) -> float:
+    """The `bias` of a sandwich that has this expectation where the true covariance is 1."""
     ratios = np.linalg.eigvalsh(mean)
     if ratios[0] < NEGLIGIBLE_VARIANCE:
         raise DataError(
@@ -125,35 +156,25 @@ def sandwich_moments(
             " compare have one row or one cluster each, which leaves no variation to measure."
             " Use the default cov_type, or more rows or clusters."
         )
-    root = _inverse_root(mean)
-    if clustered:
-        within, traces = 0.0, np.zeros(0)
-        for part in kept or sums.covariances(totals):
-            part = root.T @ part @ root
-            within += _total_variance(part, np.ones(len(part)))
-            traces = np.append(traces, np.einsum("gii->g", part))
-    else:
-        traces = own * Z.row_lengths(contrasts @ root) ** 2
-        within = 2 * float(copies @ traces**2)
-    most = MOST_PAIRED // size + 1
-    influential: Indices = np.argsort(-traces)[:most]
-    paired = np.diff(np.minimum(np.cumsum(copies[influential]), most), prepend=0)
-    P, R = (
-        (root.T @ part).reshape(len(influential) * size, -1)
-        for part in sums.of(totals[influential])[:2]
-    )
-    cross = P @ R.T
-    between = (
-        (cross + cross.T)
-        .reshape(len(influential), size, len(influential), size)
-        .transpose(0, 2, 1, 3)
-    )
+    return float(1 / np.mean(1 / ratios))
+
+
+def most_influential(traces: Floats, size: int) -> Indices:
+    """The clusters whose covariances with each other are summed, for `size` contrasts."""
+    return np.argsort(-traces)[: MOST_PAIRED // size + 1]
+
+
+def wishart_df(within: float, P: Floats, R: Floats, copies: Floats) -> float:
+    """The `df`, from the clusters' own total variance and the P and R of the most influential."""
+    count, size = P.shape[:2]
+    paired = np.diff(np.minimum(np.cumsum(copies), MOST_PAIRED // size + 1), prepend=0)
+    cross = P.reshape(count * size, -1) @ R.reshape(count * size, -1).T
+    between = (cross + cross.T).reshape(count, size, count, size).transpose(0, 2, 1, 3)
     pairs = np.maximum(np.outer(paired, paired) - np.diag(paired), 0)
-    df = size * (size + 1) / (within + _total_variance(between, pairs))
-    return Moments(float(1 / np.mean(1 / ratios)), df)
+    return size * (size + 1) / (within + total_variance(between, pairs))
 
 
-class _ClusterSums(NamedTuple):
+class ClusterSums(NamedTuple):
     """The sums over a cluster's rows that `sandwich_moments` names, a few rows of Z at a time."""
 
     Z: DesignMatrix
@@ -178,6 +199,11 @@ class _ClusterSums(NamedTuple):
                 _add_products(total, members, U, side)
         return P, R, own
 
+    def residual_variances(self) -> Floats:
+        """Those of each r_i. Without clusters, Cov(t_i, t_i) is that times u_i·u_iᵀ."""
+        Z = self.Z
+        return np.maximum(self.variances * (1 - 2 * leverages(Z)) + _quadratic(Z, self.middle), 0)
+
     def covariances(self, totals: sparse.csr_array) -> Iterator[Floats]:
         """Cov(t_g, t_g) for some clusters at a time."""
         for P, R, own in map(self.of, groups_of_rows(totals, self.contrasts.size)):
@@ -193,14 +219,14 @@ def _add_products(total: Floats, members: Indices, left: Floats, right: Floats) 
         total[groups[counts == count]] += left[rows].transpose(0, 2, 1) @ right[rows]
 
 
-def _total_variance(covariances: Floats, counts: Floats) -> float:
+def total_variance(covariances: Floats, counts: Floats) -> float:
     """Σ tr(C²) + tr(C)² over a stack of matrices that each occur `counts` times (Isserlis)."""
     traces = np.trace(covariances, axis1=-2, axis2=-1)
     squares = (covariances * covariances.swapaxes(-2, -1)).sum(axis=(-2, -1))
     return float((counts * (squares + traces**2)).sum())
 
 
-def _inverse_root(matrix: Floats) -> Floats:
+def inverse_root(matrix: Floats) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(matrix)).T
 
 
@@ -213,9 +239,20 @@ def level_moments(
 ) -> Moments:
     """The moments of a clustered sandwich, for a model whose response is one of K levels.
 
-    Fisher scoring for such a model is least squares with K rows for each observation. The row for
-    level k has the entries √π_k·∇log π_k, and its residual is Pearson's for that level's indicator.
     `contrasts` are in the coordinates of `whitener`, and a row of `totals` sums a cluster.
+    """
+    columns, rows, repeats = level_columns(regression, point)
+    # `whitener` whitens the observed information, and these columns give the expected one.
+    expected = whitening(whitener.T @ columns.gram(repeats) @ whitener)[0]
+    Z, variances = reparametrized(columns, whitener @ expected), np.ones(len(rows))
+    return sandwich_moments(Z, expected.T @ contrasts, variances, totals[:, rows], repeats)
+
+
+def level_columns(regression: Regression, point: Floats) -> tuple[DesignMatrix, Indices, Floats]:
+    """The matrix of Fisher scoring for K levels, with each row's observation and its repeats.
+
+    That is least squares with K rows for each observation. The row for level k has the entries
+    √π_k·∇log π_k, and its residual is Pearson's for that level's indicator.
     """
     layout, response, X = regression.layout, regression.response, regression.X
     inputs = layout.inputs(X, point, regression.data.offset)
@@ -227,7 +264,4 @@ def level_moments(
     rows = np.tile(np.arange(len(X)), len(slopes))
     columns = RowGradients(layout, X.rows(rows), list(np.hstack(slopes)))
     repeats = np.ones(len(rows)) if regression.repeats is None else regression.repeats[rows]
-    # `whitener` whitens the observed information, and these columns give the expected one.
-    expected = whitening(whitener.T @ columns.gram(repeats) @ whitener)[0]
-    Z, variances = reparametrized(columns, whitener @ expected), np.ones(len(rows))
-    return sandwich_moments(Z, expected.T @ contrasts, variances, totals[:, rows], repeats)
+    return columns, rows, repeats

@@ -3,7 +3,7 @@
 The Wald statistics of types A and B are squared distances in its metric (Kodde and Palm 1986).
 """
 
-from functools import cached_property
+from functools import cached_property, singledispatch
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -53,6 +53,9 @@ class ContrastCovariance:
     orthonormal basis of the tested gradients within the assumed equalities. `maximum` is the one
     with only those equalities, unless that one's covariance is given as `free`.
     """
+
+    def __new__(cls, estimate: Estimate, *others: object) -> "ContrastCovariance":
+        return super().__new__(contrast_covariance(estimate.spec.likelihood))
 
     def __init__(
         self,
@@ -166,8 +169,11 @@ class ContrastCovariance:
             regression = Regression.required(self.likelihood, "A cluster")
             if regression.response.mean_names:
                 return level_moments(regression, self.point, self.whitener, self.contrasts, totals)
-        # With no design to go by, every observation or cluster has the same leverage.
-        count = self.likelihood.nobs
+        return self._balanced_moments()
+
+    def _balanced_moments(self) -> Moments:
+        """With no design to go by, every observation or cluster has the same leverage."""
+        count, groups = self.likelihood.nobs, self.choice.cluster_count
         inflation = self.choice.inflation(count, self.df_resid)
         if groups is None:
             return Moments(inflation**2 * self.df_resid / count, self.df_resid)
@@ -215,3 +221,9 @@ class ContrastCovariance:
                 " vary within the levels that the constraints compare. Use the default cov_type."
             )
         return effect
+
+
+@singledispatch
+def contrast_covariance(likelihood: Equations) -> type[ContrastCovariance]:
+    """The class that computes the contrasts' covariance for this kind of likelihood."""
+    return ContrastCovariance
