@@ -18,6 +18,9 @@ from pyome._pickling import Picklable
 from pyome.analysis import groups as by_group
 from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_model
 from pyome.analysis.effects import find_effects
+from pyome.analysis.score import held_out_score
+from pyome.analysis.tariff import relativities
+from pyome.analysis.terms import term_tests
 from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.families.base import ResponseModel
@@ -527,6 +530,98 @@ class Fit(Results, Picklable):
         """The `llf` of the model of `null_deviance`, with any α estimated anew."""
         likelihood, point = self._null
         return float(likelihood.llf(point))
+
+    def relativities(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """Every level of each factor in its order, with its ratio to the base level.
+
+        The base is the formula's reference level. A factor that is in an interaction has no single
+        ratio, and is left out with a warning.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 − alpha.
+        method : {"wald", "profile", "constrained"}, optional
+            The kind of interval, with the same default as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            By factor and level: `ratio`, `lower`, `upper`, and the weighted totals `exposure` and
+            `events`. The exposure is the model's own, or else exp(offset) under a log link, the
+            trials, the time at risk or the number of rows. The events are the total response, and
+            are nan if that is categorical.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"band": ["R1", "R2", "R10"], "years": [10, 10, 5], "claims": [2, 4, 3]}
+        >>> fit = pyome.GLM.from_formula("claims ~ band", data, "poisson", exposure="years").fit()
+        >>> fit.relativities().loc["band", "ratio"].round(2).to_dict()
+        {'R1': 1.0, 'R2': 2.0, 'R10': 3.0}
+        """
+        return relativities(self, alpha, method)
+
+    def score(self, new_data: Any, y: Any = None, **by_row: Any) -> float:
+        """The mean deviance of rows that were held out. Lower is better.
+
+        It is the deviance, with the rows' weights, over their number, so the fitted rows give
+        `deviance / nobs`. A model with no deviance has −2 times the log-likelihood in its place.
+        For Cox, that is the partial likelihood in the risk sets of the new rows. With random
+        effects, it is the loss of the means that `predict` gives.
+
+        Parameters
+        ----------
+        new_data : DataFrame, dict or array
+            Rows with the columns that the model uses. A missing value is an error.
+        y : array, optional
+            The response, if the model was built from arrays.
+        **by_row
+            The `weights`, `freq_weights`, `trials`, `offset`, `exposure`, `event`, `strata` or
+            `entry` of the new rows, unless `new_data` has the column that the fit used.
+
+        Returns
+        -------
+        float
+            The mean deviance.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> yarn = pyome.example_data("warpbreaks")
+        >>> fit = pyome.GLM.from_formula("breaks ~ tension", yarn[::2], "poisson").fit()
+        >>> fit.score(yarn[1::2]) > 0
+        True
+        """
+        return held_out_score(self, new_data, y, by_row)
+
+    def test_terms(self, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
+        """A test of each term as a whole, as R's `drop1`, within the constraints.
+
+        A term that an interaction contains is not tested. A term under a shape is tested against
+        that shape, as by type A of `test_constraints`. Constraints on other terms are assumed.
+
+        Parameters
+        ----------
+        draws, seed : int
+            Those of any simulated weights, as in `test_constraints`.
+
+        Returns
+        -------
+        DataFrame
+            By term: `statistic`, `df` and `p_value`. The statistic is the likelihood ratio. With a
+            dispersion it is F on Pearson's estimate, and with a robust `cov_type` it is Wald's F.
+            `df` counts the term's free coefficients.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> yarn = pyome.example_data("warpbreaks")
+        >>> fit = pyome.GLM.from_formula("breaks ~ wool + tension", yarn, "poisson").fit()
+        >>> fit.test_terms()["statistic"].round(2).to_dict()
+        {'wool': 16.04, 'tension': 70.94}
+        """
+        return term_tests(self, draws, seed)
 
     def t_test(self, r_matrix: Any) -> wald.TTest:
         """A Wald test of each of some equalities, with the chosen `cov_type`.

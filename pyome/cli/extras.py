@@ -2,9 +2,9 @@
 
 To add one, write a function of a `Job` and of the flag's value, and put `@extra` above it::
 
-    @extra("--test-terms", "terms", action="store_true", help="test each term as a whole")
-    def _terms(job: Job, _: bool) -> Any:
-        return job.fit.test_terms()
+    @extra("--edges", "edges", action="store_true", help="list the means on an edge")
+    def _edges(job: Job, _: bool) -> Any:
+        return job.fit.edges
 
 It may return a DataFrame, a Series or a test, which `as_text` and `as_record` then write. A flag
 that only qualifies another, as --by does, goes into `QUALIFIERS`. List every new flag in
@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyome._writing import write_figure
-from pyome.cli.flags import build_model
+from pyome.cli.flags import build_model, read_from_flags
 from pyome.errors import ArgumentError
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 RESOLUTION = 150
 #: Each flag that qualifies another: that other flag, and its own metavar and help.
 QUALIFIERS = {
+    "--only": ("--test-constraints", "TEXT", "test these constraints, and assume the others"),
     "--by": ("--effects", "COLUMN", "split the effects by a second column"),
     "--plot": ("--effects", "FILE", "draw the effects, as .png, .svg or .pdf"),
     "--at-exposure": ("--effects", "N", "give every row this exposure; 1 gives rates"),
@@ -67,7 +68,31 @@ def extra(flag: str, key: str, **declaration: Any) -> Callable[[Any], Any]:
 
 @extra("--test-constraints", "constraint_tests", action="store_true", help="test the constraints")
 def _constraint_tests(job: Job, _: bool) -> Any:
-    return job.fit.test_constraints(seed=job.arguments.seed, bootstrap=job.arguments.bootstrap or 0)
+    seed, bootstrap = job.arguments.seed, job.arguments.bootstrap or 0
+    return job.fit.test_constraints(only=job.arguments.only, seed=seed, bootstrap=bootstrap)
+
+
+@extra("--test-terms", "terms", action="store_true", help="test each term as a whole")
+def _terms(job: Job, _: bool) -> Any:
+    return job.fit.test_terms(seed=job.arguments.seed)
+
+
+@extra("--relativities", "relativities", action="store_true", help="each level's ratio to the base")
+def _relativities(job: Job, _: bool) -> Any:
+    return job.fit.relativities(method=job.arguments.interval)
+
+
+@extra("--score", "held_out", metavar="FILE", help="the mean deviance of this file's rows")
+def _score(job: Job, file: str) -> Any:
+    import pandas as pd
+
+    from pyome.data.reference_grid import needed_columns
+
+    types = needed_columns(job.fit._likelihood.design)
+    factors = [name for name, dtype in types.items() if isinstance(dtype, pd.CategoricalDtype)]
+    flags = Namespace(**vars(job.arguments) | {"file": file})
+    data = read_from_flags(flags, job.arguments.formula, factors)
+    return pd.Series({"score": job.fit.score(data)}, name="held out")
 
 
 @extra("--effects", "effects", metavar="COLUMN", help="the fitted mean at each level, or on a grid")
@@ -109,11 +134,25 @@ def _hypothesis(text: str) -> tuple[str, str]:
     help='rank constraints, such as "rising: increasing(dose)" (repeatable)',
 )
 def _goric(job: Job, hypotheses: list[tuple[str, str]]) -> Any:
+    return _ranked(job, hypotheses)
+
+
+@extra(
+    "--complement",
+    "complement",
+    type=_hypothesis,
+    metavar="'NAME: TEXT'",
+    help="set these constraints against their complement",
+)
+def _complement(job: Job, hypothesis: tuple[str, str]) -> Any:
+    return _ranked(job, [hypothesis], complement=True)
+
+
+def _ranked(job: Job, hypotheses: list[tuple[str, str]], complement: bool = False) -> Any:
     # Only a design that its constraints identify needs them in every hypothesis.
     common = job.arguments.constraint if job.arguments.no_check_rank else None
-    return job.model.compare_constraints(
-        dict(hypotheses), seed=job.arguments.seed, constraints=common, **job.settings
-    )
+    settings = job.settings | {"constraints": common, "seed": job.arguments.seed}
+    return job.model.compare_constraints(dict(hypotheses), complement=complement, **settings)
 
 
 @extra("--wald-test", "t_test", action="append", metavar="TEXT", help='such as "a == b"')

@@ -55,7 +55,9 @@ _SHARED = {
     "--st": "--start",
 }
 SHORT_FLAGS = {
-    "fit": _SHARED | {"--l": "--link", "--se": "--sep", "--w": "--weights"},
+    "fit": _SHARED
+    | {"--l": "--link", "--se": "--sep", "--w": "--weights", "--r": "--ratios"}
+    | dict.fromkeys(("--te", "--tes", "--test", "--test-"), "--test-constraints"),
     "predict": {"--n": "--numbers"},
     "explain": _SHARED | {"--la": "--latex", "--t": "--trials"},
     "compare": _SHARED | {"--l": "--link", "--n": "--nl", "--ti": "--time-limit"},

@@ -30,7 +30,6 @@ from pyome.fitting.refits import Refitter
 from pyome.inference import tables
 from pyome.inference.covariance import Covariance, CovarianceChoice
 from pyome.inference.covariance_warnings import standard_error_warnings
-from pyome.inference.feasible_set import linear_constraints, without_implied
 from pyome.inference.intervals.constrained import (
     ConstrainedCoefficients,
     ConstrainedLimits,
@@ -42,8 +41,8 @@ from pyome.inference.predict import lazy
 from pyome.inference.predict import means as prediction
 from pyome.inference.predict.groups import predict_groups
 from pyome.inference.predict.survival import survival_curves
-from pyome.inference.tests.bootstrap import bootstrap_tests
-from pyome.inference.tests.order import ConstraintTests, constraint_tests
+from pyome.inference.tests.order import ConstraintTests
+from pyome.inference.tests.selection import selected_tests
 from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, RandomEffects
 from pyome.solvers.run import SolverReport
 
@@ -617,7 +616,7 @@ class Results:
         return prediction.residuals(self._estimate, kind)
 
     def test_constraints(
-        self, *, draws: int = 10_000, seed: int = 0, bootstrap: int = 0
+        self, *, only: Any = None, draws: int = 10_000, seed: int = 0, bootstrap: int = 0
     ) -> ConstraintTests:
         """Tests of whether the data support the constraints.
 
@@ -625,6 +624,9 @@ class Results:
 
         Parameters
         ----------
+        only : str, LinearConstraint, Bounds or a list of these, optional
+            Some of the fit's constraints, such as ``"increasing(dose)"``. These are tested, and the
+            others are assumed. By default, all are tested jointly.
         draws : int
             How many draws simulate the chi-bar-square weights. These are exact for up to three
             independent inequalities.
@@ -651,15 +653,7 @@ class Results:
         True
         """
         ErrorSupports.of(self._likelihood).check_inference("A test of constraints")
-        tests, count = (bootstrap_tests, bootstrap) if bootstrap else (constraint_tests, draws)
-        if not len(linear_constraints(self._estimate, "A test of constraints")):
-            raise ArgumentError("This fit has no constraints on its parameters to test.")
-        estimate, refits = self._refits.of_full_rank()
-        if not len(stated := linear_constraints(estimate, "A test of constraints")):
-            raise ArgumentError(
-                "These constraints only identify the coefficients. They restrict no fitted value,"
-                " so there is nothing to test."
-            )
         with working("Testing the constraints"):
-            stated = without_implied(stated, estimate)
-            return tests(estimate, refits, stated, self._covariance_choice, count, seed)
+            return selected_tests(
+                self._refits, self._covariance_choice, only, draws, seed, bootstrap
+            )

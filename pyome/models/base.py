@@ -295,6 +295,7 @@ class Model(Picklable):
         hypotheses: Mapping[str, Any],
         *,
         constraints: Any = None,
+        complement: bool = False,
         draws: int = 10_000,
         seed: int = 0,
         **arguments: Any,
@@ -307,6 +308,9 @@ class Model(Picklable):
             By name, constraints in any form that `fit` takes. "unconstrained" is added.
         constraints : optional
             Constraints that are assumed under every hypothesis.
+        complement : bool, default False
+            Whether to set a single hypothesis against all that it excludes. The row "complement"
+            then takes the place of "unconstrained".
         draws : int, default 10000
             The penalty is exact for up to three inequalities, and else rests on this many draws.
         seed : int, default 0
@@ -333,7 +337,7 @@ class Model(Picklable):
             lists = [part if isinstance(part, list | tuple) else [part] for part in parts]
             return self.fit(constraints=[each for part in lists for each in part], **arguments)
 
-        return goric_table(fit_under, hypotheses, draws, seed)
+        return goric_table(fit_under, hypotheses, draws, seed, complement)
 
     def separation(self, constraints: Constraints = None) -> Separation:
         """Test whether the maximum-likelihood estimate is infinite, without fitting.

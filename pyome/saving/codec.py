@@ -52,14 +52,20 @@ VERSION = 2
 #:   that no release has written. Write "=field" if its default will do for a loaded fit.
 #: - Split the class, or change a field's meaning: convert in `Packer.record` and `Reader.record`.
 SCHEMA: dict[str, tuple[Any, str]] = {
-    "bootstrap test": (BootstrapTest, "statistic replicates distribution"),
+    "bootstrap test": (
+        BootstrapTest,
+        "statistic replicates distribution =_square tail_ratio=_tail_ratio",
+    ),
     "budget": (L1Constraint, "label linear terms groups"),
     "certificate": (
         Certificate,
         "score drift normalization feasibility stationarity violation multiplier_sign"
         " complementarity is_maximum",
     ),
-    "chi bar test": (ChiBarTest, "statistic weights distribution tails=_tails"),
+    "chi bar test": (
+        ChiBarTest,
+        "statistic weights distribution tails=_tails =_square tail_ratio=_tail_ratio",
+    ),
     "constraint state": (
         ConstraintState,
         "tangent is_linear multipliers imposed as_written curvature",
@@ -111,7 +117,9 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "solver report": {"assist": True},
     },
     2: {
+        "bootstrap test": {"tail_ratio": 1.0},
         "budget": {"groups": None},
+        "chi bar test": {"tail_ratio": 1.0},
         "estimate": {"undecided": False, "tuning": None, "errors": None},
         "fit": {"reading": None},
         "linear constraints": {"mean_bounds": ()},
