@@ -40,6 +40,8 @@ from pyome.matrix.views import RowDifferences
 LOW_INFORMATION = 1e-9
 #: With less than this, a Newton step is mostly the score's rounding error, and proves nothing.
 ROUNDED_AWAY = 1e-12
+#: The kinds of residual that are tables, which `analysis/hazards.py` makes.
+SCHOENFELD = ("schoenfeld", "scaled_schoenfeld")
 
 
 class PartialLikelihood(Regression):
@@ -85,7 +87,7 @@ class PartialLikelihood(Regression):
             information = self.sets.shares(np.zeros(len(self.sets))).information(self.X)
         if self._least_information(information) >= LOW_INFORMATION:
             return
-        pairs = RowDifferences(self._user_columns(self.kept), *self.sets.orderings()[:2])
+        pairs = RowDifferences(self.user_columns(self.kept), *self.sets.orderings()[:2])
         if self.design.check_rank or not pairs.nonzero().any():
             self._check_comparisons(self.kept)
             return
@@ -94,11 +96,12 @@ class PartialLikelihood(Regression):
             self.null_space = self.basis.to_working(columns.basis.to_user(found.free))
             self.dependence = found._replace(kept=np.append(0, found.kept + 1))
 
-    def _user_columns(self, rows: Indices) -> DesignMatrix:
+    def user_columns(self, rows: Indices) -> DesignMatrix:
+        """These rows of the design, without the constant."""
         return self.design.X.rows(rows).columns(slice(1, None))
 
     def _check_comparisons(self, order: Indices) -> None:
-        check_comparisons(self._user_columns(order), self.sets, self.design.names[1:])
+        check_comparisons(self.user_columns(order), self.sets, self.design.names[1:])
 
     @cached_property
     def _column_sizes(self) -> Floats:
@@ -192,7 +195,7 @@ class PartialLikelihood(Regression):
 
     def coupled_residuals(self, point: Floats, kind: str) -> Floats:
         """As R's `residuals.coxph`. An observation of weight 0 is in no risk set, and gets nan."""
-        check_choice("kind of residual", kind, ("deviance", "martingale"))
+        check_choice("kind of residual", kind, ("deviance", "martingale", *SCHOENFELD))
         sets, found = self.sets, np.full(len(self.design.y), np.nan)
         expected = self.shares(point).expected / sets.weights
         values = sets.event - expected
@@ -204,7 +207,7 @@ class PartialLikelihood(Regression):
         return found
 
     def _formulas(self, theta: Sequence[Any], f: Maths) -> PartialFormulas:
-        cells = self._user_columns(self.kept).dense()
+        cells = self.user_columns(self.kept).dense()
         return PartialFormulas(self.sets, cells, self.data.offset, theta, f)
 
     def value_formula(self, theta: Sequence[Any], f: Maths) -> Any:
@@ -244,7 +247,7 @@ class PartialLikelihood(Regression):
     def separation_rows(self) -> SeparationRows:
         """ℓ is monotone along d if each event has the highest xᵀd of its risk set."""
         higher, lower, tied = self.sets.orderings()
-        pairs = RowDifferences(self._user_columns(self.kept), higher, lower, self.basis.matrix)
+        pairs = RowDifferences(self.user_columns(self.kept), higher, lower, self.basis.matrix)
         differ = pairs.nonzero()
         return SeparationRows(pairs.rows(differ), np.where(tied, 0.0, 1.0)[differ], _monotone)
 
