@@ -84,7 +84,7 @@ def _inverse_factor(covariance: Covariance) -> Floats:
     """C⁻¹, where the covariance in the coordinates of F is CCᵀ."""
     size = covariance._free.shape[1]
     if covariance.choice.kind == "nonrobust" or not size:
-        return np.eye(size) * np.sqrt(covariance.estimate.dispersion / covariance.scale)
+        return np.eye(size) * np.sqrt(np.divide(covariance.estimate.dispersion, covariance.scale))
     _, errors, directions = np.linalg.svd(covariance._robust_root, full_matrices=False)
     if len(errors) < size or errors[-1] < NO_ERROR * errors[0]:
         warn(
@@ -98,7 +98,8 @@ def _inverse_factor(covariance: Covariance) -> Floats:
 
 def _quantile_residuals(below: Floats, at: Any, above: Floats, seed: int) -> Floats:
     """Φ⁻¹(P(Y < y) + u·P(Y = y)) for a uniform u (Dunn and Smyth 1996), from the nearer tail."""
-    share = np.random.default_rng(seed).random(len(below))
+    # A stream of its own, since simulated data may have been drawn with the very same seed.
+    share = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0]).random(len(below))
     below, above = below + share * at, above + (1 - share) * at
     return np.sign(below - above) * -special.ndtri(np.minimum(below, above).clip(LEAST_TAIL, 0.5))
 
