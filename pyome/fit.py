@@ -17,7 +17,9 @@ from pyome._numerics import Floats
 from pyome._pickling import Picklable
 from pyome.analysis import groups as by_group
 from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_model
+from pyome.analysis.diagnostics import diagnostics_table
 from pyome.analysis.effects import find_effects
+from pyome.analysis.hazards import proportional_hazards_table, schoenfeld_residuals
 from pyome.analysis.score import held_out_score
 from pyome.analysis.tariff import relativities
 from pyome.analysis.terms import term_tests
@@ -30,6 +32,7 @@ from pyome.fitting.refits import Refitter
 from pyome.fitting.solve import attempt
 from pyome.formulation.model import Problem
 from pyome.inference.covariance import CovarianceChoice
+from pyome.inference.predict.means import residuals
 from pyome.inference.results import Results
 from pyome.inference.tables import edge_note
 from pyome.inference.tests import wald
@@ -40,6 +43,7 @@ from pyome.likelihoods.capabilities import (
     RandomEffects,
     RestrictedDomain,
 )
+from pyome.likelihoods.cox.likelihood import SCHOENFELD
 from pyome.likelihoods.regression import Regression
 from pyome.reporting import export
 from pyome.reporting.summary import summarize
@@ -291,6 +295,100 @@ class Fit(Results, Picklable):
     def group_effects(self) -> pd.DataFrame:
         """The conditional modes of the random effects, a row for each group, as lme4's `ranef`."""
         return by_group.group_effects(self._estimate)
+
+    def residuals(self, kind: str = "deviance") -> Any:
+        """The residuals of the fitted rows, as R's `residuals.glm` or `residuals.coxph` gives them.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "response", "working", "anscombe"}
+            A Cox model has "deviance", "martingale", "schoenfeld" and "scaled_schoenfeld".
+
+        Returns
+        -------
+        Series or DataFrame
+            A residual for each row. With trials, the response is the proportion of successes.
+            Schoenfeld's have a row for each event, by time, and a column for each coefficient.
+        """
+        if kind in SCHOENFELD:
+            return schoenfeld_residuals(self._estimate, kind)
+        return residuals(self._estimate, kind)
+
+    def diagnostics(self, *, seed: int = 0) -> pd.DataFrame:
+        """The leverage, influence and residuals of each fitted row.
+
+        Parameters
+        ----------
+        seed : int
+            The seed that randomizes the quantile residuals of counts, levels and censored times.
+
+        Returns
+        -------
+        DataFrame
+            `leverage`, `cooks_distance`, and those that the model has of `standardized_deviance`,
+            `standardized_pearson`, `deviance_residual` and `quantile_residual`. In an ordinal,
+            multinomial or Cox model, a leverage is the trace of a matrix, and can exceed 1.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> model.fit(constraints="increasing(dose)").diagnostics()["leverage"].round(2).tolist()
+        [1.0, 0.5, 0.5, 1.0]
+        """
+        return diagnostics_table(self._covariance, seed)
+
+    def plot_diagnostics(
+        self, names: Sequence[str] | None = None, *, seed: int = 0, figure: Any = None
+    ) -> Any:
+        """Draw the residuals against the fit and Normal quantiles, their spread, and the influence.
+
+        A Cox model also gets each coefficient's scaled Schoenfeld residuals against time.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            The coefficients of a Cox model to show. By default, the first six.
+        seed : int
+            As in `diagnostics`.
+        figure : matplotlib Figure, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that was drawn on.
+        """
+        from pyome.reporting.plots.diagnostics import plot_diagnostics
+
+        return plot_diagnostics(self._covariance, names, seed, figure)
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Test whether each term of a Cox model has an effect that changes with time.
+
+        It is the score test of R's `cox.zph`, or a robust one if the fit has a robust `cov_type`.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The function of time in which a coefficient would be linear. The default is the
+            Kaplan-Meier estimate of the share that has had the event.
+
+        Returns
+        -------
+        DataFrame
+            The `statistic`, `df` and `p_value` of each term, and of all together as "global".
+
+        Examples
+        --------
+        >>> import pyome
+        >>> lung = pyome.example_data("lung")
+        >>> fit = pyome.Cox.from_formula("Surv(time, dead) ~ age + sex + ecog", lung).fit()
+        >>> fit.test_proportional_hazards()["p_value"].round(2).to_dict()
+        {'age': 0.66, 'sex': 0.13, 'ecog': 0.15, 'global': 0.22}
+        """
+        return proportional_hazards_table(self._estimate, self._covariance_choice, transform)
 
     def save(self, path: Any) -> None:
         """Write the fit to a file that `pyome.load` and `pyome predict` open.

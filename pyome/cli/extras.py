@@ -101,13 +101,17 @@ def _effects(job: Job, column: str) -> Any:
     options: dict[str, Any] = {"by": job.arguments.by, "method": method}
     options["exposure"] = _number(job, "--at-exposure")
     if job.arguments.plot is not None:
-        from matplotlib import pyplot
-
-        pyplot.switch_backend("agg")  # A file needs no screen.
-        figure = job.fit.plot_effect(column, **options).figure
-        write_figure(figure, job.arguments.plot, dpi=RESOLUTION)
-        pyplot.close(figure)
+        _draw(lambda: job.fit.plot_effect(column, **options).figure, job.arguments.plot)
     return job.fit.effects(column, **options)
+
+
+def _draw(plot: Callable[[], Any], path: str) -> None:
+    """Write the figure that `plot` makes."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # A file needs no screen.
+    write_figure(figure := plot(), path, dpi=RESOLUTION)
+    pyplot.close(figure)
 
 
 def _number(job: Job, flag: str) -> float | None:
@@ -171,6 +175,34 @@ def _nested_model(job: Job, formula: str) -> Any:
     return job.fit.compare_lr_test(other.fit(**job.settings))
 
 
+@extra(
+    "--test-proportional-hazards",
+    "proportional_hazards",
+    nargs="?",
+    const="km",
+    choices=["km", "rank", "identity", "log"],
+    help="of a Cox model, against this transform of time (default km)",
+)
+def _proportional_hazards(job: Job, transform: str) -> Any:
+    return job.fit.test_proportional_hazards(transform)
+
+
+@extra("--residuals", "residuals", metavar="KIND", help="such as deviance or schoenfeld")
+def _residuals(job: Job, kind: str) -> Any:
+    found = job.fit.residuals(kind)
+    return found.to_frame() if found.ndim == 1 else found
+
+
+@extra("--diagnostics", "diagnostics", action="store_true", help="each row's influence")
+def _diagnostics(job: Job, _: bool) -> Any:
+    return job.fit.diagnostics(seed=job.arguments.seed)
+
+
+@extra("--plot-diagnostics", "diagnostics_plot", metavar="FILE", help="draw the residuals")
+def _diagnostics_plot(job: Job, path: str) -> None:
+    _draw(lambda: job.fit.plot_diagnostics(seed=job.arguments.seed), path)
+
+
 def add_flags(parser: ArgumentParser) -> None:
     """Declare the flag of each extra, and of each qualifier."""
     add = parser.add_argument_group("more results").add_argument
@@ -192,18 +224,19 @@ def requested(arguments: Namespace) -> list[Extra]:
     for flag, (needed, *_) in QUALIFIERS.items():
         if _given(arguments, flag) is not None and _given(arguments, needed) is None:
             raise ArgumentError(f"{flag} has to go with {needed}, which says what to show.")
-    if arguments.plot is not None:
+    for path in {arguments.plot, arguments.plot_diagnostics} - {None}:
         from pyome.studies.comparison_plots import check_destination
 
-        check_destination(arguments.plot)
+        check_destination(path)
     if len(dict(arguments.goric or ())) < len(arguments.goric or ()):
         raise ArgumentError("Give each --goric a name of its own.")
     return [each for each in EXTRAS if _given(arguments, each.flag) is not None]
 
 
 def results(job: Job, extras: list[Extra]) -> dict[str, Any]:
-    """The result of each extra, by its key."""
-    return {each.key: each.compute(job, _given(job.arguments, each.flag)) for each in extras}
+    """The result of each extra, by its key. One that only writes a file has none."""
+    found = {each.key: each.compute(job, _given(job.arguments, each.flag)) for each in extras}
+    return {key: result for key, result in found.items() if result is not None}
 
 
 def as_text(result: Any) -> str:

@@ -600,21 +600,6 @@ class Results:
         curves = survival_curves(self._estimate, new_data, times, strata, offset, limits)
         return curves if used is None else self._labelled(curves, used, method is None)
 
-    def residuals(self, kind: str = "deviance") -> pd.Series:
-        """The residuals of the fitted rows, as R's `residuals.glm` gives them.
-
-        Parameters
-        ----------
-        kind : {"deviance", "pearson", "response", "working", "anscombe"}
-            A Cox model has "deviance" and "martingale" residuals.
-
-        Returns
-        -------
-        Series
-            A residual for each row. With trials, the response is the proportion of successes.
-        """
-        return prediction.residuals(self._estimate, kind)
-
     def test_constraints(
         self, *, only: Any = None, draws: int = 10_000, seed: int = 0, bootstrap: int = 0
     ) -> ConstraintTests:

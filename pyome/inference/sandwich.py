@@ -115,7 +115,11 @@ def separated_directions(likelihood: Likelihood, point: Floats, whitener: Floats
 
 
 def leave_one_out_steps(
-    regression: Regression, point: Floats, whitener: Floats, scores: DesignMatrix
+    regression: Regression,
+    point: Floats,
+    whitener: Floats,
+    scores: DesignMatrix,
+    refuses: bool = True,
 ) -> Iterator[Floats]:
     """HC3 for ordinal and multinomial models, where an observation's leverage is a matrix.
 
@@ -123,7 +127,8 @@ def leave_one_out_steps(
     whitened to 1, leaving out an observation moves θ by (1 − MᵀCM)⁻¹s = s + Mᵀ(1 − CMMᵀ)⁻¹CMs.
     Here s is its score, M the Jacobian of its linear predictors and cuts, and C its negative
     Hessian in them. With one linear predictor and the leverage h, that is the usual s/(1 − h).
-    The steps come in blocks of observations, and their squares sum to the covariance.
+    The steps come in blocks of observations, and their squares sum to the covariance. An
+    observation that alone determines a parameter is an error if `refuses`, and otherwise gets nan.
     """
     layout, size = regression.layout, len(regression.layout.parts)
     for part in blocks(len(scores), max(BLOCK_CELLS // (size * len(point)), 1)):
@@ -140,7 +145,9 @@ def leave_one_out_steps(
         hat, s = C @ M @ M.transpose(0, 2, 1), scores.rows(part).matvec(whitener)
         for i in np.flatnonzero(np.trace(hat, axis1=1, axis2=2) > FULL_LEVERAGE):
             if np.linalg.eigvals(hat[i]).real.max() > FULL_LEVERAGE:
-                raise full_leverage_error(regression, part.start + int(i))
+                if refuses:
+                    raise full_leverage_error(regression, part.start + int(i))
+                hat[i], s[i] = 0, np.nan
         correction = np.linalg.solve(np.eye(size) - hat, C @ (M @ s[:, :, None]))
         single = None if regression.repeats is None else 1 / np.sqrt(regression.repeats[part])
         yield scale_rows(s + (correction * M).sum(axis=1), single)
