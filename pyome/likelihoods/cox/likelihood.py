@@ -179,9 +179,6 @@ class PartialLikelihood(Regression):
             return DenseMatrix(np.hstack([roots, centred.dense()]))
         return SplitMatrix(centred, DenseMatrix(roots), np.arange(len(point) + 1) == 0)
 
-    def similar_columns(self, point: Floats) -> Floats:
-        return self.similar_design(point).dense()
-
     def pearson(self, point: Floats) -> float:
         return np.nan
 

@@ -93,7 +93,7 @@ def _scatter(ax: Any, x: Floats, y: Floats, x_name: str, y_name: str, trend: boo
     x, y = x[known], y[known]
     ax.scatter(x, y, s=3 if many else 14, color=BLUE, alpha=0.5, linewidths=0, rasterized=many)
     if trend and (count := min(len(x) // LEAST_IN_GROUP, MOST_GROUPS)) > 1:
-        # Points with equal x stay in one group, so a factor's trend joins its levels' means.
+        # Points with equal x stay in one group, so the order of the rows does not matter.
         groups = np.searchsorted(np.sort(x), x) * count // len(x)
         means = pd.DataFrame({"x": x, "y": y}).groupby(groups).mean()
         ax.plot(means["x"], means["y"], color=ORANGE)
