@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyome._numerics import Floats
+from pyome.constraints.feasibility import furthest_feasible
 from pyome.data.columns import listing
 from pyome.data.design import Factor
 from pyome.data.reference_grid import value_in_rows
@@ -99,7 +100,16 @@ def _log_limits(
             lambda i: Quantity.linear("a relativity", rows[i], 0.0),
         )
         ends[others] = fit._limits(alpha, used).ends(quantities)
+        if used == "constrained":
+            ends[others] = np.clip(ends[others].T, *_feasible_ranges(fit, rows)).T
     return ends, used
+
+
+def _feasible_ranges(fit: Results, contrasts: Floats) -> list[list[float]]:
+    """The least and the greatest value that the linear constraints allow each contrast."""
+    state, theta = fit._estimate.constraints, fit._estimate.theta
+    linear = state.tangent.take(np.flatnonzero(state.is_linear))
+    return [[furthest_feasible(linear, theta, row, side) for row in contrasts] for side in (-1, 1)]
 
 
 @singledispatch

@@ -49,6 +49,9 @@ def test_the_limits_allow_for_the_constraints_and_the_covariance(cov_type):
     assert table.attrs["method"] == "constrained"
     assert_allclose(table.loc["Group"].iloc[1:, :3], fit.ratios().filter(like="Group", axis=0))
     assert table.loc[("Group", "g2"), "upper"] <= np.exp(0.15) + 1e-9
+    no_intercept = tariff("Claims ~ 0 + Group + District + Age", exposure="Holders")
+    other = no_intercept.fit(constraints=capped, cov_type=cov_type).relativities()
+    assert_allclose(other.loc["Group", "upper"], table.loc["Group", "upper"], rtol=1e-6)
 
 
 def test_trials_times_at_risk_and_categories_have_their_own_totals():

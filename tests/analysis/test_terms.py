@@ -112,7 +112,7 @@ def test_the_assumed_inequalities_hold_in_each_fit_that_is_compared(bootstrap):
     )
     assert tests.type_a.statistic == pytest.approx(2 * (fit.llf - null.llf))
     assert tests.type_b.statistic == pytest.approx(2 * (relaxed.llf - fit.llf), abs=1e-6)
-    assert "multiplied" in str(tests)
+    assert "were raised" in str(tests)
     assert pickle.loads(pickle.dumps(tests)).type_a.pvalue == tests.type_a.pvalue
 
 

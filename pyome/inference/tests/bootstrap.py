@@ -55,8 +55,6 @@ def bootstrap_tests(
     seed: int,
 ) -> ConstraintTests:
     """The tests of types A and B. There is only B if the constraints do not describe a cone."""
-    if isinstance(hypotheses, LinearConstraints):
-        hypotheses = Hypotheses.of_cone(hypotheses)
     count = USUAL_DRAWS if count is True else count
     check_draws(count, seed, "bootstrap", least=19)
     random, (hypotheses, notes) = np.random.default_rng(seed), usable_hypotheses(hypotheses, choice)

@@ -37,6 +37,7 @@ NO_GAIN = 1e-12
 NO_RESIDUALS = 1e-26
 #: Squared distances that differ by this fraction are equal but for rounding.
 SAME_DISTANCE = 1e-12
+LEFT_FREE = "The assumed inequalities are left free, so the level holds whether or not they bind."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +153,9 @@ def usable_hypotheses(
     """
     if not hypotheses.has_nuisance or (choice.kind == "nonrobust" and hypotheses.null is not None):
         return hypotheses, ()
-    note = "The assumed inequalities are left free, so the level holds whether or not they bind."
+    note = (
+        LEFT_FREE if choice.kind != "nonrobust" else "In B, the assumed inequalities are left free."
+    )
     return hypotheses.without_nuisance(), (note,)
 
 
@@ -171,10 +174,7 @@ def allow_for_nuisance(
     whitener = to_user(information_whitening(likelihood, null.point)) * np.sqrt(estimate.dispersion)
     statistics = tests.type_a.statistic, tests.type_b.statistic
     a, b = hypotheses.tail_ratios(to_user(null.point), whitener, statistics, draws, seed)
-    note = (
-        f"Since assumed inequalities may bind, the p-value of A is multiplied by {a:.2f}, and that"
-        f" of B by {b:.2f}."
-    )
+    note = "Assumed inequalities may bind, and the p-values were raised to allow for that."
     type_a, type_b = replace(tests.type_a, _tail_ratio=a), replace(tests.type_b, _tail_ratio=b)
     return _with_notes(replace(tests, type_a=type_a, type_b=type_b), (note,) * (max(a, b) > 1))
 

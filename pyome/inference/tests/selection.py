@@ -79,6 +79,7 @@ def selected_tests(
             )
             found = replace(found, type_a=capped.type_a, draws=capped.draws)
             note = "The null of A makes equalities of the shape's constraints, and not of the caps."
+            note += " B has a degree of freedom for each constraint that binds." * (not bootstrap)
         found = replace(found, notes=(*found.notes, note))
     else:
         hypotheses = Hypotheses.of_cone(tested, assumed)
@@ -177,7 +178,8 @@ def _scope(
     concerned = [term for term in dict.fromkeys(terms) if any(term in each for each in by_row)]
     # A shape in one column also constrains that column's interactions.
     main = [":".join(t) for t in concerned if not any(set(other) < set(t) for other in concerned)]
-    if len(main) > 1 and len(by_row) > 1:
+    statements = set(map(stated_label, tested.labels))
+    if min(len(main), len(by_row), len(statements)) > 1:
         notes.append(
             f"The constraints on {listing(main)} are tested jointly, so a small p-value may be due"
             " to one term alone. To test one and assume the others, give it as only=, or as --only."
