@@ -93,10 +93,10 @@ def test_the_commands_in_a_page(page, in_a_clone, capsys):
         ("weibull_censored", "1.664760"),
         ("negative_binomial", "statsmodels se"),
         ("warpbreaks_counts", "Quasi-likelihood-ratio"),
-        ("insurance_tariff", "mean_ratio"),
+        ("insurance_tariff", "Held-out mean deviance with the constraints: 0.593"),
         ("esoph_quasibinomial", "Dispersion"),
         ("cauchy_roots", "Entropy favours"),
-        ("lung_performance", "Hazard ratio"),
+        ("lung_performance", "Tested: increasing(ecog)"),
         ("trees_gme", "Girth"),
     ],
 )
