@@ -52,6 +52,7 @@ def design_from_formula(
     levelled: bool = False,
     intercept: bool = False,
     takes_offsets: bool = False,
+    takes_groups: bool = False,
     check_rank: bool = True,
     labels: Mapping[str, Any] | None = None,
     **numbers: Any,
@@ -66,8 +67,8 @@ def design_from_formula(
         Whether the response may be two labels, or is categorical with any number of levels.
     intercept
         Keep the intercept in spite of "0 +", for a model whose cuts or baseline replace it.
-    takes_offsets
-        Whether the formula may have offset() terms.
+    takes_offsets, takes_groups
+        Whether the formula may have offset() terms, and a random-effects term.
     check_rank
         If False, the columns may be collinear, and may outnumber the rows.
     labels, **numbers
@@ -76,19 +77,21 @@ def design_from_formula(
     # These import formulaic, which a fit from arrays should not wait for.
     from pyome.data.formula import encode, spec
     from pyome.data.formula.parse import parse
+    from pyome.data.groups import GroupColumns
 
     table = Table(data)
     given = {**numbers, **(labels or {})}
     refuse_partitions(*given.values())
     named = {role: name for role, name in given.items() if isinstance(name, str)}
-    parsed = parse(formula, table, named.values())
+    parsed = parse(formula, table, named.values(), takes_groups=takes_groups)
     _check_applies(parsed, binary, takes_offsets, numbers.get("trials"))
     if intercept and () not in parsed.terms:
         parsed = replace(parsed, terms=((), *parsed.terms))
     columns = spec.read_inputs(parsed, table, binary=binary or levelled)
     extras = Extras(table.rows, table, numbers, labels)
     missing = {f"column {key.column!r}": column.missing for key, column in columns.items()}
-    rows = table.rows.complete(missing | extras.missing)
+    groups = GroupColumns(parsed, table, binary or levelled)
+    rows = table.rows.complete(missing | groups.missing | extras.missing)
 
     response = spec.read_response(parsed, columns, rows, table, binary, levelled)
     encoder, values, offset = spec.learn(parsed, columns, rows, table.states)
@@ -107,6 +110,7 @@ def design_from_formula(
         offset_column=named.get("offset"),
         exposure_column=named.get("exposure"),
         check_rank=check_rank,
+        grouping=groups.grouping(rows),
         column_terms=tuple(t for t, span in zip(parsed.terms, spans, strict=True) for _ in span),
         **fields,
     )

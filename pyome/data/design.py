@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from pyome.data.response import ResponseLevels
 from pyome.data.table import Table
 from pyome.errors import DataError, DataWarning, warn
 from pyome.matrix.base import DenseMatrix, DesignMatrix
+
+if TYPE_CHECKING:
+    from pyome.data.groups import Grouping
 
 #: xᵀv is 0 if it is below this fraction of the size of its terms. R's predict.lm allows 1e-6.
 ESTIMABILITY_TOLERANCE = 1e-8
@@ -76,6 +79,8 @@ class Design:
     entry: Floats | None = None
     #: If the rows only stand for data that are not in memory, how many of those were dropped.
     dropped_elsewhere: int = 0
+    #: Present if the formula has a random-effects term.
+    grouping: Grouping | None = None
 
     @property
     def index(self) -> pd.Index:

@@ -139,6 +139,10 @@ class Regression(
         """The inputs for an X and a θ in the user's coordinates, as for a prediction."""
         return self.layout.inputs(self.layout.with_coefficients(X), theta, offset)
 
+    def design_inputs(self, theta: Floats) -> Inputs:
+        """The inputs of all the design's rows, from which their residuals are measured."""
+        return self.user_inputs(self.design.X, theta, self.design.offset)
+
     def interior(self) -> Self:
         """The same likelihood without the boundary of its domain."""
         return self
