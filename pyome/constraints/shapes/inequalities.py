@@ -186,8 +186,9 @@ def _of_number(
     _check_curve(shape, curve)
     # A derivative that is a broken line has the signs of its corners. A curved one may not.
     is_strict = curve.degree - bends > 2
-    # The coefficients of bs() are its polygon, and ordering just those is the usual method.
-    curve = curve.refined(PIECES_FOR_SHAPES) if is_strict and not curve.uses("bs") else curve
+    # The coefficients of bs() and s() are their polygon, and ordering those is the usual method.
+    if is_strict and not (curve.uses("bs") or curve.uses("s")):
+        curve = curve.refined(PIECES_FOR_SHAPES)
     polygon = (curve if shape.turn is None else curve.through(shape.turn)).polygon()
     axis = polygon_axis(column.name, polygon)
     settings, corners = effect_along(column.design, column.variables, axis, shape.where)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 HIGHEST_DEGREE = 10
 #: The formula's functions that expand their first argument in piecewise polynomials. Each keeps
 #: its knots, if it has any, under the key "knots" of its state.
-BASES = ("bs", "cr", "cs", "cc", "poly")
+BASES = ("bs", "cr", "cs", "cc", "poly", "s")
 #: A column is a piecewise polynomial if it misses one by less than this share of its range.
 EXACT = 1e-11
 #: A function is examined at this many even steps of x, and at as many quantiles of the data.

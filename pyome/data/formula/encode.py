@@ -289,7 +289,20 @@ def check_terms(
     if rows < count <= MAX_PARAMETERS and any(crossed):
         main = _count_columns([term for term in terms if len(term) < 2], sizes, levels)
         rows = max(rows, count) if main <= rows else rows
+    if smooths := [name for name, value in values.items() if getattr(value, "is_smooth", False)]:
+        _check_smooths(terms, smooths)
+        # A curve needs a row for its straight line alone, since the penalty determines the rest.
+        rows += count - _count_columns(terms, sizes | dict.fromkeys(smooths, 1), levels)
     check_size(rows, count, cause and f"{cause} Leave out a column of IDs, or merge levels.")
+
+
+def _check_smooths(terms: Sequence[Product], smooths: list[str]) -> None:
+    for term in terms:
+        if len(set(term).intersection(smooths)) > 1:
+            raise DataError(
+                f"The term {':'.join(term)} multiplies two smooths, which is not offered. Add them"
+                " with +, or give one a curve for each level of a factor, as in s(x, by=g)."
+            )
 
 
 def _has_cells(value: Value) -> bool:

@@ -15,6 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS
 
 from pyome._numerics import Floats
@@ -24,6 +25,7 @@ from pyome.data.columns import (
     Rows,
     as_vector,
     listing,
+    read_column,
     read_labels,
     recode,
 )
@@ -35,6 +37,7 @@ from pyome.data.formula.internals import (
     is_stateful,
     unwrap,
 )
+from pyome.data.formula.smooth import check_arguments, smooth_basis
 from pyome.data.level_order import Declaration, declared_order
 from pyome.data.table import Table
 from pyome.errors import DataError, did_you_mean
@@ -56,6 +59,7 @@ _R_ADVICE = {
     "ifelse": "Use np.where(condition, a, b).",
     "relevel": "Choose a reference level with C(column, Treatment('level')).",
     "ns": "For a natural cubic spline use cr(x, df=4, constraints='center').",
+    **dict.fromkeys(("te", "ti", "t2"), "A smooth is of one number, as in s(a) + s(b)."),
     "c": "Write a list as [1, 2, 3].",
 }
 
@@ -97,6 +101,7 @@ FUNCTIONS: dict[str, Any] = {
     },
     **{builtin.__name__: builtin for builtin in (round, int, float, bool, str)},
     "np": np,
+    "s": smooth_basis,
     "C": AsFactor,
     "factor": AsFactor,
 }
@@ -125,6 +130,11 @@ class Variable:
         unchanged = self.code is None or _WRAPPED_COLUMN.match(self.code)
         return self.inputs[0].column if unchanged else None
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is a call of s()."""
+        return (self.code or "").startswith("s(")
+
 
 def column_variable(name: str, table: Table) -> Variable:
     """Make the variable for a bare column."""
@@ -138,10 +148,49 @@ def expression_variable(text: str, table: Table) -> Variable:
     tree, quoted = parse_python(text)
     binder = _Binder(quoted, table)
     name = binder.spell(tree)
+    if any(_is_smooth(node) for node in ast.walk(tree) if node is not tree.body):
+        raise DataError(
+            f"In {name}, s() is inside an expression. It must be a term of its own, and may hold"
+            " an expression, as in s(log(x))."
+        )
     code = ast.unparse(binder.visit(tree))
     if not binder.inputs:
         raise DataError(f"{name} in the formula uses no column of the data.")
     return Variable(name, tuple(binder.inputs), code)
+
+
+def _is_smooth(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "s"
+
+
+def with_smooths_by_level(tokens: list[Token], table: Table) -> list[Token]:
+    """Rewrite each s(x, by=g) among a formula's tokens as (g + s(x):g).
+
+    The curves all start at 0, so g's own effect must be there too. If g holds numbers, it becomes
+    C(g) in the whole formula.
+    """
+    found, factors = [], {}
+    for token in tokens:
+        is_call = token.kind is Token.Kind.PYTHON and token.token.startswith("s(")
+        tree, quoted = parse_python(token.token if is_call else "0")
+        call: Any = tree.body
+        if not (_is_smooth(call) and (by := [each for each in call.keywords if each.arg == "by"])):
+            found.append(token)
+            continue
+        call.keywords.remove(by[0])
+        text = spell(by[0].value, quoted)
+        name, factor = getattr(by[0].value, "value", text.strip("`")), Token(text, kind="python")
+        if isinstance(name, str) and name in table:
+            factor = Token(name, kind="name")
+            if not read_column(table[name], f"column {name!r}", table.rows).is_labels:
+                factor = factors[name] = Token(f"C({quote(name)})", kind="python")
+        elif not text.startswith(("C(", "factor(")):
+            factor = Token(f"C({text})", kind="python")
+        opening, closing = (Token(bracket, kind="context") for bracket in "()")
+        plus, times = (Token(sign, kind="operator") for sign in "+:")
+        curve = Token(spell(call, quoted), kind="python")
+        found += [opening, factor, plus, curve, times, factor, closing]
+    return [factors.get(t.token, t) if t.kind is Token.Kind.NAME else t for t in found]
 
 
 def parse_python(text: str) -> tuple[ast.Expression, list[str]]:
@@ -246,6 +295,8 @@ class _Binder(ast.NodeTransformer):
         node.keywords = [self.visit(argument) for argument in node.keywords]
         if is_stateful(FUNCTIONS[function]) and node.args:
             node.args[0] = _call("_finite", node.args[0], ast.Constant(spelt[0]))
+            if function == "s":
+                node.keywords.append(ast.keyword("name", ast.Constant(spelt[0])))
             state = _call("_state", ast.Constant(self._states))
             node.keywords.append(ast.keyword(STATE_KEYWORD, state))
             self._states += 1
@@ -305,6 +356,8 @@ def _check_call(function: str, node: ast.Call, spelt: str) -> None:
             f"A formula has no function {function!r}, as in {spelt}."
             f"{advice or did_you_mean(function, FUNCTIONS) or _COMPUTE_FIRST}"
         )
+    if function == "s":
+        check_arguments(node, spelt)
     sizes = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
     for size in sizes if function in _BASES else []:
         value = getattr(size, "value", None)
@@ -321,6 +374,8 @@ class Numeric:
 
     values: Any  # as formulaic takes them, with the names of a basis's columns
     columns: list[Floats]
+    #: Whether a penalty determines all of the columns' coefficients but one.
+    is_smooth: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -373,7 +428,8 @@ def evaluate(variable: Variable, inputs: list[Any], state: State, rows: Rows) ->
     try:
         with np.errstate(all="ignore"):
             result = _run(variable.code, inputs, state, rows)
-            return _interpret(result, variable.name, rows)
+            value: Any = _interpret(result, variable.name, rows)
+            return replace(value, is_smooth=True) if variable.is_smooth else value
     except DataError:
         raise
     except Exception as error:
