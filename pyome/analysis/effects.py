@@ -39,9 +39,10 @@ from pyome.families.links import LINKS, Link
 from pyome.fitting.estimate import Estimate
 from pyome.fitting.profile_maxima import Quantity
 from pyome.inference.intervals.limits import ProfileLimits, Quantities, WaldLimits
+from pyome.inference.predict.groups import TYPICAL
 from pyome.inference.predict.means import as_means, mean_family
 from pyome.inference.results import Results
-from pyome.likelihoods.capabilities import ErrorSupports
+from pyome.likelihoods.capabilities import ErrorSupports, RandomEffects
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 
@@ -148,7 +149,13 @@ def find_effects(
     low, high = as_means(regression, estimate.theta, np.vstack(ends)).T
     table = pd.DataFrame({"mean": mean, "lower": low, "upper": high, "free": free}, index)
     table = fit._labelled(table, method) if has_errors else table
+    table.attrs |= conditional_on(fit)
     return Effects(regression, axes, table, unconstrained not in (estimate, None), exposure)
+
+
+def conditional_on(fit: Results) -> dict[str, str]:
+    """For the `attrs` of a mixed model's table: the group whose means it gives."""
+    return {"groups": TYPICAL} if RandomEffects.of(fit._likelihood).variance_names else {}
 
 
 def grid_axes(
