@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
@@ -172,7 +172,7 @@ def grid_axes(
         elif found.is_factor:
             axes.append(_levels(found, _constraint_order(regression, found, stated)))
         else:
-            axes.append(_numbers(found, _splits(found) if axes else _grid(found)))
+            axes.append(_numbers(found, _splits(regression, found) if axes else _grid(found)))
     if by is not None and axes[0].predictor.name == axes[1].predictor.name:
         raise ArgumentError(f"by must be another column than {column!r}.")
     return axes
@@ -208,11 +208,17 @@ def _grid(found: Predictor) -> Floats:
     return grid
 
 
-def _splits(found: Predictor) -> Floats:
+@singledispatch
+def quantiles(regression: Regression, found: Predictor, shares: Any) -> Floats:
+    """The observed values of a number that are nearest to these quantiles."""
+    return np.quantile(found.values, shares, method="nearest")
+
+
+def _splits(regression: Regression, found: Predictor) -> Floats:
     distinct = np.unique(found.values)
     if len(distinct) <= len(SPLITS):
         return distinct
-    return np.unique(np.quantile(found.values, SPLITS, method="nearest"))
+    return np.unique(quantiles(regression, found, SPLITS))
 
 
 def axis_at(found: Predictor, at: Any) -> Axis:
@@ -341,13 +347,21 @@ def counterfactuals(
         yield Counterfactual(first, DenseMatrix(shift[None]), offset_at(i))
 
 
+def place_names(axes: list[Axis]) -> list[str]:
+    """What a message calls each combination of the axes' values."""
+    settings = ([f"{axis.labels.name} = {at}" for at in axis.labels] for axis in axes)
+    return list(map(", ".join, product(*settings)))
+
+
+@singledispatch
 def averages(
     regression: Regression, estimate: Estimate, axes: list[Axis], exposure: float | None = None
 ) -> Iterator["Average"]:
     """The average mean at each combination of the axes' values in turn."""
-    places = product(*([f"{axis.labels.name} = {at}" for at in axis.labels] for axis in axes))
-    for place, rows in zip(places, counterfactuals(regression, axes, exposure), strict=True):
-        yield Average(estimate, rows, ", ".join(place))
+    for place, rows in zip(
+        place_names(axes), counterfactuals(regression, axes, exposure), strict=True
+    ):
+        yield Average(estimate, rows, place)
 
 
 def _unconstrained(fit: Results) -> Estimate | None:
@@ -379,11 +393,15 @@ class Average:
         )
         weights, count = regression.data.weights, len(regression.data.y)
         self.shares = np.full(count, 1 / count) if weights is None else weights / weights.sum()
+        self._measure_fit()
+
+    def _measure_fit(self) -> None:
+        estimate = self.estimate
         try:
             self.fitted = self.means(estimate.theta)
         except DataError:
             raise DataError(
-                f"At {name} the model gives no mean for some rows of the data, so there is no"
+                f"At {self.name} the model gives no mean for some rows of the data, so there is no"
                 " average. Choose other values with at=, or another link."
             ) from None
         self._latest = self._at_fit = estimate.theta, *self.linked(estimate.theta)
@@ -429,7 +447,7 @@ class Average:
         """Where some row has no mean, the average is continued by its tangent at the estimate."""
         if not np.array_equal(theta, self._latest[0]):
             try:
-                self._checked(self._inputs(theta))
+                self._check_means(theta)
                 self._latest = theta.copy(), *self.linked(theta)
             except DataError:
                 fitted, values, gradients = self._at_fit
@@ -467,6 +485,9 @@ class Average:
         inputs = regression.user_inputs(rows.X, theta, offset)
         shifts = regression.user_inputs(rows.shift, theta, None)
         return [*(inputs[k] + shifts[k] for k in range(count)), *inputs[count:]]
+
+    def _check_means(self, theta: Floats) -> None:
+        self._checked(self._inputs(theta))
 
     def _checked(self, inputs: Inputs) -> Inputs:
         rounded = [np.round(each, EDGE_DECIMALS) for each in inputs]
