@@ -55,7 +55,8 @@ def held_out_score(fit: Results, data: Any, y: Any, given: Mapping[str, Any]) ->
     response.check_predictors(inputs, new.index)
     extras = Extras(rows, table, arguments)
     _check_complete(rows, extras.missing)
-    fields = dict.fromkeys(WEIGHTS) | extras.fields(rows) | _response(design, table, y, rows)
+    fields: dict[str, Any] = dict.fromkeys(WEIGHTS)
+    fields |= extras.fields(rows) | _response(design, table, y, rows)
     held_out = replace(design, X=new.X, rows=rows, **fields)
     # A categorical response's own check wants every level to occur, as a fit does.
     values, weights = (held_out.y, None) if design.levels else response.read(held_out)
@@ -67,23 +68,23 @@ def held_out_score(fit: Results, data: Any, y: Any, given: Mapping[str, Any]) ->
         raise DataError("Every new row has a weight of zero, so there is nothing to score.")
     own = theta[regression.layout.own]
     with np.errstate(all="ignore"):
-        if not RandomEffects.of(regression).variance_names:
-            each = response.row_terms(values, inputs).value
+        if RandomEffects.of(regression).variance_names:
+            each = _at_means(response, values, fit.predict(data, **shifts), own, rows)
         else:
-            # The means are those of `predict`: given a known group, and averaged over a new one.
-            means = fit.predict(data, **shifts).to_numpy()
-            _check_complete(
-                rows,
-                {"a column of the random effects": np.isnan(means.reshape(len(rows), -1)[:, 0])},
-            )
-            if design.levels:
-                each = np.log(means[np.arange(len(rows)), values.astype(np.intp)])
-            else:
-                each = response.row_terms(values, [response.mean_link().eta(means), *own]).value
+            each = response.row_terms(values, inputs).value
     value = float((weights * repeats)[counts] @ np.asarray(each)[counts])
     if np.isnan(loss := response.deviance(held_out, value, own)):
         loss = -2 * response.llf(held_out, value, own)
     return float(loss / repeats[counts].sum())
+
+
+def _at_means(response: ResponseModel, y: Floats, predicted: Any, own: Floats, rows: Rows) -> Any:
+    """Each row's ℓ at a mixed model's prediction: for its group, or averaged if that is new."""
+    means = predicted.to_numpy().reshape(len(y), -1)
+    _check_complete(rows, {"a column of the random effects": np.isnan(means[:, 0])})
+    if response.mean_names:
+        return np.log(means[np.arange(len(y)), y.astype(np.intp)])
+    return response.row_terms(y, [response.mean_link().eta(means[:, 0]), *own]).value
 
 
 def _check_complete(rows: Rows, missing: Mapping[str, Any]) -> None:

@@ -27,7 +27,8 @@ def relativities(fit: Results, alpha: float, method: str | None) -> pd.DataFrame
     regression = Regression.required(fit._likelihood, "A relativity")
     response, layout = regression.response, regression.layout
     response.ratio_name()  # It raises an error for a link that gives no ratios.
-    labels, contrasts, totals = [], [], []
+    labels: list[tuple[str, ...]] = []
+    contrasts, totals = [], []
     for variable, factor in _rating_factors(regression).items():
         order = list(factor.order.positions)
         labels += [(factor.column or variable, level) for level in factor.order.levels]
@@ -101,7 +102,8 @@ def _log_limits(
         )
         ends[others] = fit._limits(alpha, used).ends(quantities)
         if used == "constrained":
-            ends[others] = np.clip(ends[others].T, *_feasible_ranges(fit, rows)).T
+            low, high = _feasible_ranges(fit, rows)
+            ends[others] = np.clip(ends[others].T, low, high).T
     return ends, used
 
 

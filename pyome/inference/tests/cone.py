@@ -215,7 +215,7 @@ class Mixture:
         """For a known variance."""
         return ChiBarTest(a, self.weights_a), ChiBarTest(b, self.weights_b)
 
-    def e_bar(self, a: float, b: float, pearson: float, df: int, nobs: int) -> Pair:
+    def e_bar(self, a: float, b: float, pearson: float, df: float, nobs: int) -> Pair:
         """For drops in deviance, beside the free fit's Pearson X² on `df` degrees of freedom.
 
         The statistics are n·log(1 + a/(X² + b)) and n·log(1 + b/X²). In a Gaussian linear model
@@ -224,8 +224,10 @@ class Mixture:
         ratio_a, ratio_b = a / (pearson + b), b / pearson
         tails_a = _ratio_tails(ratio_a, self.k_a, df + self.rank - self.k_a)
         tails_b = _ratio_tails(ratio_b, self.k_b, df)
-        ratios = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
-        type_a, type_b = self._pair("E-bar-square (a mixture of betas)", *ratios, tails_a, tails_b)
+        lr_a, lr_b = (nobs * float(np.log1p(ratio)) for ratio in (ratio_a, ratio_b))
+        type_a, type_b = self._pair(
+            "E-bar-square (a mixture of betas)", lr_a, lr_b, tails_a, tails_b
+        )
         return replace(type_a, _square=a * df / pearson), replace(type_b, _square=b * df / pearson)
 
     def f_bar(self, a: float, b: float, df: float) -> Pair:
