@@ -13,7 +13,6 @@ interval of ψ_d holds 0. With profile intervals, those are the doses at which t
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache, partial
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -274,7 +273,7 @@ class Curve:
         return sorted(found)
 
     def _excess(self, limits: Limits, place: float) -> float:
-        """Above 0 if the data reject this place. It is bounded, as the root finder needs."""
+        """Above 0 if the data reject this place. It is bounded for the root finder, or nan."""
         (gap,) = self.gaps([place])
 
         def measure(theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
@@ -288,7 +287,7 @@ class Curve:
         try:
             root = np.nan_to_num(limits.profile.roots(0.0, [gap])[0], nan=np.inf)
         except SolverError:
-            self.is_unsure, root = True, 0.0
+            self.is_unsure, root = True, np.nan
         return float(np.arctan(root - exact_cut(limits.cut)))
 
     def limit(self, limits: Limits, estimate: float, side: int) -> float:
@@ -297,23 +296,36 @@ class Curve:
         Within the data's range it encloses every dose that is not rejected. Outside, where a
         polynomial may come back, it is the first that is rejected.
         """
-        excess = cache(partial(self._excess, limits))
+        known: dict[float, float] = {}
+
+        def excess(place: float) -> float:
+            if place not in known:
+                known[place] = self._excess(limits, place)
+            return known[place]
+
         least = self.least if self.extra_risk else -np.inf
         within = np.linspace(max(self.low, least), self.high, BAND_POINTS)
         places = np.concatenate([self._beyond(-1, least), within, self._beyond(1, least)])
         places = side * np.sort(side * places[side * places > side * estimate])
         inside = estimate
         for place in places[::-1].tolist():
-            if self.is_observed(place) and excess(place) <= 0:
+            if self.is_observed(place) and not excess(place) > 0:
                 inside = place
                 break
         with suppress(DataError):
             for place in places[side * places > side * inside].tolist():
                 if excess(place) > 0:
                     # Equalities can fix the gap, so that even the estimate fails by rounding.
-                    if excess(inside) < 0:
-                        inside = self._root(excess, inside, place, LIMIT_TOLERANCE)
-                    return self.dose(inside)
+                    if excess(inside) >= 0:
+                        return self.dose(inside)
+                    # The root finder stops at a nan. The nearest rejected place is then the limit.
+                    try:
+                        return self.dose(self._root(excess, inside, place, LIMIT_TOLERANCE))
+                    except ValueError:
+                        if not self.is_unsure:
+                            raise
+                    rejected = (at for at in known if known[at] > 0 and side * at > side * inside)
+                    return self.dose(min(rejected, key=lambda at: side * at))
                 inside = place
         if side < 0 and self.least <= inside:
             return self.dose(self.least)
