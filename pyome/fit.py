@@ -18,8 +18,10 @@ from pyome._pickling import Picklable
 from pyome.analysis import groups as by_group
 from pyome.analysis.compare import constant_design, likelihood_ratio_test, null_model
 from pyome.analysis.diagnostics import diagnostics_table
+from pyome.analysis.doses import dose_at
 from pyome.analysis.effects import find_effects
 from pyome.analysis.hazards import proportional_hazards_table, schoenfeld_residuals
+from pyome.analysis.levels import compare_levels
 from pyome.analysis.score import held_out_score
 from pyome.analysis.tariff import relativities
 from pyome.analysis.terms import term_tests
@@ -285,6 +287,100 @@ class Fit(Results, Picklable):
         [0.1, 0.3, 0.3, 0.7]
         """
         return find_effects(self, column, by, at, alpha, method, exposure).table
+
+    def compare_levels(
+        self,
+        column: str,
+        *,
+        control: Any = None,
+        scale: str = "difference",
+        alpha: float = 0.05,
+        exposure: float | None = None,
+    ) -> pd.DataFrame:
+        """Compare the means of `effects`, with limits and p-values that hold for the whole table.
+
+        They stay valid for groups with no events. If the constraints order the levels from the
+        control on, the p-values are one-sided and step down from the last level.
+
+        Parameters
+        ----------
+        column : str
+            A factor, or a number with at most 20 values.
+        control : optional
+            The level with which all others are compared. By default, each with the one before.
+        scale : {"difference", "ratio"}
+            A Cox model has only ratios.
+        alpha : float
+            The familywise error rate. All limits hold together with probability 1 − alpha.
+        exposure : float, optional
+            As in `effects`.
+
+        Returns
+        -------
+        DataFrame
+            The `difference` or `ratio`, `lower`, `upper` and `p_value`. `attrs["notes"]` says how
+            they were found. After stepping down, `attrs["minimum_effective_dose"]` is the first
+            level with an effect, or None.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [0, 1, 2, 3], "dead": [2, 7, 5, 14]}
+        >>> model = pyome.GLM.from_formula("dead ~ C(dose)", data, trials=20)
+        >>> table = model.fit(constraints="increasing(dose)").compare_levels("dose", control=0)
+        >>> table["difference"].round(2).tolist(), table.attrs["minimum_effective_dose"]
+        ([0.2, 0.2, 0.6], '3')
+        """
+        return compare_levels(self, column, control, scale, alpha, exposure)
+
+    def dose_at(
+        self,
+        column: str,
+        *,
+        mean: float | None = None,
+        extra_risk: float | None = None,
+        alpha: float = 0.05,
+        where: Mapping[str, Any] | None = None,
+        exposure: float | None = None,
+    ) -> pd.Series:
+        """The dose at which the curve of `effects` reaches a value: an ED50 or a benchmark dose.
+
+        Parameters
+        ----------
+        column : str
+            A number that the model uses.
+        mean : float, optional
+            The mean to reach, such as 0.5.
+        extra_risk : float, optional
+            Or the value of (risk − risk at dose 0)/(1 − risk at dose 0) to reach, such as 0.1.
+        alpha : float
+            The level of the interval is 1 − alpha. At 0.1, its lower limit is the usual BMDL.
+        where : dict, optional
+            Values of other columns, as in ``{"sex": "f"}``. The curve is averaged over the rest.
+            In an ordinal or multinomial model, it also names a level of the response.
+        exposure : float, optional
+            As in `effects`.
+
+        Returns
+        -------
+        Series
+            The `dose`, and its `lower` and `upper` limit, which can be infinite. They are the
+            profile likelihood's, or Fieller's for a robust covariance or a penalty.
+
+        Raises
+        ------
+        DataError
+            If the curve never reaches the value, or reaches it more than once.
+
+        Examples
+        --------
+        >>> import pyome
+        >>> data = {"dose": [1, 2, 4, 8, 16], "dead": [1, 4, 9, 13, 18]}
+        >>> fit = pyome.GLM.from_formula("dead ~ log(dose)", data, trials=20).fit()
+        >>> fit.dose_at("dose", mean=0.5).round(1).tolist()
+        [4.8, 3.7, 6.4]
+        """
+        return dose_at(self, column, mean, extra_risk, alpha, where, exposure)
 
     @property
     def group_covariance(self) -> pd.DataFrame:

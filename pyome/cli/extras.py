@@ -25,12 +25,22 @@ if TYPE_CHECKING:
 
 #: A picture's dots per inch.
 RESOLUTION = 150
-#: Each flag that qualifies another: that other flag, and its own metavar and help.
+#: Each flag that qualifies another: the flags that it can go with, and its own metavar and help.
 QUALIFIERS = {
     "--only": ("--test-constraints", "TEXT", "test these constraints, and assume the others"),
     "--by": ("--effects", "COLUMN", "split the effects by a second column"),
     "--plot": ("--effects", "FILE", "draw the effects, as .png, .svg or .pdf"),
-    "--at-exposure": ("--effects", "N", "give every row this exposure; 1 gives rates"),
+    "--at-exposure": (
+        "--effects or --compare-levels or --dose-at",
+        "N",
+        "give every row this exposure; 1 gives rates",
+    ),
+    "--control": ("--compare-levels", "LEVEL", "compare with this level, not the one before"),
+    "--scale": ("--compare-levels", "SCALE", "difference (the default) or ratio"),
+    "--mean": ("--dose-at", "M", "the mean to reach, such as 0.5 for an ED50"),
+    "--extra-risk": ("--dose-at", "R", "or the extra risk to reach, such as 0.1"),
+    "--where": ("--dose-at", "COLUMN=VALUE,...", "hold other columns at these values"),
+    "--alpha": ("--compare-levels or --dose-at", "A", "of these two alone (default 0.05)"),
 }
 #: The members of a test that the JSON holds.
 TEST_KEYS = ("statistic", "distribution", "df_num", "df_denom", "pvalue")
@@ -112,6 +122,25 @@ def _draw(plot: Callable[[], Any], path: str) -> None:
     pyplot.switch_backend("agg")  # A file needs no screen.
     write_figure(figure := plot(), path, dpi=RESOLUTION)
     pyplot.close(figure)
+
+
+def _dose_options(job: Job) -> dict[str, Any]:
+    alpha = _number(job, "--alpha")
+    return {"alpha": 0.05 if alpha is None else alpha, "exposure": _number(job, "--at-exposure")}
+
+
+@extra("--compare-levels", "levels", metavar="COLUMN", help="simultaneous comparisons of levels")
+def _levels(job: Job, column: str) -> Any:
+    control, scale = job.arguments.control, job.arguments.scale or "difference"
+    return job.fit.compare_levels(column, control=control, scale=scale, **_dose_options(job))
+
+
+@extra("--dose-at", "dose", metavar="COLUMN", help="the dose of a --mean or an --extra-risk")
+def _dose(job: Job, column: str) -> Any:
+    wanted = {"mean": _number(job, "--mean"), "extra_risk": _number(job, "--extra-risk")}
+    pairs = [each.partition("=") for each in (job.arguments.where or "").split(",") if each]
+    where = {name.strip(): value.strip() for name, _, value in pairs}
+    return job.fit.dose_at(column, where=where, **wanted, **_dose_options(job))
 
 
 def _number(job: Job, flag: str) -> float | None:
@@ -222,7 +251,8 @@ def _given(arguments: Namespace, flag: str) -> Any:
 def requested(arguments: Namespace) -> list[Extra]:
     """The extras that were asked for. Their flags are checked now, before the fit."""
     for flag, (needed, *_) in QUALIFIERS.items():
-        if _given(arguments, flag) is not None and _given(arguments, needed) is None:
+        is_alone = all(_given(arguments, other) is None for other in needed.split(" or "))
+        if _given(arguments, flag) is not None and is_alone:
             raise ArgumentError(f"{flag} has to go with {needed}, which says what to show.")
     for path in {arguments.plot, arguments.plot_diagnostics} - {None}:
         from pyome.studies.comparison_plots import check_destination
@@ -243,11 +273,13 @@ def as_text(result: Any) -> str:
     """A DataFrame as a table, a Series as a table of one row, and a test as it prints."""
     import pandas as pd
 
-    from pyome._document import Table
+    from pyome._document import Table, printable
 
     if isinstance(result, pd.Series):
         result = pd.DataFrame([result.to_dict()], index=[result.name or ""])
-    return Table.of(result).text() if isinstance(result, pd.DataFrame) else str(result)
+    if not isinstance(result, pd.DataFrame):
+        return str(result)
+    return "\n".join([Table.of(result).text(), *map(printable, result.attrs.get("notes", ()))])
 
 
 def as_record(result: Any) -> Any:

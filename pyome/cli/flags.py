@@ -57,7 +57,7 @@ _SHARED = {
 SHORT_FLAGS = {
     "fit": _SHARED
     | {"--l": "--link", "--se": "--sep", "--w": "--weights", "--r": "--ratios"}
-    | {"--pl": "--plot", "--plo": "--plot"}
+    | {"--pl": "--plot", "--plo": "--plot", "--con": "--constraint", "--ex": "--exposure"}
     | dict.fromkeys(("--te", "--tes", "--test", "--test-"), "--test-constraints"),
     "predict": {"--n": "--numbers"},
     "explain": _SHARED | {"--la": "--latex", "--t": "--trials"},

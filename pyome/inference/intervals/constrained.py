@@ -317,7 +317,7 @@ class ConstrainedCoefficients:
             ends = found.wald_ends(cut, self.ranges)
             return (ends[:, 0] <= 0) & (ends[:, 1] >= 0)
 
-        cuts = _least_multiple(holds_zero, len(low), *BRACKET)
+        cuts = least_multiple(holds_zero, len(low), *BRACKET)
         cuts[cuts < 2 * BRACKET[0]], cuts[chosen] = 0.0, profiled
         return np.where(testable, cuts, np.nan)
 
@@ -393,9 +393,7 @@ def _affordable_profiles(free: FreeFit) -> int:
     return max(MOST_PROFILED // max(cells, SMALL_DESIGN), 2)
 
 
-def _least_multiple(
-    enough: Callable[[Floats], Mask], count: int, low: float, high: float
-) -> Floats:
+def least_multiple(enough: Callable[[Floats], Mask], count: int, low: float, high: float) -> Floats:
     """For each of `count` problems, the least number that is `enough`, by geometric bisection."""
     lows, highs = np.full(count, low), np.full(count, high)
     for _ in range(HALVINGS):
@@ -436,7 +434,7 @@ def _fallen_by(family: Family, eta: Floats, step: Floats, drop: Floats) -> Float
         trial = eta + multiple * step
         return (family.value(mean, trial) <= floor) | (trial != np.clip(trial, *family.eta_range))
 
-    return eta + step * _least_multiple(beyond, len(eta), 1.0, BRACKET[1])
+    return eta + step * least_multiple(beyond, len(eta), 1.0, BRACKET[1])
 
 
 def _bias(estimate: Estimate, whitener: Floats) -> Floats:
