@@ -29,6 +29,7 @@ from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.families.base import ResponseModel
 from pyome.fitting.estimate import Estimate
+from pyome.fitting.penalty.smoothing import choose_smoothing
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
 from pyome.fitting.solve import attempt
@@ -698,7 +699,7 @@ class Fit(Results, Picklable):
         return self._null_model, self._refits.maximum_of(self._null_model).point
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The free parameters, less those of the model with an intercept and no predictors."""
         null = self._null_model
         return self._covariance.free_parameters - (0 if null is None else len(null.names))
@@ -926,7 +927,8 @@ def solve(
     warn_of_dotted_cluster(problem.spec.likelihood.design, cov_kwds)
     if response is not None:
         problem.set_response(response)
-    result = attempt(problem, replace(choice, journal=Journal(tee=True)) if tee else choice, start)
+    shown = replace(choice, journal=Journal(tee=True)) if tee else choice
+    result = attempt(problem, shown, start, hint=choose_smoothing(problem))
     result.check(start)
     estimate = result.estimate
     if estimate.separation:

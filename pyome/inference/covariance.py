@@ -42,6 +42,7 @@ from pyome.likelihoods.capabilities import (
     UnitScores,
 )
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.smoothing import PenalizedScore
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.rank import groups_of_rows, stacked_factor, upper_factor, upper_root
 
@@ -86,7 +87,7 @@ class CovarianceChoice:
     def cluster_count(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
-    def inflation(self, count: int, df_resid: int) -> float:
+    def inflation(self, count: int, df_resid: float) -> float:
         """The small-sample factor on the scores of `count` observations. HC3 has its own."""
         if groups := self.cluster_count:
             return float(np.sqrt(groups / (groups - 1) * (count - 1) / df_resid))
@@ -167,15 +168,40 @@ class Covariance:
         self.binding = np.vstack([solved.gradients[solved.binds], estimate.held])
         # A domain constraint does not restrict the model, so it saves no parameter in the AIC.
         stated = np.vstack([estimate.gradients[estimate.binds], estimate.held])
-        self.free_parameters = independent_rows(stated, estimate.whitened[0])[1].shape[1]
+        self._stated = stated
+        self.free_parameters: float = independent_rows(stated, estimate.whitened[0])[1].shape[1]
         # Under a penalty, a direction may be free that moves no fitted value.
         self.free_parameters -= unidentified_count(self.likelihood, stated)
+        if self.likelihood.smoothing is not None:
+            self.free_parameters = float(self.parameter_df.sum())
         self.df_resid = self.likelihood.nobs - self.free_parameters
         if spread := GoodnessOfFit.of(self.likelihood).spread_parameters:
             self.df_resid += independent_rows(stated[:, -spread:])[1].shape[1]
         if estimate.tuning is not None:
             used = estimate.tuning.effective_parameters - spread
             self.df_resid = max(round(self.likelihood.nobs - used), 1)
+
+    @cached_property
+    def parameter_df(self) -> Floats:
+        """Each parameter's effective degrees of freedom, the diagonal of FFᵀ·(I − S).
+
+        F is as in `_free`, and S is the penalty of any smooths, which I includes.
+        """
+        free, basis, root = (
+            self._free_under(self._stated),
+            self.likelihood.basis,
+            self._smoothing_root,
+        )
+        of_data = basis.gradients_to_user(free.T @ (self._information() - root.T @ root))
+        return np.asarray((basis.to_user(free) * of_data.T).sum(axis=1))
+
+    @property
+    def _smoothing_root(self) -> Floats:
+        """R, for which RᵀR is the smooths' part of the information. Without any it has no rows."""
+        equations = self.estimate.equations
+        if not isinstance(equations, PenalizedScore):
+            return np.zeros((0, len(equations.names)))
+        return equations.root / np.sqrt(self.estimate.dispersion)
 
     @property
     def df(self) -> float | None:
@@ -317,7 +343,8 @@ class Covariance:
             return self.satterthwaite.factor
         if self.choice.kind == "nonrobust":
             return to_user(self._free * np.sqrt(self.scale / self.estimate.dispersion))
-        root = self._robust_root
+        # A smooth's penalty, as a prior, stands for the bias that smoothing causes.
+        root = np.vstack([self._robust_root, self._smoothing_root @ self._free])
         if (tuning := self.estimate.tuning) is not None:
             # With a chosen τ, the prior's variance stands for the bias that shrinkage causes.
             root = np.vstack([root, tuning.prior_root @ self._free])
@@ -355,10 +382,13 @@ class Covariance:
     @cached_property
     def _free(self) -> Floats:
         """F: the directions that the binding constraints leave free, with FᵀIF = 1."""
+        return self._free_under(self.binding)
+
+    def _free_under(self, gradients: Floats) -> Floats:
         information = self._information()
         whitener = whitening(information)[0]
-        free = whitener @ independent_rows(self.binding, whitener)[1]
-        if len(self.binding) and free.size:
+        free = whitener @ independent_rows(gradients, whitener)[1]
+        if len(gradients) and free.size:
             # The information need be positive definite only along the free directions.
             return free @ whitening(free.T @ information @ free)[0]
         return free

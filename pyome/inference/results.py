@@ -41,6 +41,7 @@ from pyome.inference.predict import lazy
 from pyome.inference.predict import means as prediction
 from pyome.inference.predict.groups import predict_groups
 from pyome.inference.predict.survival import survival_curves
+from pyome.inference.smooths import effective_df, smooth_lines
 from pyome.inference.tests.order import ConstraintTests
 from pyome.inference.tests.selection import selected_tests
 from pyome.likelihoods.capabilities import ErrorSupports, GoodnessOfFit, RandomEffects
@@ -310,8 +311,17 @@ class Results:
         return float(GoodnessOfFit.of(self._likelihood).deviance(self._estimate.point))
 
     @property
-    def df_resid(self) -> int:
-        """The residual degrees of freedom: the observations less the free parameters."""
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each term, whose sum `aic` and `df_resid` use.
+
+        A smooth has one entry for each of its curves. Binding constraints count as equalities.
+        """
+        ErrorSupports.of(self._likelihood).check_inference("A count of degrees of freedom")
+        return effective_df(self._covariance)
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the free parameters, or less the sum of `edf` with smooths."""
         return self._covariance.df_resid
 
     @property
@@ -425,6 +435,8 @@ class Results:
         table.insert(0, prediction.ratio_name(self._estimate), self.params)
         with np.errstate(over="ignore"):
             table = table.iloc[prediction.coefficients(self._estimate)].apply(np.exp)
+        # The coefficient of a B-spline is no log ratio.
+        table = table.drop(list(smooth_lines(self._covariance, 0)))
         table.attrs = ends.attrs
         return table
 

@@ -180,7 +180,10 @@ def near_separation_notes(covariance: Covariance) -> list[str]:
     estimate, likelihood = covariance.estimate, covariance.likelihood
     if estimate.penalty or estimate.method.adjusts or likelihood.has_dispersion:
         return []
-    if (units := Reporting.of(likelihood).slope_units()) is None:
+    if (
+        likelihood.smoothing is not None
+        or (units := Reporting.of(likelihood).slope_units()) is None
+    ):
         return []
     errors = covariance.model_based.errors
     if (large := errors > LARGE_ERROR * units).any():

@@ -193,6 +193,8 @@ class Likelihood(Equations):
 
     #: Columns, in working coordinates, that span the directions in which collinearity makes ℓ flat.
     null_space: Floats | None = None
+    #: The smoothing parameter of each smooth curve, once chosen. They do not enter ℓ itself.
+    smoothing: Floats | None = None
 
     @cached_property
     def design(self) -> Design:

@@ -9,6 +9,7 @@ from pyome.likelihoods.bias_reduction.firth import FirthScore, MedianScore
 from pyome.likelihoods.bias_reduction.multinomial import MultinomialFirth
 from pyome.likelihoods.bias_reduction.partial import PartialFirth
 from pyome.likelihoods.capabilities import BiasReduction
+from pyome.likelihoods.smoothing import PenalizedScore
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Method:
     def equations(self, likelihood: Likelihood) -> Equations:
         """The equations that this method solves for a model."""
         if self.adjustment is None:
-            return likelihood
+            return likelihood if likelihood.smoothing is None else PenalizedScore(likelihood)
         if self.name not in BiasReduction.of(likelihood).adjustments:
             raise ArgumentError(f'method="{self.name}" is for {self.models}.')
         return self.adjustment[BiasReduction.of(likelihood).adjusted_as](likelihood)

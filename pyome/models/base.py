@@ -19,6 +19,7 @@ from pyome.data.table import is_partitioned
 from pyome.errors import DataError, DataWarning, warn
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
+from pyome.fitting.penalty.smoothing import choose_smoothing, with_unit_penalty
 from pyome.fitting.plan import check_constraints, find_separation, working_polyhedron
 from pyome.fitting.run import prepare
 from pyome.formulation.model import Problem
@@ -166,6 +167,7 @@ class Model(Picklable):
         )
         with working("Compiling"):
             problem = Problem(spec)
+            choose_smoothing(problem)
             with ModelConstraints(problem).lifted() as restrictions:
                 prepare(restrictions)
         return problem.model
@@ -364,4 +366,6 @@ class Model(Picklable):
         stated = read_constraints(constraints, self._likelihood)
         check_constraints(self._likelihood, stated)
         likelihood = identified(self._likelihood, stated)
-        return find_separation(likelihood, working_polyhedron(likelihood, stated))
+        return find_separation(
+            with_unit_penalty(likelihood), working_polyhedron(likelihood, stated)
+        )

@@ -14,7 +14,9 @@ from pyome._writing import write_file
 from pyome.analysis.groups import group_covariance, group_effects
 from pyome.errors import ArgumentError, ConstraintWarning, warn
 from pyome.inference.results import Results
+from pyome.inference.smooths import one_row_each
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting
+from pyome.likelihoods.smoothing import smooths_of
 from pyome.reporting.paper import paper_notes, paper_table
 from pyome.reporting.summary import coefficient_rows, gme_record, interval_note, notes
 
@@ -42,7 +44,7 @@ def coefficient_frame(
     if fit._estimate.inequality_binds and not isinstance(fit._likelihood, ErrorSupports):
         # The summary says so in a note, but a bare table has no notes.
         warn(interval_note(fit, method), ConstraintWarning)
-    table = pd.concat(parts, axis=1).rename_axis("term")
+    table = one_row_each(pd.concat(parts, axis=1), fit._covariance).rename_axis("term")
     table.attrs["method"] = method
     return table
 
@@ -68,7 +70,10 @@ def export_table(
 def _rounded(fit: Results, alpha: float, interval: str | None, ratios: bool) -> Table:
     """The coefficient table with the digits of the summary."""
     frame = coefficient_frame(fit, alpha, interval, ratios)
-    table, method = coefficient_rows(fit, alpha, frame[["lower", "upper"]]), frame.attrs["method"]
+    table, method = (
+        coefficient_rows(fit, alpha, fit.conf_int(alpha, interval)),
+        frame.attrs["method"],
+    )
     # The table will be read far from any warning, so its heading names the method.
     named = "" if method == "wald" else f" ({method})"
     header = ["Term", *table.header[1:4], "p", *(limit + named for limit in table.header[5:])]
@@ -157,6 +162,10 @@ def to_json(fit: Results, interval: str | None = None) -> str:
         "solver": {key: value for key, value in asdict(fit.solver).items() if key != "seconds"},
         "notes": notes(fit, method),
     }
+    if likelihood.smoothing is not None:
+        labels = [smooth.label for smooth in smooths_of(likelihood)]
+        record["edf"] = fit.edf.to_dict()
+        record["smoothing"] = dict(zip(labels, likelihood.smoothing.tolist(), strict=True))
     if isinstance(likelihood, ErrorSupports):
         record |= gme_record(fit)
     if (df := fit._covariance_of(method).coefficient_df) is not None:

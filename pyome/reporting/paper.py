@@ -16,6 +16,7 @@ from pyome._document import Table, number
 from pyome.constraints.linear import stated_label
 from pyome.errors import ArgumentError
 from pyome.inference.results import Results
+from pyome.inference.smooths import smooth_lines, smooth_notes
 from pyome.inference.tables import near_separation_notes
 from pyome.likelihoods.capabilities import ErrorSupports
 
@@ -109,8 +110,11 @@ def paper_table(fit: Results, alpha: float, ends: pd.DataFrame, needs_ratios: bo
             raise
         ratios = None
     rows, p_values = [], np.asarray(fit._pvalues(ends.attrs["method"]))
-    baselines = _baselines(fit)
+    baselines, lines = _baselines(fit), smooth_lines(fit._covariance, len(header) + 1)
     for (name, low, high), estimate, p in zip(ends.itertuples(), fit.params, p_values, strict=True):
+        if name in lines:
+            rows += lines[name]
+            continue
         if reference := labels.reference_before(name):
             rows.append(
                 [reference, "0", "reference", *["1", "reference"] * (ratios is not None), ""]
@@ -173,7 +177,7 @@ def paper_notes(fit: Results, ends: pd.DataFrame) -> list[str]:
     """What a reader needs who has only the table."""
     estimate, likelihood = fit._estimate, fit._likelihood
     model = likelihood.title + f": {likelihood.design.formula}" * bool(likelihood.design.formula)
-    method = estimate.method.label.format(tau=estimate.penalty)
+    method = estimate.method_label
     found = [f"Model: {model}. Observations: {fit.nobs:,}. Method: {method}.", *likelihood.notes()]
     if estimate.separation:
         found.append(str(estimate.separation))
@@ -187,7 +191,7 @@ def paper_notes(fit: Results, ends: pd.DataFrame) -> list[str]:
     )
     if estimate.inequality_binds and ends.attrs["method"] == "wald":
         found.append("They take the binding constraints as equalities, and so are not valid.")
-    found += near_separation_notes(fit._covariance)
+    found += smooth_notes(fit._covariance) + near_separation_notes(fit._covariance)
     return found + fit._covariance.notes() + fit._standard_error_warnings
 
 

@@ -14,6 +14,7 @@ from pyome.errors import PyomeError
 from pyome.fitting.estimate import DUST
 from pyome.inference.predict.means import ratio_name
 from pyome.inference.results import Results
+from pyome.inference.smooths import smooth_lines, smooth_notes
 from pyome.inference.tables import bounded_errors, edge_note, edge_summary, near_separation_notes
 from pyome.likelihoods.capabilities import ErrorSupports, Reporting, RestrictedDomain
 
@@ -51,7 +52,7 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
     likelihood, design = estimate.spec.likelihood, estimate.spec.likelihood.design
     facts = [("Formula", design.formula)] if design.formula else []
     facts += [
-        ("Method", estimate.method.label.format(tau=estimate.penalty)),
+        ("Method", estimate.method_label),
         ("Observations", f"{fit.nobs:,}"),
         *(
             (name.capitalize(), f"{count:,}")
@@ -62,7 +63,10 @@ def _facts(fit: Results) -> list[tuple[str, str]]:
         facts.append(("Log-likelihood", f"{fit.llf:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"))
     if not np.isnan(fit.deviance):
         facts.append(
-            ("Deviance", f"{number(fit.deviance, 6)} on {fit.df_resid} degrees of freedom")
+            (
+                "Deviance",
+                f"{number(fit.deviance, 6)} on {round(fit.df_resid, 2)} degrees of freedom",
+            )
         )
     if likelihood.has_dispersion:
         facts.append(("Dispersion", f"{number(fit.scale)} (Pearson)"))
@@ -89,7 +93,8 @@ def coefficient_rows(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
         f"{level} lower": map(number, ends["lower"]),
         f"{level} upper": map(number, ends["upper"]),
     }
-    return Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
+    lines, rows = smooth_lines(fit._covariance, len(columns)), zip(*columns.values(), strict=True)
+    return Table(list(columns), [new for row in rows for new in lines.get(row[0], [list(row)])])
 
 
 def _with_df(fit: Results, table: Table, df: Any) -> Table:
@@ -104,6 +109,8 @@ def _ratios(fit: Results, alpha: float, ends: pd.DataFrame) -> Table:
     with np.errstate(over="ignore"):
         ratios = np.exp(np.column_stack([fit.params, ends]))
     rows = [[name, *map(number, row)] for name, row in zip(ends.index, ratios, strict=True)]
+    splines = smooth_lines(fit._covariance, 0)
+    rows = [row for row in rows if row[0] not in splines]
     name, share = ratio_name(fit._estimate).capitalize(), f"{100 * (1 - alpha):g}%"
     return Table(["", name, f"{share} lower", f"{share} upper"], rows)
 
@@ -166,7 +173,7 @@ def _likelihood_notes(fit: Results, method: str | None) -> list[str]:
         )
     if estimate.separation:
         found.append(f"{estimate.separation} The penalized fit stands in.")
-    found += near_separation_notes(fit._covariance)
+    found += smooth_notes(fit._covariance) + near_separation_notes(fit._covariance)
     if estimate.spec.chooses_penalty and not estimate.penalty:
         found.append(
             'penalty="auto" had no effect, since this fit is not penalized. To shrink the slopes,'
@@ -195,6 +202,7 @@ def _likelihood_notes(fit: Results, method: str | None) -> list[str]:
         )
     if estimate.with_edges.binds.any():
         gain = "quasi-likelihood" if np.isnan(fit.llf) else "log-likelihood"
+        gain = gain if fit._likelihood.smoothing is None else f"penalized {gain}"
         found.append(f"A multiplier is the {gain} gained per unit its constraint is loosened.")
     if estimate.others or estimate.constraints.as_written.any():
         found.append(

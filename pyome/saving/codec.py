@@ -170,7 +170,8 @@ class Packer:
         if type(value) in KINDS:
             return self.record(KINDS[type(value)], value)
         if isinstance(value, Likelihood):
-            return {"likelihood": None}  # It is built again from the model's arguments.
+            # It is built again from the model's arguments, but for any smoothing parameters.
+            return {"likelihood": self.pack(value.smoothing)}
         if isinstance(value, Method):
             return {"method": value.name}
         if isinstance(value, type) and issubclass(value, Family):
@@ -215,7 +216,9 @@ class Reader:
         if kind == "dict":
             return {self.unpack(key): self.unpack(item) for key, item in content}
         if kind == "likelihood":
-            return self.likelihood
+            if content is None or self.likelihood is None:
+                return self.likelihood
+            return self.likelihood.altered(smoothing=self.unpack(content))
         if kind not in _UNPACKERS:
             raise DataError(f"It holds a value of the unknown kind {kind!r}.")
         return _UNPACKERS[kind](content)

@@ -26,6 +26,8 @@ class Case:
         self.names, self.state = self.supports.names, estimate.constraints
         self.is_gme = isinstance(self.likelihood, ErrorSupports)
         self.penalized, self.adjusted = bool(estimate.penalty), estimate.method.adjusts
+        self.smoothed = self.likelihood.smoothing is not None
+        self.adjusted |= self.smoothed
         self.binding = bool(estimate.with_edges.constraints.imposed.any())
         #: The positions of the parameters in the tables, and the same with the most instructive
         #: first, for where there is room for only a few.

@@ -306,6 +306,8 @@ def _other_maxima(case: Case) -> list[tuple[str, str, newton.ReferenceMaximum]]:
     estimate, found = case.estimate, []
     adjusted = case.penalized or case.adjusted or not estimate.has_score.all()
     constrained, meaning = len(case.state.tangent) > 0, "the maximum-likelihood estimate"
+    if case.smoothed:
+        return []  # Without the penalty, the data need not determine a curve's coefficients.
     if adjusted and constrained and case.state.is_linear.all() and estimate.has_score.all():
         within = newton.maximum_likelihood(estimate, newton.constraint_rows(estimate))
         found.append(("MLE", f"{meaning} within the constraints", within))

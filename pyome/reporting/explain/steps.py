@@ -63,6 +63,8 @@ def _introduction(case: Case) -> Iterator[Block]:
     variant = ""
     if case.penalized and not case.is_gme:
         variant = " This fit is penalized: it trades likelihood for entropy, as step 5 shows."
+    elif case.smoothed:
+        variant = " This fit adjusts the equations to keep its curves smooth, as step 2 shows."
     elif case.adjusted:
         variant = " This fit adjusts the equations to reduce bias, as step 2 shows."
     yield Prose(

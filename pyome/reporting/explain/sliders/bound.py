@@ -260,7 +260,7 @@ def _curve(solves: Solves) -> Curve:
             " constraint. This score is the gradient of no function, so there is no likelihood"
             r" whose slope $\nu$ would be.",
         )
-    if fitted.penalty or fitted.method.adjusts:
+    if fitted.penalty or equations is not likelihood:
         aim = r"$\ell + \tau H$" if fitted.penalty else Explainable.of(equations).objective_name
         aim = "the joint entropy $H(p) + H(w)$" if solves.case.is_gme else aim
         meaning = f"The curve is the objective, {aim}, less its value in the fit above."
