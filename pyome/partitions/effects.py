@@ -1,4 +1,7 @@
-"""Effects over partitions: the average over all rows is a weighted mean of the parts' averages."""
+"""Effects and the totals of levels, over partitions.
+
+The average mean of all rows is the weighted mean of the parts' averages.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from pyome._numerics import Floats
-from pyome.analysis import effects
+from pyome.analysis import effects, tariff
 from pyome.analysis.effects import BELOW_ONE, Average, Axis, Counterfactual
-from pyome.data.reference_grid import Predictor, encoder_of
+from pyome.data.reference_grid import Predictor, encoder_of, value_in_rows
 from pyome.errors import DataError
 from pyome.fitting.estimate import Estimate
 from pyome.likelihoods.regression import Regression
@@ -19,6 +22,29 @@ from pyome.matrix.base import scale_rows
 from pyome.partitions.likelihood import PartitionedRegression
 from pyome.partitions.sample import Reading
 from pyome.partitions.transforms import nearest_quantiles
+
+
+@tariff.level_totals.register
+def _level_totals(whole: PartitionedRegression, variable: str) -> Floats:
+    """One pass serves all the factors."""
+    factors = {name: replace(f, effects=f.effects[:0]) for name, f in whole.design.factors.items()}
+
+    def totals(part: Regression, name: str) -> Floats:
+        if part.design.levels is None:
+            return tariff.level_totals(
+                part.altered(design=replace(part.design, factors=factors)), name
+            )
+        # A part need not have every level of the response, which has no events to count anyway.
+        codes = value_in_rows(part.design, name).labels.codes
+        return np.bincount(codes, part.data.weights, len(factors[name].levels))[:, None] * [
+            1,
+            np.nan,
+        ]
+
+    if "totals" not in whole.known:
+        found = whole.reduce(lambda part: [totals(part, name) for name in factors])
+        whole.known["totals"] = dict(zip(factors, found, strict=True))
+    return whole.known["totals"][variable]  # type: ignore[no-any-return]
 
 
 @effects.quantiles.register

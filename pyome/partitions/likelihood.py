@@ -98,8 +98,8 @@ class PartitionedRegression(AbsentRows):
         self.partitions, self.sample, self.drawn = partitions, sample, drawn
         self.parts = Parts(coding, sample)
         self.repeats = None if sample.repeats is None else np.zeros(0)
-        #: What `robust.py` has found of the clusters, by their column.
-        self.cluster_facts: dict[Any, Any] = {}
+        #: What the analyses have summed that does not depend on θ.
+        self.known: dict[Any, Any] = {}
         self._cache: list[tuple[Floats, dict[str, Any]]] = []
         weights = drawn.weights_of(sample.design.index[sample.kept])
         weights = weights if sample.data.weights is None else weights * sample.data.weights

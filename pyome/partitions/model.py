@@ -48,7 +48,12 @@ def partitioned_model(
             raise ArgumentError(f"With partitions, give the {role} as a column's name or a number.")
     empty, named = Table(frame._meta), [name for name in numbers.values() if isinstance(name, str)]
     with without_warnings():
-        formula = parse(arguments["formula"], empty, named)
+        formula = parse(arguments["formula"], empty, named, takes_groups=True)
+    if formula.group is not None:
+        raise ArgumentError(
+            "Random effects are not offered for partitions, since a group's rows must be together."
+            f' For errors that allow for {formula.group}, use cov_type="cluster".'
+        )
     used = [key.column for each in (*formula.left, *formula.right) for key in each.inputs]
     columns = frame.columns[sorted({empty.position(name) for name in (*used, *named)})]
     partitions, reading = Partitions(frame, columns), Reading(formula, numbers, categorical)

@@ -96,7 +96,7 @@ def _read_clusters(whole: PartitionedRegression, groups: Any) -> CovarianceChoic
 
     table = by_cluster(whole, column, influence)
     variances = table.to_numpy()[:, 1:]
-    whole.cluster_facts[column] = {
+    whole.known["clusters", column] = {
         "variances": np.array([variances.sum(axis=0), (variances**2).sum(axis=0)]),
         "influential": table.index[table[0] > LEVERAGE_ONE],
     }
@@ -136,13 +136,13 @@ def _weight_totals(whole: PartitionedRegression) -> tuple[float, float, bool] | 
 
 @covariance_warnings.cluster_variances.register
 def _cluster_variances(whole: PartitionedRegression, choice: Any) -> Floats:
-    return whole.cluster_facts[choice.column]["variances"]
+    return whole.known["clusters", choice.column]["variances"]
 
 
 @covariance_warnings.missed_fractions.register
 def _missed_fractions(whole: PartitionedRegression, choice: Any) -> Floats:
     column, whitener = getattr(choice, "column", None), gram_whitening(whole.totals.gram)
-    facts = whole.cluster_facts.setdefault(column, {})
+    facts = whole.known.setdefault(("clusters", column), {})
     influential, width = facts.get("influential"), len(whitener)
 
     def of_rows(part: Regression) -> Floats:

@@ -3,6 +3,7 @@
 A fit is stored as the call that built its model, with what the solver found. Loading repeats the
 call, checks that the log-likelihood is unchanged, and solves nothing. The file is a zip archive of
 one JSON record, whose arrays are separate .npy members. Nothing in it is pickled.
+`without_data.py` has the record of a fit whose rows are left out.
 """
 
 import io
@@ -30,6 +31,7 @@ from pyome.fitting.identification import identified
 from pyome.fitting.refits import Refitter
 from pyome.likelihoods.base import Likelihood
 from pyome.models.base import Model
+from pyome.partitions.absent import AbsentRows
 from pyome.saving.codec import VERSION, Packer, Reader
 
 FORMAT, RECORD_MEMBER = "pyome fit", "fit.json"
@@ -39,6 +41,7 @@ FIT_KEYS = (
     *("model", "height", "estimate", "certificate", "solver", "solver_choice", "covariance"),
     "reading",
 )
+WITHOUT_DATA = "without_data"
 MODEL_KEYS = ("class", "arguments", "names", "y", "event", "formula")
 #: How a zip archive begins, and how a pickle does: with its protocol, or in 0 and 1 with a name.
 ZIP_START, PICKLE_STARTS = b"PK", (b"\x80", b"ccopy_reg\n", b"cpyome\n")
@@ -50,9 +53,9 @@ LOG_LIKELIHOOD_TOLERANCE = 1e-9
 POINT_TOLERANCE = 1e-13
 
 
-def save(fit: Fit, path: Any) -> None:
+def save(fit: Fit, path: Any, data: bool = True) -> None:
     """Write a fit, after checking that it can be loaded again."""
-    record = fit_record(fit, Packer())
+    record = fit_record(fit, Packer(), data)
     try:
         restore_fit(record, Reader())
     except PyomeError as error:
@@ -116,8 +119,12 @@ def load(path: Any) -> Fit:
         raise _damaged(name, error) from error
 
 
-def fit_record(fit: Fit, packer: Packer) -> dict[str, Any]:
-    """A fit in the form of the schema, with the keys `FIT_KEYS`."""
+def fit_record(fit: Fit, packer: Packer, data: bool = True) -> dict[str, Any]:
+    """A fit in the form of the schema, with the keys `FIT_KEYS` or the one key `WITHOUT_DATA`."""
+    if not data or isinstance(fit._likelihood, AbsentRows):
+        from pyome.saving.without_data import record_without_data
+
+        return {WITHOUT_DATA: record_without_data(fit, packer)}
     assert isinstance(fit._refits, Refitter)
     return estimate_record(fit._estimate, packer) | {
         "certificate": packer.pack(fit.certificate),
@@ -129,6 +136,10 @@ def fit_record(fit: Fit, packer: Packer) -> dict[str, Any]:
 
 
 def restore_fit(record: dict[str, Any], reader: Reader) -> Fit:
+    if record.keys() == {WITHOUT_DATA}:
+        from pyome.saving.without_data import restore_without_data
+
+        return restore_without_data(record[WITHOUT_DATA], reader)
     record = reader.checked("fit", record, FIT_KEYS)
     estimate = restore_estimate(record, reader)
     certificate, solver, covariance, choice = (
