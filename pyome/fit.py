@@ -487,7 +487,7 @@ class Fit(Results, Picklable):
         """
         return proportional_hazards_table(self._estimate, self._covariance_choice, transform)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: Any, *, data: bool = True) -> None:
         """Write the fit to a file that `pyome.load` and `pyome predict` open.
 
         The file holds the solver's results, the columns that the model uses and the row labels.
@@ -497,6 +497,9 @@ class Fit(Results, Picklable):
         ----------
         path : str, path or open binary file
             Where to write. By convention, the name ends in ".pyome".
+        data : bool, default True
+            False leaves out every row of a regression, as saving a fit to partitions always does.
+            The loaded fit predicts and prints its tables, and says so if anything needs the rows.
 
         Raises
         ------
@@ -521,7 +524,7 @@ class Fit(Results, Picklable):
         """
         from pyome.saving.file import save
 
-        save(self, path)
+        save(self, path, data)
 
     def to_frame(
         self, alpha: float = 0.05, interval: str | None = None, *, ratios: bool = False

@@ -6,10 +6,12 @@ The flags that add a result to these are in `extras.py`.
 import json
 import sys
 from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from pyome.cli import extras, flags
 from pyome.errors import ArgumentError
+from pyome.partitions.sources import connect, names_many_files
 
 if TYPE_CHECKING:
     from pyome.fit import Fit
@@ -37,6 +39,10 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     add("--table", choices=["csv", "markdown", "latex"], help="print only the coefficient table")
     add("--style", choices=["plain", "paper"], help="of --table: paper has labels, ratios, notes")
     add("--save", metavar="FILE", help="write the fit, for `pyome predict` and pyome.load")
+    add("--no-data", action="store_true", help="with --save, leave every row out of that file")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="read the Parquet files on this Dask cluster"
+    )
     extras.add_flags(parser)
     return parser
 
@@ -49,6 +55,12 @@ def run(arguments: Namespace) -> None:
             f"--table prints the coefficients alone, so it does not go with {others[0]}."
         )
     flags.check_output("--save", arguments.save, arguments.file)
+    address = arguments.scheduler
+    with nullcontext() if address is None else connect(address, as_default=True):
+        _fit_and_print(arguments, wanted)
+
+
+def _fit_and_print(arguments: Namespace, wanted: list[extras.Extra]) -> None:
     model = flags.build_model(arguments)
     settings = flags.formulation_arguments(arguments) | flags.solver_arguments(arguments)
     settings["cov_type"] = arguments.cov_type
@@ -57,7 +69,7 @@ def run(arguments: Namespace) -> None:
     fit = model.fit(constraints=constraints, **settings)
     if arguments.save is not None:
         fit._reading_options = flags.reading_options(arguments)
-        fit.save(arguments.save)
+        fit.save(arguments.save, data=not arguments.no_data)
     results = extras.results(extras.Job(fit, model, arguments, settings), wanted)
     if arguments.table:
         _print_table(fit, arguments)
@@ -85,6 +97,10 @@ def _settle_flags(arguments: Namespace) -> None:
             "--profile, --ratios and --test-constraints do not go with --json."
             " Nor do --interval profile and --bootstrap."
         )
+    if arguments.no_data and arguments.save is None:
+        raise ArgumentError("--no-data has to go with --save.")
+    if arguments.scheduler is not None and not names_many_files(arguments.file):
+        raise ArgumentError("--scheduler is for a folder or a pattern of Parquet files.")
     if arguments.style and not arguments.table:
         raise ArgumentError("--style has to go with --table csv, markdown or latex.")
 

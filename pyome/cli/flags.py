@@ -18,6 +18,7 @@ from pyome._progress import working
 from pyome.errors import ArgumentError
 from pyome.files.formats import as_texts, read_file
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions
+from pyome.partitions.sources import names_many_files, open_parquet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -135,7 +136,7 @@ def add_table_flags(parser: ArgumentParser, metavar: str | None = None) -> None:
         "file",
         metavar=metavar,
         help="CSV or other text, a workbook, Parquet, Feather, or a file of R, Stata, SPSS or SAS."
-        " It may be compressed, or - for standard input",
+        " It may be compressed, or - for standard input. To fit, a folder of Parquet will do",
     )
     add = parser.add_argument_group("reading the file (detected unless given)").add_argument
     add("--encoding", metavar="NAME", help="text encoding, such as cp1252")
@@ -290,11 +291,23 @@ def add_solver_flags(parser: ArgumentParser) -> None:
     add("--no-assist", dest="assist", action="store_false", help=NO_ASSIST)
 
 
+def _model_data(arguments: Namespace) -> Any:
+    """The table of the file, or a Dask DataFrame if there are many files."""
+    if not names_many_files(arguments.file):
+        return read_from_flags(arguments, arguments.formula)
+    if given := [flag for flag in (*_SINGLE, *_REPEATABLE) if getattr(arguments, flag)]:
+        raise ArgumentError(
+            f"--{given[0].replace('_', '-')} is for one file. In a folder or a pattern of Parquet"
+            " files, each column is read as the type that it has."
+        )
+    return open_parquet(arguments.file)
+
+
 def build_model(arguments: Namespace) -> "Model":
     kind, given = chosen_model(arguments)
     with working("Reading the file"):
-        data, trials = read_from_flags(arguments, arguments.formula), given.get("trials")
-    if trials is not None and trials not in data and trials.isdecimal():
+        data, trials = _model_data(arguments), given.get("trials")
+    if trials is not None and trials not in data.columns and trials.isdecimal():
         given["trials"] = int(trials)
     if arguments.no_check_rank:
         given["check_rank"] = False

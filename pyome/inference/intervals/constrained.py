@@ -167,8 +167,12 @@ class FreeFit:
 
     def likelihood_errors(self, quantities: Quantities, at: Estimate) -> tuple[Floats, Floats]:
         """The values in a fit, and the standard errors that ℓ over `scale` gives them there."""
+        return quantities.at(at.theta, self.likelihood_factor(at))
+
+    def likelihood_factor(self, at: Estimate) -> Floats:
+        """The factor of the covariance that gives those errors."""
         plain = Covariance(at, self.covariance.choice).model_based
-        return quantities.at(at.theta, plain.factor * np.sqrt(self.scale / plain.scale))
+        return plain.factor * np.sqrt(self.scale / plain.scale)
 
     @cached_property
     def scale(self) -> float:

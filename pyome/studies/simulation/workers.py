@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from pyome._numerics import Floats, Mask
 from pyome._version import __version__
 from pyome.errors import ArgumentError, import_extra
+from pyome.partitions.sources import connect
 from pyome.studies.simulation.estimators import Fits, fit_responses
 
 Finished = Generator[tuple[int, Fits], None, None]
@@ -82,16 +83,8 @@ def on_cores(jobs: Sequence[Job], workers: int | None) -> Finished:
 def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
     """Run the jobs on a Dask cluster, and yield each one's index and fits as it finishes."""
     distributed = import_extra("distributed", "dask", "Running on a cluster")
+    client = connect(scheduler, as_default=False)
     try:
-        client = distributed.Client(scheduler, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ArgumentError(
-            f"No Dask scheduler answers at {scheduler!r} ({error}). Give the address that"
-            " `dask scheduler` prints, such as tcp://127.0.0.1:8786."
-        ) from error
-    try:
-        if not client.nthreads():
-            warnings.warn(f"{scheduler} has no workers yet. Waiting for one.", stacklevel=2)
         futures = [
             client.submit(_compute, *item, __version__, pure=False) for item in enumerate(jobs)
         ]
