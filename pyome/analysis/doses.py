@@ -34,8 +34,7 @@ from pyome.data.columns import listing
 from pyome.data.reference_grid import predictor_or_offset
 from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, check_choice, warn
 from pyome.fitting.profile_maxima import Quantity
-from pyome.inference.intervals.limits import Limits, ProfileLimits, Quantities
-from pyome.inference.intervals.profile import exact_cut
+from pyome.inference.intervals.limits import Limits, Quantities
 from pyome.inference.predict.means import mean_family
 from pyome.inference.results import Results
 from pyome.likelihoods.capabilities import ErrorSupports
@@ -280,15 +279,14 @@ class Curve:
             value, gradient = gap.evaluate(theta)
             return np.array([value]), np.linalg.norm(gradient[None] @ factor, axis=1)
 
-        if not (self.estimate.separation and isinstance(limits, ProfileLimits)):
-            lower, upper = limits.ends(Quantities(measure, lambda _: gap))[0]
-            return float(np.arctan(max(lower, -upper)))
-        # The interval may have no end on its far side, so the profile is followed only towards 0.
         try:
-            root = np.nan_to_num(limits.profile.roots(0.0, [gap])[0], nan=np.inf)
+            lower, upper = limits.ends(Quantities(measure, lambda _: gap))[0]
         except SolverError:
-            self.is_unsure, root = True, np.nan
-        return float(np.arctan(root - exact_cut(limits.cut)))
+            if not self.estimate.separation:
+                raise
+            self.is_unsure = True
+            return np.nan
+        return float(np.arctan(max(lower, -upper)))
 
     def limit(self, limits: Limits, estimate: float, side: int) -> float:
         """The dose beyond which the data reject all, or an end of the axis if there is none.
