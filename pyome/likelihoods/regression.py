@@ -43,10 +43,10 @@ from pyome.likelihoods.capabilities import (
 from pyome.likelihoods.collinearity import Dependence, examine_any_columns, separation_across
 from pyome.likelihoods.layout import Layout, RowGradients
 from pyome.likelihoods.separation import Separation, find_separation
+from pyome.likelihoods.smoothing import examine_design, penalty_roots
 from pyome.likelihoods.starts import MANY_COLUMNS, quasi_newton_maximum
 from pyome.matrix.base import DesignMatrix
 from pyome.matrix.basis import Polyhedron
-from pyome.matrix.rank import examine_columns
 from pyome.matrix.views import reparametrized, scaled
 
 #: The weight of a separated observation tends to 0. This replaces it, and keeps a QR accurate.
@@ -113,7 +113,7 @@ class Regression(
         with self.one_thread():
             rows = design.X.rows(self.kept)
             if design.check_rank:
-                self.columns = examine_columns(rows, self.data.weights, design.names)
+                self.columns = examine_design(design, rows, self.data.weights)
             else:
                 found = examine_any_columns(rows, self.data.weights, design.names)
                 self.columns, self.dependence = found
@@ -408,6 +408,10 @@ class Regression(
         tested = self.separation_rows()
         if tested is None:
             return Separation()
+        if self.smoothing is not None:
+            # The penalty lets a smooth curve diverge only as a straight line.
+            bends = np.vstack(penalty_roots(self))
+            return separation_across(bends, tested, self.basis, self.names, rows, directions)
         if self.null_space is not None:
             identified = self.identifiability
             fixed = self.null_space.T if identified is None else identified.matrix
