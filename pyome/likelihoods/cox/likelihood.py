@@ -25,6 +25,7 @@ from pyome.likelihoods.cox.risk_sets import (
     running_maximum,
 )
 from pyome.likelihoods.regression import MOST_ROWS, Regression, written_out
+from pyome.likelihoods.smoothing import with_straight_lines
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.rank import (
     RANK_TOLERANCE,
@@ -101,7 +102,8 @@ class PartialLikelihood(Regression):
         return self.design.X.rows(rows).columns(slice(1, None))
 
     def _check_comparisons(self, order: Indices) -> None:
-        check_comparisons(self.user_columns(order), self.sets, self.design.names[1:])
+        X, names = with_straight_lines(self.design, self.design.X.rows(order))
+        check_comparisons(X.columns(slice(1, None)), self.sets, names[1:])
 
     @cached_property
     def _column_sizes(self) -> Floats:
