@@ -42,6 +42,7 @@ from pyome.inference.tests.robust import information_whitening
 from pyome.inference.tests.wald import JointTest
 from pyome.likelihoods.capabilities import ErrorSupports, RandomEffects
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.smoothing import refuse_smooths
 from pyome.matrix.base import DenseMatrix
 
 #: A column lies among the larger model's if less than this fraction of its length is left over.
@@ -62,6 +63,7 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
         raise ArgumentError(f"Give another fit to compare with, not {type(other).__name__}.")
     for fit in (one, other):
         ErrorSupports.of(fit._likelihood).check_inference("A likelihood-ratio test")
+        refuse_smooths(fit._likelihood, "A likelihood-ratio test of two fits", "Compare their aic.")
     small, large = sorted(map(_of_full_rank, [other, one]), key=_size)
     _check_comparable(small, large)
     estimate, likelihood = large._estimate, large._likelihood
@@ -328,6 +330,7 @@ def _check_hypotheses(hypotheses: object) -> None:
 
 
 def _check_has_likelihood(free: Results) -> None:
+    refuse_smooths(free._likelihood, "GORIC", "test_constraints() tests a shape.")
     if free.cov_type != "nonrobust":
         raise ArgumentError("GORIC trusts the likelihood, so it cannot follow a robust cov_type.")
     if np.isnan(free.llf):

@@ -20,6 +20,8 @@ from pyome.inference.tests.selection import null_conflict, parameter_terms, run_
 from pyome.likelihoods.capabilities import ErrorSupports
 from pyome.likelihoods.regression import Regression
 
+#: Only a smooth's penalty determines a direction with this share of information from the data.
+NO_SHARE = 1e-12
 _PURPOSE = "A test of terms"
 
 
@@ -61,10 +63,17 @@ def term_tests(fit: Results, draws: int, seed: int) -> pd.DataFrame:
 
 
 def _rank(estimate: Estimate, hypotheses: Hypotheses) -> int:
-    """How many of the term's coefficients the equalities leave free."""
-    whitener = estimate.spec.likelihood.basis.to_user(estimate.whitened[0])
-    free = keeping(hypotheses.equalities, whitener)
-    return free.shape[1] - keeping(hypotheses.contrasts, free).shape[1]
+    """How many of the term's coefficients the equalities leave free, and the data determine."""
+    likelihood = estimate.spec.likelihood
+    free = keeping(hypotheses.equalities, likelihood.basis.to_user(estimate.whitened[0]))
+    spaces = free, keeping(hypotheses.contrasts, free)
+    if likelihood.smoothing is None:
+        return spaces[0].shape[1] - spaces[1].shape[1]
+    information = likelihood.basis.hessian_to_user(likelihood.expected_information(estimate.point))
+    shares = [
+        np.linalg.eigvalsh(each.T @ information @ each) / estimate.dispersion for each in spaces
+    ]
+    return int((shares[0] > NO_SHARE).sum() - (shares[1] > NO_SHARE).sum())
 
 
 def _hypotheses(

@@ -142,6 +142,17 @@ def test_a_shape_with_caps_is_tested():
     assert robust.test_constraints().type_a.pvalue < 1e-3
 
 
+@pytest.mark.parametrize("values", [6, 150])
+def test_a_smooth_term_is_tested_without_its_penalty(values):
+    x, noise = np.arange(150) % values, np.random.default_rng(0).normal(size=150)
+    data = pd.DataFrame({"x": x, "g": np.arange(150) // 50, "y": x / values / 2 + noise})
+    fit = pyome.GLM.from_formula("y ~ s(x) + C(g)", data, "gaussian").fit()
+    rough = "C(x)" if values == 6 else "bs(x, df=11)"
+    wanted = sm.stats.anova_lm(sm.OLS.from_formula(f"y ~ {rough} + C(g)", data).fit(), typ=2)
+    wanted = wanted.loc[[rough, "C(g)"], ["F", "df", "PR(>F)"]]
+    assert_allclose(fit.test_terms().loc[["s(x)", "C(g)"]], wanted, rtol=1e-3, atol=0.01)
+
+
 def test_goric_sets_a_hypothesis_against_its_complement():
     def ranked(*values):
         model = pyome.Estimates(pd.Series(values, list("abc")), np.eye(3))

@@ -17,6 +17,7 @@ from pyome.inference.feasible_set import equality_conflict, linear_constraints, 
 from pyome.inference.tests.bootstrap import bootstrap_tests
 from pyome.inference.tests.hypotheses import Hypotheses, keeping, moved_by, subset
 from pyome.inference.tests.order import ConstraintTests, compare_maxima
+from pyome.inference.tests.penalized import smooth_model_tests
 from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.regression import Regression
 
@@ -101,6 +102,8 @@ def run_tests(
     bootstrap: int = 0,
 ) -> ConstraintTests:
     """The tests of any hypotheses, by the method that suits the fit. It must have full rank."""
+    if refits.estimate.spec.likelihood.smoothing is not None:
+        return smooth_model_tests(refits, hypotheses, choice, draws, seed, bootstrap)
     tests, count = (bootstrap_tests, bootstrap) if bootstrap else (compare_maxima, draws)
     return tests(refits.estimate, refits, hypotheses, choice, count, seed)
 
