@@ -184,8 +184,13 @@ def _complement(job: Job, hypothesis: tuple[str, str]) -> Any:
 def _ranked(job: Job, hypotheses: list[tuple[str, str]], complement: bool = False) -> Any:
     # Only a design that its constraints identify needs them in every hypothesis.
     common = job.arguments.constraint if job.arguments.no_check_rank else None
-    settings = job.settings | {"constraints": common, "seed": job.arguments.seed}
-    return job.model.compare_constraints(dict(hypotheses), complement=complement, **settings)
+    return job.model.compare_constraints(
+        dict(hypotheses),
+        constraints=common,
+        complement=complement,
+        seed=job.arguments.seed,
+        **job.settings,
+    )
 
 
 @extra("--wald-test", "t_test", action="append", metavar="TEXT", help='such as "a == b"')
