@@ -32,7 +32,15 @@ from pyome.analysis.effects import (
 )
 from pyome.data.columns import listing
 from pyome.data.reference_grid import predictor_or_offset
-from pyome.errors import ArgumentError, DataError, DataWarning, SolverError, check_choice, warn
+from pyome.errors import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    SolverError,
+    check_choice,
+    warn,
+    without_warnings,
+)
 from pyome.fitting.profile_maxima import Quantity
 from pyome.inference.intervals.limits import Limits, Quantities
 from pyome.inference.predict.means import mean_family
@@ -68,18 +76,20 @@ def dose_at(
 ) -> pd.Series:
     """The result of `Fit.dose_at`, which describes the arguments."""
     curve = Curve(fit, column, mean, extra_risk, dict(where or {}), exposure)
-    place, ends, method = curve.crossing(), [np.nan, np.nan], None
+    # The searches go far outside the data, of which a smooth term would warn at each step.
+    with without_warnings():
+        place, ends, method = curve.crossing(), [np.nan, np.nan], None
     # GME has a curve, but no standard errors.
     if not isinstance(fit._likelihood, ErrorSupports):
         method = _method(fit)
-        with working("Finding the limits of the dose"):
+        with working("Finding the limits of the dose"), without_warnings():
             ends = [curve.limit(fit._limits(alpha, method), place, side) for side in (-1, 1)]
     found = pd.Series([curve.dose(place), *ends], ["dose", "lower", "upper"], name=curve.wanted)
     found.attrs = {"method": method, **conditional_on(fit)}
     if curve.is_unsure:
         warn(
-            "The data are separated, and at some doses the profile could not be followed. Those"
-            " were kept in the interval, which may therefore be too wide.",
+            "At some doses the profile could not be followed, as happens for separated data or far"
+            " outside them. Those doses were kept in the interval, which may be too wide.",
             DataWarning,
         )
     if not curve.is_observed(place):
@@ -282,7 +292,7 @@ class Curve:
         try:
             lower, upper = limits.ends(Quantities(measure, lambda _: gap))[0]
         except SolverError:
-            if not self.estimate.separation:
+            if self.is_observed(place) and not self.estimate.separation:
                 raise
             self.is_unsure = True
             return np.nan
@@ -312,6 +322,8 @@ class Curve:
                 break
         with suppress(DataError):
             for place in places[side * places > side * inside].tolist():
+                if np.isnan(excess(place)):
+                    break
                 if excess(place) > 0:
                     # Equalities can fix the gap, so that even the estimate fails by rounding.
                     if excess(inside) >= 0:

@@ -38,11 +38,11 @@ from pyome.constraints.feasibility import furthest_feasible
 from pyome.constraints.linear import LinearConstraints, concatenated
 from pyome.errors import ArgumentError, ConstraintWarning, DataError, check_choice, warn
 from pyome.fitting.identification import in_kept_columns
-from pyome.inference.feasible_set import as_equalities
 from pyome.inference.intervals.constrained import BRACKET, least_multiple
 from pyome.inference.predict.means import mean_family
 from pyome.inference.results import Results
-from pyome.inference.tests.order import constraint_tests, distances
+from pyome.inference.tests.hypotheses import Hypotheses
+from pyome.inference.tests.order import compare_maxima, distances
 from pyome.inference.tests.robust import information_whitening
 from pyome.likelihoods.regression import Regression
 
@@ -101,7 +101,9 @@ def compare_levels(
         # A difference in a direction that the constraints forbid is no evidence of an effect.
         p_values[np.where(free.difference > 0, allowed[:, 1], allowed[:, 0]) == null] = 1.0
         notes.append("The limits are Dunnett's, cut by the constraints.")
-        if control is not None and (stepped := ordering.step_down(bases[0])) is not None:
+        # The chi-bar-square distribution does not allow for the penalty of a smooth curve.
+        can_step = control is not None and (axis.predictor.is_factor or not regression.smoothing)
+        if can_step and (stepped := ordering.step_down(bases[0])) is not None:
             p_values = stepped[levels]
             effective = [k for k in levels if stepped[k] <= alpha]
             least = min(effective, key=lambda k: abs(k - bases[0]), default=None)
@@ -381,11 +383,12 @@ class Ordering:
         if self.regression.null_space is not None:
             stated = in_kept_columns(self.regression, stated)
         choice, likelihood = self.fit._covariance_choice, estimate.spec.likelihood
-        test: Any = constraint_tests(estimate, refits, stated, choice, DRAWS, 0).type_a
+        hypotheses = Hypotheses.of_cone(stated)
+        test: Any = compare_maxima(estimate, refits, hypotheses, choice, DRAWS, 0).type_a
         if test.distribution == "chi-bar-square" and test.statistic:
-            null, to_user = refits.maximum(as_equalities(stated)).point, likelihood.basis.to_user
+            null, to_user = refits.maximum(hypotheses.null).point, likelihood.basis.to_user
             whitener = information_whitening(likelihood, null)
             step = whitener @ (estimate.spec.equations.evaluate(null).score @ whitener)
-            score = distances(stated, to_user(null + step), to_user(whitener))[0]
+            score = distances(hypotheses, to_user(null + step), to_user(whitener))[0]
             test = replace(test, statistic=min(test.statistic, score))
         return float(test.pvalue)
