@@ -130,7 +130,7 @@ def p_values(family, method, slopes, data):
     return found
 
 
-def levels(replicates=1000, word=""):
+def levels(replicates=500, word=""):
     tests = [f"{where}: {test}" for where in ("Between", "Within") for test in ("t", "A", "B")]
     header("Rejected at 5%", *tests, "Failed")
     for name, (family, method, slopes) in SCENARIOS.items():

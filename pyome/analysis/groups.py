@@ -55,12 +55,15 @@ def group_notes(fit: Results, method: str) -> list[str]:
     found = []
     if not L.diagonal().all():
         flat = [name for name, row in zip(model.grouping.names, L, strict=True) if not row.any()]
-        what = "the random effects have a correlation of 1 or -1"
+        what = "Their correlation is 1 or -1." if len(L) == 2 else "Their covariance is singular."
         if flat:
-            what = f"the variance of {' and '.join(flat)} between the groups is 0"
-        elif len(L) > 2:
-            what = "the covariance of the random effects is singular"
-        found.append(f"This is a valid fit on the boundary: {what}.")
+            what = f"The variance of {' and '.join(flat)} is 0."
+        found.append(f"The random effects are on the boundary. {what}")
+    if fit.method == "reml":
+        found.append(
+            "The log-likelihood is the restricted one, so its AIC compares only fits with the same"
+            " fixed effects."
+        )
     if len(L) > 1:
         found.append(
             "The chol parameters are the Cholesky factor of the random effects' covariance."

@@ -97,7 +97,8 @@ class GroupMeans:
         conditional, averaged = "conditional on the row's group", "averaged over the groups"
         if self.known.all() or not self.known.any():
             return conditional if self.known.all() else averaged
-        return f"{conditional}, but {averaged} in the {(~self.known).sum():,} rows of new groups"
+        new = np.count_nonzero(~self.known)
+        return f"{conditional}, but {averaged} for a new one (rows like this: {new:,})"
 
     def _inputs(self, theta: Floats) -> tuple[Floats, Floats, list[Any]]:
         """Each row's linear predictor, its standard deviation over new groups, and the rest."""

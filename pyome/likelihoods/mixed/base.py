@@ -56,8 +56,9 @@ NEAR_ZERO = 1e-2
 ONTO_BOUNDARY, OFF_BOUNDARY = 1e-5, 0.3
 #: A subsample that gives a start has at least this many groups and this many observations.
 SUBSAMPLE_GROUPS, SUBSAMPLE_ROWS = 200, 2000
-#: An automatic support reaches this many times the start of a standard deviation.
-SUPPORT_REACH = 5.0
+#: An automatic support reaches this many times the start of a standard deviation. That of L's last
+#: entry goes below 0 only by this fraction.
+SUPPORT_REACH, BELOW_ZERO = 4.0, 0.05
 
 
 class Posterior(NamedTuple):
@@ -70,10 +71,7 @@ class Posterior(NamedTuple):
 class MixedRegression(Regression, RandomEffects):
     """A regression with correlated random effects for the levels of one factor."""
 
-    edge_meaning = (
-        "A variance parameter is at its bound of 0. That is a valid fit, on the boundary: the data"
-        " vary no more than the model without that part allows."
-    )
+    edge_meaning = "This is a valid fit on the boundary, where a variance parameter is 0."
     #: The parameters that come between the response model's own and L.
     residual_names: tuple[str, ...] = ()
     #: How many of the response model's own parameters describe its variance, as α does.
@@ -354,7 +352,7 @@ class MixedRegression(Regression, RandomEffects):
         return [self._start()]
 
     def default_supports(self) -> tuple[Floats, Floats]:
-        """Those of L are centred on the start, and hold 0."""
+        """Those of L hold 0. The last reaches hardly below, where ℓ has a mirror image."""
         own = slice(self.fixed_count, None)
         low, high = (ends[: self.fixed_count] for ends in super().default_supports())
         start = self._start()
@@ -362,7 +360,9 @@ class MixedRegression(Regression, RandomEffects):
         lengths = np.linalg.norm(self.factor.in_user_units(start), axis=1)[self.factor.rows]
         # A residual standard deviation must stay above 0.
         half = np.append(centre[: len(self.residual_names)] / 2, SUPPORT_REACH * lengths)
-        return np.append(low, centre - half), np.append(high, centre + half)
+        low, high = np.append(low, centre - half), np.append(high, centre + half)
+        low[-1] = -BELOW_ZERO * high[-1]
+        return low, high
 
     def separation_rows(self) -> SeparationRows | None:
         """Those of the regression without groups, and more rows that keep the variances still."""
@@ -412,11 +412,12 @@ class MixedRegression(Regression, RandomEffects):
         text = (
             rf"The model is %s. Its ${len(self.codes)}$ rows fall into ${len(self.groups)}$ groups."
             r" Row $i$ of group $g$ has the predictors $x_i$, the columns $z_i$ whose effects vary"
-            r" by group, and any offset $o_i$. The groups' effects $b_g$ are independent. They are"
-            r" integrated out, so $\theta$ holds only the coefficients $\beta$, any parameters of"
-            r" the response, and the lower triangle of $L$."
+            r" by group, and any offset $o_i$. The groups' effects $b_g$ are independent and"
+            r" Normal, with the mean 0 and the covariance $L L^\top$. They are integrated out, so"
+            r" $\theta$ holds only the coefficients $\beta$, any parameters of the response, and"
+            r" the lower triangle of $L$."
         )
-        formula = r"t_i = x_i^\top \beta + z_i^\top b_g + o_i, \quad b_g \sim N(0, L L^\top)"
+        formula = r"t_i = x_i^\top \beta + z_i^\top b_g + o_i"
         return [words(text, str(self.design.formula)), display(formula)]
 
     @abstractmethod

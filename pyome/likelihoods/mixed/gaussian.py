@@ -199,7 +199,7 @@ class LinearMixed(MixedRegression):
             r" the residuals $r_g$ from the fixed effects have a covariance $V_g$ in each group."
         )
         value = r"-\frac{1}{2} \sum_g \left( \log \det V_g + r_g^\top V_g^{-1} r_g \right)"
-        trace = r"r_g^\top V_g^{-1} D_{gk} V_g^{-1} r_g - \mathrm{tr}(V_g^{-1} D_{gk})"
+        trace = r"r_g^\top V_g^{-1} D_{gk} V_g^{-1} r_g - \text{tr}(V_g^{-1} D_{gk})"
         model = display(
             r"V_g = \sigma^2 W_g^{-1} + Z_g L L^\top Z_g^\top", rf"\ell(\theta) = {value}{CONSTANT}"
         )
@@ -209,6 +209,10 @@ class LinearMixed(MixedRegression):
         )
         slope = words(r"$D_{gk}$ is the derivative of $V_g$ in the variance parameter $k$.")
         return ModelFormulas([*self._model_text(), words(text), model], [score, slope])
+
+    @property
+    def objective_name(self) -> str:  # type: ignore[override]
+        return f"the {'restricted ' * self.restricted}log-likelihood"
 
     def adjustment_text(self) -> list[TextBlock]:
         text = (
