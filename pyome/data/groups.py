@@ -22,7 +22,9 @@ class Grouping:
     """The groups of a design's rows, and their columns Z."""
 
     column: str
-    labels: pd.Categorical
+    #: Each row's position among the `levels`, which are labels as the data hold them.
+    codes: Indices
+    levels: pd.Index
     #: The names of Z's columns, such as "Intercept" and "x".
     names: tuple[str, ...]
     Z: Floats
@@ -56,7 +58,8 @@ class GroupColumns:
         self.missing: dict[str, Mask] = {}
         if (group := formula.group) is None or (effects := formula.random) is None:
             return
-        self._labels = read_labels(table[group], f"column {group!r}", table.rows)
+        self._cells = table[group]
+        self._labels = read_labels(self._cells, f"column {group!r}", table.rows)
         self._columns = spec.read_inputs(effects, table, binary=binary)
         self.missing = {f"column {k.column!r}": each.missing for k, each in self._columns.items()}
         self.missing[f"column {group!r}"] = self._labels.missing
@@ -68,5 +71,8 @@ class GroupColumns:
         encoder, values, _ = spec.learn(effects, self._columns, rows, {})
         encode.check_terms(effects.terms, values, len(rows), grouped=False)
         Z, names, _ = encode.encode(effects.terms, values, rows)
-        labels = used_levels(rows.take(self._labels.values))
-        return Grouping(group, labels, names, Z.dense(), encoder)
+        codes = used_levels(rows.take(self._labels.values)).codes.astype(np.intp)
+        examples = np.empty(codes.max() + 1, np.intp)
+        examples[codes] = np.arange(len(codes))
+        levels = pd.Index(np.asarray(rows.take(self._cells.array)[examples]), name=group)
+        return Grouping(group, codes, levels, names, Z.dense(), encoder)

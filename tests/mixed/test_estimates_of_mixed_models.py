@@ -17,10 +17,11 @@ def gaussian(formula, data, **arguments):
     return pyome.GLM.from_formula(formula, data, "gaussian", **arguments)
 
 
-def grouped(seed=0, groups=8, size=6, deviation=1.0):
+def grouped(seed=0, groups=8, size=6, deviation=1.0, slopes=0.0):
     random, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
     x = random.normal(size=len(g))
     eta = x / 2 + deviation * random.normal(size=groups)[g]
+    eta += slopes * np.cos(2.0 * g) * x
     binary = 1 * (random.random(len(g)) < expit(eta))
     return pd.DataFrame({"g": g, "x": x, "eta": eta, "b": binary}).assign(
         y=eta + random.normal(size=len(g))
@@ -101,7 +102,7 @@ def integrated(data, theta, axis):
 
 @pytest.mark.parametrize(
     ("effects", "data", "points"),
-    [("1", grouped(1, 30, 4, deviation=5.0), 1601), ("1 + x", grouped(4, 12, 10), 81)],
+    [("1", grouped(1, 30, 4, deviation=5.0), 1601), ("1 + x", grouped(4, 12, 10, slopes=1.5), 101)],
     ids=["a variance that needs many nodes", "random slopes"],
 )
 def test_quadrature_finds_the_maximum_of_the_exact_integral(effects, data, points):

@@ -27,6 +27,7 @@ from pyome.data.formula.expressions import (
     parse_python,
     quote,
     spell,
+    with_smooths_by_level,
 )
 from pyome.data.formula.internals import add_terms
 from pyome.data.table import Table
@@ -93,6 +94,7 @@ def parse(
         compared = _compared_response(formula, table) if has_operator else None
         response, *failures = [compared] if compared else _response(left, table)
         right, effects, group = _without_random_term(right, takes_groups)
+        right = with_smooths_by_level(right, table)
         _check_numbers(right)
         taken = [*reserved, *(key.column for each in (response, *failures) for key in each.inputs)]
         random = None

@@ -16,7 +16,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
 
@@ -83,11 +82,11 @@ class MixedRegression(Regression, RandomEffects):
         self.grouping = grouping = design.grouping
         self.title, self.adjustments = f"{response.title}, random effects", ()
         self.has_dispersion = False
-        used, self.codes = np.unique(grouping.labels.codes[self.kept], return_inverse=True)
-        self.groups = pd.Index(grouping.labels.categories[used], name=grouping.column)
+        used, self.codes = np.unique(grouping.codes[self.kept], return_inverse=True)
+        self.groups = grouping.levels[used]
         if len(used) < 2:
             raise DataError(
-                f"The grouping factor {grouping.column} has only the level {self.groups[0]!r} in"
+                f"The grouping factor {grouping.column} has only the level '{self.groups[0]}' in"
                 " the rows used. A variance between groups needs at least two."
             )
         self.factor = CholeskyFactor(grouping.column, grouping.names, grouping.Z[self.kept])
@@ -194,8 +193,9 @@ class MixedRegression(Regression, RandomEffects):
 
     def design_codes(self) -> Indices:
         """Each of the design's rows' position in `groups`, or −1 if its group has no weight."""
-        labels = self.grouping.labels
-        return self.groups.get_indexer(labels.categories)[labels.codes]
+        positions = np.full(len(self.grouping.levels), -1)
+        positions[self.grouping.codes[self.kept]] = self.codes
+        return positions[self.grouping.codes]
 
     def design_inputs(self, theta: Floats) -> Inputs:
         """Those of the design's rows, given the conditional modes of their groups."""
