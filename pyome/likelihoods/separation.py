@@ -163,6 +163,36 @@ def find_separation(
     )
 
 
+class Witnesses(NamedTuple):
+    """Directions that show all that `find_separation` reports. Further rows can be held to them."""
+
+    #: As columns. Some one of them separates each separated row, and moves each diverging
+    #: coefficient each way that it can go.
+    directions: Floats
+    span: Floats
+    whitener: Floats
+
+
+def find_witnesses(tested: SeparationRows, basis: Basis, rows: Polyhedron) -> Witnesses | None:
+    """Those of the rows `tested` within the constraints `rows`, or None with no separation."""
+    X, signs = tested.matrix, tested.signs
+    if (divergence := _divergence(X, signs, rows, None)) is None:
+        return None
+    separated, span, whitener, cone = divergence
+    allowed, reach = _Cone(X, signs * separated, span, cone), basis.to_user(span)
+    lengths = np.linalg.norm(reach, axis=1, keepdims=True)
+    moves = lengths > CLEAR_MARGIN * np.linalg.norm(basis.to_user(whitener), axis=1, keepdims=True)
+    goals = reach[moves[:, 0]] / lengths[moves[:, 0]]
+    found = [allowed._furthest(goal, separated) for goal in (*goals, *-goals)]
+    left = separated.copy()
+    while left.any():
+        found.append(allowed._furthest(X.rmatvec(allowed.scale * left) @ span, separated))
+        if not (cleared := left & (allowed.margins(found[-1]) > CLEAR_MARGIN)).any():
+            break
+        left &= ~cleared
+    return Witnesses(span @ np.transpose(found), span, whitener)
+
+
 def _triangle(X: DesignMatrix, chosen: Mask) -> Floats:
     """A small matrix with the null space of the chosen rows."""
     return upper_root(X.rows(chosen)) if chosen.any() else np.zeros((0, X.shape[1]))

@@ -28,6 +28,7 @@ from pyome.fitting.newton.warm_start import find_warm_start
 from pyome.fitting.penalty.prior import PriorTerms, SlopePrior
 from pyome.formulation.specification import Specification
 from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.capabilities import RandomEffects
 from pyome.likelihoods.regression import Regression
 from pyome.matrix.basis import Polyhedron
 
@@ -217,6 +218,7 @@ class Choice(NamedTuple):
 def choose_penalty(spec: Specification, polyhedron: Polyhedron) -> Choice:
     """Choose τ for a regression under these linear constraints."""
     regression = Regression.required(spec.likelihood, 'penalty="auto" shrinks slopes, so it')
+    RandomEffects.of(regression).check_independent('penalty="auto"')
     named = spec.prior if isinstance(spec.prior, Mapping) else {}
     with_prior = [name for name, weights in named.items() if weights is not None]
     prior = SlopePrior.of(regression, spec.supports, with_prior)
