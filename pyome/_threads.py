@@ -1,7 +1,8 @@
-"""Keeps BLAS to one thread during a fit, except for the few products that are large.
+"""How large matrix products are done: on how many BLAS threads, and whether zeros are skipped.
 
-Most blocks that pyome multiplies are too small to share out, and BLAS threads spin while they wait.
-On a busy machine that made a fit more than ten times slower.
+A fit keeps BLAS to one thread, except for the few products that are large. Most blocks that pyome
+multiplies are too small to share out, and BLAS threads spin while they wait. On a busy machine that
+can make a fit more than ten times slower.
 """
 
 import threading
@@ -10,10 +11,17 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 #: This many multiplications take tens of milliseconds, so waiting for a busy core adds little.
 WORTH_SHARING = 1e9
+#: In a product of matrices with more rows than this, looking for zeros to skip pays for itself.
+LARGE = 100
+#: A sparse product is the faster one if less than this fraction of the entries is nonzero.
+SPARSE_FRACTION = 0.04
 
 
 @cache
@@ -60,9 +68,32 @@ _ONE_THREAD = _OneThread()
 
 
 def one_blas_thread(rows: int, columns: int) -> AbstractContextManager[None]:
+    """A context in which BLAS uses one thread, for a design of this size."""
     # BLAS starts no threads for so little work.
     return nullcontext() if (rows + columns) * columns**2 < 100_000 else _ONE_THREAD
 
 
 def threads_for(multiplications: float) -> AbstractContextManager[None]:
+    """A context that lifts that limit, for a product that is large enough."""
     return nullcontext() if multiplications < WORTH_SHARING else _ONE_THREAD.lifted()
+
+
+def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """left @ right, which is quicker if either is large and nearly diagonal or sparse."""
+    if len(right) <= LARGE or right.ndim == 1:
+        return left @ right
+    filled, diagonal = np.count_nonzero(right != 0), right.diagonal()
+    if right.shape[0] == right.shape[1] and filled == np.count_nonzero(diagonal):
+        return left * diagonal
+    if np.count_nonzero(left != 0) < SPARSE_FRACTION * left.size:
+        return _compressed(left) @ right
+    if filled < SPARSE_FRACTION * right.size:
+        return left @ _compressed(right)
+    with threads_for(len(left) * right.size):
+        return left @ right
+
+
+def _compressed(matrix: NDArray[Any]) -> Any:
+    """As `csr_array(matrix)`, which is several times slower at finding the entries."""
+    cells = np.flatnonzero(matrix != 0)
+    return sparse.csr_array((matrix.take(cells), np.divmod(cells, matrix.shape[1])), matrix.shape)

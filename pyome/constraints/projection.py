@@ -19,6 +19,7 @@ from scipy.linalg import qr
 from scipy.linalg.lapack import dgeqrf, dormqr, dtrtrs
 
 from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
+from pyome._threads import product
 
 #: Gradients of unit length count as dependent when less than this lies outside the others' span.
 DEPENDENT = 1e-10
@@ -63,7 +64,7 @@ def project(
     `start` lists the constraints that are expected to bind, such as the `binding` of the previous
     Newton step. A wrong guess costs only time.
     """
-    gradients = matrix if whitener is None else matrix @ whitener
+    gradients = matrix if whitener is None else product(matrix, whitener)
     slack = gradients @ target + constant
     multipliers = np.zeros(len(slack))
     if not equality.any() and (slack >= 0).all():

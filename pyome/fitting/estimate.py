@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyome._numerics import SUM_ROUNDING, Floats, Indices, Mask
+from pyome._threads import product
 from pyome.constraints.linear import LinearConstraints, at_kinks, stated_label
 from pyome.fitting.newton.penalized import with_entropy
 from pyome.fitting.newton.step import whitening
@@ -22,7 +23,6 @@ from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.capabilities import RestrictedDomain
 from pyome.likelihoods.methods import Method
 from pyome.likelihoods.separation import Separation
-from pyome.solvers.scaling import product
 
 #: A constraint may be violated by this much, or by less where its standard error is below 0.01.
 CONSTRAINT_TOLERANCE = 1e-9

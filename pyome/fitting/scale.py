@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyome._numerics import SUM_ROUNDING, Floats
+from pyome._threads import product
 from pyome.constraints.projection import NEARLY_PARALLEL
 from pyome.fitting.active_set import ActiveSet
 from pyome.fitting.newton.step import rounding_unit, whitening
@@ -23,7 +24,7 @@ from pyome.likelihoods.base import Equations, Evaluation
 from pyome.likelihoods.capabilities import StartingAids
 from pyome.matrix.rank import upper_factor
 from pyome.solvers.run import Solution, SolverChoice, run_solver
-from pyome.solvers.scaling import Scaling, product
+from pyome.solvers.scaling import Scaling
 
 #: A unit of u moves θ by at most this many half-widths of its support.
 LONGEST_UNIT = 10.0

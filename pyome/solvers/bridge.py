@@ -16,13 +16,14 @@ from pyomo.common.errors import PyomoException
 from pyomo.core.expr import numeric_expr as nodes
 
 from pyome._numerics import Floats
+from pyome._threads import LARGE, product
 from pyome.errors import ArgumentError, ConstraintError
 from pyome.formulation.expressions import Kernel
 from pyome.formulation.pyomo_internals import called_function
 from pyome.solvers.autodiff import Recorder, Tape, Terms, split
 from pyome.solvers.guards import TimeLimitReached
 from pyome.solvers.program import Program
-from pyome.solvers.scaling import LARGE, ScaledConstraints, ScaledVariables, Scaling, product
+from pyome.solvers.scaling import ScaledConstraints, ScaledVariables, Scaling
 
 #: A constraint whose variables are all fixed may miss its bounds by this much, for rounding.
 FIXED_TOLERANCE = 1e-9

@@ -9,17 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyome._numerics import Floats, Indices
-from pyome._threads import threads_for
+from pyome._threads import product
 from pyome.likelihoods.base import Equations
 from pyome.matrix.base import scale_rows
-
-#: In a product of matrices with more rows than this, looking for zeros to skip pays for itself.
-LARGE = 100
-#: A sparse product is the faster one if less than this fraction of the entries is nonzero.
-SPARSE_FRACTION = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,24 +144,3 @@ class ScaledConstraints:
         scaled = unshifted / self.factors
         scaled[self.mixed] = np.linalg.solve(self.mixing.T, unshifted[self.mixed])
         return scaled
-
-
-def product(left: Floats, right: Floats) -> Floats:
-    """left @ right, which is quicker if either is large and nearly diagonal or sparse."""
-    if len(right) <= LARGE or right.ndim == 1:
-        return left @ right
-    filled, diagonal = np.count_nonzero(right != 0), right.diagonal()
-    if right.shape[0] == right.shape[1] and filled == np.count_nonzero(diagonal):
-        return left * diagonal
-    if np.count_nonzero(left != 0) < SPARSE_FRACTION * left.size:
-        return _compressed(left) @ right
-    if filled < SPARSE_FRACTION * right.size:
-        return left @ _compressed(right)
-    with threads_for(len(left) * right.size):
-        return left @ right
-
-
-def _compressed(matrix: Floats) -> Any:
-    """As `csr_array(matrix)`, which is several times slower at finding the entries."""
-    cells = np.flatnonzero(matrix != 0)
-    return sparse.csr_array((matrix.take(cells), np.divmod(cells, matrix.shape[1])), matrix.shape)

@@ -8,11 +8,10 @@ from scipy.special import expit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pyome
-from pyome._threads import WORTH_SHARING, one_blas_thread, threads_for
+from pyome._threads import WORTH_SHARING, one_blas_thread, product, threads_for
 from pyome.likelihoods.bias_reduction.firth import FirthScore
 from pyome.likelihoods.regression import Regression
 from pyome.solvers.bridge import ModelTerms
-from pyome.solvers.scaling import product
 
 
 def data(rows, columns, family="binomial", strength=1.0):

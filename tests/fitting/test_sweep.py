@@ -10,6 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pyome
+from pyome.constraints.read import read_constraints
+from pyome.fitting.newton.cutting_planes import working_polyhedron
+from pyome.fitting.newton.step import maximize
 
 sweep = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/sweep.py")))
 
@@ -51,6 +54,14 @@ def test_a_spline_whose_first_newton_steps_overshoot_is_still_seen_to_be_separat
     assert model.separation(rising).kind == "quasi-complete"
     with pytest.raises(pyome.SeparationError):
         model.fit(constraints=rising, method="exact")
+
+
+def test_a_constrained_step_that_has_lost_its_accuracy_proves_nothing():
+    model, _, rising = monotone_spline(108)
+    likelihood = model._likelihood
+    polyhedron = working_polyhedron(likelihood, read_constraints(rising, likelihood))
+    found = maximize(likelihood, likelihood.starts()[0], polyhedron, 0.05, lambda *step: True)
+    assert found.newton.size < 0.05 and not found.proven
 
 
 def test_a_nearly_separated_spline():

@@ -28,6 +28,7 @@ from pyome.fitting.newton.step import whitening
 from pyome.fitting.profile_maxima import (
     ROUGH_STEP,
     TIGHT_STEP,
+    TRIAL_STEP,
     NewtonMaxima,
     ProfilePoint,
     Quantity,
@@ -87,11 +88,17 @@ class _Search(NamedTuple):
 
 
 def _find_end(
-    search: _Search, oracle: Oracle, cut: float, tolerance: float, stop: float | None = None
+    search: _Search,
+    oracle: Oracle,
+    cut: float,
+    tolerance: float,
+    stop: float | None = None,
+    first: Oracle | None = None,
 ) -> ProfilePoint:
     """The point where the root reaches `cut`, by Newton's method within a bracket.
 
-    The search ends early at the level `stop`, and where the constraints end it.
+    The search ends early at the level `stop`, and where the constraints end it. `first` is a
+    cheaper and rougher oracle for the first trial, whose only use is usually to suggest the second.
     """
     side, origin = search.side, search.origin
     bound = search.quantity.bounds[side > 0]
@@ -108,8 +115,13 @@ def _find_end(
             if outside == bound:
                 return inside._replace(level=bound)
             break
+        # A first trial this close shows that ℓ is nearly quadratic, and leaves the cube.
+        close = tolerance if count else tolerance ** (2 / 3)
         try:
-            here = oracle(level, last)
+            rough = None if count or level == stop else first
+            here = (rough or oracle)(level, last)
+            if rough and abs(here.root - cut) < close * cut:
+                here = oracle(here.level, here)
         except PyomeError as error:
             # The level may be infeasible, or the limit nearer than where the model breaks down.
             furthest = search.furthest(inside.point)
@@ -133,8 +145,6 @@ def _find_end(
         step = side * GROWTH * distance
         if side * here.slope > 0 and here.root:
             step = 2 * here.root * (cut - here.root) / here.slope
-            # A first trial this close shows that ℓ is nearly quadratic, and leaves the cube.
-            close = tolerance if count else tolerance ** (2 / 3)
             if abs(here.root - cut) < close * cut and abs(step) < GROWTH * close * distance:
                 return here._replace(level=here.level + step)
             if side * (here.level + step - inside.level) <= 0:
@@ -427,9 +437,9 @@ class Profile:
     def _newton_limit(self, search: _Search, cut: float, stop: float | None = None) -> ProfilePoint:
         """A limit by Newton steps. It goes on from any other local maximum that is within `cut`."""
         quantity = search.quantity
-        oracle = partial(self.maxima.at, quantity, TIGHT_STEP)
+        oracle, first = (partial(self.maxima.at, quantity, k) for k in (TIGHT_STEP, TRIAL_STEP))
         for _ in range(MAX_ITERATIONS):
-            end = _find_end(search, oracle, cut, ROOT_TOLERANCE, stop)
+            end = _find_end(search, oracle, cut, ROOT_TOLERANCE, stop, first)
             if not np.isfinite(end.level) or end.root < (1 - ROUGH_STEP) * cut:
                 break
             predicted = self.maxima.predict(quantity, end, end.level)
