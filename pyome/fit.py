@@ -725,9 +725,10 @@ class Fit(Results, Picklable):
 
     @property
     def llnull(self) -> float:
-        """The `llf` of the model of `null_deviance`, with any α estimated anew."""
+        """The `llf` of the model of `null_deviance`, with any α estimated anew. nan for REML."""
         likelihood, point = self._null
-        return float(likelihood.llf(point))
+        # Restricted likelihoods with different fixed effects cannot be compared.
+        return np.nan if self.method == "reml" else float(likelihood.llf(point))
 
     def relativities(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Every level of each factor in its order, with its ratio to the base level.

@@ -98,6 +98,7 @@ def test_the_commands_in_a_page(page, in_a_clone, capsys):
         ("cauchy_roots", "Entropy favours"),
         ("lung_performance", "Tested: increasing(ecog)"),
         ("trees_gme", "Girth"),
+        ("sleepstudy_mixed", "Random effects of Subject"),
     ],
 )
 def test_a_worked_model(script, shows, capsys):

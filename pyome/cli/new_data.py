@@ -10,6 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -108,6 +109,10 @@ def _read(regression: Regression, arguments: Namespace) -> tuple[pd.DataFrame, p
     design = regression.design
     types = needed_columns(design) | (_strata(regression) if arguments.times else {})
     others = [design.offset_column, design.exposure_column, arguments.offset, arguments.exposure]
+    if (grouping := design.grouping) is not None:
+        # The group's column may be absent, and may hold new groups.
+        types = needed_columns(replace(design, encoder=grouping.encoder)) | types
+        others.append(grouping.column)
     levels = {
         name: [str(level) for level in dtype.categories]
         for name, dtype in types.items()

@@ -37,6 +37,12 @@ def add_parser(subparsers: Any) -> ArgumentParser:
     )
     add("--offset", metavar="COLUMN", help="or a number; by default, the fit's own column")
     add("--exposure", metavar="COLUMN", help="or a number, such as 1 for a rate")
+    add(
+        "--groups",
+        choices=["own", "average", "typical"],
+        default="own",
+        help="with random effects: a row's own group (default), their average, or a typical one",
+    )
     add("--times", type=float, nargs="+", metavar="T", help="a Cox model's survival at these times")
     add(
         "--keep",
@@ -92,7 +98,9 @@ def _predictions(fit: "Fit", data: "pd.DataFrame", arguments: Namespace) -> "pd.
         }
         return data[[]].assign(**wide)
     settings["exposure"] = _column_or_number(arguments.exposure, data)
-    found = fit.predict(data, arguments.which or "mean", **settings)
+    found = fit.predict(data, arguments.which or "mean", groups=arguments.groups, **settings)
+    if "groups" in found.attrs:
+        print(f"pyome: note: The predictions are {found.attrs['groups']}.", file=sys.stderr)
     if found.ndim == 1:
         return found.to_frame()
     if found.columns.nlevels == 1:

@@ -15,6 +15,7 @@ from pyome.families.categorical import ORDINAL_LINKS, BaselineLogits, Cumulative
 from pyome.likelihoods.ordinal import OrdinalRegression
 from pyome.likelihoods.regression import Regression
 from pyome.models.base import Model, remembers_call
+from pyome.models.mixed import mixed_likelihood
 
 
 class Ordinal(Model):
@@ -87,6 +88,7 @@ class Ordinal(Model):
         ----------
         formula : str
             Such as ``"grade ~ dose"``. ``C(grade, levels=[...])`` gives the order, lowest first.
+            As in lme4, a term ``(1 | g)`` or ``(1 + x | g)`` adds random effects.
         data : DataFrame or dict
             The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         link : {"logit", "probit", "cloglog"}, default "logit"
@@ -121,6 +123,7 @@ class Ordinal(Model):
             levelled=True,
             intercept=True,
             takes_offsets=True,
+            takes_groups=True,
             weights=weights,
             offset=offset,
             check_rank=check_rank,
@@ -132,7 +135,8 @@ class Ordinal(Model):
 def _ordinal_likelihood(design: Design, link: str) -> Regression:
     link = link_name(link)
     check_choice("link of an ordinal model", link, ORDINAL_LINKS)
-    return OrdinalRegression(design, CumulativeLink(design, link))
+    build = OrdinalRegression if design.grouping is None else mixed_likelihood
+    return build(design, CumulativeLink(design, link))
 
 
 class Multinomial(Model):

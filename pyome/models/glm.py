@@ -8,6 +8,7 @@ from pyome.families import get_family
 from pyome.families.glm import Family
 from pyome.likelihoods.glm import glm_likelihood
 from pyome.models.base import Model, remembers_call
+from pyome.models.mixed import mixed_likelihood
 
 
 class GLM(Model):
@@ -105,7 +106,8 @@ class GLM(Model):
         Parameters
         ----------
         formula : str
-            As in R or statsmodels, such as ``"y ~ age + C(dose)"``. It has an intercept.
+            As in R or statsmodels, such as ``"y ~ age + C(dose)"``. It has an intercept. As in
+            lme4, a term ``(1 | g)`` or ``(1 + x | g)`` adds random effects for the groups in g.
         data : DataFrame or dict
             The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         family : str or family, default "binomial"
@@ -148,6 +150,7 @@ class GLM(Model):
             data,
             binary=chosen.counts_successes,
             takes_offsets=True,
+            takes_groups=True,
             weights=weights,
             offset=offset,
             trials=trials,
@@ -155,7 +158,8 @@ class GLM(Model):
             exposure=exposure,
             check_rank=check_rank,
         )
-        return cls._from_design(design, lambda kept: glm_likelihood(kept, chosen))
+        build = glm_likelihood if design.grouping is None else mixed_likelihood
+        return cls._from_design(design, lambda kept: build(kept, chosen))
 
 
 def _family(family: str | Family, link: str | None, exposure: Any) -> Family:

@@ -158,7 +158,7 @@ def residuals(estimate: Estimate, kind: str) -> pd.Series:
     check_choice("kind of residual", kind, RESIDUALS)
     design, response = regression.design, regression.response
     y, weights = response.read(design)
-    inputs = regression.user_inputs(design.X, estimate.theta, design.offset)
+    inputs = regression.design_inputs(estimate.theta)
     with np.errstate(all="ignore"):
         found = response.residuals(y, inputs, kind)
     if weights is not None and kind in ("pearson", "deviance", "anscombe"):
