@@ -131,6 +131,9 @@ class Regression(
             )
         return likelihood
 
+    def require_rows(self) -> None:
+        """Raise an ArgumentError if the observations are not in memory."""
+
     def row(self, i: int) -> str:
         """What a message calls observation i of those that count."""
         return self.design.row(int(np.arange(len(self.design.y))[self.kept][i]))
@@ -408,15 +411,18 @@ class Regression(
         tested = self.separation_rows()
         if tested is None:
             return Separation()
-        if self.smoothing is not None:
-            # The penalty lets a smooth curve diverge only as a straight line.
-            bends = np.vstack(penalty_roots(self))
-            return separation_across(bends, tested, self.basis, self.names, rows, directions)
-        if self.null_space is not None:
-            identified = self.identifiability
-            fixed = self.null_space.T if identified is None else identified.matrix
+        if (fixed := self.fixed_directions()) is not None:
             return separation_across(fixed, tested, self.basis, self.names, rows, directions)
         return find_separation(tested, self.basis, self.names, rows, hint, directions)
+
+    def fixed_directions(self) -> Floats | None:
+        """Any rows F for which only a direction d with F·d = 0 can separate the data."""
+        if self.smoothing is not None:
+            # The penalty lets a smooth curve diverge only as a straight line.
+            return np.vstack(penalty_roots(self))
+        if self.null_space is None:
+            return None
+        return self.null_space.T if self.identifiability is None else self.identifiability.matrix
 
     def notes(self) -> list[str]:
         unused = len(self.design.y) - len(self.X)
