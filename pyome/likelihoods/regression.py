@@ -134,6 +134,10 @@ class Regression(
     def require_rows(self) -> None:
         """Raise an ArgumentError if the observations are not in memory."""
 
+    def example_rows(self) -> "Regression":
+        """The same model with rows in memory, which have each level and each end of a range."""
+        return self
+
     def row(self, i: int) -> str:
         """What a message calls observation i of those that count."""
         return self.design.row(int(np.arange(len(self.design.y))[self.kept][i]))
