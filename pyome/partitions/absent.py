@@ -75,6 +75,9 @@ class AbsentRows(Regression):
     def kept(self) -> NoReturn:  # type: ignore[override]
         refuse(self.reason)
 
+    def require_rows(self) -> NoReturn:
+        refuse(self.reason)
+
     def least_squares(self, point: object) -> None:
         return None
 

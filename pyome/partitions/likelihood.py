@@ -77,7 +77,7 @@ class Totals(NamedTuple):
 class PartitionedRegression(AbsentRows):
     """A GLM, ordinal or multinomial regression over a Dask DataFrame.
 
-    `sample` is the same model for the rows `drawn`, and has the working coordinates of the whole.
+    `sample` is the same model for the rows `sampled`, and has the working coordinates of the whole.
     """
 
     reason = (
@@ -87,7 +87,7 @@ class PartitionedRegression(AbsentRows):
     )
 
     def __init__(
-        self, partitions: Partitions, coding: Coding, sample: Regression, drawn: Sample
+        self, partitions: Partitions, coding: Coding, sample: Regression, sampled: Sample
     ) -> None:
         if sample.domain_constraints is not None and not sample.spread_parameters:
             raise ArgumentError(
@@ -95,17 +95,24 @@ class PartitionedRegression(AbsentRows):
                 " is a constraint. Partitions do not offer that: use the family's default link."
             )
         vars(self).update({name: getattr(sample, name) for name in FROM_SAMPLE})
-        self.partitions, self.sample, self.drawn = partitions, sample, drawn
+        self.partitions, self.sample, self.sampled = partitions, sample, sampled
         self.parts = Parts(coding, sample)
         self.repeats = None if sample.repeats is None else np.zeros(0)
         #: What the analyses have summed that does not depend on θ.
         self.known: dict[Any, Any] = {}
         self._cache: list[tuple[Floats, dict[str, Any]]] = []
-        weights = drawn.weights_of(sample.design.index[sample.kept])
+        weights = sampled.weights_of(sample.design.index[sample.kept])
         weights = weights if sample.data.weights is None else weights * sample.data.weights
         self._weighted = sample.altered(data=sample.data._replace(weights=weights))
         with sample.one_thread():
-            self._start = _ridge_estimate(self._weighted)
+            self.known_start = self._start = _ridge_estimate(self._weighted)
+        with np.errstate(all="ignore"):
+            #: Whether standard errors use another information than the observed one.
+            self._has_expected = bool(sample.expected_curvatures(next(sample.blocks(self._start))))
+        sizes = np.max([abs(cells).max(axis=0) for _, cells in sample.X.dense_blocks()], axis=0)
+        #: How far a unit step in each coordinate moves an input, at most.
+        self._reach = np.ones(len(self.names))
+        self._reach[: self.layout.own.start] = np.tile(sizes, len(self.layout.predictors))
         self._first_pass()
 
     def reduce(
@@ -120,7 +127,7 @@ class PartitionedRegression(AbsentRows):
     def rebuilt(self, change: Callable[[Design], Design], response: ResponseModel) -> Self:
         coding = replace(self.parts.coding, changes=(*self.parts.coding.changes, change))
         sample = self.sample.rebuilt(change, response)
-        return type(self)(self.partitions, coding, sample, self.drawn)
+        return type(self)(self.partitions, coding, sample, self.sampled)
 
     # The sums that do not depend on θ.
 
@@ -170,7 +177,7 @@ class PartitionedRegression(AbsentRows):
             low[-1:], high[-1:] = self.response.ancillary_supports(self._null_alpha, 0.0)
         return low, high
 
-    @cached_property
+    @property
     def _null_alpha(self) -> Floats:
         """The negative binomial's moment estimate with no predictors, which sizes its support."""
         level = self.response.null_inputs(self._summary)[0]
@@ -179,8 +186,9 @@ class PartitionedRegression(AbsentRows):
             offset = np.zeros(len(part.X)) if part.data.offset is None else part.data.offset
             return part.response.moment_sums(part.data, level + offset)  # type: ignore[attr-defined]
 
-        excess, squares = self.reduce(sums)
-        return np.array([max(excess / squares, 0.0)])
+        if "alpha" not in self.known:
+            self.known["alpha"] = max(np.divide(*self.reduce(sums)), 0.0)
+        return np.array([self.known["alpha"]])
 
     def slope_units(self) -> Floats:
         return guesses.slope_units(self.layout, self.columns, self._summary)
@@ -202,13 +210,6 @@ class PartitionedRegression(AbsentRows):
         self._cache[:] = [*self._cache[1 - CACHED_POINTS :], (point.copy(), {})]
         return self._cache[-1]
 
-    @cached_property
-    def _reach(self) -> Floats:
-        """How far a unit step in each coordinate moves an input, at most."""
-        columns = np.max([abs(cells).max(axis=0) for _, cells in self.sample.X.dense_blocks()], 0)
-        own = np.ones(len(self.response.ancillary_names))
-        return np.append(np.tile(columns, len(self.layout.predictors)), own)
-
     def _evaluate(self, point: Floats) -> Evaluation:
         at, sums = self._known_near(point)
         if "evaluation" not in sums:
@@ -226,13 +227,6 @@ class PartitionedRegression(AbsentRows):
             found = self.reduce(lambda part: [getattr(part, each)(at) for each in names])
             sums.update(zip(names, found, strict=True))
         return sums[name]
-
-    @cached_property
-    def _has_expected(self) -> bool:
-        """Whether standard errors use another information than the observed one."""
-        with np.errstate(all="ignore"):
-            block = next(self.sample.blocks(self._start))
-            return self.sample.expected_curvatures(block) is not None
 
     def expected_information(self, point: Floats) -> Floats:
         if not self._has_expected:
@@ -283,25 +277,27 @@ class PartitionedRegression(AbsentRows):
         return not self.reduce(lambda part: int(not part.proves_maximum(point, step)))
 
     def separation(self, rows: Polyhedron, hint: Floats | None, directions: bool) -> Separation:
-        if self._sample_overlaps:
-            return Separation()
-        if self.null_space is not None:
-            refuse(self.reason)
-        return separation_of(self, rows, hint, directions)
+        return (
+            Separation() if self._sample_overlaps else separation_of(self, rows, hint, directions)
+        )
 
     # What the sample supplies.
 
     def starts(self) -> list[Floats]:
-        if np.isfinite(self.evaluate(self._start).value):
-            return [self._start]
-        # The sample's fit gives some other row no valid mean.
-        return [self.basis.to_working(guesses.null_model(self.layout, self.columns, self._summary))]
+        """The model with no predictors comes first, as it does in memory."""
+        null = guesses.null_model(self.layout, self.columns, self._summary)
+        if self.spread_parameters:
+            null[-1:] = self._null_alpha
+        return [self.basis.to_working(null), self._start]
 
     def surrogate(self) -> None:
         return None
 
-    def quasi_newton_start(self) -> None:
-        return None
+    def quasi_newton_start(self) -> Floats:
+        return self._start
+
+    def example_rows(self) -> Regression:
+        return self.sample
 
     def along(self, whitener: Floats) -> None:
         return None

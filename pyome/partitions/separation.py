@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from pyome._numerics import TINY, Floats
 from pyome.errors import SolverError
+from pyome.likelihoods.collinearity import ZERO_COEFFICIENT
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import (
     CLEAR_MARGIN,
@@ -23,7 +25,8 @@ from pyome.likelihoods.separation import (
     Witnesses,
     find_witnesses,
 )
-from pyome.matrix.basis import Polyhedron
+from pyome.matrix.basis import Basis, Polyhedron
+from pyome.matrix.views import reparametrized
 from pyome.partitions.parts import rows_of
 from pyome.partitions.sample import stacked
 
@@ -39,13 +42,13 @@ def separation_of(
     whole: "PartitionedRegression", rows: Polyhedron, hint: Floats | None, directions: bool
 ) -> Separation:
     """The result that the test in memory would give for all the rows."""
-    frame, parts = whole.drawn.rows, whole.parts
+    frame, parts = whole.sampled.rows, whole.parts
     for _ in range(MOST_PASSES):
         design = parts.coding.coded(frame).design
         assert design is not None
         held = parts.regression_of(design)
-        tested = held.separation_rows()
-        if tested is None or (witnesses := find_witnesses(tested, held.basis, rows)) is None:
+        held = held.altered(identifiability=whole.identifiability, smoothing=whole.smoothing)
+        if not held.separation(rows, hint, False) or (witnesses := _witnesses(held, rows)) is None:
             return Separation()
         separated, misses, found = whole.reduce(partial(_checked, witnesses), _joined)
         if misses.index.isin(frame.index).all():
@@ -54,6 +57,21 @@ def separation_of(
             return replace(result, cause=re.sub(r"in \d+ of \d+ rows$", counts, result.cause))
         frame = stacked(frame, found)
     raise SolverError(f"The test for separation did not end within {MOST_PASSES} passes.")
+
+
+def _witnesses(held: Regression, rows: Polyhedron) -> Witnesses | None:
+    """Those among the directions that `Regression.separation` tests."""
+    tested, fixed = held.separation_rows(), held.fixed_directions()
+    assert tested is not None
+    if fixed is None:
+        return find_witnesses(tested, held.basis, rows)
+    space = null_space(fixed)
+    limits = rows.matrix @ space
+    # Of an equality that only identifies, rounding error is left, which must not act as a limit.
+    limits[abs(limits) < ZERO_COEFFICIENT * abs(rows.matrix).sum(axis=1, keepdims=True)] = 0.0
+    tested = tested._replace(matrix=reparametrized(tested.matrix, space))
+    found = find_witnesses(tested, Basis(held.basis.to_user(space)), replace(rows, matrix=limits))
+    return found and Witnesses(*(space @ part for part in found))
 
 
 def _checked(witnesses: Witnesses, part: Regression) -> tuple[int, pd.Series, pd.DataFrame]:

@@ -167,7 +167,6 @@ def _model(fit: Fit, regression: Regression) -> Record:
         has_objective=estimate.equations.has_objective,
         ranges=regression.ranges(),
         feasible_ranges=regression.feasible_ranges(),
-        smoothing=getattr(regression, "smoothing", None),
         error_points=None if errors is None else errors.points,
         groups=_groups(estimate, regression) if isinstance(regression, RandomEffects) else None,
     )
@@ -365,7 +364,7 @@ def _covariance(covariance: Covariance, more_notes: list[str]) -> Record:
         kind=choice.kind,
         clusters=choice.cluster_count,
         factor=covariance.user_factor if is_gme else covariance.factor,
-        parameter_df=None if is_gme else getattr(covariance, "parameter_df", None),
+        parameter_df=None if is_gme else covariance.parameter_df,
         satterthwaite=corrected and _attributes("satterthwaite", corrected),
         notes=more_notes + covariance.notes(),
     )
