@@ -82,6 +82,8 @@ class StartingAids(Capability):
 
     #: Within this many standard errors of a root, Newton's method can be trusted to reach it.
     reliable_within = 1.0
+    #: A point near the free maximum that costs nothing, and so is worth using under constraints.
+    known_start: Floats | None = None
 
     def surrogate(self) -> "Equations | None":
         """A much cheaper likelihood whose maximum, if it has one, is near this one's."""
