@@ -20,7 +20,7 @@ from pyome.errors import ConstraintError, SolverError
 from pyome.fitting.estimate import CONSTRAINT_TOLERANCE, Estimate, KKTPoint
 from pyome.fitting.newton.step import rounding_unit
 from pyome.formulation.model_constraints import ModelConstraints, unsteady
-from pyome.likelihoods.capabilities import ErrorSupports, RestrictedDomain
+from pyome.likelihoods.capabilities import ErrorSupports, RandomEffects, RestrictedDomain
 from pyome.solvers.optimality import Residuals
 from pyome.solvers.program import THRESHOLD, Status
 from pyome.solvers.run import SolverReport
@@ -268,7 +268,9 @@ def _is_quadratic_along(found: KKTPoint, axis: Floats) -> bool:
 def _reaches(estimate: Estimate, floor: float) -> bool:
     """Whether the objective is as high as `floor`, if it can have several maxima."""
     firth = estimate.method.adjusts and estimate.equations.has_objective
-    if estimate.equations.unimodal and not firth:
+    # A mixed model's score has a root at a variance of 0, also where that is no maximum.
+    mixed = RandomEffects.of(estimate.equations).variance_names
+    if estimate.equations.unimodal and not (firth or mixed):
         return True
     value = estimate.local.value + estimate.penalty * estimate.supports.entropy(estimate.p)
     return not value < floor - SAME_VALUE * (1 + abs(floor))

@@ -27,7 +27,7 @@ from pyome.fitting.plan import Plan
 from pyome.fitting.run import run_plan
 from pyome.formulation.model_constraints import ModelConstraints
 from pyome.likelihoods.base import Equations, Likelihood
-from pyome.likelihoods.capabilities import ErrorSupports, StartingAids
+from pyome.likelihoods.capabilities import ErrorSupports, RandomEffects, StartingAids
 from pyome.solvers.program import Status
 from pyome.solvers.run import Solution, SolverChoice
 
@@ -117,6 +117,8 @@ def _misleads_newton(equations: Equations, point: Floats, whitener: Floats) -> b
 
     With several maxima, the start is left to decide which root the solver finds.
     """
+    if RandomEffects.of(equations).variance_names:
+        return True  # The score has another root where a variance is 0.
     here = equations.evaluate(point)
     information = whitener.T @ here.information @ whitener
     if not (equations.unimodal and equations.has_objective and np.isfinite(information).all()):

@@ -202,6 +202,14 @@ class Estimate(KKTPoint):
         return self.spec.equations
 
     @property
+    def method_label(self) -> str:
+        """The method, as a report describes it."""
+        label = self.method.label.format(tau=self.penalty)
+        if self.spec.likelihood.smoothing is None:
+            return label
+        return label.replace("maximum likelihood", "maximum penalized likelihood")
+
+    @property
     def with_edges(self) -> "Estimate":
         """The problem as it was solved: with the domain constraints listed after the user's."""
         return self if self.edges is None else self._with_edges

@@ -234,7 +234,7 @@ def holding(equations: Equations, held: Mask, theta: Floats) -> Polyhedron:
     return Polyhedron(matrix, -theta[held], np.ones(len(matrix), bool))
 
 
-def find_separation(likelihood: Likelihood, polyhedron: Polyhedron) -> Separation:
+def find_separation(likelihood: Equations, polyhedron: Polyhedron) -> Separation:
     """Test for separation. A linear program is needed only if Newton's steps find no maximum."""
     with working("Testing for separation"), likelihood.one_thread():
         newton, proven = find_warm_start(likelihood, polyhedron, ROUGH)

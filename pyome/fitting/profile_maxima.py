@@ -20,6 +20,7 @@ from pyome.fitting.estimate import Estimate
 from pyome.fitting.newton.cutting_planes import CuttingPlanes
 from pyome.fitting.newton.step import Newton, maximize, newton_step, newton_steps, whitening
 from pyome.likelihoods.base import Evaluation
+from pyome.likelihoods.capabilities import RandomEffects
 from pyome.matrix.basis import Polyhedron
 
 #: A maximization stops at a Newton step of this many standard errors. The first is for a result,
@@ -357,6 +358,8 @@ class NewtonMaxima:
     ) -> Iterator[Floats]:
         """Starts for other local maxima, while the `known` ones suggest that more exist."""
         assert end.model
+        if RandomEffects.of(self.equations).variance_names:
+            return  # They would find only mirror images, with other signs in the Cholesky factor.
         if self._change_in_curvature(end.model[1].information) < QUADRATIC:
             return
         starts = self._nearest_feasible(region, np.outer(MULTIPLES, end.point))

@@ -109,7 +109,7 @@ def _local_maximum(
             if found := _from_surrogate(equations, cheaper, polyhedron, tolerance):
                 return found
             may_be_separated = isinstance(equations, SeparationTest) and tolerance >= CLOSE
-        start = None if len(polyhedron.constant) else aids.quasi_newton_start()
+        start = aids.known_start if len(polyhedron.constant) else aids.quasi_newton_start()
         if start is None or not _is_defined(equations, start):
             start, *others = equations.starts()
             if others:
