@@ -68,6 +68,16 @@ def test_trials_times_at_risk_and_categories_have_their_own_totals():
     assert list(table.exposure) == [60, 65, 60, 65] and table.events.isna().all()
 
 
+def test_a_fit_without_its_data_keeps_its_relativities_and_scores(tmp_path):
+    lung = pyome.example_data("lung").dropna()
+    cox = pyome.Cox.from_formula("time ~ C(ecog)", lung, event="dead", strata="sex")
+    for model, rows in [(tariff(exposure="Holders"), CLAIMS), (cox, lung)]:
+        (fit := model.fit()).save(tmp_path / "fit.pyome", data=False)
+        loaded = pyome.load(tmp_path / "fit.pyome")
+        pd.testing.assert_frame_equal(loaded.relativities(), fit.relativities())
+        assert loaded.score(rows) == pytest.approx(fit.score(rows))
+
+
 def test_what_has_no_relativities_says_so():
     with pytest.warns(pyome.DataWarning, match="no relativities for 'Group', 'Age'"):
         table = tariff("Claims ~ District + Group * Age").fit().relativities()

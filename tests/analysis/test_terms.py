@@ -153,6 +153,14 @@ def test_a_smooth_term_is_tested_without_its_penalty(values):
     assert_allclose(fit.test_terms().loc[["s(x)", "C(g)"]], wanted, rtol=1e-3, atol=0.01)
 
 
+def test_a_balanced_mixed_model_gets_the_f_of_the_analysis_of_variance():
+    data = pd.DataFrame({"id": np.arange(24) // 3, "g": np.tile(list("abc"), 8)})
+    data["y"] = np.random.default_rng(0).normal(size=24) + data.id + (data.g == "c")
+    fit = pyome.GLM.from_formula("y ~ g + (1 | id)", data, "gaussian").fit(method="reml")
+    wanted = sm.stats.anova_lm(sm.OLS.from_formula("y ~ g + C(id)", data).fit(), typ=2)
+    assert_allclose(fit.test_terms(), wanted.loc[["g"], ["F", "df", "PR(>F)"]], rtol=1e-4)
+
+
 def test_goric_sets_a_hypothesis_against_its_complement():
     def ranked(*values):
         model = pyome.Estimates(pd.Series(values, list("abc")), np.eye(3))

@@ -88,18 +88,6 @@ class ConstraintTests(Picklable):
         return self._report()._repr_html_()
 
 
-def constraint_tests(
-    estimate: Estimate,
-    refits: Refitter,
-    stated: LinearConstraints,
-    choice: CovarianceChoice,
-    draws: int,
-    seed: int,
-) -> ConstraintTests:
-    """Both tests of constraints that describe a cone, with no others assumed."""
-    return compare_maxima(estimate, refits, Hypotheses.of_cone(stated), choice, draws, seed)
-
-
 def compare_maxima(
     estimate: Estimate,
     refits: Refitter,
@@ -252,7 +240,9 @@ def _mixed_model_tests(
     df = float(reference.df)
     a, b = (float(reference.wald(drop)) / df for drop in drops)
     tests = zip(mixture.e_bar(a * (1 + b), b, 1.0, df, likelihood.nobs), drops, strict=True)
-    type_a, type_b = (replace(test, statistic=drop, _square=None) for test, drop in tests)
+    type_a, type_b = (replace(test, statistic=drop) for test, drop in tests)
+    if not RandomEffects.of(likelihood).residual_variance(fitted.point):
+        type_a = replace(type_a, _square=None)  # F is the custom only with a dispersion.
     note = f"The variances are estimated, on {df:,.1f} degrees of freedom (Satterthwaite)."
     return ConstraintTests(type_a, type_b, mixture.draws, notes=(note,))
 
