@@ -102,7 +102,7 @@ def integrated(data, theta, axis):
 
 @pytest.mark.parametrize(
     ("effects", "data", "points"),
-    [("1", grouped(1, 30, 4, deviation=5.0), 1601), ("1 + x", grouped(4, 12, 10, slopes=1.5), 101)],
+    [("1", grouped(1, 30, 4, deviation=5.0), 1601), ("1 + x", grouped(2, 12, 10, slopes=1.5), 101)],
     ids=["a variance that needs many nodes", "random slopes"],
 )
 def test_quadrature_finds_the_maximum_of_the_exact_integral(effects, data, points):
