@@ -13,7 +13,7 @@ interval of ψ_d holds 0. With profile intervals, those are the doses at which t
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from itertools import pairwise
+from itertools import count, pairwise
 from numbers import Real
 from typing import Any
 
@@ -60,6 +60,8 @@ LARGEST_LOG = 200.0
 NO_DOSE = 1e-300
 #: A gap below this fraction of its range across the data is 0 but for rounding.
 NO_GAP = 1e-10
+#: For separated data, a profile that evaluates its gap this often is following ℓ without end.
+MOST_EVALUATIONS = 3000
 #: The estimate and the limits are found to these fractions of the interval that holds them. The
 #: last step of a search usually leaves far less.
 ESTIMATE_TOLERANCE, LIMIT_TOLERANCE = 1e-14, 1e-5
@@ -213,8 +215,11 @@ class Curve:
 
     def _gap(self, average: Average) -> Quantity:
         here, link = average.quantities().one(self.category), self.link
+        calls = count()
 
         def evaluate(theta: Floats) -> tuple[float, Floats]:
+            if self.estimate.separation and next(calls) > MOST_EVALUATIONS:
+                raise SolverError(f"The profile at {here.name} has no end.")
             eta, gradient = here.evaluate(theta)
             if self.background is None:
                 return eta - link.eta(self.value), gradient

@@ -315,7 +315,7 @@ class LargestT:
         least, most = -special.stdtrit(self.df, alpha / 2 / np.array([1, self.count]))
         if self.count == 1:
             return float(least)
-        return brentq(lambda cut: np.log(self.tail(cut) / alpha), least / 2, most, xtol=1e-6)
+        return brentq(lambda cut: np.log(self.tail(cut) / alpha), least / 2, most, xtol=1e-5)
 
 
 class Ordering:
