@@ -57,6 +57,7 @@ def test_a_balanced_design_gets_the_exact_t_and_f(split_plot, method):
         assert_allclose(test.summary_frame(), exact.t_test(both).summary_frame(), rtol=1e-6)
         smaller = gaussian(FORMULA.replace(f"C({factor}) + ", ""), split_plot).fit(method=method)
         ratio = fit.compare_lr_test(smaller)
+        assert fit.test_terms()["p_value"][f"C({factor})"] == pytest.approx(ratio.pvalue, rel=1e-6)
         assert ratio.pvalue == pytest.approx(exact.wald_test(both).pvalue, rel=1e-6)
     assert fit.conf_int().iloc[-2:].isna().all(axis=None) and fit.pvalues[-2:].isna().all()
 
@@ -73,6 +74,11 @@ def test_an_ordering_between_groups_gets_the_exact_tests(split_plot, method, sha
     assert_allclose(fit.conf_int().loc[names], exact.conf_int().loc[names], atol=1e-6)
     assert_allclose(fit.pvalues[names], exact.pvalues[names], rtol=1e-6)
     assert_allclose(fit.effects("arm"), exact.effects("arm"), atol=1e-6)
+
+
+def test_levels_between_groups_get_dunnetts_exact_test(split_plot):
+    fits = gaussian(FORMULA, split_plot).fit(), of_group_means(split_plot).fit()
+    assert_allclose(*(fit.compare_levels("arm", control=0) for fit in fits), atol=1e-3)
 
 
 def test_a_random_slope_gets_the_t_test_of_the_subjects_own_slopes():
