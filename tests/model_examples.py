@@ -51,6 +51,24 @@ def cox(ties, take=slice(None), weights=None, delayed=False):
     return pyome.Cox(*rows, ties, offset=offset[take], entry=entry, **counts)
 
 
+def mixed(family, effects="1", take=slice(None), weights=None):
+    """Five groups, whose variances are all well inside their range."""
+    random, g, x = np.random.default_rng(7), np.arange(ROWS) % 5, columns()[:, 0]
+    eta = np.array([-1.2, -0.5, 0.1, 0.6, 1.3])[g] + x
+    y = {
+        "gaussian": eta + np.array([2, -2, 0, 3, -1])[g] * x + random.normal(0, 0.5, ROWS),
+        "binomial": random.binomial(4, 1 / (1 + np.exp(-eta))),
+        "poisson": random.poisson(np.exp(1 + eta)),
+        "negative_binomial": random.poisson(np.exp(1.5 + eta) * random.gamma(2, 0.5, ROWS)),
+        "ordinal": np.digitize(1.5 * eta + random.logistic(size=ROWS), [-1, 1]),
+    }[family]
+    formula, data = f"y ~ x + ({effects} | g)", {"y": y[take], "x": x[take], "g": g[take]}
+    if family == "ordinal":
+        return pyome.Ordinal.from_formula(formula, data, weights=weights)
+    trials = 4 if family == "binomial" else None
+    return pyome.GLM.from_formula(formula, data, family, trials=trials, freq_weights=weights)
+
+
 def gme():
     y = np.random.default_rng(6).normal(size=ROWS)
     return pyome.GME(y, with_ones(*columns().T), [-4, -1, 0, 5], [1, 2, 3, 1])
@@ -78,10 +96,17 @@ REGRESSIONS["negative_binomial-fixed"] = partial(glm, pyome.families.NegativeBin
 REGRESSIONS |= {
     f"tweedie-{power}": partial(glm, pyome.families.Tweedie(power), None) for power in (1.4, 2, 2.5)
 }
+REGRESSIONS |= {
+    f"mixed-{family}": partial(mixed, family)
+    for family in ("binomial", "poisson", "negative_binomial", "ordinal")
+}
+REGRESSIONS["mixed-gaussian"] = partial(mixed, "gaussian", "1 + x")
 REGRESSIONS["multinomial"] = multinomial
 REGRESSIONS |= {f"cox-{ties}": partial(cox, ties) for ties in ("breslow", "efron")}
 REGRESSIONS["cox-entry"] = partial(cox, "efron", delayed=True)
 EXAMPLES = REGRESSIONS | {
+    # Half the rows, since its algebraic form is slow to build.
+    "mixed-negative_binomial": partial(mixed, "negative_binomial", take=slice(20)),
     "normal sample": lambda: pyome.Normal(VALUES),
     "gamma sample": lambda: pyome.Gamma(VALUES),
     "poisson sample": lambda: pyome.Poisson(COUNTS),

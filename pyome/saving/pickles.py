@@ -120,6 +120,7 @@ def _record(value: Any) -> tuple[str, Any]:
     if isinstance(value, TTest):
         covariance = value._covariance
         own = {"effect": value.effect, "sd": value.sd, "covariance": PACKER.pack(covariance.choice)}
+        own |= {} if value._df is None else {"df": value._df}
         return "t test", file.estimate_record(covariance.estimate, PACKER) | own
     if isinstance(value, Explanation):
         fit, shown = value._figures.args  # type: ignore[attr-defined]
@@ -143,9 +144,9 @@ def _checked_model_record(likelihood: Likelihood) -> dict[str, Any]:
 
 def _restore_t_test(content: dict[str, Any], reader: Reader) -> TTest:
     keys = ("model", "height", "estimate", "covariance", "effect", "sd")
-    content = reader.checked("t test", content, keys)
+    content = reader.checked("t test", {"df": None} | content, (*keys, "df"))
     estimate, choice = file.restore_estimate(content, reader), reader.unpack(content["covariance"])
-    return TTest(content["effect"], content["sd"], Covariance(estimate, choice))
+    return TTest(content["effect"], content["sd"], Covariance(estimate, choice), content["df"])
 
 
 def _restore_explanation(content: dict[str, Any], reader: Reader) -> Explanation:

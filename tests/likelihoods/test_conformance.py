@@ -88,7 +88,7 @@ def test_derivatives_against_differences(name, method):
         )
     jacobian = slopes(lambda x: at(x).score @ whitener, point, whitener)
     assert_allclose(whitener.T @ found.information @ whitener, -jacobian, **close)
-    if name != "estimates":  # They have no observations to give scores.
+    if not name.startswith(("estimates", "mixed")):  # They have no independent rows to score.
         assert_allclose(
             equations.row_scores(point).sum(axis=0) @ whitener, found.score @ whitener, **close
         )
