@@ -64,6 +64,8 @@ def likelihood_ratio_test(one: Results, other: Results) -> JointTest:
     for fit in (one, other):
         ErrorSupports.of(fit._likelihood).check_inference("A likelihood-ratio test")
         refuse_smooths(fit._likelihood, "A likelihood-ratio test of two fits", "Compare their aic.")
+        if isinstance(fit._likelihood, Regression):
+            fit._likelihood.require_rows()
     small, large = sorted(map(_of_full_rank, [other, one]), key=_size)
     _check_comparable(small, large)
     estimate, likelihood = large._estimate, large._likelihood
