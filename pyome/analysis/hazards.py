@@ -19,6 +19,7 @@ from pyome.errors import DataError, check_choice
 from pyome.fitting.estimate import Estimate
 from pyome.inference.covariance import CovarianceChoice
 from pyome.likelihoods.cox.likelihood import PartialLikelihood
+from pyome.likelihoods.smoothing import smooths_of
 from pyome.matrix.views import reparametrized
 
 TRANSFORMS = ("km", "rank", "identity", "log")
@@ -72,11 +73,14 @@ def proportional_hazards_table(
         root = choice.score_root(parts, np.ones(len(eta)), cox.repeats)
         variance = root.T @ root
     columns = whitener.T @ information @ cox.basis.to_working(np.eye(len(cox.names)))
+    for _, own, _ in smooths_of(cox):
+        # Few events inform each B-spline, so the test is of a change in the fitted curve's size.
+        columns[:, own] = columns[:, own] @ estimate.theta[own, None]
     columns /= np.linalg.norm(columns, axis=0).clip(min=np.finfo(float).tiny)
     terms = [":".join(term) for term in cox.design.column_terms[1:]] or list(cox.names)
     tested = [(term, columns[:, np.array(terms) == term]) for term in dict.fromkeys(terms)]
     rows, units = [], choice.cluster_count or cox.nobs
-    for _, directions in (tested := [*tested, ("global", np.eye(len(score)))]):
+    for _, directions in (tested := [*tested, ("global", columns)]):
         # A coefficient that only the events of one time inform cannot be seen to change.
         basis = orth(directions)
         sizes, vectors = np.linalg.eigh(basis.T @ modelled @ basis)
@@ -121,7 +125,10 @@ def _transformed_times(cox: PartialLikelihood, transform: str) -> Floats:
         if sets.entry is not None:
             entering = np.bincount(np.searchsorted(times, sets.entry, "right"), repeats, len(times))
             at_risk -= repeats.sum() - entering.cumsum()
-        surviving = np.cumprod(1 - np.bincount(codes, repeats * sets.event) / at_risk)
+        # If the first to enter all die before the next one enters, the curve would stay at 0 and
+        # leave nothing to test. Unlike R, this passes over such a time.
+        left = 1 - np.bincount(codes, repeats * sets.event) / at_risk
+        surviving = np.cumprod(np.where(left > 0, left, 1.0))
         times = 1 - np.append(1.0, surviving[:-1])
     elif transform == "rank":
         times = leaving.cumsum() - leaving / 2

@@ -133,3 +133,26 @@ def test_the_command_line(capsys, tmp_path):
     assert_allclose([row["p_value"] for row in record["proportional_hazards"]], table["p_value"])
     assert (len(record["residuals"]), len(record["diagnostics"])) == (75, 172)
     assert (tmp_path / "checks.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_smooth_term_is_tested_along_its_curve():
+    fit = lung("s(age) + sex").fit()
+    splines = fit._likelihood.design.X.dense()[:, 1:-1]
+    # The same columns with no penalty, one of which is the curve, and the same linear predictor.
+    X = np.column_stack([splines @ fit.params.iloc[:-1], LUNG["sex"], splines[:, 1:]])
+    values = [1.0, float(fit.params["sex"])] + [0.0] * (X.shape[1] - 2)
+    fixed = [f"x{j} == {value}" for j, value in enumerate(values)]
+    same = pyome.Cox(LUNG["time"], X, LUNG["dead"]).fit(constraints=fixed)
+    table = fit.test_proportional_hazards()
+    assert table["df"].tolist() == [1, 1, 2]
+    assert_allclose(table[:2], same.test_proportional_hazards()[:2], rtol=1e-5)
+    assert fit.diagnostics()["leverage"].sum() == pytest.approx(fit.edf.sum())
+
+
+def test_the_level_holds_under_a_constraint_that_is_false():
+    random, p_values = np.random.default_rng(0), []
+    for _ in range(100):
+        x, start = random.normal(size=150), random.uniform(size=150)
+        model = pyome.Cox(start + random.exponential(np.exp(-x / 2)), x, np.ones(150), entry=start)
+        p_values.append(model.fit(constraints="x0 <= 0.2").test_proportional_hazards().iloc[0, 2])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01

@@ -25,7 +25,7 @@ from pyome.likelihoods.cox.risk_sets import (
     running_maximum,
 )
 from pyome.likelihoods.regression import MOST_ROWS, Regression, written_out
-from pyome.likelihoods.smoothing import with_straight_lines
+from pyome.likelihoods.smoothing import PenalizedScore, with_straight_lines
 from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.rank import (
     RANK_TOLERANCE,
@@ -241,7 +241,8 @@ class PartialLikelihood(Regression):
         ranges = running_maximum(moves, opens) + running_maximum(-moves, opens)
         if not ranges[self.sets.last].max() < 0.5:
             return False
-        return self._least_information(self.evaluate(point).information) > ROUNDED_AWAY
+        equations = self if self.smoothing is None else PenalizedScore(self)
+        return self._least_information(equations.evaluate(point).information) > ROUNDED_AWAY
 
     def separation_rows(self) -> SeparationRows:
         """ℓ is monotone along d if each event has the highest xᵀd of its risk set."""

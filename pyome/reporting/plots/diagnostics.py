@@ -13,6 +13,7 @@ from pyome.analysis.hazards import schoenfeld_residuals
 from pyome.inference.covariance import Covariance
 from pyome.likelihoods.cox.likelihood import PartialLikelihood
 from pyome.likelihoods.regression import Regression
+from pyome.likelihoods.smoothing import smooths_of
 from pyome.reporting.plots.canvas import BLUE, GREY, ORANGE, figure_or_new, label, open_frame
 from pyome.reporting.selection import positions
 
@@ -36,7 +37,10 @@ def plot_diagnostics(
     regression, shown = Regression.required(covariance.likelihood, "A residual"), []
     if names is not None or isinstance(regression, PartialLikelihood):
         scaled = schoenfeld_residuals(estimate, "scaled_schoenfeld")
-        shown = positions(regression.names, names)[: None if names else MOST_COEFFICIENTS]
+        shown = positions(regression.names, names)
+        if names is None:
+            splines = {j for smooth in smooths_of(regression) for j in smooth.positions}
+            shown = [j for j in shown if j not in splines][:MOST_COEFFICIENTS]
     rows = 2 + (len(shown) + 1) // 2
     figure = figure_or_new(figure, (9.0, 3.2 * rows))
     axes = [figure.add_subplot(rows, 2, k + 1) for k in range(4 + len(shown))]
@@ -47,9 +51,7 @@ def plot_diagnostics(
         ax.axhline(estimate.theta[j], color=GREY, linestyle="--", linewidth=1)
         ax.set_title(f"{label(regression.names[j])} over time", fontsize="medium")
     if names is None and 0 < len(shown) < len(regression.names):
-        note = (
-            f"The first {len(shown)} of {len(regression.names)} coefficients. names= picks others."
-        )
+        note = f"{len(shown)} of {len(regression.names)} coefficients. names= picks others."
         figure.supxlabel(note, fontsize="small")
     return figure
 
