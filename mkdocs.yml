@@ -53,9 +53,15 @@ nav:
       - docs/constraints.md
       - docs/constrained-inference.md
       - docs/inference.md
+      - docs/smooths.md
+      - docs/grouped-data.md
+      - docs/doses.md
+      - docs/tariffs.md
+      - docs/model-checks.md
       - docs/separation.md
       - docs/data.md
       - docs/files.md
+      - docs/partitions.md
       - docs/scikit-learn.md
       - docs/custom.md
       - docs/teaching.md
