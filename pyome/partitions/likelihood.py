@@ -4,7 +4,7 @@ Each new point costs a pass over the data. So the start is the fit of a weighted
 are cached, and all that only affects the speed of a solve is taken from the sample.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn, Self
@@ -26,17 +26,16 @@ from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.domain import DomainConstraints, IdentifiabilityConstraints
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import Separation
-from pyome.matrix.base import DesignMatrix
+from pyome.matrix.base import DesignMatrix, scale_rows
 from pyome.matrix.basis import Polyhedron
 from pyome.partitions.absent import AbsentMatrix, AbsentRows, refuse
-from pyome.partitions.parts import Coding, Parts
+from pyome.partitions.parts import Coded, Coding, Parts
 from pyome.partitions.passes import Combine, Partitions, added, combined
 from pyome.partitions.sample import Sample
 from pyome.partitions.separation import separation_of
 
-#: A step that moves no input by more than this changes the information by about that fraction, and
-#: ℓ and U by what their quadratic model says, to within rounding. So it needs no pass.
-SAME_INPUTS = 1e-10
+#: The relative error of the information that is accepted to spare a pass. ℓ and U have its square.
+SERIES_ERROR = 1e-8
 #: The sums at this many points are kept.
 CACHED_POINTS = 24
 #: Where a column's mean is this many times its spread, its variance is summed about that mean.
@@ -70,8 +69,6 @@ class Totals(NamedTuple):
     squares: Any = 0.0
     #: Σ w·offset, or under the log link Σ w·exp(offset − the sample's greatest).
     offset: float = 0.0
-    #: XᵀX without weights.
-    gram: Any = 0.0
 
 
 class PartitionedRegression(AbsentRows):
@@ -100,7 +97,7 @@ class PartitionedRegression(AbsentRows):
         self.repeats = None if sample.repeats is None else np.zeros(0)
         #: What the analyses have summed that does not depend on θ.
         self.known: dict[Any, Any] = {}
-        self._cache: list[tuple[Floats, dict[str, Any]]] = []
+        self._cache: dict[bytes, dict[str, Any]] = {}
         weights = sampled.weights_of(sample.design.index[sample.kept])
         weights = weights if sample.data.weights is None else weights * sample.data.weights
         self._weighted = sample.altered(data=sample.data._replace(weights=weights))
@@ -109,10 +106,6 @@ class PartitionedRegression(AbsentRows):
         with np.errstate(all="ignore"):
             #: Whether standard errors use another information than the observed one.
             self._has_expected = bool(sample.expected_curvatures(next(sample.blocks(self._start))))
-        sizes = np.max([abs(cells).max(axis=0) for _, cells in sample.X.dense_blocks()], axis=0)
-        #: How far a unit step in each coordinate moves an input, at most.
-        self._reach = np.ones(len(self.names))
-        self._reach[: self.layout.own.start] = np.tile(sizes, len(self.layout.predictors))
         self._first_pass()
 
     def reduce(
@@ -122,7 +115,8 @@ class PartitionedRegression(AbsentRows):
 
         The function is sent to the workers, so it must not refer to this object.
         """
-        return self.partitions.reduce(partial(self.parts.reduced, function, combine), combine, also)
+        of_partition = partial(self.parts.reduced, function, combine)
+        return self.partitions.reduce(of_partition, combine, also, self.parts.designs)
 
     def rebuilt(self, change: Callable[[Design], Design], response: ResponseModel) -> Self:
         coding = replace(self.parts.coding, changes=(*self.parts.coding.changes, change))
@@ -138,10 +132,11 @@ class PartitionedRegression(AbsentRows):
         centres = np.append(np.mean(sample.data.y), centres * (columns.spread > 0))
         top = 0.0 if sample.data.offset is None else sample.data.offset.max()
         totals, found = self.partitions.reduce(
-            partial(_partition_totals, self.parts, centres, top, self._start)
+            partial(_partition_totals, self.parts, centres, top, self._start),
+            prepare=self.parts.designs,
         )
         self.totals: Totals = totals
-        self._cache.append((self._start, {"evaluation": found}))
+        self._sums_at(self._start)["evaluation"] = found
         self._describe(sample.design, totals.observations)
         self.design = replace(self.design, dropped_elsewhere=totals.incomplete)
         weight = np.sum(totals.weight)
@@ -201,30 +196,41 @@ class PartitionedRegression(AbsentRows):
 
     # The sums at a point.
 
-    def _known_near(self, point: Floats) -> tuple[Floats, dict[str, Any]]:
-        """A point that is this one to within `SAME_INPUTS`, with what has been summed there."""
-        unit = self.response.predictor_unit(self._summary, True)
-        for known in reversed(self._cache):
-            if abs(point - known[0]) @ self._reach <= SAME_INPUTS * unit:
-                return known
-        self._cache[:] = [*self._cache[1 - CACHED_POINTS :], (point.copy(), {})]
-        return self._cache[-1]
+    def _sums_at(self, point: Floats) -> dict[str, Any]:
+        """What has been summed at this point. The caller adds to it."""
+        if (key := point.tobytes()) not in self._cache and len(self._cache) >= CACHED_POINTS:
+            del self._cache[next(iter(self._cache))]
+        return self._cache.setdefault(key, {})
 
     def _evaluate(self, point: Floats) -> Evaluation:
-        at, sums = self._known_near(point)
-        if "evaluation" not in sums:
-            sums["evaluation"] = self.reduce(lambda part: part._evaluate(at))
-        (value, score, information), step = sums["evaluation"], point - at
-        return Evaluation(value + score @ step, score - information @ step, information)
+        """A pass, unless a Taylor series from an earlier one is exact to `SERIES_ERROR`.
+
+        A step that moves the inputs by δ changes the information by a fraction of about δ. The
+        sample's third derivatives give that change, to one part in the root of its rows by column.
+        """
+        sample = self._weighted
+        unit = self.response.predictor_unit(self._summary, True)
+        reach = SERIES_ERROR * unit * np.sqrt(len(sample.X) / len(point))
+        for key, sums in reversed(self._cache.items()):
+            if "evaluation" not in sums:
+                continue
+            (value, score, information), step = sums["evaluation"], point - np.frombuffer(key)
+            if not step.any():
+                return sums["evaluation"]  # type: ignore[no-any-return]
+            if max(np.max(abs(move)) for move in self.layout.inputs(sample.X, step)) <= reach:
+                moved = information - sample.curvature(point, step)
+                change = (information + moved) @ step / 2
+                return Evaluation(value + (score - change / 2) @ step, score - change, moved)
+        found = self._sums_at(point)["evaluation"] = self.reduce(lambda part: part._evaluate(point))
+        return found  # type: ignore[no-any-return]
 
     def _statistic(self, name: str, point: Floats) -> Any:
         """One of the sums that standard errors need. All of them take one pass together."""
-        at, sums = self._known_near(point)
-        if name not in sums:
+        if name not in (sums := self._sums_at(point)):
             names = ["expected_information"] * self._has_expected
             names += ["pearson"] * isinstance(self.response, Family)
             names += ["deviance"] * bool(self.spread_parameters)
-            found = self.reduce(lambda part: [getattr(part, each)(at) for each in names])
+            found = self.reduce(lambda part: [getattr(part, each)(point) for each in names])
             sums.update(zip(names, found, strict=True))
         return sums[name]
 
@@ -360,7 +366,7 @@ def _one_row(regression: Regression, weight: float, y: float = 1.0) -> Design:
 
 
 def _partition_totals(
-    parts: Parts, centres: Floats, top: float, start: Floats, frame: pd.DataFrame
+    parts: Parts, centres: Floats, top: float, start: Floats, designs: Iterable[Coded]
 ) -> tuple[Totals, Evaluation]:
     def of_part(design: Design | None, incomplete: int, weightless: int) -> tuple[Totals, Any]:
         if design is None:
@@ -369,14 +375,17 @@ def _partition_totals(
         totals = _totals(part, centres, top)._replace(incomplete=incomplete, weightless=weightless)
         return totals, part._evaluate(start)
 
-    return combined((of_part(*coded) for coded in parts.designs(frame)), added)
+    return combined((of_part(*coded) for coded in designs), added)
 
 
 def _totals(part: Regression, centres: Floats, top: float) -> Totals:
     design, response, (y, weights, offset) = part.design, part.response, part.data
-    each, gram = np.ones(len(y)) if weights is None else weights, design.X.gram()
+    each, X = np.ones(len(y)) if weights is None else weights, design.X
     sums = np.append(0.0, design.X.rmatvec(each))
-    squares = np.append(0.0, (gram if weights is None else design.X.gram(weights)).diagonal())
+    if X.is_dense:
+        squares = np.append(0.0, [column @ scale_rows(column, weights) for column in X.dense().T])
+    else:
+        squares = np.append(0.0, X.gram(weights).diagonal())
     for j in {0, *np.flatnonzero(centres).tolist()}:
         centred = (design.X.column(j - 1) if j else y) - centres[j]
         sums[j], squares[j] = each @ centred, each @ centred**2
@@ -398,5 +407,4 @@ def _totals(part: Regression, centres: Floats, top: float) -> Totals:
         sums=sums,
         squares=squares,
         offset=float(each @ offset),
-        gram=gram,
     )

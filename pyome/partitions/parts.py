@@ -3,7 +3,7 @@
 Every sum over partitions is the sum of that regression's own sums, so there is one implementation.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -39,6 +39,11 @@ class Coded(NamedTuple):
     design: Design | None
     incomplete: int
     weightless: int
+
+    def __sizeof__(self) -> int:
+        if self.design is None:
+            return 0
+        return 8 * len(self.design.y) * min(len(self.design.names), MOST_STORED_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -148,10 +153,10 @@ class Parts:
         )
 
     def reduced(
-        self, function: Callable[[Regression], Any], combine: Combine, frame: pd.DataFrame
+        self, function: Callable[[Regression], Any], combine: Combine, coded: Iterable[Coded]
     ) -> Any:
         """The function of each part's regression, combined over a partition."""
-        designs = (each.design for each in self.designs(frame) if each.design is not None)
+        designs = (each.design for each in coded if each.design is not None)
         return combined((function(self.regression_of(design)) for design in designs), combine)
 
 

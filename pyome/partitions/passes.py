@@ -6,6 +6,7 @@ to data that change between its passes would be the fit of no data at all.
 """
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial, reduce
@@ -55,6 +56,7 @@ class Partitions:
         #: How many times the data have been read.
         self.passes = 0
         self._checksums: Checksums = {}
+        self._held: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return int(self.frame.npartitions)
@@ -63,33 +65,46 @@ class Partitions:
         return self
 
     def reduce(
-        self, function: Callable[[pd.DataFrame], Any], combine: Combine = added, also: Any = None
+        self,
+        function: Callable[[Any], Any],
+        combine: Combine = added,
+        also: Any = None,
+        prepare: Callable[[pd.DataFrame], Iterable[Any]] | None = None,
     ) -> Any:
         """Make a pass. `function` is sent to the workers, and gets each partition that has rows.
 
-        `also` is a further column to read.
+        `also` is a further column to read. With `prepare`, the function gets what that makes of the
+        partition. If the user has persisted the rows, the first such results are persisted too.
         """
         import dask
 
         columns = tuple(dict.fromkeys([*self.columns, *[also] * (also is not None)]))
         # Dask's full optimization would merge partitions, which changes their numbers and size.
         parts = self.frame[list(columns)].simplify().to_delayed(optimize_graph=False)
-        read = partial(_read, function, {self.columns, columns}, __version__)
-        task, merge = (dask.delayed(f, traverse=False) for f in (read, partial(_merged, combine)))
-        level = [task(k, part) for k, part in enumerate(parts)]
-        while len(level) > 1:
-            level = [merge(*level[group]) for group in blocks(len(level), FAN_IN)]
+
+        def tasks(work: Callable[..., Any], inputs: Iterable[Any]) -> list[Any]:
+            task = dask.delayed(work, traverse=False)
+            return [task(*arguments) for arguments in inputs]
+
+        def reading(first: Callable[[pd.DataFrame], Any]) -> list[Any]:
+            work = partial(_read, first, {self.columns, columns}, __version__)
+            return tasks(work, enumerate(parts))
+
         self.passes += 1
         now_at(stage := f"pass {self.passes} over {len(parts):,} partitions")
-        with working("Reading the partitions"), self.naming_rows():
+        with working("Reading the partitions"), self.naming_rows(), self._naming_files(parts):
             now_at(stage)
-            try:
-                result, checksums = level[0].compute()
-            except PyomeError:
-                raise
-            except Exception:
-                self._check_readable(parts)
-                raise
+            is_persisted = type(self.frame.expr).__name__ == "FromGraph"
+            if prepare is not None and is_persisted and not self._held:
+                self._held[prepare] = dask.persist(*reading(lambda rows: _Held(prepare(rows))))
+            if also is None and prepare in self._held:
+                level = tasks(partial(_continued, function), zip(self._held[prepare]))
+            else:
+                level = reading(function if prepare is None else lambda f: function(prepare(f)))
+            while len(level) > 1:
+                groups = (level[group] for group in blocks(len(level), FAN_IN))
+                level = tasks(partial(_merged, combine), groups)
+            result, checksums = level[0].compute()
         for key, checksum in checksums.items():
             if self._checksums.setdefault(key, checksum) != checksum:
                 raise DataError(
@@ -125,19 +140,49 @@ class Partitions:
             error.args = (_LABELLED_ROW.sub(spelt, message),)
             raise
 
-    def _check_readable(self, parts: Sequence[Any]) -> None:
-        """Name the first partition that cannot be read, which Dask's own error does not."""
+    @contextmanager
+    def _naming_files(self, parts: Sequence[Any]) -> Iterator[None]:
+        """After an error, name the first partition that cannot be read, as Dask's does not."""
         import dask
 
-        for k, part in enumerate(parts):
-            try:
-                dask.delayed(len)(part).compute()
-            except Exception as error:
-                is_column = isinstance(error, KeyError)
-                fault = "lacks a column that the model needs" if is_column else "cannot be read"
-                raise DataError(
-                    f"Of the data, {self.name(k)} {fault}. {type(error).__name__}: {error}"
-                ) from error
+        try:
+            yield
+        except PyomeError:
+            raise
+        except Exception:
+            for k, part in enumerate(parts):
+                try:
+                    dask.delayed(len)(part).compute()
+                except Exception as error:
+                    is_column = isinstance(error, KeyError)
+                    fault = "lacks a column that the model needs" if is_column else "cannot be read"
+                    raise DataError(
+                        f"Of the data, {self.name(k)} {fault}. {type(error).__name__}: {error}"
+                    ) from error
+            raise
+
+
+class _Held:
+    """What was made of a partition. It tells Dask its size, so that a worker can spill it."""
+
+    def __init__(self, parts: Iterable[Any]) -> None:
+        self.parts = list(parts)
+
+    def __sizeof__(self) -> int:
+        return sum(map(sys.getsizeof, self.parts))
+
+
+@contextmanager
+def _on_worker() -> Iterator[None]:
+    # The sample gives each warning once. Dask's threads leave BLAS no spare core.
+    with without_warnings(), one_blas_thread(ROW_LABELS, 1), np.errstate(all="ignore"):
+        yield
+
+
+def _continued(function: Callable[[Any], Any], read: tuple[Any, Checksums]) -> Any:
+    held, checksums = read
+    with _on_worker():
+        return held and function(held.parts), checksums
 
 
 def _read(
@@ -158,8 +203,7 @@ def _read(
     first, frame = (k + 1) * ROW_LABELS, frame.copy(deep=False)
     frame.index = pd.RangeIndex(first, first + len(frame))
     checksums = {(k, columns): _checksum(frame, columns) for columns in checked}
-    # The sample gives each warning once. Dask's threads leave BLAS no spare core.
-    with without_warnings(), one_blas_thread(ROW_LABELS, 1), np.errstate(all="ignore"):
+    with _on_worker():
         try:
             return function(frame), checksums
         except DataError as error:
@@ -170,7 +214,7 @@ def _read(
 
 def _merged(combine: Combine, *results: tuple[Any, Checksums]) -> tuple[Any, Checksums]:
     checksums = {key: value for _, each in results for key, value in each.items()}
-    with without_warnings():
+    with _on_worker():
         return combined((result for result, _ in results), combine), checksums
 
 

@@ -45,6 +45,13 @@ def _stacked(first: Floats, second: Floats) -> Floats:
     return upper_factor(np.vstack([first, second]))
 
 
+def _whitener(whole: PartitionedRegression) -> Floats:
+    """That of XᵀX without weights, by which the warnings measure leverage."""
+    if "whitener" not in whole.known:
+        whole.known["whitener"] = gram_whitening(whole.reduce(lambda part: part.design.X.gram()))
+    return whole.known["whitener"]  # type: ignore[no-any-return]
+
+
 def _clusters(column: Any, part: Regression) -> tuple[pd.Index, sparse.csr_array]:
     """A part's clusters, and the matrix that adds up the observations of each."""
     table, rows, what = part.design.table, part.design.rows, f"groups (column {column!r})"
@@ -87,7 +94,7 @@ def _read_clusters(whole: PartitionedRegression, groups: Any) -> CovarianceChoic
     """One pass counts the clusters, and finds what the warnings need of them."""
     if not isinstance(groups, str):
         raise ArgumentError("With partitions, give the groups as a column's name.")
-    empty, whitener = Table(whole.partitions.frame._meta), gram_whitening(whole.totals.gram)
+    empty, whitener = Table(whole.partitions.frame._meta), _whitener(whole)
     column = empty.frame.columns[empty.position(groups)]
 
     def influence(part: Regression, totals: sparse.csr_array) -> Floats:
@@ -141,7 +148,7 @@ def _cluster_variances(whole: PartitionedRegression, choice: Any) -> Floats:
 
 @covariance_warnings.missed_fractions.register
 def _missed_fractions(whole: PartitionedRegression, choice: Any) -> Floats:
-    column, whitener = getattr(choice, "column", None), gram_whitening(whole.totals.gram)
+    column, whitener = getattr(choice, "column", None), _whitener(whole)
     facts = whole.known.setdefault(("clusters", column), {})
     influential, width = facts.get("influential"), len(whitener)
 

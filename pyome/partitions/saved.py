@@ -144,7 +144,12 @@ class SavedMixed(SavedRegression, MixedRegression):  # type: ignore[misc]
         self.factor = _Cholesky(names, groups["rows"], groups["columns"], np.eye(size))  # type: ignore[assignment]
         self.groups, no_rows = pd.Index([], name=groups["column"]), np.zeros((0, size))
         self.grouping = Grouping(
-            groups["column"], pd.Categorical([]), groups["names"], no_rows, groups["encoder"]
+            groups["column"],
+            self.design_codes(),
+            self.groups,
+            groups["names"],
+            no_rows,
+            groups["encoder"],
         )
 
     def residual_variance(self, point: Floats) -> float | None:
