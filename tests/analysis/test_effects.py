@@ -188,3 +188,18 @@ def test_the_default_grid_follows_the_term(term, shift):
     assert_allclose(steps, steps[0])
     axis = fit.plot_effect("x", ax=Figure().subplots()).get_xscale()
     assert axis == ("log" if shift == 0 else "linear")
+
+
+@pytest.mark.parametrize("term", ["", " + offset(log(years))"])
+def test_an_exposure_of_one_gives_rates(data, term):
+    fit = poisson("y ~ dose" + term, data, exposure=None if term else "years").fit()
+    totals = data.groupby("dose")[["y", "years"]].sum().loc[DOSES]
+    rates = totals.y / totals.years
+    assert_allclose(fit.effects("dose", exposure=1)["mean"], rates)
+    assert_allclose(fit.compare_levels("dose", exposure=10).difference, 10 * np.diff(rates))
+    lines = fit.plot_effect("dose", exposure=1, ax=Figure().subplots()).lines
+    assert_allclose(next(each for each in lines if each.get_marker() == "x").get_ydata(), rates)
+    with pytest.raises(pyome.ArgumentError, match="above 0"):
+        fit.effects("dose", exposure=0)
+    with pytest.raises(pyome.ArgumentError, match="has none"):
+        poisson("y ~ dose", data).fit().effects("dose", exposure=1)
