@@ -326,7 +326,8 @@ class Ordering:
         self.linear = state.tangent.take(np.flatnonzero(state.is_linear))
         # Neither the probability of a middle category nor an offset need keep an order.
         follows = not (regression.response.mean_names or moves_offset(regression.design, [axis]))
-        self.rows = list(counterfactuals(regression, [axis])) if follows and self.linear else []
+        examples = regression.example_rows()
+        self.rows = list(counterfactuals(examples, [axis])) if follows and self.linear else []
 
     def contrasts(self, level: int, base: int) -> Floats:
         """The distinct rows c for which cᵀθ ≥ 0 says that no mean is lower at the level."""
