@@ -300,9 +300,10 @@ class LargestT:
 
         single = 2 * float(special.stdtr(self.df, -cut))
         bound = -float(special.expm1(self.count * special.log1p(-single)))
-        if self.correlation is None or not 1 < self.count <= MOST_INTEGRATED:
+        is_integrated = 1 < self.count <= MOST_INTEGRATED and LEAST_INTEGRATED < bound < 1
+        if self.correlation is None or not is_integrated:
             return bound
-        box, joint = np.full(self.count, min(cut, BRACKET[1])), multivariate_t.cdf
+        box, joint = np.full(self.count, cut), multivariate_t.cdf
         # The seed is fixed, so that a fit always gives the same table.
         settings = {"df": self.df, "allow_singular": True, "maxpts": POINTS, "random_state": 0}
         inside = joint(box, shape=self.correlation, lower_limit=-box, **settings)
