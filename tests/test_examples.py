@@ -97,11 +97,12 @@ def test_the_commands_in_a_page(page, in_a_clone, capsys):
         ("esoph_quasibinomial", "Dispersion"),
         ("cauchy_roots", "Entropy favours"),
         ("lung_performance", "Tested: increasing(ecog)"),
+        ("selenium_benchmark_dose", "BMD 28.5, BMDL 24.5"),
         ("trees_gme", "Girth"),
         ("sleepstudy_mixed", "Random effects of Subject"),
     ],
 )
-def test_a_worked_model(script, shows, capsys):
+def test_a_worked_model(script, shows, in_a_clone, capsys):
     path = ROOT / "models" / f"{script}.py"
     with only_announced_warnings(path.read_text()):
         runpy.run_path(str(path), run_name="__main__")
