@@ -1,6 +1,6 @@
 """A logistic regression with 20 columns over Parquet files: time, memory, passes and traffic.
 
-python benchmarks/partitions.py [ROWS]
+python benchmarks/partitions.py [ROWS [REPEATS]]
 
 The time is compared with dask-glm's Newton method on ROWS rows (10,000,000 by default), with two
 worker processes. Memory is measured on twice as many rows. The files take 340 bytes for each of
@@ -27,7 +27,8 @@ from timing import describe_machine, duration, header, row, verdict
 
 import pyome
 
-FILE_ROWS, REPEATS = 250_000, 3
+FILE_ROWS = 250_000
+REPEATS = int(sys.argv[2]) if sys.argv[2:] else 3
 NAMES = [f"x{j}" for j in range(20)]
 FORMULA = "y ~ " + " + ".join(NAMES)
 SLOPES = np.random.default_rng(0).normal(0, len(NAMES) ** -0.5, len(NAMES))
@@ -56,13 +57,15 @@ def read_arrays(file):
     return np.column_stack([np.ones(len(rows)), rows[NAMES]]), rows["y"].to_numpy()
 
 
-def arrays(files):
-    """What dask-glm takes, in the workers' memory."""
+def arrays(files, persist=True):
+    """What dask-glm takes. Unless they are persisted, it reads the files again at each step."""
     parts = [dask.delayed(read_arrays, nout=2)(file) for file in files]
     X = da.concatenate([da.from_delayed(X, (FILE_ROWS, len(NAMES) + 1), float) for X, _ in parts])
     y = da.concatenate([da.from_delayed(y, (FILE_ROWS,), float) for _, y in parts])
-    wait(found := dask.persist(X, y))
-    return found
+    if persist:
+        X, y = dask.persist(X, y)
+        wait([X, y])
+    return X, y
 
 
 def timed(work, *arguments):
@@ -90,10 +93,11 @@ def side_by_side(files):
         by_pyome(dd.read_parquet(files[:2])), newton(*arrays(files[:2]))
         header(f"{len(files) * FILE_ROWS:,} rows", "pyome", "dask-glm", "Ratio", "Target", "Gap")
         rows = dd.read_parquet(files)
-        compare("from Parquet", lambda: by_pyome(rows), lambda: newton(*arrays(files)))
+        for label, persist in [("neither holds the rows", False), ("dask-glm holds them", True)]:
+            compare(label, lambda: by_pyome(rows), lambda p=persist: newton(*arrays(files, p)))
         wait(held := rows.persist())
         X, y = arrays(files)
-        compare("in the workers' memory", lambda: by_pyome(held), lambda: newton(X, y))
+        compare("both hold them, after loading", lambda: by_pyome(held), lambda: newton(X, y))
 
 
 def in_one_process(files):

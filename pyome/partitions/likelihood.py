@@ -26,6 +26,7 @@ from pyome.likelihoods.base import Evaluation
 from pyome.likelihoods.domain import DomainConstraints, IdentifiabilityConstraints
 from pyome.likelihoods.regression import Regression
 from pyome.likelihoods.separation import Separation
+from pyome.likelihoods.smoothing import find_smooths
 from pyome.matrix.base import DesignMatrix, scale_rows
 from pyome.matrix.basis import Polyhedron
 from pyome.partitions.absent import AbsentMatrix, AbsentRows, refuse
@@ -144,8 +145,11 @@ class PartitionedRegression(AbsentRows):
         spreads = np.sqrt(np.maximum(totals.squares / weight - means**2, 0))
         means += centres
         X = sample.design.X.rows(sample.kept)
-        ranges = [j for j in range(X.shape[1]) if len(pd.unique(X.column(j))) <= 2]
-        spread = np.where(np.isin(np.arange(X.shape[1]), ranges), columns.spread, spreads[1:])
+        # The spread of a column with two values is their distance, and that of a smooth's is fixed.
+        is_fixed = np.array([len(pd.unique(X.column(j))) <= 2 for j in range(X.shape[1])])
+        for smooth in find_smooths(sample.design, sample.design.names):
+            is_fixed[smooth.positions] = True
+        spread = np.where(is_fixed, columns.spread, spreads[1:])
         absent = AbsentMatrix(self.design.X.shape, self.reason)
         self.columns = replace(columns, working=absent, mean=means[1:], spread=spread, gram=None)
         self._summary = self._summarized(means[0], spreads[0], totals.offset / weight, top)

@@ -88,7 +88,8 @@ class Partitions:
 
         def reading(first: Callable[[pd.DataFrame], Any]) -> list[Any]:
             work = partial(_read, first, {self.columns, columns}, __version__)
-            return tasks(work, enumerate(parts))
+            known = (self._checksums.get((k, self.columns)) for k in range(len(parts)))
+            return tasks(work, zip(range(len(parts)), parts, known, strict=True))
 
         self.passes += 1
         now_at(stage := f"pass {self.passes} over {len(parts):,} partitions")
@@ -191,8 +192,9 @@ def _read(
     version: str,
     k: int,
     frame: pd.DataFrame,
+    known: int | None,
 ) -> tuple[Any, Checksums]:
-    """The task of partition k."""
+    """The task of partition k, which had the checksum `known` in an earlier pass."""
     if version != __version__:
         raise ArgumentError(
             f"A worker has pyome {__version__}, and this machine has {version}."
@@ -203,6 +205,8 @@ def _read(
     first, frame = (k + 1) * ROW_LABELS, frame.copy(deep=False)
     frame.index = pd.RangeIndex(first, first + len(frame))
     checksums = {(k, columns): _checksum(frame, columns) for columns in checked}
+    if known is not None and known not in checksums.values():
+        return None, checksums
     with _on_worker():
         try:
             return function(frame), checksums

@@ -7,6 +7,9 @@ from typing import Any
 
 from pyome.errors import ArgumentError, DataError, import_extra
 
+#: The files of a folder that Dask reads.
+SUFFIXES = (".parquet", ".parq", ".pq")
+
 
 def names_many_files(name: Any) -> bool:
     """Whether the name is a folder, or a pattern such as claims/*.parquet."""
@@ -24,14 +27,14 @@ def open_parquet(name: str) -> Any:
     files = sorted(glob.glob(str(path), recursive=True))
     if not (path.exists() or files):
         raise DataError(f"No file matches {name}.")
+    if path.is_dir() and not any(file.suffix in SUFFIXES for file in path.rglob("*")):
+        raise DataError(f"{name} is a folder, and there are no Parquet files in it.")
     try:
-        frame = frames.read_parquet(str(path) if path.exists() else files)
-        columns = list(frame.columns)
+        return frames.read_parquet(str(path) if path.exists() else files)
     except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {name} as Parquet files. {error}") from error
-    if not columns:
-        raise DataError(f"There are no Parquet files in {name}.")
-    return frame
+        raise DataError(
+            f"Cannot read {name} as Parquet files. {error.__cause__ or error}"
+        ) from error
 
 
 def connect(scheduler: str, *, as_default: bool) -> Any:
