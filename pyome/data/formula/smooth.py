@@ -14,6 +14,7 @@ import ast
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from pyome._numerics import Floats
@@ -26,6 +27,8 @@ USUAL_SIZE, LARGEST_SIZE = 12, 200
 FEWEST_VALUES = 4
 #: Equal knots are given up if one interval has this many times its share of the distinct values.
 CROWDED = 3.0
+#: The knots are placed by at most so many distinct values between the ends.
+MOST_VALUES = 20_000
 #: A value this fraction of the range beyond an end is at that end but for rounding.
 AT_THE_END = 1e-9
 
@@ -55,7 +58,7 @@ def smooth_basis(x: Any, name: str, k: int | None = None, _state: Any = None) ->
         )
     x = np.asarray(x, float)
     if "knots" not in _state:
-        _state["knots"] = place_knots(np.unique(x), k, name).tolist()
+        _state["knots"] = place_knots(thinned(np.unique(x)), k, name).tolist()
     knots = np.array(_state["knots"])
     splines, inside = _splines(knots), np.clip(x, knots[0], knots[-1])
     cells = splines(inside)
@@ -68,6 +71,17 @@ def smooth_basis(x: Any, name: str, k: int | None = None, _state: Any = None) ->
             DataWarning,
         )
     return dict(enumerate(np.ascontiguousarray(cells.T), 1))
+
+
+def thinned(distinct: Floats) -> Floats:
+    """Sorted distinct values, or if they are many, both ends and those with the least hashes.
+
+    That is a random sample, but the same one whether the data are thinned whole or in partitions.
+    """
+    if len(distinct) <= MOST_VALUES + 2:
+        return distinct
+    hashes = pd.util.hash_array(distinct[1:-1] + 0.0)
+    return distinct[np.r_[0, 1 + np.sort(np.argpartition(hashes, MOST_VALUES)[:MOST_VALUES]), -1]]
 
 
 def place_knots(distinct: Floats, size: int | None, name: str) -> Floats:
