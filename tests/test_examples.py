@@ -97,6 +97,7 @@ def test_the_commands_in_a_page(page, in_a_clone, capsys):
         ("esoph_quasibinomial", "Dispersion"),
         ("cauchy_roots", "Entropy favours"),
         ("lung_performance", "Tested: increasing(ecog)"),
+        ("ryegrass_smooth", "s(conc)    EDF 3.60"),
         ("selenium_benchmark_dose", "BMD 28.5, BMDL 24.5"),
         ("trees_gme", "Girth"),
         ("sleepstudy_mixed", "Random effects of Subject"),

@@ -1,7 +1,11 @@
 """Tests of constraints and terms in a model with smooth terms.
 
-They leave the penalty out. λ was chosen from the same data and under the constraints that are
+They leave out the fit's penalty. λ was chosen from the same data and under the constraints that are
 tested, and a penalized curve overshoots beside a sharp rise, which would pass for a fall.
+
+With no penalty at all, sparse binary data let a spline nearly separate its ends, and type B rejects
+over twice too often. So a model with no dispersion keeps a weak one that the response does not
+choose, and the simulated null distribution allows for it.
 """
 
 from dataclasses import replace
@@ -26,23 +30,51 @@ from pyome.inference.tests.order import (
     free_pearson,
 )
 from pyome.inference.tests.robust import information_whitening
+from pyome.likelihoods.base import Likelihood
 from pyome.likelihoods.capabilities import GoodnessOfFit
-from pyome.likelihoods.smoothing import refuse_smooths
+from pyome.likelihoods.smoothing import refuse_smooths, smooths_of
 
 #: The tests keep this fraction of λ₀, which only settles the coefficients that the data leave free.
 SLIGHT_PENALTY = 1e-6
+#: With no dispersion, they put a Normal prior on each bend, with this spread in log odds.
+BEND_SD = 2.5
+#: With less information than this for each B-spline, in log odds, the scores are too skewed for
+#: Normal theory. For 12 B-splines that is about 14 events.
+LEAST_INFORMATION = 0.5
 #: The data determine a direction if they supply this share of its information.
 DETERMINED = 0.999
 WITHOUT_PENALTY = (
-    "The curves are refitted without their penalty, so that the tests keep their level."
+    "The curves are refitted with next to no penalty, so that the tests keep their level."
 )
 
 
 def without_penalty(refits: Refitter) -> Refitter:
     """The refits of the same model with next to no penalty."""
     estimate, plain = refits.estimate, refits.estimate.spec.likelihood
-    rough = plain.altered(smoothing=SLIGHT_PENALTY * unit_strengths(plain))
+    strengths = SLIGHT_PENALTY * unit_strengths(plain)
+    if not plain.has_dispersion:
+        strengths += (BEND_SD * _log_odds_unit(plain)) ** -2
+    rough = plain.altered(smoothing=strengths)
     return Refitter(replace(estimate, spec=replace(estimate.spec, likelihood=rough)), refits.choice)
+
+
+def _log_odds_unit(likelihood: Any) -> float:
+    """The change in a linear predictor that is about as large an effect as 1 in log odds."""
+    return float(likelihood.slope_units()[smooths_of(likelihood)[0].positions[0]])
+
+
+def _check_enough_events(likelihood: Likelihood, hypotheses: Hypotheses) -> None:
+    information = likelihood.expected_information(likelihood.starts()[0]).diagonal()
+    for label, positions, _ in smooths_of(likelihood):
+        is_sparse = (
+            information[positions].mean() * _log_odds_unit(likelihood) ** 2 < LEAST_INFORMATION
+        )
+        if is_sparse and hypotheses.contrasts.matrix[:, positions].any():
+            raise ArgumentError(
+                f"There are too few events for the usual test of {label}, which would reject too"
+                " often. Give it a smaller k, or use the bootstrap:"
+                " test_constraints(bootstrap=999), or --bootstrap 999."
+            )
 
 
 def smooth_model_tests(
@@ -58,6 +90,8 @@ def smooth_model_tests(
         refuse_smooths(refits.estimate.spec.likelihood, "A test with a robust cov_type")
     refits = without_penalty(refits)
     estimate, likelihood = refits.estimate, refits.estimate.spec.likelihood
+    if not (bootstrap or likelihood.has_dispersion):
+        _check_enough_events(likelihood, hypotheses)
     if not bootstrap and _shares(estimate, hypotheses, estimate.point)[0].min() > DETERMINED:
         tests = compare_maxima(estimate, refits, hypotheses, choice, draws, seed)
         return replace(tests, notes=(*tests.notes, WITHOUT_PENALTY))
