@@ -76,7 +76,7 @@ def growth():
     header("Response", "Groups", "CPU time", "µs per group", "Peak memory", "kB per group")
     for family in ("gaussian", "binomial"):
         ours(large_data(100), family)
-        for groups in (5000, 20_000, 80_000):
+        for groups in (2500, 10_000, 40_000):
             data, began = large_data(groups), time.process_time()
             ours(data, family)
             taken = time.process_time() - began

@@ -76,7 +76,7 @@ class Satterthwaite:
         count = max(len(contrasts), 1)
         spread = ((axes.T @ self.noise @ axes) ** 2).sum() / count
         plain = (np.linalg.solve(root.T, contrasts @ self.plain) ** 2).sum()
-        return Reference(self._df(spread), count / (plain or 1.0))
+        return Reference(self._df(spread), np.asarray(count / (plain or 1.0)))
 
     def _df(self, spread: Floats) -> Floats:
         """ν, from Var(v)/v²."""

@@ -164,7 +164,8 @@ class MixedRegression(Regression, RandomEffects):
 
         def newton(u: Floats) -> tuple[Floats, Floats, Floats]:
             shifted = eta + (loadings * u[self.codes]).sum(axis=1)
-            value, scores, curvatures = self.response.row_terms(self.data.y, [shifted, *own])
+            terms: Any = self.response.row_terms(self.data.y, [shifted, *own])
+            value, scores, curvatures = terms
             slopes = self.totals @ ((weights * scores[0])[:, None] * loadings) - u
             precision = self.totals @ ((weights * curvatures[0][0])[:, None] * squares)
             value = self.totals @ (weights * value) - (u**2).sum(axis=1) / 2

@@ -59,5 +59,5 @@ class CholeskyFactor:
 
 def _upper_root(matrix: Floats) -> Floats:
     """The R of a QR factorization, with no negative number on its diagonal."""
-    R = np.linalg.qr(matrix, mode="r")
+    R = np.asarray(np.linalg.qr(matrix, mode="r"))
     return R * np.where(R.diagonal() < 0, -1.0, 1.0)[:, None]
