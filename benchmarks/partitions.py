@@ -8,7 +8,7 @@ ROWS, in the folder that TMPDIR names.
 """
 
 import multiprocessing
-import resource
+import re
 import sys
 import tempfile
 import time
@@ -20,7 +20,6 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask_glm.algorithms import newton
 from distributed import Client, LocalCluster, wait
 from scipy.special import expit
 from timing import describe_machine, duration, header, row, verdict
@@ -85,6 +84,8 @@ def compare(label, ours, theirs):
 
 
 def side_by_side(files):
+    from dask_glm.algorithms import newton  # Its imports must not count in pyome's memory.
+
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
@@ -107,7 +108,8 @@ def in_one_process(files):
     assert fit.constraints["binds"].all() or len(files) < 8
     likelihood, point = fit._likelihood, fit._estimate.point
     sent = (likelihood.parts, point), likelihood.evaluate(point)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Unlike getrusage, this does not count the peak of the process that started this one.
+    peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     return seconds, peak, likelihood.partitions.passes, [len(cloudpickle.dumps(x)) for x in sent]
 
 

@@ -158,7 +158,7 @@ def _missed_fractions(whole: PartitionedRegression, choice: Any) -> Floats:
 
     def roots(part: Regression) -> list[Floats]:
         labels, totals = _clusters(column, part)
-        rows = [totals[[k]].indices if k >= 0 else [] for k in labels.get_indexer(influential)]
+        rows: Any = [totals[[k]].indices if k >= 0 else [] for k in labels.get_indexer(influential)]
         X = part.design.X
         return [upper_root(X.rows(each)) if len(each) else np.zeros((0, width)) for each in rows]
 

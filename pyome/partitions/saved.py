@@ -241,7 +241,7 @@ class FitWithoutData(Fit):
         if new_data is None:
             refuse(REASON)
         found = super().predict(new_data, *others, **options)
-        model = self._likelihood
+        model: Any = self._likelihood
         is_own = isinstance(model, SavedMixed) and options.get("groups", "own") == "own"
         if is_own and not is_partitioned(new_data) and model.grouping.column in Table(new_data):
             warn(

@@ -20,6 +20,7 @@ from pyome.data.columns import read_numbers
 from pyome.data.formula import spec
 from pyome.data.formula.expressions import FUNCTIONS, Numeric, State, Variable, evaluate
 from pyome.data.formula.internals import STATE_KEYWORD, basis_columns
+from pyome.data.formula.smooth import thinned
 from pyome.errors import DataError
 from pyome.matrix.rank import upper_factor
 from pyome.partitions.passes import Combine, Partitions, added
@@ -49,6 +50,8 @@ class Call:
         state: dict[str, Any] = {}
         try:
             self(x, state)
+        except DataError:
+            raise
         except (TypeError, ValueError) as error:
             raise DataError(f"Cannot compute {self.name}(): {error}") from error
         return state
@@ -238,7 +241,7 @@ def _b_spline(call: Call, sample: Floats) -> Learner:
     inner = len(call.state_from(sample)["knots"]) - 2 * repeats
     if not (given.get("df") and inner):
         return (yield from _from_range(call, sample))
-    bounds = {}
+    bounds: dict[str, Any] = {}
     if given.get("extrapolation") != "extend":
         bounds = {"low": given.get("lower_bound"), "high": given.get("upper_bound")}
     shares = np.linspace(0, 1, inner + 2)[1:-1]
@@ -273,9 +276,15 @@ def _cubic_spline(call: Call, sample: Floats) -> Learner:
     return state
 
 
+def _smooth(call: Call, sample: Floats) -> Learner:
+    distinct = yield lambda x: thinned(np.unique(x)), lambda a, b: thinned(np.union1d(a, b))
+    return call.state_from(distinct)
+
+
 LEARNERS: dict[str, Callable[[Call, Floats], Learner]] = {
     **dict.fromkeys(("center", "scale", "standardize"), _scale),
     **dict.fromkeys(("cc", "cr", "cs"), _cubic_spline),
     "poly": _poly,
     "bs": _b_spline,
+    "s": _smooth,
 }

@@ -202,7 +202,7 @@ def _restore_model(record: Record, design: Design) -> saved.SavedRegression:
         return saved.CLASSES.get(kind, saved.SavedRegression)(design, layout, record)
     groups = _checked("groups without data", record["groups"])
     groups["encoder"] = _restore_formula_encoder(groups["encoder"])
-    return saved.SavedMixed(design, layout, record, groups)
+    return saved.SavedMixed(design, layout, record, groups)  # type: ignore[abstract]
 
 
 # The design
@@ -281,7 +281,8 @@ def _restore_design(record: Record) -> Design:
 
 def _restore_factor(record: Record) -> Factor:
     record = _checked("factor", record)
-    return Factor(**record | {"declared": record["declared"] and Declaration(*record["declared"])})
+    record["declared"] = record["declared"] and Declaration(*record["declared"])
+    return Factor(**record)
 
 
 def _formula_encoder(encoder: Any) -> Record:
@@ -381,8 +382,8 @@ def _restore_covariance(record: Record, estimate: Record, likelihood: Regression
     kind, count = record.pop("kind"), record.pop("clusters")
     choice = CountedClusters(kind, None, count) if count else CovarianceChoice(kind)
     if (corrected := record["satterthwaite"]) is not None:
-        record["satterthwaite"] = object.__new__(Satterthwaite)
-        vars(record["satterthwaite"]).update(_checked("satterthwaite", corrected))
+        record["satterthwaite"] = blank = object.__new__(Satterthwaite)
+        vars(blank).update(_checked("satterthwaite", corrected))
     restored = saved.SavedEstimate(**values, whitener=parts["whitener"])
     return saved.SavedCovariance(restored, choice, record)
 

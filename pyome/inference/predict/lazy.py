@@ -16,7 +16,7 @@ def partitioned_rows(likelihood: Likelihood, new_data: Any) -> Any:
     design = likelihood.design
     if new_data is not None or design.call is None or design.table is None:
         return new_data if is_partitioned(new_data) else None
-    if not is_partitioned(fitted := design.call.arguments.get("data")):
+    if not is_partitioned(fitted := design.call.arguments["data"]):
         return None
     return fitted.dropna(subset=list(design.table.as_used("").columns))
 
