@@ -187,7 +187,7 @@ class Curve:
         if mean is None and high != 1:
             raise ArgumentError("An extra risk is of a probability. For this model, give mean.")
         name, value = ("a mean", mean) if extra_risk is None else ("an extra risk", extra_risk)
-        if not isinstance(value, Real) or not low < value < high:
+        if not isinstance(value, Real) or not low < float(value) < high:
             raise ArgumentError(
                 f"The curve never reaches {name} of {value!r}. Give a number between {low:g} and"
                 f" {high:g}."

@@ -202,7 +202,8 @@ def _grid(found: Predictor) -> Floats:
         return distinct
     if (shift := log_shift(found)) is None:
         return np.linspace(*found.range, GRID_POINTS)
-    grid = np.geomspace(*np.add(found.range, shift), GRID_POINTS) - shift
+    low, high = found.range
+    grid = np.geomspace(low + shift, high + shift, GRID_POINTS) - shift
     # Rounding must not take an end outside the range of a spline.
     grid[[0, -1]] = found.range
     return grid

@@ -234,7 +234,7 @@ class Comparisons:
         self.means, self.levels, self.bases, self.is_ratio = means, levels, bases, is_ratio
         self.level, self.base = means.values[levels].ravel(), means.values[bases].ravel()
         self.difference, self.ones = self.level - self.base, np.ones(len(self.level))
-        self.gradients = [np.vstack(means.gradients[each]) for each in (levels, bases)]
+        self.gradients = [np.vstack(list(means.gradients[each])) for each in (levels, bases)]
         self.centre = self.level / self.base if is_ratio and means.is_regular else self.ones
         contrasts = self.gradients[0] - self.centre[:, None] * self.gradients[1]
         rows = contrasts @ means.factors[0]
@@ -359,7 +359,7 @@ class Ordering:
         A level has an effect if "flat up to here" is rejected at it and at every later level.
         """
         chain = np.arange(len(self.rows))[:: -1 if control else 1]
-        signs = np.array([self.implied(level, base) for base, level in pairwise(chain)])
+        signs: Any = np.array([self.implied(level, base) for base, level in pairwise(chain)])
         if chain[0] != control or not signs.all(axis=0).any():
             return None
         steps, direction = [], 1 if signs[:, 0].all() else -1

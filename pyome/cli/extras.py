@@ -137,10 +137,10 @@ def _levels(job: Job, column: str) -> Any:
 
 @extra("--dose-at", "dose", metavar="COLUMN", help="the dose of a --mean or an --extra-risk")
 def _dose(job: Job, column: str) -> Any:
-    wanted = {"mean": _number(job, "--mean"), "extra_risk": _number(job, "--extra-risk")}
+    mean, risk = _number(job, "--mean"), _number(job, "--extra-risk")
     pairs = [each.partition("=") for each in (job.arguments.where or "").split(",") if each]
     where = {name.strip(): value.strip() for name, _, value in pairs}
-    return job.fit.dose_at(column, where=where, **wanted, **_dose_options(job))
+    return job.fit.dose_at(column, mean=mean, extra_risk=risk, where=where, **_dose_options(job))
 
 
 def _number(job: Job, flag: str) -> float | None:

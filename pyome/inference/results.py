@@ -276,7 +276,7 @@ class Results:
     def _profile_statistics(self) -> Floats:
         if (own := self._covariance.coefficients) is None:
             return self._profile.roots()
-        count = np.count_nonzero(~self._covariance.is_variance)
+        count = int(np.count_nonzero(~self._covariance.is_variance))
         roots = self._profile.roots(0.0, self._profile.coefficients()[:count])
         return np.sqrt(own.wald(np.pad(roots, (0, len(own.df) - count)) ** 2))
 
