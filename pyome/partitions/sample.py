@@ -28,7 +28,7 @@ from pyome.families.base import fractional
 from pyome.partitions.passes import Partitions
 
 #: The random part has at most about this many rows.
-SAMPLE_ROWS = 50_000
+SAMPLE_ROWS = 120_000
 #: An example that was not drawn at random has this weight, so that it does not bias the start.
 EXAMPLE_WEIGHT = 1e-6
 #: A number with fewer distinct values in its first rows is treated like a factor of so many levels.
