@@ -29,9 +29,9 @@ from pyome.data.roles import warn_of_dotted_cluster
 from pyome.errors import ConstraintWarning, DataWarning, SeparationWarning, warn
 from pyome.families.base import ResponseModel
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.penalty.smoothing import choose_smoothing
 from pyome.fitting.plan import alternatives
 from pyome.fitting.refits import Refitter
+from pyome.fitting.smoothing import choose_smoothing
 from pyome.fitting.solve import attempt
 from pyome.formulation.model import Problem
 from pyome.inference.covariance import CovarianceChoice

@@ -49,7 +49,7 @@ def design_from_formula(
     data: Any,
     *,
     binary: bool = False,
-    levelled: bool = False,
+    categorical: bool = False,
     intercept: bool = False,
     takes_offsets: bool = False,
     takes_groups: bool = False,
@@ -63,7 +63,7 @@ def design_from_formula(
     ----------
     formula, data
         A "." stands for every column that neither the response nor another argument names.
-    binary, levelled
+    binary, categorical
         Whether the response may be two labels, or is categorical with any number of levels.
     intercept
         Keep the intercept in spite of "0 +", for a model whose cuts or baseline replace it.
@@ -87,13 +87,13 @@ def design_from_formula(
     _check_applies(parsed, binary, takes_offsets, numbers.get("trials"))
     if intercept and () not in parsed.terms:
         parsed = replace(parsed, terms=((), *parsed.terms))
-    columns = spec.read_inputs(parsed, table, binary=binary or levelled)
+    columns = spec.read_inputs(parsed, table, binary=binary or categorical)
     extras = Extras(table.rows, table, numbers, labels)
     missing = {f"column {key.column!r}": column.missing for key, column in columns.items()}
-    groups = GroupColumns(parsed, table, binary or levelled)
+    groups = GroupColumns(parsed, table, binary or categorical)
     rows = table.rows.complete(missing | groups.missing | extras.missing)
 
-    response = spec.read_response(parsed, columns, rows, table, binary, levelled)
+    response = spec.read_response(parsed, columns, rows, table, binary, categorical)
     encoder, values, offset = spec.learn(parsed, columns, rows, table.states)
     fields = response | extras.fields(rows, offset)
     grouped = "trials" in fields or "freq_weights" in fields
@@ -367,7 +367,7 @@ def in_rising_order(design: Design) -> Design:
             f" labels show none: {listing(list(order.levels))}. {_how_to_declare(design)}"
             " For levels that have no order, fit a multinomial model."
         )
-    if order.is_doubtful:
+    if order.is_uncertain:
         warn(
             f"The levels of {design.response!r} are taken in the order {order}."
             f" {_how_to_declare(design)}",

@@ -66,7 +66,7 @@ class LevelOrder:
     source: Source
 
     @property
-    def is_doubtful(self) -> bool:
+    def is_uncertain(self) -> bool:
         """Whether the user should be warned before anything relies on it."""
         return self.source not in ("declared", "evident")
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pyome._document import ModelFormulas, display, words
+from pyome._document import Formulas, ModelFormulas, Prose
 from pyome._numerics import Floats, Indices, Mask
 from pyome.data.build import levels_of
 from pyome.data.columns import listing
@@ -264,21 +264,21 @@ class CumulativeLink(Categories):
         chance = r"P_i = F(\gamma_{y_i} - t_i) - F(\gamma_{y_i - 1} - t_i)"
         return ModelFormulas(
             [
-                words(text, design.response, listing(list(self.mean_names))),
-                display(
+                Prose(text, design.response, listing(list(self.mean_names))),
+                Formulas(
                     rf"t_i = x_i^\top \beta{' + o_i' * offset}, \quad F(u) ="
                     f" {self.link.written.replace('t_i', 'u')}",
                     rf"{chance}, \quad \ell(\theta) = {summed}\log P_i",
                 ),
             ],
             [
-                display(
+                Formulas(
                     r"A_i = \frac{F'(\gamma_{y_i} - t_i)}{P_i}, \quad"
                     r" B_i = \frac{F'(\gamma_{y_i - 1} - t_i)}{P_i}",
                     rf"U_\beta = {summed}(B_i - A_i) \, x_i, \quad"
                     rf" U_{{\gamma_m}} = {summed}(d_{{im}} A_i - d_{{i,m+1}} B_i)",
                 ),
-                words("$d_{im}$ is 1 if $y_i = m$, and else 0."),
+                Prose("$d_{im}$ is 1 if $y_i = m$, and else 0."),
             ],
         )
 
@@ -390,15 +390,15 @@ class BaselineLogits(Categories):
         text += " The row counts $a_i$ times." * weighted
         return ModelFormulas(
             [
-                words(text, design.response, listing(list(self.mean_names))),
-                display(
+                Prose(text, design.response, listing(list(self.mean_names))),
+                Formulas(
                     r"\pi_{im} = \frac{\exp(x_i^\top \beta_m)}{\sum_l \exp(x_i^\top \beta_l)}",
                     rf"\ell(\theta) = {summed}\log \pi_{{i y_i}}",
                 ),
             ],
             [
-                display(rf"U_m(\theta) = {summed}(d_{{ic}} - \pi_{{ic}}) \, x_i"),
-                words(r"$U_m$ is the part for $\beta_m$. $d_{im}$ is 1 if $y_i = m$, and else 0."),
+                Formulas(rf"U_m(\theta) = {summed}(d_{{ic}} - \pi_{{ic}}) \, x_i"),
+                Prose(r"$U_m$ is the part for $\beta_m$. $d_{im}$ is 1 if $y_i = m$, and else 0."),
             ],
         )
 

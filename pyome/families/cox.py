@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pyome._document import ModelFormulas, display, words
+from pyome._document import Formulas, ModelFormulas, Prose
 from pyome._numerics import Floats
 from pyome.data.design import Design
 from pyome.data.survival import FollowUp
@@ -79,11 +79,11 @@ class ProportionalHazards(Response):
         each = r"\sum_{i \in D} \left("
         return ModelFormulas(
             [
-                words(text, design.response),
-                display(
+                Prose(text, design.response),
+                Formulas(
                     rf"r_i = \exp(x_i^\top \theta{' + o_i' * offset}), \quad S_i = {risk}",
                     rf"\ell(\theta) = {each} {own}\log r_i - {mean}\log S_i \right)",
                 ),
             ],
-            [display(rf"U(\theta) = {each} {own}x_i - {share} {risk} x_j \right)")],
+            [Formulas(rf"U(\theta) = {each} {own}x_i - {share} {risk} x_j \right)")],
         )

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyome._document import CONSTANT, ModelFormulas, TextBlock, display, number, words
+from pyome._document import CONSTANT, Formulas, ModelFormulas, Prose, TextBlock, number
 from pyome._numerics import Floats, Mask
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
@@ -283,20 +283,20 @@ class Family(ResponseModel):
                 " and is not Pearson's estimate, which the standard errors use."
             )
         model: list[TextBlock] = [
-            words(text, design.response, number(dispersion, 6)),
-            display(
+            Prose(text, design.response, number(dispersion, 6)),
+            Formulas(
                 rf"t_i = x_i^\top \theta{' + o_i' * offset}, \quad \mu_i = {self.link.written}",
                 rf"\ell(\theta) = {summed}\left( {self.written_value} \right){CONSTANT}",
             ),
         ]
         if self.canonical and self.link_name in ("identity", "log", "logit"):
-            return ModelFormulas(model, [display(rf"U(\theta) = {summed}(y_i - \mu_i) \, x_i")])
+            return ModelFormulas(model, [Formulas(rf"U(\theta) = {summed}(y_i - \mu_i) \, x_i")])
         score = rf"U(\theta) = {summed}\frac{{y_i - \mu_i}}{{V(\mu_i)}} \, \mu'(t_i) \, x_i"
         note = (
             rf"$V(\mu) = {self.written_variance}$ is the variance function, and $\mu'$ the slope"
             r" of $\mu$ in $t$."
         )
-        return ModelFormulas(model, [display(score), words(note)])
+        return ModelFormulas(model, [Formulas(score), Prose(note)])
 
 
 def _cause(design: Design, signs: Floats, separated: Mask) -> str:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyome._document import ModelFormulas, TextBlock, display, words
+from pyome._document import Formulas, ModelFormulas, Prose, TextBlock
 from pyome._numerics import Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError
@@ -158,14 +158,14 @@ class ErrorEntropy(ResponseModel):
 
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
         model: list[TextBlock] = [
-            words(
+            Prose(
                 "Each of the %s rows is an equation, with an error $e_i$. No distribution is"
                 " assumed for the errors, so there is no likelihood and no score."
                 + " Here $y$ is the response less the offset."
                 * (data.offset is not None),
                 len(data.y),
             ),
-            display(r"y_i = x_i^\top \theta + e_i"),
+            Formulas(r"y_i = x_i^\top \theta + e_i"),
         ]
         return ModelFormulas(model, [])
 

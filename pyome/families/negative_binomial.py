@@ -15,7 +15,7 @@ from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 from scipy.special import gammaln, xlogy
 
-from pyome._document import ModelFormulas, display, words
+from pyome._document import Formulas, ModelFormulas, Prose
 from pyome._numerics import Floats, Mask
 from pyome._pickling import Picklable
 from pyome.data.design import Design
@@ -150,7 +150,7 @@ class NegativeBinomial(Family, Picklable):
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
         found = super().formulas(design, data, dispersion)
         if self.alpha_given:
-            found.likelihood.append(words(r"$\alpha$ is held at %s.", f"{self.alpha:.12g}"))
+            found.likelihood.append(Prose(r"$\alpha$ is held at %s.", f"{self.alpha:.12g}"))
         return found
 
 
@@ -280,7 +280,7 @@ class EstimatedAlpha(NegativeBinomial):
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
         found = super().formulas(design, data, dispersion)
         found.likelihood.append(
-            words(
+            Prose(
                 r"The last parameter is $\alpha \ge 0$, which has no predictor. As it tends to 0,"
                 r" $\ell$ becomes the Poisson's."
             )
@@ -288,8 +288,8 @@ class EstimatedAlpha(NegativeBinomial):
         weight = "a_i " * (data.weights is not None)
         found.score.extend(
             [
-                words(r"That is the score of the coefficients. The score of $\alpha$ is"),
-                display(
+                Prose(r"That is the score of the coefficients. The score of $\alpha$ is"),
+                Formulas(
                     rf"U_\alpha = \sum_i {weight}\left( \sum_{{j < y_i}} \frac{{j}}{{1 + \alpha j}}"
                     r" + \frac{\log(1 + \alpha \mu_i)}{\alpha^2}"
                     r" - \frac{(y_i + 1/\alpha) \mu_i}{1 + \alpha \mu_i} \right)"

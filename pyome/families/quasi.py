@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._document import ModelFormulas, words
+from pyome._document import ModelFormulas, Prose
 from pyome._numerics import Floats, Mask
 from pyome._pickling import Picklable
 from pyome.data.design import Design
@@ -52,7 +52,7 @@ class Quasi(Family):
     def formulas(self, design: Design, data: Observations, dispersion: float) -> ModelFormulas:
         found = super().formulas(design, data, dispersion)
         found.likelihood.append(
-            words(
+            Prose(
                 r"Here $\ell$ is a quasi-likelihood. It rests only on the mean and on the variance"
                 rf" $\phi \, {self.written_variance}$, and is the logarithm of no density."
             )

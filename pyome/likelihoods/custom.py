@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy
 
-from pyome._document import ModelFormulas, TextBlock, display, words
+from pyome._document import Formulas, ModelFormulas, Prose, TextBlock
 from pyome._numerics import LAST_DIGITS, Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError, SupportError
@@ -360,15 +360,15 @@ class CustomLikelihood(
         """The expression is given as text, since its symbols' names are the user's own."""
         density = self.density.written
         value: list[TextBlock] = [
-            words(
+            Prose(
                 rf"The data are $n = {self.nobs}$ independent observations with the density $f$."
             ),
-            display(r"\ell(\theta) = \sum_i \log f(y_i; \theta)"),
-            words(r"Here $\log f$ = %s.", density),
+            Formulas(r"\ell(\theta) = \sum_i \log f(y_i; \theta)"),
+            Prose(r"Here $\log f$ = %s.", density),
         ]
-        score: list[TextBlock] = [display(r"U(\theta) = \sum_i \nabla \log f(y_i; \theta)")]
+        score: list[TextBlock] = [Formulas(r"U(\theta) = \sum_i \nabla \log f(y_i; \theta)")]
         for name in (self.names[j] for j in shown):
             derivative = str(sum(density.diff(s) for s in density.free_symbols if s.name == name))
             if len(derivative) <= LONGEST_DERIVATIVE:
-                score.append(words("One observation's score for %s is %s.", name, derivative))
+                score.append(Prose("One observation's score for %s is %s.", name, derivative))
         return ModelFormulas(value, score)

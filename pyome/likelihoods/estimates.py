@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pyome._document import ModelFormulas, display, words
+from pyome._document import Formulas, ModelFormulas, Prose
 from pyome._numerics import Floats
 from pyome.data.design import Factor
 from pyome.families.backend import Maths
@@ -87,6 +87,6 @@ class NormalEstimates(Likelihood, AlgebraicForm, Explainable, Simulator, Goodnes
         ]
 
     def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
-        data = words("The data are %s estimates $b$, with the covariance matrix $V$.", self.nobs)
-        value = display(r"\ell(\theta) = -\frac{1}{2} (\theta - b)^\top V^{-1} (\theta - b)")
-        return ModelFormulas([data, value], [display(r"U(\theta) = V^{-1} (b - \theta)")])
+        data = Prose("The data are %s estimates $b$, with the covariance matrix $V$.", self.nobs)
+        value = Formulas(r"\ell(\theta) = -\frac{1}{2} (\theta - b)^\top V^{-1} (\theta - b)")
+        return ModelFormulas([data, value], [Formulas(r"U(\theta) = V^{-1} (b - \theta)")])

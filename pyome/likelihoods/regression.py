@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyome._document import ModelFormulas, words
+from pyome._document import ModelFormulas, Prose
 from pyome._numerics import Floats, Indices
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
@@ -438,7 +438,7 @@ class Regression(
     def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
         found = self.response.formulas(self.design, self.data, dispersion)
         if self.design.formula:
-            found.likelihood.insert(0, words("The model is %s.", self.design.formula))
+            found.likelihood.insert(0, Prose("The model is %s.", self.design.formula))
         return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import polygamma
 
-from pyome._document import CONSTANT, ModelFormulas, display, formula_number, words
+from pyome._document import CONSTANT, Formulas, ModelFormulas, Prose, formula_number
 from pyome._numerics import Floats
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
@@ -142,24 +142,24 @@ class NormalSample(Sample):
             slope = formula_number(n / sigma**2)
             value = rf"\ell(\mu) = -\frac{{n (\bar y - \mu)^2}}{{2 \sigma^2}}{CONSTANT}"
             score = rf"U(\mu) = \frac{{n (\bar y - \mu)}}{{\sigma^2}} = {slope} \, ({mean} - \mu)"
-            data = words(
+            data = Prose(
                 rf"The data are $n = {n}$ Normal values with the mean $\bar y = {mean}$, and"
                 rf" $\sigma = {formula_number(sigma)}$ is known."
                 r" The one parameter is $\theta = \mu$."
             )
-            return ModelFormulas([data, display(value)], [display(score)])
+            return ModelFormulas([data, Formulas(value)], [Formulas(score)])
         squares = r"S + n (\bar y - \mu)^2"
-        data = words(
+        data = Prose(
             rf"The data are $n = {n}$ Normal values with the mean $\bar y = {mean}$ and"
             rf" $S = \sum_i (y_i - \bar y)^2 = {formula_number(n * self.variance)}$."
             r" The parameters are $\theta = (\mu, \sigma)$."
         )
         value = rf"\ell(\mu, \sigma) = -n \log \sigma - \frac{{{squares}}}{{2 \sigma^2}}{CONSTANT}"
-        scores = display(
+        scores = Formulas(
             r"U_\mu = \frac{n (\bar y - \mu)}{\sigma^2}",
             rf"U_\sigma = \frac{{{squares}}}{{\sigma^3}} - \frac{{n}}{{\sigma}}",
         )
-        return ModelFormulas([data, display(value)], [scores])
+        return ModelFormulas([data, Formulas(value)], [scores])
 
 
 class GammaSample(Sample):
@@ -222,20 +222,20 @@ class GammaSample(Sample):
     def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
         n, total = self.nobs, formula_number(self.nobs * self.mean)
         logs = formula_number(n * (np.log(self.mean) - self.log_gap))
-        data = words(
+        data = Prose(
             rf"The data are $n = {n}$ Gamma values, with $S = \sum_i y_i = {total}$ and"
             rf" $T = \sum_i \log y_i = {logs}$. The parameters are the shape and the rate,"
             r" $\theta = (\alpha, \rho)$."
         )
-        value = display(
+        value = Formulas(
             r"\ell(\alpha, \rho) = n \alpha \log \rho - n \log \Gamma(\alpha)"
             r" + (\alpha - 1) T - \rho S"
         )
-        scores = display(
+        scores = Formulas(
             r"U_\alpha = n \log \rho - n \psi(\alpha) + T", r"U_\rho = \frac{n \alpha}{\rho} - S"
         )
         return ModelFormulas(
-            [data, value], [scores, words(r"$\psi$ is the derivative of $\log \Gamma$.")]
+            [data, value], [scores, Prose(r"$\psi$ is the derivative of $\log \Gamma$.")]
         )
 
 
@@ -314,17 +314,17 @@ class CountSample(Sample):
     def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas:
         events, total = round(self.total * self.mean), round(self.total)
         if self.family.name == "poisson":
-            data = words(
+            data = Prose(
                 rf"The {total} counts add up to {events}. The parameter $\theta$ is the rate."
             )
             value, score = rf"- {total} \theta", str(total)
         else:
-            data = words(
+            data = Prose(
                 rf"Of {total} trials, {events} succeed, each with the probability $\theta$."
             )
             value = rf"+ {total - events} \log(1 - \theta)"
             score = rf"\frac{{{total - events}}}{{1 - \theta}}"
         return ModelFormulas(
-            [data, display(rf"\ell(\theta) = {events} \log \theta {value}{CONSTANT}")],
-            [display(rf"U(\theta) = \frac{{{events}}}{{\theta}} - {score}")],
+            [data, Formulas(rf"\ell(\theta) = {events} \log \theta {value}{CONSTANT}")],
+            [Formulas(rf"U(\theta) = \frac{{{events}}}{{\theta}} - {score}")],
         )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyome._document import TextBlock, display, words
+from pyome._document import Formulas, Prose, TextBlock
 from pyome._numerics import Floats, Indices
 from pyome.data.design import Design
 from pyome.errors import ArgumentError, DataError
@@ -129,14 +129,16 @@ class PenalizedScore(
     def adjustment_text(self) -> list[TextBlock]:
         pairs = zip(smooths_of(self.plain), self.plain.smoothing, strict=True)
         return [
-            words(
+            Prose(
                 r"Each smooth curve $m$ is a sum of B-splines, and $D_m \theta$ lists how sharply"
                 r" it bends at each knot. A penalty on bending is taken from $\ell$, so the solver"
                 rf" is given $U^*$, the gradient of {self.objective_name}. The smoothing parameters"
                 r" $\lambda_m$ were chosen from the data before this solve: %s.",
                 "; ".join(f"{strength:.4g} for {smooth.label}" for smooth, strength in pairs),
             ),
-            display(r"U^*(\theta) = U(\theta) - S \theta, \quad S = \sum_m \lambda_m D_m^\top D_m"),
+            Formulas(
+                r"U^*(\theta) = U(\theta) - S \theta, \quad S = \sum_m \lambda_m D_m^\top D_m"
+            ),
         ]
 
 

@@ -19,9 +19,9 @@ from pyome.data.table import is_partitioned
 from pyome.errors import DataError, DataWarning, warn
 from pyome.fit import Fit, solve
 from pyome.fitting.identification import identified
-from pyome.fitting.penalty.smoothing import choose_smoothing, with_unit_penalty
 from pyome.fitting.plan import check_constraints, find_separation, working_polyhedron
 from pyome.fitting.run import prepare
+from pyome.fitting.smoothing import choose_smoothing, with_unit_penalty
 from pyome.formulation.model import Problem
 from pyome.formulation.model_constraints import ModelConstraints
 from pyome.formulation.specification import Specification

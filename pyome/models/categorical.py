@@ -120,7 +120,7 @@ class Ordinal(Model):
         design = design_from_formula(
             formula,
             data,
-            levelled=True,
+            categorical=True,
             intercept=True,
             takes_offsets=True,
             takes_groups=True,
@@ -209,7 +209,7 @@ class Multinomial(Model):
         from pyome.data.build import design_from_formula
 
         design = design_from_formula(
-            formula, data, levelled=True, weights=weights, check_rank=check_rank
+            formula, data, categorical=True, weights=weights, check_rank=check_rank
         )
         return cls._from_design(design, _multinomial_likelihood)
 

@@ -1,5 +1,5 @@
 import pytest
-from levelled_models import housing
+from categorical_models import housing
 from samples import DATA
 
 from pyome.cli.main import main

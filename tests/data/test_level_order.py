@@ -201,7 +201,7 @@ def test_not_evident(line):
 
 @pytest.mark.parametrize("line", UNCERTAIN.strip().splitlines())
 def test_uncertain(line):
-    assert all(find_order(labels).is_doubtful for labels in arrangements(line))
+    assert all(find_order(labels).is_uncertain for labels in arrangements(line))
 
 
 @pytest.mark.parametrize("labels", [["FY98", "FY99", "FY00"], ["week 1", "day 10", "visit 3"]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from levelled_models import derivative, from_arrays, housing, information, row_values, simulated
+from categorical_models import derivative, from_arrays, housing, information, row_values, simulated
 from numpy.testing import assert_allclose
 from samples import load
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from levelled_models import KINDS, from_arrays, housing, simulated
+from categorical_models import KINDS, from_arrays, housing, simulated
 from numpy.testing import assert_allclose
 from samples import with_ones
 from scipy.optimize import linprog

@@ -5,9 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from levelled_models import (
+from categorical_models import (
     KINDS,
     chances,
     derivative,
@@ -17,6 +15,8 @@ from levelled_models import (
     row_values,
     simulated,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import load, reference
 from scipy import sparse, special

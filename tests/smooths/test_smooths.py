@@ -230,7 +230,7 @@ def test_every_table_has_one_line_for_a_smooth(data):
 
 def test_a_saved_fit_keeps_its_smoothness(data, monkeypatch):
     fit, file = gaussian("y ~ s(x, by=g)", data, constraints="increasing(x)"), io.BytesIO()
-    monkeypatch.delattr("pyome.fitting.penalty.smoothing.Evidence")
+    monkeypatch.delattr("pyome.fitting.smoothing.Evidence")
     fit.save(file)
     for loaded in pyome.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(fit)):
         assert loaded.to_json() == fit.to_json()

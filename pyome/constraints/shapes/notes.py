@@ -24,7 +24,7 @@ def describe_shape(shape: Shape, extent: str, subjects: Subjects) -> str:
         note += f" takes the levels in the order {given}.{free}{extent}"
     else:
         note += f" takes the levels in the order {factor.order}."
-        if factor.order.is_doubtful:
+        if factor.order.is_uncertain:
             warn(f"{note} {_how_to_declare(shape, factor)}", ConstraintWarning)
         note += extent
     column = factor.column if isinstance(factor, Levels) else factor

@@ -16,8 +16,8 @@ import numpy as np
 from pyome._numerics import Floats
 from pyome.errors import ArgumentError
 from pyome.fitting.estimate import Estimate
-from pyome.fitting.penalty.smoothing import unit_strengths
 from pyome.fitting.refits import Refitter
+from pyome.fitting.smoothing import unit_strengths
 from pyome.inference.covariance import CovarianceChoice
 from pyome.inference.tests.bootstrap import bootstrap_tests
 from pyome.inference.tests.cone import BootstrapTest, check_draws, squared_projections

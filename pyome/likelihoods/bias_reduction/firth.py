@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dtrtri
 
-from pyome._document import TextBlock, display, words
+from pyome._document import Formulas, Prose, TextBlock
 from pyome._numerics import TINY, Floats
 from pyome.families.glm import Family
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
@@ -135,15 +135,15 @@ class FirthScore(AdjustedScore[_Hat]):
                 " a root, and not a maximum."
             )
         return [
-            words(
+            Prose(
                 "Firth's method adds a term that removes the leading part of the bias. $h_i$ is the"
                 r" leverage of observation $i$. $\mu'$ and $\mu''$ are derivatives in $t$."
             ),
-            display(
+            Formulas(
                 r"U^*(\theta) = U(\theta) + \frac{1}{2} \sum_i h_i \frac{\mu''(t_i)}{\mu'(t_i)}"
                 r" \, x_i"
             ),
-            words(meaning),
+            Prose(meaning),
         ]
 
 
@@ -241,22 +241,22 @@ class MedianScore(FirthScore):
 
     def adjustment_text(self) -> list[TextBlock]:
         return [
-            words(
+            Prose(
                 "Median bias reduction adds two terms, so that each estimate is about as likely to"
                 r" be too high as too low. $h_i$ is the leverage of observation $i$,"
                 r" $v_i$ its weight in"
                 r" the expected information $F$, and $f_j$ is column $j$ of $F^{-1}$. A prime is a"
                 " derivative in $t$."
             ),
-            display(
+            Formulas(
                 r"U^M(\theta) = U(\theta) + \frac{1}{2} \sum_i h_i"
                 r" \frac{\mu''(t_i)}{\mu'(t_i)} \, x_i + F u"
             ),
-            display(
+            Formulas(
                 r"u_j = -\frac{1}{6 f_{jj}} \sum_i \left( v_i \frac{\mu''(t_i)}{\mu'(t_i)} + v_i'"
                 r" \right) (x_i^\top f_j)^3"
             ),
-            words(
+            Prose(
                 r"$U^M$ is the gradient of no function: the estimate is a root, and not a"
                 " maximum."
             ),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyome._document import TextBlock, display, words
+from pyome._document import Formulas, Prose, TextBlock
 from pyome._numerics import Floats
 from pyome.errors import ArgumentError
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
@@ -125,14 +125,14 @@ class MultinomialFirth(AdjustedScore[_Adjusted]):
 
     def adjustment_text(self) -> list[TextBlock]:
         return [
-            words(
+            Prose(
                 "Firth's method adds a term that removes the leading part of the bias. $h_{im}$ is"
                 r" the leverage of level $m$ in observation $i$, and $h_i$ is its sum over $m$."
             ),
-            display(
+            Formulas(
                 r"U^*_m(\theta) = U_m(\theta) + \frac{1}{2} \sum_i (h_{im} - h_i \pi_{im}) \, x_i"
             ),
-            words(f"$U^*$ is the gradient of {self.objective_name}, where $F$ is the information."),
+            Prose(f"$U^*$ is the gradient of {self.objective_name}, where $F$ is the information."),
         ]
 
 

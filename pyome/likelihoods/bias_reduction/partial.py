@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyome._document import TextBlock, display, words
+from pyome._document import Formulas, Prose, TextBlock
 from pyome._numerics import Floats
 from pyome.likelihoods.base import Equations, Evaluation, Likelihood
 from pyome.likelihoods.bias_reduction.base import Adjusted, AdjustedScore
@@ -79,14 +79,14 @@ class PartialFirth(AdjustedScore[_Penalty]):
 
     def adjustment_text(self) -> list[TextBlock]:
         return [
-            words(
+            Prose(
                 "Firth's method adds a term that removes the leading part of the bias, and keeps"
                 " the estimate finite. $I$ is the information of the partial likelihood, and"
                 r" $\partial_j I$ its slope in $\theta_j$."
             ),
-            display(
+            Formulas(
                 r"U^*_j(\theta) = U_j(\theta) + \frac{1}{2} \text{tr} \left( I^{-1}"
                 r" \partial_j I \right)"
             ),
-            words(f"$U^*$ is the gradient of {self.objective_name}."),
+            Prose(f"$U^*$ is the gradient of {self.objective_name}."),
         ]
