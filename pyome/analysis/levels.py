@@ -58,6 +58,8 @@ LEAST_INTEGRATED = 5e-4
 POINTS, DRAWS = 10_000, 10_000
 #: On this many degrees of freedom, Student's t is the Normal distribution.
 NORMAL_DF = 1e8
+#: A critical value is found to this accuracy, which is finer than that of its integral.
+CUT_TOLERANCE = 1e-5
 #: An interaction with a number gives each row its own contrast. Of more than this many, those that
 #: are extreme in some column stand for all.
 MOST_CONTRASTS = 50
@@ -316,7 +318,9 @@ class LargestT:
         least, most = -special.stdtrit(self.df, alpha / 2 / np.array([1, self.count]))
         if self.count == 1:
             return float(least)
-        return brentq(lambda cut: np.log(self.tail(cut) / alpha), least / 2, most, xtol=1e-5)
+        return brentq(
+            lambda cut: np.log(self.tail(cut) / alpha), least / 2, most, xtol=CUT_TOLERANCE
+        )
 
 
 class Ordering:
