@@ -31,7 +31,7 @@ test-conda:
 	$(VENV)-conda/bin/python -m pytest -q -rfE tests/solvers tests/test_references.py
 
 site: $(VENV)/.has-lint
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

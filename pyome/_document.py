@@ -197,8 +197,6 @@ class Table:
 
 TextBlock = Prose | Formulas
 Block = Prose | Formulas | Table
-#: The names under which the models write their own paragraphs and formulas.
-words, display = Prose, Formulas
 
 
 class ModelFormulas(NamedTuple):

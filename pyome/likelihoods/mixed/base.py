@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from pyome._document import ModelFormulas, TextBlock, display, words
+from pyome._document import Formulas, ModelFormulas, Prose, TextBlock
 from pyome._numerics import HEIGHT_ROUNDING, Floats, Indices
 from pyome.data.design import Design, check_distinct
 from pyome.errors import ArgumentError, DataError
@@ -419,7 +419,7 @@ class MixedRegression(Regression, RandomEffects):
             r" the lower triangle of $L$."
         )
         formula = r"t_i = x_i^\top \beta + z_i^\top b_g + o_i"
-        return [words(text, str(self.design.formula)), display(formula)]
+        return [Prose(text, str(self.design.formula)), Formulas(formula)]
 
     @abstractmethod
     def formulas(self, dispersion: float, shown: Sequence[int]) -> ModelFormulas: ...

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyome._document import CONSTANT, ModelFormulas, TextBlock, display, words
+from pyome._document import CONSTANT, Formulas, ModelFormulas, Prose, TextBlock
 from pyome._numerics import Floats
 from pyome.data.design import Design
 from pyome.errors import DataError
@@ -200,15 +200,15 @@ class LinearMixed(MixedRegression):
         )
         value = r"-\frac{1}{2} \sum_g \left( \log \det V_g + r_g^\top V_g^{-1} r_g \right)"
         trace = r"r_g^\top V_g^{-1} D_{gk} V_g^{-1} r_g - \text{tr}(V_g^{-1} D_{gk})"
-        model = display(
+        model = Formulas(
             r"V_g = \sigma^2 W_g^{-1} + Z_g L L^\top Z_g^\top", rf"\ell(\theta) = {value}{CONSTANT}"
         )
-        score = display(
+        score = Formulas(
             r"U_\beta = \sum_g X_g^\top V_g^{-1} r_g",
             rf"U_k = \frac{{1}}{{2}} \sum_g \left( {trace} \right)",
         )
-        slope = words(r"$D_{gk}$ is the derivative of $V_g$ in the variance parameter $k$.")
-        return ModelFormulas([*self._model_text(), words(text), model], [score, slope])
+        slope = Prose(r"$D_{gk}$ is the derivative of $V_g$ in the variance parameter $k$.")
+        return ModelFormulas([*self._model_text(), Prose(text), model], [score, slope])
 
     @property
     def objective_name(self) -> str:  # type: ignore[override]
@@ -220,7 +220,7 @@ class LinearMixed(MixedRegression):
             r" $\ell$, and the term's gradient to the score of the variance parameters."
         )
         term = r"-\frac{1}{2} \log \det \sum_g X_g^\top V_g^{-1} X_g"
-        return [words(text), display(term)] if self.restricted else []
+        return [Prose(text), Formulas(term)] if self.restricted else []
 
 
 def _expressions(entries: list[Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from pyome._document import ModelFormulas, display, words
+from pyome._document import Formulas, ModelFormulas, Prose
 from pyome._numerics import Floats
 from pyome.errors import DataError
 from pyome.families.backend import Maths
@@ -218,14 +218,14 @@ class GeneralizedMixed(MixedRegression):
             r" (%s). Adaptive Gauss–Hermite quadrature replaces the integral over $b_g = L u$ by a"
             r" sum over nodes $u_{gk}$ with weights $v_{gk}$."
         )
-        model = display(
+        model = Formulas(
             r"f_{gk} = v_{gk} \exp \sum_{i \in g} \ell_i(x_i^\top \beta + z_i^\top L u_{gk} + o_i)",
             r"\ell(\theta) = \sum_g \log \sum_k f_{gk}",
         )
         score = r"U(\theta) = \sum_g \sum_k \frac{f_{gk}}{\sum_m f_{gm}} \nabla \log f_{gk}"
-        mean = words("That is the score given the group's effects, averaged over their posterior.")
-        likelihood = [*self._model_text(), words(text, self.response.title), model]
-        return ModelFormulas(likelihood, [display(score), mean])
+        mean = Prose("That is the score given the group's effects, averaged over their posterior.")
+        likelihood = [*self._model_text(), Prose(text, self.response.title), model]
+        return ModelFormulas(likelihood, [Formulas(score), mean])
 
 
 class OverdispersedMixed(GeneralizedMixed):
