@@ -7,7 +7,7 @@ hooks: [docs/site/hooks.py]
 exclude_docs: |
   /hooks.py
   __pycache__
-# So that the site also works from a folder, with no server.
+# So that the links also work from a folder. The search needs a server.
 use_directory_urls: false
 strict: true
 validation:

@@ -17,7 +17,7 @@ GATHERED = (
     *("*.md", "CITATION.cff", "docs/*.md", "docs/images/*.png", "docs/lessons/*.ipynb"),
     *("models/*.py", "models/**/*.md"),
 )
-TITLES = {"models": "Model classes", "fit": "Fit", "functions": "Functions", "errors": "Errors"}
+TITLES = {"models": "Model classes", "fit": "The results of a fit", "functions": "Functions", "errors": "Errors"}
 EQUATION = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 
@@ -41,9 +41,10 @@ def on_files(files, config):
                 # Every model has the same methods, so they are shown once, under GLM.
                 page = reference_page(found)
                 inherits = page != "models" or found is pyome.GLM
-                options = "    options: {members: false}" if module is pyome.families else ""
-                options = options or f"    options: {{inherited_members: {inherits}}}"
-                pages[page].append(f"::: {module.__name__}.{name}\n{options}")
+                # Users call no method of a family, and never build a Fit themselves.
+                options = f"inherited_members: {inherits}, merge_init_into_class: {page != 'fit'}"
+                options += ", members: false" * (module is pyome.families)
+                pages[page].append(f"::: {module.__name__}.{name}\n    options: {{{options}}}")
     for page, parts in pages.items():
         files.append(File.generated(config, f"reference/{page}.md", content="\n\n".join(parts)))
 
@@ -52,6 +53,8 @@ def on_page_content(content, **_):
     """Browsers draw MathML themselves, so the equations need no script or font from a network."""
 
     def typeset(match):
-        return f'<div class="equation">{convert(html.unescape(match[1]), display="block")}</div>'
+        # MathML does not wrap, so each wide space ends a piece. It also puts no space around log.
+        pieces = re.split(r"\\q?quad", html.unescape(match[1]).replace(r"\log", r"\,\log\,"))
+        return f'<div class="equation">{"".join(convert(p, display="block") for p in pieces)}</div>'
 
     return EQUATION.sub(typeset, content)
