@@ -17,7 +17,12 @@ GATHERED = (
     *("*.md", "CITATION.cff", "docs/*.md", "docs/images/*.png", "docs/lessons/*.ipynb"),
     *("models/*.py", "models/**/*.md"),
 )
-TITLES = {"models": "Model classes", "fit": "The results of a fit", "functions": "Functions", "errors": "Errors"}
+TITLES = {
+    "models": "Model classes",
+    "fit": "The results of a fit",
+    "functions": "Functions",
+    "errors": "Errors",
+}
 EQUATION = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 

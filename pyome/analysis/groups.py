@@ -70,8 +70,8 @@ def group_notes(fit: Results, method: str) -> list[str]:
         )
     if method != "profile":
         found.append(
-            "Variance parameters have no p-value or interval here, as Wald's would mislead."
-            ' conf_int(method="profile"), or --profile, gives intervals.'
+            "Variance parameters have no Wald p-value or interval, as those would mislead. One"
+            ' that is 0 has profile limits. conf_int(method="profile"), or --profile, gives all.'
         )
     if model.response.mean_link().power != 1:
         found.append(

@@ -280,11 +280,13 @@ class Results:
         roots = self._profile.roots(0.0, self._profile.coefficients()[:count])
         return np.sqrt(own.wald(np.pad(roots, (0, len(own.df) - count)) ** 2))
 
-    def _profile_ends(self, cuts: Any) -> Floats:
+    def _profile_ends(self, cuts: Any, chosen: Any = slice(None)) -> Floats:
+        """The profile's limits of all parameters, or in a mixed model of the `chosen` ones."""
         if (own := self._covariance.coefficients) is None:
             return self._profile.limits(cuts)
-        pairs = zip(np.sqrt(own.ratio(cuts**2)), self._profile.coefficients(), strict=True)
-        return np.vstack([self._profile.limits(cut, [each]) for cut, each in pairs])
+        cuts, each = np.sqrt(own.ratio(cuts**2)), self._profile.coefficients()
+        positions = np.arange(len(each))[chosen]
+        return np.vstack([self._profile.limits(cuts[j], [each[j]]) for j in positions])
 
     def _covariance_of(self, method: str) -> Covariance:
         """The one whose degrees of freedom go with a method's statistics."""
@@ -406,6 +408,11 @@ class Results:
             ends[self._covariance.is_variance] = np.nan
             if method and self._free.diverges and not self._estimate.separation:
                 warn(self._free.note(), SeparationWarning)
+        at_zero = self._covariance.is_variance & (self.params.to_numpy() == 0)
+        if at_zero.any() and used != "profile" and method != "wald":
+            # A variance of 0 with no limits beside it would look certain.
+            with suppress(PyomeError):
+                ends[at_zero] = self._profile_ends(cut, at_zero)
         table = pd.DataFrame(self._estimate.without_dust(ends.T).T, self._names, ["lower", "upper"])
         endless = zip(*np.nonzero(np.isinf(ends)), strict=True)
         table.attrs["unbounded"] = [(self._names[j], table.columns[k]) for j, k in endless]

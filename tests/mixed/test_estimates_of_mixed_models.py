@@ -148,6 +148,9 @@ def test_a_variance_of_zero_is_the_fit_without_groups(family):
     text = " ".join(str(fit.summary()).split())
     assert "valid fit on the boundary" in text and "The variance of Intercept is 0." in text
     assert fit.conf_int().attrs["method"] == "wald"
+    limits = fit.conf_int().loc["sd(g)"]
+    assert limits.lower == 0 < limits.upper < np.inf
+    assert_allclose(limits, fit.conf_int(method="profile").loc["sd(g)"])
 
 
 @pytest.mark.parametrize("sign", [1, -1])
