@@ -1,6 +1,7 @@
 """Response distributions for regressions.
 
-The public ones are those that take a number. `GLM` knows the others by name.
+The public classes are those with a parameter that the user can fix: the negative binomial's α and
+Tweedie's power. `GLM` knows the others by name. The top of `glm.py` says how to add a family.
 """
 
 import re

@@ -199,10 +199,7 @@ class ResponseModel(Response):
 
     @abstractmethod
     def row_terms(self, y: Floats, inputs: Inputs) -> RowTerms:
-        """ℓ with its first and second
-        derivatives, for arrays of
-        observations.
-        """
+        """ℓ with its first and second derivatives, for arrays of observations."""
 
     def row_expected(self, y: Floats, inputs: Inputs) -> Triangle | None:
         """The expected information, or None if standard errors are to use the observed one."""
@@ -231,12 +228,6 @@ class ResponseModel(Response):
         raise ArgumentError(
             f"This model does not state a whole distribution to draw data from: {self.title}."
         )
-
-    # Where to start
-
-    # Whether a maximum exists
-
-    # What is said of a fit
 
 
 def refuse_rows(design: Design, bad: Mask, requirement: str) -> None:

@@ -1,9 +1,22 @@
 """A GLM's family: a response model with one linear predictor, a link and a variance function.
 
-To add a family, derive from `Family` and write its abstract methods, all as functions of the linear
-predictor η. If its variance is μ^k, derive from `PowerVariance` in `power.py`, which needs only
-`response`, `value` and `log_likelihood`. Then list it in `FAMILIES`, and the conformance tests will
-check its derivatives with each of its links.
+To add a family:
+
+1. Derive from `Family`, and set `name`, `links`, `written_value` and `written_variance`. Set
+   `mean_range` too, unless the mean may be any positive number.
+2. Write the abstract methods. `self.link` gives μ and its derivatives from the linear predictor η.
+   If the variance is μ^k, derive from `PowerVariance` in `power.py` and set `k`. The only abstract
+   methods are then `response`, `value` and `log_likelihood`.
+3. If a response can be at an end of the mean's range, as a count of 0 is, override `escapes`.
+   Without it, separated data are reported as not separated, and the solver fails on them. If a link
+   reaches that end at a finite η, as the identity does, override `on_edge` too.
+4. Override `draw`, which simulates responses. If the dispersion φ is estimated, set
+   `has_dispersion` and override `dispersion`.
+5. List the class in `FAMILIES` in `__init__.py`, and its name in the docstrings of `models/glm.py`
+   and the help in `cli/flags.py`.
+
+`tests/likelihoods/test_conformance.py` then checks its derivatives with each of its links. Those
+tests pass without steps 3 and 4, so test these yourself.
 """
 
 import math
@@ -39,21 +52,27 @@ START_NUDGE = 0.3
 
 
 class Family(ResponseModel):
-    """A distribution with a link. ℓ is minus half of one observation's deviance, and ′ is d/dη."""
+    """A distribution with a link.
 
+    ℓ is one observation's log-likelihood less that of the saturated model, at a weight and a
+    dispersion of 1. So it is minus half the unit deviance, and 0 at μ = y. A prime stands for d/dη.
+    """
+
+    #: What a user gives as `family=`.
     name: str
-    #: The first is the default.
+    #: The names of the links that the family takes, from `LINKS`. The first is the default.
     links: tuple[str, ...]
     #: The means that the family allows.
     mean_range = (0.0, np.inf)
     #: Whether the response counts successes: it may then be two labels, or come with trials.
     counts_successes = False
-    #: ℓ up to a constant, and V(μ), in LaTeX.
+    #: In LaTeX, for `explain`: ℓ up to a constant in terms of y_i and μ_i, and V in terms of μ.
     written_value: str
     written_variance: str
     #: What exp of a coefficient is called under the log link.
     log_ratio_name = "mean_ratio"
-    #: Whether the user left this family's number to the fit, which is what its name alone means.
+    #: Whether the user left out the family's parameter, as in `NegativeBinomial()`. `get_family`
+    #: then substitutes the class of the same name in `FAMILIES`, which estimates it.
     estimates_constant = False
 
     def __init__(self, link: str) -> None:
@@ -65,7 +84,7 @@ class Family(ResponseModel):
         self.eta_range = self._eta_range()
 
     def constants(self) -> tuple[float, ...]:
-        """The numbers that a user gave to this family's class."""
+        """The fixed parameters that the user gave, such as Tweedie's power. A fit saves them."""
         return ()
 
     @property
@@ -75,31 +94,39 @@ class Family(ResponseModel):
 
     @abstractmethod
     def response(self, design: Design) -> tuple[Floats, Floats | None]:
-        """The checked response on the scale of the mean, and the weights that go with it."""
+        """The response on the scale of the mean, and the prior weights or None.
+
+        Most families return `design.y` and `design.weights`, after rejecting impossible responses
+        with `refuse_rows`. The binomial returns proportions, with the trials in the weights.
+        """
 
     @abstractmethod
     def value(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
-        """ℓ."""
+        """ℓ, which must include the saturated model's term, since the deviance is −2·Σ weight·ℓ.
+
+        y is always numeric, but η may be a Pyomo expression. So apply only arithmetic and the
+        functions of `f` to η, and pass `f` on to the link.
+        """
 
     @abstractmethod
     def score(self, y: Any, eta: Any, f: Maths = NUMPY) -> Any:
-        """ℓ′."""
+        """ℓ′ = (y − μ)·μ′/V(μ), written with the functions of `f` as `value` is."""
 
     @abstractmethod
     def observed(self, y: Floats, eta: Floats) -> Floats:
-        """−ℓ″."""
+        """−ℓ″, the observed information about η."""
 
     @abstractmethod
     def third(self, y: Floats, eta: Floats) -> Floats:
-        """ℓ‴."""
+        """ℓ‴, the third derivative. It is minus the derivative of `observed`."""
 
     @abstractmethod
     def expected(self, eta: Floats) -> Floats:
-        """w = E[−ℓ″] = μ′²/V(μ)."""
+        """w = E[−ℓ″] = μ′²/V(μ), the expected information about η, or the working weight."""
 
     @abstractmethod
     def expected_growth(self, eta: Floats) -> Floats:
-        """w′/w."""
+        """w′/w, the derivative of the logarithm of `expected`."""
 
     @abstractmethod
     def variance(self, mu: Floats) -> Floats:
@@ -107,26 +134,36 @@ class Family(ResponseModel):
 
     @abstractmethod
     def log_likelihood(self, design: Design, deviance: float) -> float:
-        """The log-likelihood with all its constants, as R's `logLik` gives it."""
+        """The whole sample's log-likelihood with all its constants, as R's `logLik` gives it.
+
+        With no dispersion, this is the saturated model's log-likelihood less half the deviance.
+        `design.total` sums a term over the observations with their weights.
+        """
 
     @abstractmethod
     def nudged(self, y: Floats, share: float) -> Floats:
-        """The response, moved away from the ends of its range by `share` of a typical value."""
+        """The response, moved inside the mean's range so that its link is finite, for a start.
+
+        `share` is the size of the move, as a fraction of a typical response. For example, a count
+        of 0 becomes `share` times the mean count.
+        """
 
     def terms(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
         """ℓ, ℓ′ and −ℓ″."""
         return self.value(y, eta), self.score(y, eta), self.observed(y, eta)
 
     def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
-        """Which observations have an ℓ that is finite at the low end of `eta_range`, and at the
-        high.
+        """Which observations may have their η at the low end of `eta_range`, and which at the high.
+
+        The end must be finite, and so must ℓ there, as for a count of 0 under the identity link.
         """
         return np.zeros(len(y), bool), np.zeros(len(y), bool)
 
     def escapes(self, y: Floats) -> Floats | None:
         """For each y, the sign s for which ℓ keeps rising as η → s·∞, or 0.
 
-        None if it never does.
+        The separation test rests on these signs. Under the log link, a count of 0 has s = −1 and
+        any other count has 0. None declares that no data can be separated under this link.
         """
         return None
 

@@ -34,11 +34,11 @@ class Link(ABC):
 
     @abstractmethod
     def slope(self, eta: Any, f: Maths = NUMPY) -> Any:
-        """μ′."""
+        """μ′ = dμ/dη."""
 
     @abstractmethod
     def bend(self, eta: Any) -> tuple[Any, Any]:
-        """μ″/μ′, and its derivative."""
+        """μ″/μ′, which is the derivative of log |μ′|, and the derivative of that ratio in η."""
 
     def log_mean(self, eta: Any, f: Maths = NUMPY) -> Any:
         """log μ."""

@@ -45,7 +45,8 @@ class Plan:
     """All that a run of the solver needs. Constraints are given by their positions."""
 
     method: Method
-    #: The warm start's last step, which gives a point near the estimate and the scale there.
+    #: The warm start's last step, which gives a point near the estimate and the scale there. The
+    #: point is in the working coordinates that `matrix/basis.py` defines, and is not θ itself.
     newton: Newton
     supports: Supports
     dispersion: float
@@ -53,7 +54,7 @@ class Plan:
     binding: list[int]
     #: The parameters that the likelihood determines: all, unless a score equation was changed.
     has_score: Mask
-    #: The constraints on the other parameters, which go to the solver unchanged.
+    #: The constraints that involve a parameter with no score equation. The solver gets them as is.
     as_written: list[int]
     #: Whether the warm start has fully converged, and the solver starts with its full barrier.
     cautious: bool

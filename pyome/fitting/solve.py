@@ -1,4 +1,7 @@
-"""One solve of a ConcreteModel. `_solve_from` has the steps, and `attempt` is the entry.
+"""One solve of a ConcreteModel, from the warm start to the check of the result.
+
+A model's `fit` calls `solve` in `pyome/fit.py`. That calls `attempt` here, raises an error if the
+`Attempt` failed, and otherwise makes the `Fit`. `_solve` takes step 2, and `_solve_from` 3 and 4.
 
 1. Compile. `Problem` has built the model, and `ModelConstraints` reads its constraints on θ.
 2. Warm start. A few Newton steps give a `Plan`: the method, the supports, a start, a scale, and the
@@ -49,7 +52,10 @@ FEASIBLE = 1e-12
 def attempt(
     problem: Problem, choice: SolverChoice, start: str = "auto", hint: Floats | None = None
 ) -> Attempt:
-    """Solve the model as it now stands. `hint` is a working point near the estimate."""
+    """Solve the model as it now stands. A failed certificate is returned, and is not raised.
+
+    `hint` is a guess at the estimate, in the working coordinates that `matrix/basis.py` defines.
+    """
     check_choice("start", start, STARTS)
     if not problem.private:
         check_own_parts(problem)
@@ -156,7 +162,11 @@ def _reset(problem: Problem) -> None:
 def _with_enough_facets(
     constraints: ModelConstraints, solve: Callable[[Planner], Attempt], tight: bool
 ) -> Attempt:
-    """Solve from a new plan, and again with more cutting planes until any ℓ1 constraints hold."""
+    """Make a new `Planner` and call `solve` with it. With no ℓ1 constraint, that is all.
+
+    An ℓ1 constraint, such as |a| + |b| + … ≤ 1, stands for many linear ones, which are its facets.
+    Violated facets are added as cutting planes, and the solve is repeated until the whole holds.
+    """
     problem, planes = constraints.problem, None
 
     def planner() -> Planner:

@@ -6,9 +6,14 @@
                 score:          U_j(θ)/φ + pull_j = 0
                 stated:         the constraints given as text
 
-`pull` is Σ ν_i·∇g_i over the constraints that bind, and is 0 until a solve has found them. The
-penalized problem deactivates `entropy` and `score`, and maximizes `penalized`: H(p) + ℓ(θ)/(φτ). In
-GME, where the errors have a support, there is no `score`, and `joint_entropy` is H(p) + H(w).
+Each parameter θ_j is the mean of probabilities p_jk on support points z_jk, with prior weights w.
+U = ∇ℓ is the score, and φ is the dispersion. The score equations alone determine θ, and the entropy
+then chooses p. `pull` is the Lagrange term Σ ν_i·∇g_i of the constraints g_i(θ) ≥ 0 that bind, with
+multipliers ν. It is 0 until a solve has found them: see `fitting/active_set.py`.
+
+The penalized problem deactivates `entropy` and `score`, and maximizes `penalized`, which is
+H(p) + ℓ(θ)/(φτ) for the penalty τ. In generalized maximum entropy (GME), the errors have a support
+too. There is then no `score`, and `joint_entropy` adds the errors' entropy to H(p).
 
 `Declarations` builds the model. `Problem` adds what a solve needs to change it, and to tell its own
 parts from a user's. Pickles hold their attributes by name: see `RENAMED` in `saving/pickles.py`.
@@ -147,6 +152,7 @@ class Declarations:
         return equal(linear_expression(coefficients, [*p, self.theta[j]]), 0)
 
     def _in_nats(self, term: Any) -> Any:
+        """Divide ℓ or U by φ, which puts it in the units of a log-likelihood and of the entropy."""
         return term / self.model.dispersion if self.spec.likelihood.has_dispersion else term
 
 
@@ -196,7 +202,10 @@ class Problem(Declarations, Picklable):
         return problem
 
     def __enter__(self) -> Self:
-        """For a model that no user holds, and that is not used after the block."""
+        """Mark the model as `private`, which skips the search for a user's edits.
+
+        The end of the `with` block releases the data, so the model cannot be used after it.
+        """
         self.private = True
         return self
 

@@ -105,7 +105,10 @@ class ModelConstraints:
 
     @contextmanager
     def lifted(self) -> Iterator["ModelConstraints"]:
-        """Read the model, and free θ meanwhile: its fixed values and bounds become constraints."""
+        """Read the model's constraints, with θ's bounds and fixed values removed during the block.
+
+        Those become ordinary constraints, so that each gets a multiplier in the score equations.
+        """
         limited = []
         if not self.problem.private:
             check_components(self.problem.model, self._variables)
