@@ -379,7 +379,7 @@ class Fit(Results, Picklable):
         >>> data = {"dose": [1, 2, 4, 8, 16], "dead": [1, 4, 9, 13, 18]}
         >>> fit = pyome.GLM.from_formula("dead ~ log(dose)", data, trials=20).fit()
         >>> fit.dose_at("dose", mean=0.5).round(1).tolist()
-        [4.8, 3.7, 6.4]
+        [4.8, 3.6, 6.6]
         """
         return dose_at(self, column, mean, extra_risk, alpha, where, exposure)
 

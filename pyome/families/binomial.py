@@ -139,7 +139,7 @@ class Binomial(Family):
     def on_edge(self, y: Floats) -> tuple[Mask, Mask]:
         return (y == 0) & (self.link.power is not None), (y == 1) & (not self.link.is_cdf)
 
-    def escapes(self, y: Floats) -> Floats | None:
+    def separation_signs(self, y: Floats) -> Floats | None:
         if self.link.power is not None:
             return None
         return (y == 1) * float(self.link.is_cdf) - (y == 0)

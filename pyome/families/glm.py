@@ -7,9 +7,10 @@ To add a family:
 2. Write the abstract methods. `self.link` gives μ and its derivatives from the linear predictor η.
    If the variance is μ^k, derive from `PowerVariance` in `power.py` and set `k`. The only abstract
    methods are then `response`, `value` and `log_likelihood`.
-3. If a response can be at an end of the mean's range, as a count of 0 is, override `escapes`.
-   Without it, separated data are reported as not separated, and the solver fails on them. If a link
-   reaches that end at a finite η, as the identity does, override `on_edge` too.
+3. If a response can be at an end of the mean's range, as a count of 0 is, override
+   `separation_signs`. Without it, separated data are reported as not separated, and the solver
+   fails on them. If a link reaches that end at a finite η, as the identity does, override `on_edge`
+   too.
 4. Override `draw`, which simulates responses. If the dispersion φ is estimated, set
    `has_dispersion` and override `dispersion`.
 5. List the class in `FAMILIES` in `__init__.py`, and its name in the docstrings of `models/glm.py`
@@ -159,7 +160,7 @@ class Family(ResponseModel):
         """
         return np.zeros(len(y), bool), np.zeros(len(y), bool)
 
-    def escapes(self, y: Floats) -> Floats | None:
+    def separation_signs(self, y: Floats) -> Floats | None:
         """For each y, the sign s for which ℓ keeps rising as η → s·∞, or 0.
 
         The separation test rests on these signs. Under the log link, a count of 0 has s = −1 and
@@ -243,7 +244,7 @@ class Family(ResponseModel):
     def separation_rows(
         self, design: Design, X: DesignMatrix, data: Observations
     ) -> SeparationRows | None:
-        signs = self.escapes(data.y)
+        signs = self.separation_signs(data.y)
         return None if signs is None else SeparationRows(X, signs, partial(_cause, design, signs))
 
     def extreme(self, y: Floats) -> Mask:
@@ -254,7 +255,7 @@ class Family(ResponseModel):
 
         If no bracket loses the sign of ℓ′_i, no direction can raise all rows (Stiemke's lemma).
         """
-        signs = self.escapes(y)
+        signs = self.separation_signs(y)
         if signs is None:
             return True
         _, scores, curvatures = self.terms(y, inputs[0])

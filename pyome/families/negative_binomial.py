@@ -130,7 +130,7 @@ class NegativeBinomial(Family, Picklable):
     def nudged(self, y: Floats, share: float) -> Floats:
         return np.where(y > 0, y, share * (y.mean() or 1.0))
 
-    def escapes(self, y: Floats) -> Floats:
+    def separation_signs(self, y: Floats) -> Floats:
         return -1.0 * (y == 0)
 
     def draw(

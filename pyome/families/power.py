@@ -132,7 +132,7 @@ class Poisson(PowerVariance):
         exposure = 1.0 if data.weights is None else data.weights
         return random.poisson(exposure * self.mean(inputs)) / exposure
 
-    def escapes(self, y: Floats) -> Floats | None:
+    def separation_signs(self, y: Floats) -> Floats | None:
         return -1.0 * (y == 0) if self.canonical else None
 
 

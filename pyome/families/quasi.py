@@ -169,7 +169,7 @@ class Tweedie(Quasi, PowerVariance, Picklable):
     def extreme(self, y: Floats) -> Mask:
         return y == 0
 
-    def escapes(self, y: Floats) -> Floats:
+    def separation_signs(self, y: Floats) -> Floats:
         return -1.0 * (y == 0)
 
     def draw(

@@ -72,10 +72,10 @@ def attempt(
         if not choice.assist:
             constraints.refuse_l1_constraints("assist=False")
         try:
-            result = _with_enough_facets(constraints, solve, tight=uniform)
+            result = _plan_and_solve(constraints, solve, tight=uniform)
             users_limit = result.report.status in LIMITS and (choice.options or choice.time_limit)
             if not (result.succeeded or uniform or users_limit):
-                result = _with_enough_facets(constraints, solve, tight=True)
+                result = _plan_and_solve(constraints, solve, tight=True)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 "The supports or constraints force fitted values so far from the data that the"
@@ -159,7 +159,7 @@ def _reset(problem: Problem) -> None:
     problem.unpenalize()
 
 
-def _with_enough_facets(
+def _plan_and_solve(
     constraints: ModelConstraints, solve: Callable[[Planner], Attempt], tight: bool
 ) -> Attempt:
     """Make a new `Planner` and call `solve` with it. With no ℓ1 constraint, that is all.

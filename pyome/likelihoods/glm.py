@@ -1,4 +1,6 @@
-"""The GLMs whose maximum can lie on the boundary of the likelihood's domain.
+"""Chooses a GLM's likelihood class, and has those whose maximum can lie on the domain's boundary.
+
+Every GLM starts in `glm_likelihood`. Most then use the plain `Regression`.
 
 Under the log link, a binomial observation of all successes has ℓ = η, which is finite at η = 0. So
 η ≤ 0 is a domain constraint, which a solve treats like any linear constraint. An observation with

@@ -131,7 +131,7 @@ class Model(Picklable):
             data. "algebraic" holds plain expressions, which can be read or written to a .nl file.
         support : pair, list or dict, optional
             The values z whose mean is θ: a (low, high) pair, three or more rising points, or a dict
-            of these by name. By default pyome chooses them. They do not change an exact estimate.
+            of these by name. By default pyome chooses them. Only a penalized fit depends on them.
         points : int, default 7
             How many evenly spaced points a support has, unless it lists its own.
         prior : list or dict of lists, optional
@@ -200,7 +200,7 @@ class Model(Picklable):
         ----------
         support : pair, list or dict, optional
             The values z whose mean is θ: a (low, high) pair, three or more rising points, or a dict
-            of these by name. By default pyome chooses them. They do not change an exact estimate.
+            of these by name. By default pyome chooses them. Only a penalized fit depends on them.
         points : int, default 7
             How many evenly spaced points a support has, unless it lists its own.
         prior : list or dict of lists, optional

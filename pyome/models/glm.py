@@ -24,7 +24,7 @@ class GLM(Model):
         The predictors, with a row for each observation. No intercept is added.
     family : str or family, default "binomial"
         "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "negative_binomial",
-        "quasipoisson" or "quasibinomial", or a class of `pyome.families` with its number.
+        "quasipoisson" or "quasibinomial", or an object such as `families.Tweedie(1.5)`.
     link : str, optional
         "logit", "probit", "cloglog", "log", "identity", "sqrt", "inverse" or
         "inverse_squared", if the family takes it. The default is that of R's ``glm``.
@@ -112,7 +112,7 @@ class GLM(Model):
             The columns. A polars or Arrow table will do too, and so will a Dask DataFrame.
         family : str or family, default "binomial"
             "binomial", "poisson", "gaussian", "gamma", "inverse_gaussian", "negative_binomial",
-            "quasipoisson" or "quasibinomial", or a class of `pyome.families` with its number.
+            "quasipoisson" or "quasibinomial", or an object such as `families.Tweedie(1.5)`.
         link : str, optional
             "logit", "probit", "cloglog", "log", "identity", "sqrt", "inverse" or
             "inverse_squared", if the family takes it. The default is that of R's ``glm``.

@@ -184,3 +184,15 @@ def test_a_fit_can_be_reported(name, method):
 def test_a_saved_fit_is_the_same_fit(name, method, tmp_path):
     fitted(name, method).save(tmp_path / "fit")
     assert pyome.load(tmp_path / "fit").to_json() == fitted(name, method).to_json()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_that_takes_zeros_finds_a_group_of_them_separated(family):
+    data = {"g": [0, 0, 0, 1, 1, 1], "y": [0, 0, 0, 1, 0, 1]}
+    try:
+        model = pyome.GLM.from_formula("y ~ g", data, family)
+    except (pyome.DataError, pyome.ArgumentError):
+        # It takes only positive responses, or it needs a number, as Tweedie's power.
+        assert family in ("gamma", "inverse_gaussian", "tweedie")
+    else:
+        assert bool(model.separation()) == (family != "gaussian")

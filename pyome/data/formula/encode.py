@@ -6,6 +6,7 @@ dense array, or as the factors' codes if the table is large and the factors have
 way the cells and their names are those that formulaic itself would give.
 """
 
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -31,6 +32,8 @@ from pyome.matrix.base import DenseMatrix, DesignMatrix
 from pyome.matrix.coded import CodedMatrix, Codes, Contrasts
 from pyome.matrix.sparse import side_by_side
 
+#: formulaic calls ast.parse, which in Python 3.11 can fail if two threads are in it at once.
+_PARSING = threading.Lock()
 #: Codes are faster once the factors would fill this many cells,
 FEWEST_CELLS = 300_000
 #: and have this many columns for each code that a row must store.
@@ -93,7 +96,8 @@ def _layouts(terms: Sequence[Product], values: Mapping[str, Value]) -> list[Term
     if asked:
         row = {name: _first_row(name, values[name]) for name in set().union(*asked)}
         try:
-            found.update(zip(asked, internals.term_layouts(asked, row), strict=True))
+            with _PARSING:
+                found.update(zip(asked, internals.term_layouts(asked, row), strict=True))
         except Exception as error:
             coded = [n for n, v in values.items() if getattr(v, "contrasts", None) is not None]
             culprits = ", ".join(coded or values)
