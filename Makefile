@@ -43,7 +43,9 @@ wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 bench: $(VENV)/.has-bench
-	for script in growth tariff storage startup simulation_cost levels separation interval_coverage shares peers sweep; do \
+	# pyGAM asks for an older SciPy than pyome does, and works with ours.
+	$(BIN)/python -m pip install --quiet --no-deps pygam progressbar2 python-utils
+	for script in peers shares growth tariff storage startup simulation_cost smooths mixed_models partitions; do \
 		$(BIN)/python benchmarks/$$script.py || exit; done
 
 $(BIN)/python:
@@ -53,7 +55,7 @@ $(BIN)/python:
 $(VENV)/.has-core: EXTRAS =
 $(VENV)/.has-test: EXTRAS = [$(TEST_EXTRAS)]
 $(VENV)/.has-lint: EXTRAS = [$(TEST_EXTRAS),lint,docs]
-$(VENV)/.has-bench: EXTRAS = [simulate,bench]
+$(VENV)/.has-bench: EXTRAS = [files,simulate,dask,bench]
 $(addprefix $(VENV)/.has-,core test lint bench): pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
 	touch $@
