@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 FLOORS = $(VENV)-floors
 TEST_EXTRAS = files,plot,custom,solvers,simulate,dask,test
+# One test reads its results. With its dependencies, it would hold all the tests at pandas 2.
+LIFELINES = lifelines autograd autograd-gamma
 
 .PHONY: demo test test-floors test-conda lint site wheel-check bench
 
@@ -58,4 +60,5 @@ $(VENV)/.has-lint: EXTRAS = [$(TEST_EXTRAS),lint,docs]
 $(VENV)/.has-bench: EXTRAS = [files,simulate,dask,bench]
 $(addprefix $(VENV)/.has-,core test lint bench): pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	$(if $(findstring test,$(EXTRAS)),$(BIN)/python -m pip install --quiet --no-deps $(LIFELINES))
 	touch $@

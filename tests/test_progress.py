@@ -139,6 +139,7 @@ def test_a_missing_or_closed_stderr_stops_no_fit(use):
 )
 def test_long_runs_show_progress(use, monkeypatch, label, run):
     from pyome.fitting import solve as steps
+    from pyome.likelihoods.base import Equations
 
     model, certify = small_model(), steps.certify
     fit, terminal = model.fit(constraints="x1 >= x2"), use(Terminal())
@@ -147,6 +148,14 @@ def test_long_runs_show_progress(use, monkeypatch, label, run):
         terminal.wait_for(f"\r{label} .*checking the result")
         return certify(*arguments)
 
+    def once_shown(likelihood, point):
+        # Refits call no solver, and would be over before the line is first drawn.
+        if _progress._display.tasks:
+            terminal.wait_for(f"\r{label} ")
+        return evaluate(likelihood, point)
+
+    evaluate = Equations.evaluate
+    monkeypatch.setattr(Equations, "evaluate", once_shown)
     monkeypatch.setattr(steps, "certify", slowly)
     run(model, fit)
     assert label in terminal.getvalue() and left_on_screen(terminal.getvalue()) == ""

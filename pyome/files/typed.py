@@ -288,7 +288,7 @@ def _r_column(name: str, column: _RObject, options: TableOptions) -> pd.Series:
         raise DataError("it is a matrix")
     if "factor" in classes:
         # addNA() makes NA a level like any other, which R then shows as <NA>.
-        levels = ["<NA>" if level is None else level for level in column.attribute("levels")]
+        levels = ["<NA>" if pd.isna(level) else level for level in column.attribute("levels")]
         codes = values.fillna(0).astype(int) - 1
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes))
     if "integer64" in classes:
