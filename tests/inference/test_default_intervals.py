@@ -228,3 +228,15 @@ def test_a_quick_part_of_the_simulation(model, design):
     """Of 16 Sobol points, one falls in each sixteenth of a dose's distribution."""
     worst = coverage.measure(getattr(coverage, model), coverage.DESIGNS[design], 16)
     assert worst.pop("Level", 0) <= 1 / 16 and min(worst.values()) >= 14 / 16
+
+
+def test_a_hazard_ratio_to_a_group_with_one_event_gets_the_likelihoods_limits():
+    dose, rank = np.repeat([0, 1, 2], 40), np.tile(np.arange(40), 3)
+    dead = rank < np.array([1, 14, 12])[dose]
+    data = {"dose": dose, "time": np.where(dead, 1 + rank + dose / 3, 50), "dead": dead}
+    model = pyome.Cox.from_formula("time ~ C(dose)", data, "dead")
+    free, fit = model.fit(), model.fit(constraints="increasing(dose)")
+    band = fit.predict({"dose": [1]}, "link", interval=True, method="constrained")
+    wald, profile = (free.conf_int(method=each).upper.iloc[0] for each in ("wald", "profile"))
+    assert profile > wald + 0.5
+    assert band.upper.iloc[0] == pytest.approx(profile, rel=1e-4)

@@ -32,6 +32,7 @@ from pyome.inference.covariance import Covariance
 from pyome.inference.covariance_warnings import full_leverage_warnings
 from pyome.inference.intervals.limits import Quantities
 from pyome.inference.intervals.profile import Profile, exact_cut
+from pyome.likelihoods.methods import EXACT
 from pyome.likelihoods.regression import Regression
 
 #: The estimate is at most this fraction of half the interval's length from the interval's centre.
@@ -58,6 +59,9 @@ NEAR_RANGE_END = 4.5
 #: A Wald limit is too short if the score there is under this fraction of a parabola's.
 #: That means up to 6 events under the log link, and up to 20 under the identity link.
 SKEWED_SCORE = 0.7
+#: A log hazard ratio with a larger standard error rests on about one event. Its Wald interval can
+#: then cover as little as 90%, so it is profiled if that is affordable.
+ONE_EVENT_ERROR = 0.9
 #: The score at a probability this near 1 is mostly rounding error.
 NEARLY_CERTAIN = 1e-10
 #: One table profiles at most this many cells of the design, summed over its quantities, and each
@@ -203,7 +207,12 @@ class ConstrainedLimits:
 
     def ends(self, quantities: Quantities) -> Floats:
         """A row for each quantity, with its lower and its upper limit."""
-        return self.table(quantities, self.free.compare(quantities), None)
+        found = self.free.compare(quantities)
+        if quantities.of_hazards and self.free.constrained.spec.first_method is EXACT:
+            sparse = found.irregular | (found.error > ONE_EVENT_ERROR)
+            if len(np.unique(found.error[sparse].round(SAME_DECIMALS))) <= self.profiles_left:
+                found = found._replace(irregular=sparse)
+        return self.table(quantities, found, None)
 
     def table(self, quantities: Quantities, found: Comparison, ranges: Floats | None) -> Floats:
         """The same from their comparison, and cut to the `ranges` that the constraints allow."""

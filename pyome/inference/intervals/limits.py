@@ -40,6 +40,8 @@ class Quantities(NamedTuple):
     family: Family | None = None
     #: Whether they are log odds of a response's levels. Their profiles are too slow for a default.
     of_levels: bool = False
+    #: Whether they are log hazard ratios, which have no `family` to allow for a skewed likelihood.
+    of_hazards: bool = False
 
     def at(self, theta: Floats, factor: Floats) -> tuple[Floats, Floats]:
         """The delta method: the values, and their errors for the covariance factor·factorᵀ."""

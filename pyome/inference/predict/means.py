@@ -107,7 +107,8 @@ def _linear_predictors(
         gradient = layout.in_theta(X.rows(np.array([i])).dense())[0]
         return Quantity.linear(f"row {labels[i]}", gradient, 0.0 if offset is None else offset[i])
 
-    return Quantities(measure, one, mean_family(regression, fitted))
+    family = mean_family(regression, fitted)
+    return Quantities(measure, one, family, of_hazards=family is None)
 
 
 def _level_quantities(
