@@ -108,11 +108,13 @@ def load(path: Any) -> Fit:
         raise DataError(f"Cannot open {name}: {error.strerror or error}.") from error
     if content.startswith(PICKLE_STARTS):
         return _unpickle(content, name)
-    record, version = _read_archive(content, name)
+    record, version, release = _read_archive(content, name)
     try:
         return restore_fit(record, Reader(version))
     except DataError as error:
-        raise DataError(f"The fit in {name} cannot be restored. {error}") from error
+        is_newer = _release_numbers(release) > _release_numbers(__version__)
+        advice = f" It was saved by a newer pyome ({release}): upgrade to open it." * is_newer
+        raise DataError(f"The fit in {name} cannot be restored. {error}{advice}") from error
     except PyomeError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -243,8 +245,8 @@ def _archive(record: dict[str, Any]) -> bytes:
     return content.getvalue()
 
 
-def _read_archive(content: bytes, name: Any) -> tuple[dict[str, Any], int]:
-    """The record without its header, and the version of its format."""
+def _read_archive(content: bytes, name: Any) -> tuple[dict[str, Any], int, str]:
+    """The record without its header, the version of its format, and the release that wrote it."""
     no_fit = f"{name} is damaged, or is no fit that fit.save() wrote."
     if not content.startswith(ZIP_START):
         advice = " The JSON of a fit holds no data, and is read with json.load."
@@ -275,7 +277,12 @@ def _read_archive(content: bytes, name: Any) -> tuple[dict[str, Any], int]:
         raise
     except DAMAGE as error:
         raise _damaged(name, error) from error
-    return {key: part for key, part in record.items() if key not in HEADER_KEYS}, version
+    body = {key: part for key, part in record.items() if key not in HEADER_KEYS}
+    return body, version, str(header.get("pyome_version"))
+
+
+def _release_numbers(release: str) -> list[int]:
+    return [int(part) for part in release.split(".") if part.isdecimal()]
 
 
 def _damaged(name: Any, error: Exception) -> DataError:

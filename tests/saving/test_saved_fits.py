@@ -158,9 +158,10 @@ def test_no_damage_gives_another_fit(tmp_path):
     assert refused > len(whole) / 37
 
 
-def test_files_that_are_no_fit_of_this_release(tmp_path):
+@pytest.mark.parametrize("version", [2, 99])
+def test_files_that_are_no_fit_of_this_release(tmp_path, version):
     with zipfile.ZipFile(tmp_path / "newer", "w") as file:
-        head = {"format": "pyome fit", "format_version": 99, "pyome_version": "9.0"}
+        head = {"format": "pyome fit", "format_version": version, "pyome_version": "9.0"}
         file.writestr("fit.json", json.dumps(head))
     (tmp_path / "json").write_text(finney().fit().to_json())
     (tmp_path / "list").write_bytes(pickle.dumps([1]))
