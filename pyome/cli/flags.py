@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyome
 from pyome._progress import working
-from pyome.errors import ArgumentError
+from pyome.errors import ArgumentError, DataError
 from pyome.files.formats import as_texts, read_file
 from pyome.files.table_options import MAX_UNPACKED_MB, TableOptions
 from pyome.partitions.sources import names_many_files, open_parquet
@@ -94,6 +94,7 @@ MODELS = {
     "multinomial": Kind("Multinomial", ("weights",)),
     "cox": Kind("Cox", ("event", "entry", "strata", "ties", "weights", "freq_weights", "offset")),
     "gme": Kind("GME", ("error_support", "error_prior", "offset")),
+    "estimates": Kind("Estimates", ("df",)),
 }
 
 
@@ -232,6 +233,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help='of a Cox model: 1 for the event and 0 for a censored time, or as in "status == 2"',
     )
+    add("--df", type=float, help="of --model estimates: the degrees of freedom of their variances")
     add("--entry", metavar="COLUMN", help="of a Cox model: when the row starts to be at risk")
     add("--strata", action="append", metavar="COLUMN", help="of a Cox model (repeatable)")
     add("--ties", choices=["efron", "breslow"], help="of a Cox model (default efron)")
@@ -305,6 +307,8 @@ def _model_data(arguments: Namespace) -> Any:
 
 def build_model(arguments: Namespace) -> "Model":
     kind, given = chosen_model(arguments)
+    if kind.__name__ == "Estimates":
+        return kind(*_estimates_and_covariance(arguments), **given)
     with working("Reading the file"):
         data, trials = _model_data(arguments), given.get("trials")
     if trials is not None and trials not in data.columns and trials.isdecimal():
@@ -317,6 +321,34 @@ def build_model(arguments: Namespace) -> "Model":
 
         formula = leaving_out(formula, cluster)
     return kind.from_formula(formula, data, **given)
+
+
+def _estimates_and_covariance(arguments: Namespace) -> tuple["pd.Series", "pd.DataFrame"]:
+    """Read a file that has a row for each parameter, with its name in the first column.
+
+    The formula is "estimate ~ se" for independent estimates with standard errors. It is "estimate"
+    alone if the covariance matrix has a column under each parameter's name.
+    """
+    import numpy as np
+    import pandas as pd
+
+    table = read_from_flags(arguments)
+    table = table.set_index(table.iloc[:, 0].astype(str).rename(None))
+    estimate, _, error = (part.strip(" `") for part in arguments.formula.partition("~"))
+    for name in (estimate, *([error] if error else table.index)):
+        if name not in table or table[name].dtype.kind not in "iuf":
+            raise DataError(
+                f"The file has no column of numbers named {name!r}. With --model estimates, its"
+                ' first column names the parameters. Write "estimate ~ se" for the columns of'
+                ' independent estimates and their standard errors, or "estimate" alone if the'
+                " covariance matrix has a column for each parameter."
+            )
+    if not error:
+        return table[estimate], table[list(table.index)]
+    if not (table[error] > 0).all():
+        raise DataError(f"Every standard error in the column {error!r} must be above 0.")
+    variances = np.diag(table[error].to_numpy(float) ** 2)
+    return table[estimate], pd.DataFrame(variances, table.index, table.index)
 
 
 def formulation_arguments(arguments: Namespace) -> dict[str, Any]:
